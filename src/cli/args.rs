@@ -1,0 +1,293 @@
+//! The one definition from which parsing, help, completions and the man page all come.
+
+use std::ffi::OsString;
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::connection::{ConnectionArgs, Source};
+use super::values::{self, Weight};
+use crate::migrate::Engine;
+use crate::topology::{Address, NodeName};
+
+const AFTER_HELP: &str = "\
+ADDR is the host:port of any node of the cluster. NODE is a node's ID, a unique prefix of it, or its \
+host:port.
+
+redis-cli's spelling works too: redis-trib --cluster SUBCOMMAND ARGUMENTS --cluster-OPTION.";
+
+/// Create, reshape, repair and back up Redis and Valkey clusters
+#[derive(Parser)]
+#[command(name = "redis-trib", version, after_help = AFTER_HELP, args_override_self = true, max_term_width = 100)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub general: GeneralArgs,
+    #[command(flatten)]
+    pub connection: ConnectionArgs,
+}
+
+#[derive(Args, Clone, Copy)]
+#[command(next_help_heading = "General options")]
+pub struct GeneralArgs {
+    /// Accept the plan without asking (fix's coverage questions are still asked)
+    #[arg(long, global = true)]
+    pub yes: bool,
+    /// Show the plan and change nothing
+    #[arg(long, visible_alias = "dry-run", global = true)]
+    pub simulate: bool,
+    /// Go ahead despite another run on the cluster, or a target short of memory
+    #[arg(long, global = true)]
+    pub force: bool,
+    /// Say more
+    #[arg(long, global = true)]
+    pub verbose: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a cluster from empty nodes
+    Create(CreateArgs),
+    /// Check that the nodes agree, no slot is open and all are covered
+    Check(CheckArgs),
+    /// Show each master's keys, slots and replicas
+    Info(Entry),
+    /// Close open slots, cover uncovered ones and settle disputed ones
+    Fix(FixArgs),
+    /// Move slots to one master
+    Reshard(ReshardArgs),
+    /// Even out the masters' slots
+    Rebalance(RebalanceArgs),
+    /// Join an empty node as a master or a replica
+    AddNode(AddNodeArgs),
+    /// Remove a node that has no slots, alive or dead
+    DelNode(DelNodeArgs),
+    /// Set cluster-node-timeout on every node
+    SetTimeout(SetTimeoutArgs),
+    /// Run a command on every node
+    Call(CallArgs),
+    /// Move or copy a standalone server's keys into the cluster
+    Import(ImportArgs),
+    /// Save every master's RDB file and the cluster's layout
+    Backup(BackupArgs),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    Man,
+    /// Print a redis-trib.rb that runs this program, with or without Ruby
+    Shim,
+}
+
+#[derive(Args)]
+pub struct Entry {
+    /// Any node of the cluster
+    #[arg(value_name = "ADDR")]
+    pub address: Address,
+}
+
+#[derive(Args)]
+pub struct CreateArgs {
+    /// The nodes; masters are taken from each host in turn
+    #[arg(value_name = "ADDR", required = true)]
+    pub addresses: Vec<Address>,
+    /// Replicas for each master
+    #[arg(long, value_name = "N", default_value = "0", value_parser = values::whole::<u16>)]
+    pub replicas: u16,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// Also look for keys on masters that do not own their slots
+    #[arg(long)]
+    pub search_multiple_owners: bool,
+}
+
+#[derive(Args)]
+pub struct FixArgs {
+    #[command(flatten)]
+    pub check: CheckArgs,
+    /// Give away the slots of masters that are down, abandoning their keys
+    #[arg(long, alias = "fix-with-unreachable-primaries")]
+    pub fix_with_unreachable_masters: bool,
+    #[command(flatten)]
+    pub keys: KeyArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Moving slots")]
+pub struct KeyArgs {
+    /// Where two nodes hold different values for a key, keep the one that clients were served
+    #[arg(long)]
+    pub replace: bool,
+    /// Send at most this many keys with one MIGRATE [default: as many as fit --max-stall]
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
+    pub pipeline: Option<NonZeroUsize>,
+    /// Hold the source for about this long at a time
+    #[arg(long, value_name = "MS", default_value = "2", value_parser = values::positive_milliseconds)]
+    pub max_stall: Duration,
+    /// Move no more keys than this each second, over all nodes
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    /// Run up to this many moves at once, if they share no node
+    #[arg(long, value_name = "N", default_value = "4", value_parser = values::positive::<NonZeroUsize>)]
+    pub parallel: NonZeroUsize,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Moving slots")]
+pub struct MoveArgs {
+    /// How slots move
+    #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
+    pub engine: Engine,
+    /// The same as --engine atomic
+    #[arg(long, conflicts_with = "engine")]
+    pub use_atomic_slot_migration: bool,
+    #[command(flatten)]
+    pub keys: KeyArgs,
+}
+
+#[derive(Args)]
+pub struct ReshardArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The masters that give slots, separated by commas, or 'all' [default: ask]
+    #[arg(long, value_name = "NODES", value_delimiter = ',')]
+    pub from: Vec<NodeName>,
+    /// The master that receives them [default: ask]
+    #[arg(long, value_name = "NODE")]
+    pub to: Option<NodeName>,
+    /// How many slots move [default: ask]
+    #[arg(long, value_name = "N", value_parser = values::slot_count)]
+    pub slots: Option<usize>,
+    #[command(flatten)]
+    pub moving: MoveArgs,
+}
+
+#[derive(Args)]
+pub struct RebalanceArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// A master's share against the default of 1; 0 empties it. Takes several, and may be repeated
+    #[arg(long, value_name = "NODE=W", value_delimiter = ',', value_parser = values::weight)]
+    pub weight: Vec<Weight>,
+    /// Give slots to masters that have none
+    #[arg(long, alias = "use-empty-primaries")]
+    pub use_empty_masters: bool,
+    /// Do nothing unless some master is off its share by more than this; 0 balances exactly
+    #[arg(long, value_name = "PERCENT", default_value = "2", value_parser = values::percentage)]
+    pub threshold: f64,
+    #[arg(long, hide = true)]
+    pub auto_weights: bool,
+    #[command(flatten)]
+    pub moving: MoveArgs,
+}
+
+#[derive(Args)]
+pub struct AddNodeArgs {
+    /// The empty node
+    #[arg(value_name = "NEW_ADDR")]
+    pub new: Address,
+    #[command(flatten)]
+    pub entry: Entry,
+    /// Join as a replica
+    #[arg(long, visible_alias = "replica")]
+    pub slave: bool,
+    /// With --slave, the master to follow [default: the one with the fewest replicas]
+    #[arg(long, value_name = "NODE", aliases = ["primary-id", "primaries-id"])]
+    pub master_id: Option<NodeName>,
+}
+
+#[derive(Args)]
+pub struct DelNodeArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The node to remove. It is shut down; with --cluster, it is reset and keeps running
+    pub node: NodeName,
+}
+
+#[derive(Args)]
+pub struct SetTimeoutArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The node timeout, at least 100
+    #[arg(value_parser = values::whole::<u32>)]
+    pub milliseconds: u32,
+}
+
+#[derive(Args)]
+pub struct CallArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The command and its arguments. Put -- before any that look like our options
+    #[arg(value_name = "WORD", required = true)]
+    pub words: Vec<OsString>,
+    /// Leave out the replicas
+    #[arg(long, alias = "only-primaries")]
+    pub only_masters: bool,
+    /// Leave out the masters
+    #[arg(long, alias = "only-slaves")]
+    pub only_replicas: bool,
+    /// Read the last argument from standard input
+    #[arg(short = 'x')]
+    pub last_from_input: bool,
+    /// Read the argument that is written as TAG from standard input
+    #[arg(short = 'X', value_name = "TAG")]
+    pub tag_from_input: Option<OsString>,
+}
+
+#[derive(Args)]
+pub struct SourceArgs {
+    /// The server that has the keys: host:port, or a redis:// or rediss:// URI
+    #[arg(long, value_name = "SOURCE")]
+    pub from: Source,
+    /// The user to log in to the source as
+    #[arg(long, value_name = "USER")]
+    pub from_user: Option<String>,
+    /// The source's password
+    #[arg(long, value_name = "PASSWORD")]
+    pub from_pass: Option<OsString>,
+    /// Ask for the source's password
+    #[arg(long)]
+    pub from_askpass: bool,
+}
+
+#[derive(Args)]
+pub struct ImportArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    #[command(flatten)]
+    pub source: SourceArgs,
+    /// Leave the keys on the source too
+    #[arg(long)]
+    pub copy: bool,
+    /// Overwrite keys that the cluster already has
+    #[arg(long)]
+    pub replace: bool,
+    /// Send at most this many keys with one MIGRATE
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
+    pub pipeline: Option<NonZeroUsize>,
+}
+
+#[derive(Args)]
+pub struct BackupArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// An existing directory
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,50 @@
+//! The command line: three spellings, lowered to one typed [`Invocation`].
+
+mod args;
+mod connection;
+mod dialect;
+mod hand_over;
+mod manual;
+mod operands;
+mod spelling;
+mod usage;
+mod values;
+
+use std::ffi::OsString;
+
+use clap::Parser;
+
+pub use args::*;
+pub use connection::{Access, Password};
+pub use dialect::{Conventions, Dialect, Program};
+pub use hand_over::hand_over;
+pub use manual::{SHIM, completions, man_page};
+pub use usage::Usage;
+
+pub struct Invocation {
+    pub command: Command,
+    pub general: GeneralArgs,
+    pub access: Access,
+    pub conventions: Conventions,
+}
+
+/// The dialect is known even when the rest is refused, since the refusal is worded in it.
+pub fn parse(program: &Program, words: Vec<OsString>) -> (Dialect, Result<Invocation, Usage>) {
+    let line = spelling::Line::read(words);
+    let dialect = program.dialect(line.has_cluster_flag);
+    (dialect, lower(line, program, dialect))
+}
+
+fn lower(line: spelling::Line, program: &Program, dialect: Dialect) -> Result<Invocation, Usage> {
+    let words = line.canonical()?;
+    let name = words.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
+    let Cli { command, mut general, connection } =
+        Cli::try_parse_from(words).map_err(|error| Usage::from_clap(&error, &name))?;
+    general.yes |= dialect.variable("CLUSTER_YES").is_some_and(|value| value == "1");
+    Ok(Invocation {
+        command,
+        general,
+        access: connection.lower(dialect)?,
+        conventions: program.conventions(dialect),
+    })
+}

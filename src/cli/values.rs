@@ -1,0 +1,96 @@
+//! Parsers for option values. None reads bad text as 0, as the originals do.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::topology::{NodeName, SLOT_COUNT};
+
+/// Far beyond any use, and far below where time arithmetic overflows.
+const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
+
+pub fn whole<T: FromStr>(text: &str) -> Result<T, String> {
+    text.trim().parse().map_err(|_| "a whole number is expected, without separators or a unit".to_owned())
+}
+
+pub fn positive<T: FromStr>(text: &str) -> Result<T, String> {
+    whole::<u64>(text)?;
+    text.trim().parse().map_err(|_| "it must be at least 1".to_owned())
+}
+
+fn amount(text: &str) -> Result<f64, String> {
+    let amount = text.trim().parse::<f64>().ok().filter(|amount| amount.is_finite() && *amount >= 0.0);
+    amount
+        .ok_or_else(|| "a number from 0 up is expected, with '.' as its decimal point and no unit".to_owned())
+}
+
+fn time(seconds: f64) -> Result<Duration, String> {
+    Duration::try_from_secs_f64(seconds)
+        .ok()
+        .filter(|&time| time <= LONGEST_TIME)
+        .ok_or_else(|| "that is over a year".to_owned())
+}
+
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    time(amount(text)?)
+}
+
+pub fn milliseconds(text: &str) -> Result<Duration, String> {
+    time(amount(text)? / 1000.0)
+}
+
+pub fn positive_milliseconds(text: &str) -> Result<Duration, String> {
+    Some(milliseconds(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "it must be above 0".to_owned())
+}
+
+pub fn percentage(text: &str) -> Result<f64, String> {
+    amount(text.trim().trim_end_matches('%'))
+}
+
+pub fn slot_count(text: &str) -> Result<usize, String> {
+    Some(whole(text)?)
+        .filter(|&count| count <= SLOT_COUNT)
+        .ok_or_else(|| format!("there are only {SLOT_COUNT} slots"))
+}
+
+#[derive(Debug, Clone)]
+pub struct Weight {
+    pub node: NodeName,
+    pub weight: f64,
+}
+
+pub fn weight(text: &str) -> Result<Weight, String> {
+    let (node, weight) = text.rsplit_once('=').ok_or("NODE=WEIGHT is expected")?;
+    let weight = amount(weight)?;
+    if weight != 0.0 && !(1e-9..=1e15).contains(&weight) {
+        return Err("a weight is 0, or from 1e-9 to 1e15".to_owned());
+    }
+    Ok(Weight { node: node.parse()?, weight })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::num::NonZeroUsize;
+
+    use super::*;
+
+    #[test]
+    fn nothing_doubtful_passes_as_a_number() {
+        for text in ["", "ten", "1,5", "-1", "NaN", "inf", "5s", "1e400"] {
+            assert!(
+                seconds(text).is_err() && percentage(text).is_err() && weight(&format!("a={text}")).is_err(),
+                "{text}"
+            );
+        }
+        assert!(
+            positive::<NonZeroUsize>("0").is_err()
+                && slot_count("16385").is_err()
+                && seconds("1e18").is_err()
+        );
+    }
+
+    #[test]
+    fn harmless_decoration_passes() {
+        assert_eq!(percentage(" 2.5% "), Ok(2.5));
+        assert_eq!(slot_count("100\r"), Ok(100));
+    }
+}

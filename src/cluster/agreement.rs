@@ -1,0 +1,185 @@
+//! Waits until the nodes agree, pushing news to those that lag instead of waiting for gossip.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use redis::{Cmd, Value};
+
+use super::{ClusterManager, Info, NodeError, Wait, command, in_parallel};
+use crate::problem::Problem;
+use crate::topology::{Address, Lag, LagKind, Member, NodeId, Snapshot};
+
+/// A broadcast needs no help, and arrives well within this.
+const GRACE: Duration = Duration::from_millis(30);
+const NUDGE_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// Each MEET opens a connection; in a large cluster, gossip does the rest meanwhile.
+const NUDGES_PER_NODE: usize = 48;
+const LINKS_NAMED: usize = 8;
+const DEFAULT_BUS_OFFSET: u16 = 10000;
+
+/// What to wait for, beyond every node knowing each other's role and slots.
+#[derive(Default)]
+pub struct Agreement<'a> {
+    /// Nodes that must know, and be known to, all others.
+    pub joining: &'a [NodeId],
+    /// Replicas and their masters. If any are named, the wait ends once each knows its own.
+    pub only_until_known: &'a [(NodeId, NodeId)],
+    /// Also wait for `cluster_state:ok` everywhere.
+    pub serving: bool,
+}
+
+impl ClusterManager {
+    pub fn settle(&mut self) -> anyhow::Result<()> {
+        self.await_agreement(&Agreement::default(), &mut || {})
+    }
+
+    /// Calls `tick` once for each second waited.
+    pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> anyhow::Result<()> {
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        let mut nudged: HashMap<Lag, Instant> = HashMap::new();
+        let mut ticks = 0;
+        loop {
+            self.refresh()?;
+            goal.joining.iter().try_for_each(|&id| self.member(id).map(drop))?;
+            let lags = self.snapshot().lags(goal.joining);
+            let mut down = Vec::new();
+            if !goal.only_until_known.is_empty() {
+                if goal
+                    .only_until_known
+                    .iter()
+                    .all(|&(viewer, subject)| knows(self.snapshot(), viewer, subject))
+                {
+                    return Ok(());
+                }
+            } else if lags.is_empty() && !self.snapshot().has_handshakes() {
+                down = if goal.serving { self.not_serving()? } else { down };
+                if down.is_empty() {
+                    return Ok(());
+                }
+            }
+            if wait.elapsed() >= GRACE || !goal.joining.is_empty() {
+                self.nudge(&lags, goal, &mut nudged)?;
+            }
+            while ticks < wait.elapsed().as_secs() {
+                ticks += 1;
+                tick();
+            }
+            if !wait.again() {
+                return Err(self.explain_timeout(&lags, &down).into());
+            }
+        }
+    }
+
+    fn not_serving(&mut self) -> Result<Vec<NodeId>, NodeError> {
+        let states = self.try_on(|_| true, |node, _| node.optional::<Info>(command!("CLUSTER", "INFO")))?;
+        let is_ok =
+            |info: &Option<Info>| info.as_ref().is_some_and(|info| info.text("cluster_state") == Some("ok"));
+        Ok(states.into_iter().filter(|(_, info)| !is_ok(info)).map(|(id, _)| id).collect())
+    }
+
+    /// A MEET carries its sender's role and slots, also to a node that already knows it.
+    fn nudge(
+        &mut self,
+        lags: &[Lag],
+        goal: &Agreement,
+        nudged: &mut HashMap<Lag, Instant>,
+    ) -> anyhow::Result<()> {
+        let defectors: Vec<NodeId> =
+            self.snapshot().defectors().map(Member::id).filter(|id| !goal.joining.contains(id)).collect();
+        let is_urgent = |lag: &&Lag| goal.only_until_known.contains(&(lag.viewer, lag.subject));
+        let mut meets: HashMap<NodeId, Vec<Cmd>> = HashMap::new();
+        let mut endpoints: HashMap<NodeId, Cmd> = HashMap::new();
+        for lag in lags.iter().filter(is_urgent).chain(lags) {
+            let is_recent = |lag: &Lag| nudged.get(lag).is_some_and(|at| at.elapsed() < NUDGE_AGAIN_AFTER);
+            // One MEET introduces two strangers to each other.
+            let mirror = Lag { viewer: lag.subject, subject: lag.viewer, kind: LagKind::Unknown };
+            let queue = meets.entry(lag.subject).or_default();
+            let is_covered = is_recent(lag) || (lag.kind == LagKind::Unknown && is_recent(&mirror));
+            // Meeting a node of another cluster would merge the two.
+            if is_covered
+                || queue.len() >= NUDGES_PER_NODE
+                || defectors.iter().any(|id| [lag.viewer, lag.subject].contains(id))
+            {
+                continue;
+            }
+            let meet = endpoints.remove(&lag.viewer).map_or_else(|| self.meet_command(lag.viewer), Ok)?;
+            queue.push(meet.clone());
+            endpoints.insert(lag.viewer, meet);
+            nudged.insert(*lag, Instant::now());
+        }
+        let queue_of = |member: &Member| meets.get(&member.id()).map_or(&[][..], Vec::as_slice);
+        match self.try_on(
+            |member| !queue_of(member).is_empty(),
+            |node, member| node.query_all::<Value>(queue_of(member)),
+        ) {
+            // Gossip still works without our help, unless the nodes have yet to meet.
+            Err(error) if !error.is_passing() && !goal.joining.is_empty() => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The client address by which other nodes reach `id`, and its bus port if not the default.
+    fn endpoint(&self, id: NodeId) -> anyhow::Result<(Address, Option<u16>)> {
+        let member = self.member(id)?;
+        let peers = self.snapshot().members.iter().filter(|peer| peer.id() != id);
+        let listed = peers.filter_map(|peer| peer.view.get(id)).find_map(|entry| entry.address.clone());
+        let address = listed.unwrap_or_else(|| member.address.clone());
+        let bus_port =
+            member.own().bus_port.filter(|&bus| address.port.checked_add(DEFAULT_BUS_OFFSET) != Some(bus));
+        Ok((address, bus_port))
+    }
+
+    fn meet_command(&self, id: NodeId) -> anyhow::Result<Cmd> {
+        let (address, bus_port) = self.endpoint(id)?;
+        // MEET takes no host names. Of a name's addresses, it must be one that the node listens on.
+        let ips: Vec<String> = self
+            .connector()
+            .resolve(&address)?
+            .iter()
+            .map(|found| found.ip().to_canonical().to_string())
+            .collect();
+        let is_open = |ip: &&String| {
+            ips.len() == 1 || self.connector().port_is_open(&Address { host: (*ip).clone(), ..address })
+        };
+        let ip = ips.iter().find(is_open).or(ips.first());
+        Ok(command!("CLUSTER", "MEET", ip, address.port, bus_port))
+    }
+
+    fn bus_address(&self, id: NodeId) -> Option<Address> {
+        let (address, bus_port) = self.endpoint(id).ok()?;
+        Some(Address { port: bus_port.or(address.port.checked_add(DEFAULT_BUS_OFFSET))?, ..address })
+    }
+
+    fn explain_timeout(&self, lags: &[Lag], down: &[NodeId]) -> Problem {
+        let snapshot = self.snapshot();
+        let waited = self.connector().settings().timeouts.wait;
+        if let Some(&node) = down.first() {
+            return Problem::new(
+                format!("After {waited:.0?}, {} still reports cluster_state:fail.", snapshot.label(node)),
+                "It must reach a majority of the masters on the cluster bus. Run check, or allow more time with --wait-timeout.",
+            );
+        }
+        let mut lines = vec![format!("The nodes did not come to agree within {waited:.0?}:")];
+        lines.extend(in_parallel(lags.iter().take(LINKS_NAMED), |lag| {
+            let state = if lag.kind == LagKind::Unknown { "has not met" } else { "has old news of" };
+            let bus = self.bus_address(lag.subject).map_or_else(String::new, |bus| {
+                let verdict = if self.connector().port_is_open(&bus) { "open" } else { "closed" };
+                format!(" (bus port {}, {verdict} from here)", bus.port)
+            });
+            format!("    {} {state} {}{bus}", snapshot.label(lag.viewer), snapshot.label(lag.subject))
+        }));
+        if lags.len() > LINKS_NAMED {
+            lines.push(format!("    and {} more links", lags.len() - LINKS_NAMED));
+        }
+        Problem::new(
+            lines.join("\n"),
+            "Likely causes: a firewall on the bus ports; NAT or containers without cluster-announce-ip and \
+             cluster-announce-bus-port; tls-cluster set on some nodes only; a node forgotten under 60 s ago. \
+             Mend that and run the command again, or allow more time with --wait-timeout.",
+        )
+    }
+}
+
+fn knows(snapshot: &Snapshot, viewer: NodeId, subject: NodeId) -> bool {
+    snapshot.member(viewer).and_then(|viewer| viewer.view.get(subject)).is_some_and(|entry| entry.is_master())
+}

@@ -1,0 +1,99 @@
+//! One open connection: commands out, replies in, failures named.
+
+use std::io::{self, BufRead, BufReader, Read};
+use std::time::{Duration, Instant};
+
+use redis::{Cmd, Value};
+
+use super::tls::{self, Tls};
+use super::transport::{self, Socket, Transport};
+use super::{Cause, Settings, resp};
+use crate::topology::Address;
+
+/// The shortest idle time after which a server's `timeout` setting can close a connection.
+const IDLE: Duration = Duration::from_secs(1);
+
+pub struct Connection {
+    stream: BufReader<Transport>,
+    outgoing: Vec<u8>,
+    has_answered: bool,
+    replies_due: usize,
+    last_reply: Instant,
+}
+
+impl Connection {
+    pub fn open(address: &Address, settings: &Settings, tls: Option<&Tls>) -> Result<Self, Cause> {
+        let deadline = Instant::now() + settings.timeouts.connect;
+        let socket = Socket::connect(address, settings.family, deadline)
+            .map_err(|error| Cause::Unreachable(transport::describe(&error)))?;
+        let transport = match tls {
+            Some(tls) => Transport::Tls(tls.start(socket, &address.host)?),
+            None => Transport::Plain(socket),
+        };
+        Ok(Self {
+            stream: BufReader::with_capacity(32 << 10, transport),
+            outgoing: Vec::new(),
+            has_answered: false,
+            replies_due: 0,
+            last_reply: Instant::now(),
+        })
+    }
+
+    pub fn was_closed_while_idle(&mut self) -> bool {
+        self.replies_due == 0 && self.last_reply.elapsed() >= IDLE && self.stream.get_mut().has_hung_up()
+    }
+
+    pub fn send(&mut self, commands: &[Cmd], time: Duration) -> Result<(), Cause> {
+        self.outgoing.clear();
+        for command in commands {
+            command.write_packed_command(&mut self.outgoing);
+        }
+        self.replies_due += commands.len();
+        self.stream.get_mut().allow(time);
+        let sent = self.stream.get_mut().write_all(&self.outgoing);
+        sent.map_err(|error| self.explain(&error, time))
+    }
+
+    pub fn receive(&mut self, time: Duration) -> Result<Value, Cause> {
+        let value = self.read_with(time, resp::read_value)?;
+        self.has_answered = true;
+        self.replies_due = self.replies_due.saturating_sub(1);
+        self.last_reply = Instant::now();
+        Ok(value)
+    }
+
+    /// Some bytes as they come, for the replies that are not RESP. Never empty.
+    pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, Cause> {
+        self.read_with(time, |stream| {
+            let mut bytes = vec![0; stream.fill_buf()?.len().clamp(1, most.max(1))];
+            stream.read_exact(&mut bytes).map(|()| bytes)
+        })
+    }
+
+    fn read_with<T>(
+        &mut self,
+        time: Duration,
+        read: impl FnOnce(&mut BufReader<Transport>) -> io::Result<T>,
+    ) -> Result<T, Cause> {
+        self.stream.get_mut().allow(time);
+        read(&mut self.stream).map_err(|error| self.explain(&error, time))
+    }
+
+    fn explain(&self, error: &io::Error, time: Duration) -> Cause {
+        let is_plain = matches!(self.stream.get_ref(), Transport::Plain(_));
+        match (error.kind(), tls::alert_in(error)) {
+            (_, Some(alert)) => Cause::Tls(alert),
+            (io::ErrorKind::TimedOut, _) => Cause::Silent(time),
+            (io::ErrorKind::InvalidData, _) if self.has_answered => Cause::Malformed(error.to_string()),
+            (io::ErrorKind::QuotaExceeded, _) => Cause::Malformed(error.to_string()),
+            // 0x15 opens a TLS alert.
+            (io::ErrorKind::InvalidData, _) if error.to_string().ends_with("0x15") => Cause::MayExpectTls,
+            (io::ErrorKind::InvalidData, _) => Cause::NotRedis,
+            _ if self.has_answered => Cause::Dropped(transport::describe(error)),
+            _ if is_plain => Cause::MayExpectTls,
+            _ => Cause::Dropped(
+                "right after the TLS handshake; it may want a client certificate (--cert, --key)".to_owned(),
+            ),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! What can go wrong with one node.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::topology::{Address, NodeId};
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub struct NodeError {
+    pub address: Address,
+    pub cause: Cause,
+}
+
+#[derive(Debug, Clone)]
+pub enum Cause {
+    Unreachable(String),
+    Silent(Duration),
+    Dropped(String),
+    /// It hung up on our first plain-text words, as a TLS port does.
+    MayExpectTls,
+    LacksTls,
+    Tls(String),
+    NotRedis,
+    Login(String),
+    NotCluster,
+    /// An error reply, in the server's words.
+    Refused(String),
+    Malformed(String),
+    /// Another node now answers at the address.
+    Replaced(NodeId),
+}
+
+const PASSING_ERRORS: [&str; 8] =
+    ["LOADING", "TRYAGAIN", "CLUSTERDOWN", "NOREPLICAS", "IOERR", "UNBLOCKED", "MASTERDOWN", "BUSY"];
+
+impl NodeError {
+    /// The server's error reply, if that is the cause.
+    pub fn refusal(&self) -> Option<&str> {
+        match &self.cause {
+            Cause::Refused(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The first word of an error reply. For MIGRATE it is that of the target's reply inside it.
+    pub fn code(&self) -> Option<&str> {
+        let text = self.refusal()?;
+        text.split_once("replied with error: ").map_or(text, |(_, inner)| inner).split(' ').next()
+    }
+
+    /// Whether the same request may well succeed a little later.
+    pub fn is_passing(&self) -> bool {
+        matches!(
+            self.cause,
+            Cause::Unreachable(_) | Cause::Silent(_) | Cause::Dropped(_) | Cause::MayExpectTls
+        ) || self.code().is_some_and(|code| PASSING_ERRORS.contains(&code))
+    }
+
+    pub fn is_unknown_command(&self) -> bool {
+        self.refusal().is_some_and(|text| text.to_ascii_lowercase().starts_with("err unknown"))
+    }
+
+    pub fn next_step(&self) -> &'static str {
+        match (&self.cause, self.code()) {
+            (Cause::Unreachable(_), _) => "Check the address, and that the server runs and listens there.",
+            (Cause::Silent(_), _) => {
+                "The node may be frozen or busy, or this may be its cluster bus port. -t and --timeout allow it more time."
+            }
+            (Cause::Dropped(_), _) => {
+                "See the node's log for a crash or a restart, then run the command again."
+            }
+            (Cause::MayExpectTls, _) => {
+                "Add --tls if the node uses TLS; otherwise check that this is its client port."
+            }
+            (Cause::LacksTls, _) => "Leave out --tls, or give the node's TLS port.",
+            (Cause::Tls(_), _) => {
+                "Name the cluster's CA with --cacert, and a client certificate with --cert and --key."
+            }
+            (Cause::NotRedis | Cause::Malformed(_), _) => {
+                "Check that this is the client port of a Redis or Valkey server."
+            }
+            (Cause::Login(_), _) => {
+                "Check the password and --user; give none to a node that has no password."
+            }
+            (Cause::NotCluster, _) => "Set 'cluster-enabled yes' in its configuration and restart it.",
+            (Cause::Replaced(_), _) => "Remove the old node's ID with del-node.",
+            (_, Some("NOAUTH")) => "Give the password with -a, --askpass or REDISCLI_AUTH.",
+            (_, Some("NOPERM")) => {
+                "Grant that right with ACL SETUSER on every node, or log in as another user."
+            }
+            (_, Some("OOM")) => "Free memory or raise maxmemory, then run the command again.",
+            (Cause::Refused(_), _) => "See the node's log, run check, then run the command again.",
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreachable(why) => write!(f, "cannot be reached: {why}"),
+            Self::Silent(waited) => write!(f, "did not answer within {waited:.1?}"),
+            Self::Dropped(why) => write!(f, "dropped the connection: {why}"),
+            Self::MayExpectTls => f.write_str("closed the connection without answering; it may expect TLS"),
+            Self::LacksTls => f.write_str("does not answer a TLS handshake"),
+            Self::Tls(why) => write!(f, "failed the TLS handshake: {why}"),
+            Self::NotRedis => f.write_str("does not speak the Redis protocol"),
+            Self::Login(text) => write!(f, "refused the login: {text}"),
+            Self::NotCluster => f.write_str("is not configured as a cluster node"),
+            Self::Refused(text) => write!(f, "replied with error: {text}"),
+            Self::Malformed(why) => write!(f, "sent a reply that cannot be used: {why}"),
+            Self::Replaced(id) => write!(f, "now answers as another node, {id}"),
+        }
+    }
+}
+
+impl fmt::Display for NodeError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Node {} {}", self.address, self.cause)
+    }
+}

@@ -1,0 +1,30 @@
+//! Function libraries, which every master holds a copy of.
+
+use std::collections::{BTreeMap, HashMap};
+
+use redis::{FromRedisValue, Value};
+
+use super::{ClusterNode, NodeError, command};
+
+/// Each library's code, by name.
+pub type Libraries = BTreeMap<Vec<u8>, Vec<u8>>;
+
+impl ClusterNode {
+    /// `None` on a server without functions.
+    pub fn libraries(&mut self) -> Result<Option<Libraries>, NodeError> {
+        let listed: Vec<HashMap<String, Value>> = match self.query(command!("FUNCTION", "LIST", "WITHCODE")) {
+            Err(error) if error.is_unknown_command() => return Ok(None),
+            listed => listed?,
+        };
+        let library = |mut fields: HashMap<String, Value>| {
+            let mut take = |name| Vec::<u8>::from_redis_value(fields.remove(name)?).ok();
+            Some((take("library_name")?, take("library_code")?))
+        };
+        Ok(Some(listed.into_iter().filter_map(library).collect()))
+    }
+
+    /// Loads by source code, which servers of any version take from one another.
+    pub fn load_library(&mut self, code: &[u8]) -> Result<(), NodeError> {
+        self.run(command!("FUNCTION", "LOAD", "REPLACE", code))
+    }
+}

@@ -1,0 +1,84 @@
+//! The `name:value` lines of INFO and CLUSTER INFO.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use redis::{FromRedisValue, ParsingError, Value};
+
+#[derive(Debug, Clone, Default)]
+pub struct Info(BTreeMap<String, String>);
+
+impl FromRedisValue for Info {
+    fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
+        Ok(Self::parse(&String::from_utf8_lossy(&Vec::<u8>::from_redis_value(value)?)))
+    }
+}
+
+impl Info {
+    fn parse(text: &str) -> Self {
+        let fields = text.lines().filter_map(|line| line.split_once(':'));
+        Self(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
+    }
+
+    pub fn get<T: FromStr>(&self, name: &str) -> Option<T> {
+        self.text(name)?.parse().ok()
+    }
+
+    /// Keys in each database that has any.
+    pub fn databases(&self) -> BTreeMap<u32, u64> {
+        let database = |(name, value): (&String, &String)| {
+            let keys = value.strip_prefix("keys=")?.split(',').next()?.parse().ok()?;
+            Some((name.strip_prefix("db")?.parse().ok()?, keys))
+        };
+        self.0.iter().filter_map(database).collect()
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.databases().values().fold(0, |sum, &keys| sum.saturating_add(keys))
+    }
+
+    pub fn has_online_replicas(&self) -> bool {
+        self.0.iter().any(|(name, value)| name.starts_with("slave") && value.contains("state=online"))
+    }
+
+    /// Valkey's `redis_version` is frozen at 7.2.4.
+    pub fn is_valkey(&self) -> bool {
+        self.0.contains_key("valkey_version")
+    }
+
+    pub fn version(&self) -> &str {
+        self.text("valkey_version").or_else(|| self.text("redis_version")).unwrap_or("unknown")
+    }
+
+    pub fn major_version(&self) -> u32 {
+        self.version().split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn databases_and_versions_are_read() {
+        let info = Info::parse(
+            "# x\r\nredis_version:7.2.4\r\nvalkey_version:9.1.2\r\ndb0:keys=3,expires=0\r\ndb12:keys=4,expires=1\r\n",
+        );
+        assert_eq!(info.databases(), BTreeMap::from([(0, 3), (12, 4)]));
+        assert_eq!((info.key_count(), info.major_version(), info.is_valkey()), (7, 9, true));
+    }
+
+    proptest! {
+        #[test]
+        fn any_counts_add_up_without_overflow(first: u64, second: u64, noise: String) {
+            let info = Info::parse(&format!("#{noise}\ndb0:keys={first}\ndb1:keys={second},x"));
+            prop_assert_eq!(info.key_count(), first.saturating_add(second));
+        }
+    }
+}

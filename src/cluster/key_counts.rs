@@ -1,0 +1,63 @@
+//! How many keys a node holds in each slot, over all of its databases.
+
+use std::collections::BTreeMap;
+
+use redis::{Cmd, Value};
+
+use super::{ClusterNode, NodeError, SlotState, command};
+use crate::topology::{NodeEntry, Slot, SlotSet};
+
+/// Slots without keys are left out.
+pub type SlotKeys = BTreeMap<Slot, u64>;
+
+/// What a server counts in under a millisecond.
+const SLOTS_PER_TURN: usize = 1024;
+
+fn count_command(slot: Slot) -> Cmd {
+    command!("CLUSTER", "COUNTKEYSINSLOT", slot)
+}
+
+impl ClusterNode {
+    pub fn count_keys(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
+        let slots: Vec<Slot> = slots.iter().collect();
+        let mut counts = SlotKeys::new();
+        for database in self.info("keyspace")?.databases().into_keys() {
+            self.select(database)?;
+            for turn in slots.chunks(SLOTS_PER_TURN) {
+                let found: Vec<u64> =
+                    self.query_all(&turn.iter().copied().map(count_command).collect::<Vec<_>>())?;
+                for (&slot, keys) in turn.iter().zip(found).filter(|&(_, keys)| keys > 0) {
+                    let count = counts.entry(slot).or_default();
+                    *count = count.saturating_add(keys);
+                }
+            }
+        }
+        self.select(0)?;
+        Ok(counts)
+    }
+
+    /// Like [`Self::count_keys`], for slots that this master may not own.
+    ///
+    /// From 8.4, Redis counts no keys in a slot that it neither owns nor imports. Such slots are
+    /// marked as importing for the length of a transaction, so only the lease's holder may call this.
+    pub fn count_hidden_keys(&mut self, own: &NodeEntry, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
+        if self.job_api()? != Some(super::JobApi::Redis) || self.info("keyspace")?.key_count() == 0 {
+            return self.count_keys(slots);
+        }
+        let mut hidden = &(slots - &own.slots) - &own.importing.keys().copied().collect();
+        let mut counts = self.count_keys(&(slots - &hidden))?;
+        while !hidden.is_empty() {
+            let turn = hidden.take_lowest(SLOTS_PER_TURN / 4);
+            let mut commands = SlotState::Importing(own.id).commands(&turn);
+            commands.extend(turn.iter().map(count_command));
+            commands.extend(SlotState::Stable.commands(&turn));
+            let results = self.slot_transaction(commands)?.unwrap_or_default();
+            for (slot, result) in turn.iter().zip(results.into_iter().skip(turn.len())) {
+                if let Value::Int(keys @ 1..) = result {
+                    counts.insert(slot, keys.unsigned_abs());
+                }
+            }
+        }
+        Ok(counts)
+    }
+}

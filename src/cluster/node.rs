@@ -1,0 +1,262 @@
+//! One server, connected on demand.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
+
+use super::connection::Connection;
+use super::tls::Tls;
+use super::{Cause, Info, NodeError, Settings, Timeouts, command, error_text, transport};
+use crate::problem::Problem;
+use crate::topology::{Address, NodeId, Slot, View};
+
+/// One command's outcome within a pipeline that was itself delivered.
+pub type Reply = Result<Value, NodeError>;
+
+/// Makes nodes that share one set of connection settings.
+#[derive(Clone)]
+pub struct Connector(Arc<(Settings, Option<Tls>)>);
+
+impl Connector {
+    pub fn new(settings: Settings) -> Result<Self, Problem> {
+        let tls = settings.tls.as_ref().map(Tls::new).transpose()?;
+        Ok(Self(Arc::new((settings, tls))))
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.0.0
+    }
+
+    pub fn node(&self, address: Address) -> ClusterNode {
+        ClusterNode {
+            address,
+            connector: self.clone(),
+            connection: None,
+            database: 0,
+            info: None,
+            lanes: Vec::new(),
+        }
+    }
+
+    /// Never empty.
+    pub fn resolve(&self, address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
+        let deadline = Instant::now() + self.settings().timeouts.connect;
+        transport::resolve(address, self.settings().family, deadline).map_err(|error| NodeError {
+            address: address.clone(),
+            cause: Cause::Unreachable(transport::describe(&error)),
+        })
+    }
+
+    pub fn port_is_open(&self, address: &Address) -> bool {
+        let deadline = Instant::now() + self.settings().timeouts.connect;
+        transport::Socket::connect(address, self.settings().family, deadline).is_ok()
+    }
+}
+
+pub struct ClusterNode {
+    address: Address,
+    connector: Connector,
+    /// Dropped after any I/O failure, so that a late reply is never taken for the next one.
+    connection: Option<Connection>,
+    database: u32,
+    info: Option<Info>,
+    /// Further connections to the same server; see `slot_states`.
+    pub(super) lanes: Vec<ClusterNode>,
+}
+
+impl ClusterNode {
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn timeouts(&self) -> Timeouts {
+        self.connector.settings().timeouts
+    }
+
+    /// The same server, on a connection of its own.
+    pub fn twin(&self) -> Self {
+        Self { info: self.info.clone(), ..self.connector.node(self.address.clone()) }
+    }
+
+    pub fn disconnect(&mut self) {
+        self.connection = None;
+        self.lanes.clear();
+    }
+
+    pub fn error(&self, cause: Cause) -> NodeError {
+        NodeError { address: self.address.clone(), cause }
+    }
+
+    fn connect(&self) -> Result<Connection, Cause> {
+        let (settings, tls) = &*self.connector.0;
+        let mut connection = Connection::open(&self.address, settings, tls.as_ref())?;
+        let mut greet = |greeting: Cmd, refused: fn(String) -> Cause| {
+            connection.send(&[greeting], settings.timeouts.connect)?;
+            match connection.receive(settings.timeouts.connect)? {
+                Value::ServerError(error) => Err(refused(without_arguments(error_text(&error)))),
+                _ => Ok(()),
+            }
+        };
+        if let Some(login) = &settings.login {
+            greet(command!("AUTH", &login.user, login.password.expose()), Cause::Login)?;
+        }
+        if self.database != 0 {
+            greet(command!("SELECT", self.database), Cause::Refused)?;
+        }
+        Ok(connection)
+    }
+
+    fn with_connection<T>(
+        &mut self,
+        step: impl FnOnce(&mut Connection) -> Result<T, Cause>,
+    ) -> Result<T, NodeError> {
+        let outcome =
+            self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
+        outcome.map_err(|cause| {
+            self.connection = None;
+            self.error(cause)
+        })
+    }
+
+    /// Sends without waiting. Each command's reply must be received, or the node disconnected.
+    pub fn send(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        if self.connection.as_mut().is_none_or(Connection::was_closed_while_idle) {
+            self.connection = None;
+            self.connection = Some(self.connect().map_err(|cause| self.error(cause))?);
+        }
+        let time = self.timeouts().reply;
+        self.with_connection(|connection| connection.send(commands, time))
+    }
+
+    /// The next reply as it is, an error reply included.
+    pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
+        self.with_connection(|connection| connection.receive(time))
+    }
+
+    pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, NodeError> {
+        self.with_connection(|connection| connection.receive_bytes(most, time))
+    }
+
+    pub fn receive_within(&mut self, time: Duration) -> Result<Reply, NodeError> {
+        self.receive_value(time).map(|value| self.to_reply(value))
+    }
+
+    pub fn receive(&mut self) -> Result<Reply, NodeError> {
+        self.receive_within(self.timeouts().reply)
+    }
+
+    pub fn to_reply(&self, value: Value) -> Reply {
+        match value {
+            Value::ServerError(error) => {
+                Err(self.error(Cause::Refused(without_arguments(error_text(&error)))))
+            }
+            value => Ok(value),
+        }
+    }
+
+    pub fn convert<T: FromRedisValue>(&self, reply: Reply) -> Result<T, NodeError> {
+        T::from_redis_value(reply?)
+            .map_err(|_| self.error(Cause::Malformed("it is of an unexpected type".to_owned())))
+    }
+
+    pub fn pipeline(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
+        self.send(commands)?;
+        commands.iter().map(|_| self.receive()).collect()
+    }
+
+    /// A pipeline in which every command must succeed.
+    pub fn query_all<T: FromRedisValue>(&mut self, commands: &[Cmd]) -> Result<Vec<T>, NodeError> {
+        self.pipeline(commands)?.into_iter().map(|reply| self.convert(reply)).collect()
+    }
+
+    pub fn query_within<T: FromRedisValue>(&mut self, command: Cmd, time: Duration) -> Result<T, NodeError> {
+        self.send(&[command])?;
+        let reply = self.receive_within(time)?;
+        self.convert(reply)
+    }
+
+    pub fn query<T: FromRedisValue>(&mut self, command: Cmd) -> Result<T, NodeError> {
+        self.query_within(command, self.timeouts().reply)
+    }
+
+    pub fn run(&mut self, command: Cmd) -> Result<(), NodeError> {
+        self.query::<Value>(command).map(drop)
+    }
+
+    /// For commands that an operator may have renamed or denied: `None` if the server refuses.
+    pub fn optional<T: FromRedisValue>(&mut self, command: Cmd) -> Result<Option<T>, NodeError> {
+        match self.query(command) {
+            Err(error) if error.refusal().is_some() => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    pub fn select(&mut self, database: u32) -> Result<(), NodeError> {
+        if database != self.database {
+            self.run(command!("SELECT", database))?;
+            self.database = database;
+        }
+        Ok(())
+    }
+
+    pub fn database(&self) -> u32 {
+        self.database
+    }
+
+    pub fn setting<T: std::str::FromStr>(&mut self, name: &str) -> Result<Option<T>, NodeError> {
+        let pair: Option<Vec<String>> = self.optional(command!("CONFIG", "GET", name))?;
+        Ok(pair.and_then(|pair| pair.get(1)?.parse().ok()))
+    }
+
+    pub fn info(&mut self, section: &str) -> Result<Info, NodeError> {
+        self.query(command!("INFO", section))
+    }
+
+    /// INFO's server section, read once.
+    pub fn identity(&mut self) -> Result<&Info, NodeError> {
+        let info = self.info.take().map_or_else(|| self.info("server"), Ok)?;
+        Ok(self.info.insert(info))
+    }
+
+    pub fn ask_for_view(&mut self) -> Result<(), NodeError> {
+        self.send(&[command!("CLUSTER", "NODES")])
+    }
+
+    pub fn receive_view(&mut self) -> Result<View, NodeError> {
+        let reply = self.receive_within(self.timeouts().connect)?;
+        if reply
+            .as_ref()
+            .is_err_and(|error| error.refusal().is_some_and(|text| text.contains("cluster support disabled")))
+        {
+            return Err(self.error(Cause::NotCluster));
+        }
+        let text: Vec<u8> = self.convert(reply)?;
+        View::parse(&String::from_utf8_lossy(&text))
+            .map_err(|why| self.error(Cause::Malformed(format!("in CLUSTER NODES, {why}"))))
+    }
+
+    pub fn view(&mut self) -> Result<View, NodeError> {
+        self.ask_for_view()?;
+        self.receive_view()
+    }
+}
+
+/// A server quotes the arguments of a command that it does not know, passwords among them.
+fn without_arguments(mut text: String) -> String {
+    text.truncate(text.find(", with args beginning with").unwrap_or(text.len()));
+    text
+}
+
+impl ToRedisArgs for Slot {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        self.index().write_redis_args(out);
+    }
+}
+
+impl ToRedisArgs for NodeId {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        out.write_arg(self.as_str().as_bytes());
+    }
+}

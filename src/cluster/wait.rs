@@ -1,0 +1,34 @@
+use std::thread;
+use std::time::{Duration, Instant};
+
+const SHORTEST_PAUSE: Duration = Duration::from_micros(500);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// Paces a polling loop and ends it at a deadline.
+pub struct Wait {
+    started: Instant,
+    limit: Duration,
+    woke: Instant,
+}
+
+impl Wait {
+    pub fn up_to(limit: Duration) -> Self {
+        Self { started: Instant::now(), limit, woke: Instant::now() }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// Sleeps before the next try, or returns false once the time is up.
+    ///
+    /// The pause is a small part of the time already waited, so that little is added to a short
+    /// wait, and no less than the last try took, so that polling never keeps the servers busy.
+    pub fn again(&mut self) -> bool {
+        let Some(left) = self.limit.checked_sub(self.elapsed()) else { return false };
+        let pause = (self.elapsed() / 32).max(self.woke.elapsed());
+        thread::sleep(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(left));
+        self.woke = Instant::now();
+        true
+    }
+}

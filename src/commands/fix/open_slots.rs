@@ -1,0 +1,94 @@
+//! Open slots and stray keys.
+
+use anyhow::Result;
+
+use super::Fix;
+use crate::cluster::SlotState;
+use crate::migrate;
+use crate::plan::repair::{self, KeyCounts, Repair, Steps};
+use crate::problem::Problem;
+use crate::topology::SlotSet;
+use crate::ui::MoveStyle;
+
+impl Fix<'_, '_> {
+    pub(super) fn close_open_slots(&mut self) -> Result<()> {
+        let open = self.health().open;
+        if open.is_empty() {
+            return Ok(());
+        }
+        let counts = self.count_keys(&open)?;
+        let repairs = self.plan_repairs(&open, &counts);
+        self.context.ui.repairing(self.cluster.snapshot(), &repairs);
+        self.carry_out(&repairs)
+    }
+
+    pub(super) fn bring_strays_home(&mut self) -> Result<()> {
+        self.context.ui.searching_for_owners();
+        let counts = self.count_keys(&SlotSet::all())?;
+        let shared = repair::shared_slots(self.cluster.snapshot(), &counts);
+        let slots: SlotSet = shared.keys().copied().collect();
+        let repairs = self.plan_repairs(&slots, &counts);
+        for repair in &repairs {
+            self.context.ui.multiple_owners(self.cluster.snapshot(), repair.slot, &shared[&repair.slot]);
+            self.context.ui.fixing_owners(self.cluster.snapshot(), repair);
+        }
+        self.carry_out(&repairs)?;
+        if self.is_simulated() && !shared.is_empty() {
+            return Ok(());
+        }
+        let counts = self.count_keys(&slots)?;
+        if let Some(slot) = repair::shared_slots(self.cluster.snapshot(), &counts).keys().next() {
+            return Err(Problem::new(
+                format!("Slot {slot} still has several owners."),
+                "Run the same fix again.",
+            )
+            .into());
+        }
+        self.context.ui.no_multiple_owners();
+        Ok(())
+    }
+
+    pub(super) fn plan_repairs(&self, slots: &SlotSet, counts: &KeyCounts) -> Vec<Repair> {
+        slots
+            .iter()
+            .filter_map(|slot| Repair::plan(slot, repair::stakes(self.cluster.snapshot(), counts, slot)))
+            .collect()
+    }
+
+    pub(super) fn carry_out(&mut self, repairs: &[Repair]) -> Result<()> {
+        if self.is_simulated() || repairs.is_empty() {
+            return Ok(());
+        }
+        let (steps, open) = (Steps::of(repairs), self.health().open);
+        for (&id, slots) in &steps.close {
+            self.cluster.node(id)?.persist(|node| node.set_slots(slots, SlotState::Stable))?;
+        }
+        for step in &steps.reopen {
+            self.cluster
+                .node(step.target)?
+                .persist(|node| node.set_slots(&step.slots, SlotState::Importing(step.source)))?;
+        }
+        if !steps.gather.is_empty() {
+            self.cluster.settle()?;
+        }
+        for gather in &steps.gather {
+            let (snapshot, ui) = (self.cluster.snapshot(), &mut *self.context.ui);
+            let mut display = ui.watch_moves(snapshot, &[], MoveStyle::PerSlot);
+            let moved =
+                migrate::gather(&self.cluster, gather, &self.options, &self.context.signals, &mut |event| {
+                    display.show(event)
+                })?;
+            drop(display);
+            ui.gathered(snapshot, &gather.keys, &moved, |slot| open.contains(slot));
+            if self.context.signals.received() {
+                return Err(Problem::new(
+                    "Stopped by a signal, between two repairs.",
+                    "Run fix again for the rest.",
+                )
+                .into());
+            }
+        }
+        self.cluster.refresh()?;
+        self.context.move_slots(&mut self.cluster, &steps.finish, &self.options, MoveStyle::PerSlot)
+    }
+}

@@ -1,0 +1,47 @@
+//! One file for each subcommand: look, plan, ask, apply, verify.
+
+mod add_node;
+mod backup;
+mod call;
+mod check;
+mod context;
+mod create;
+mod del_node;
+mod fix;
+mod import;
+mod rebalance;
+mod reshard;
+mod set_timeout;
+
+use anyhow::Result;
+
+use self::context::Context;
+use crate::cli::{self, Command, Invocation};
+use crate::ui::Ui;
+
+pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
+    let Invocation { command, general, access, conventions } = invocation;
+    let context = &mut Context::new(ui, general, access, conventions)?;
+    match command {
+        Command::Create(args) => create::run(context, &args),
+        Command::Check(args) => check::run(context, &args),
+        Command::Info(entry) => check::info(context, &entry),
+        Command::Fix(args) => fix::run(context, &args),
+        Command::Reshard(args) => reshard::run(context, &args),
+        Command::Rebalance(args) => rebalance::run(context, &args),
+        Command::AddNode(args) => add_node::run(context, &args),
+        Command::DelNode(args) => del_node::run(context, &args),
+        Command::SetTimeout(args) => set_timeout::run(context, &args),
+        Command::Call(args) => call::run(context, &args),
+        Command::Import(args) => import::run(context, &args),
+        Command::Backup(args) => backup::run(context, &args),
+        Command::Completions { shell } => print(context, &cli::completions(shell)),
+        Command::Man => print(context, &cli::man_page()?),
+        Command::Shim => print(context, cli::SHIM.as_bytes()),
+    }
+}
+
+fn print(context: &mut Context, file: &[u8]) -> Result<()> {
+    context.ui.data(file);
+    Ok(())
+}

@@ -1,0 +1,41 @@
+//! Create, reshape, repair and back up Redis and Valkey clusters. See `docs/architecture.md`.
+
+mod cli;
+mod cluster;
+mod commands;
+mod migrate;
+mod plan;
+mod problem;
+mod signals;
+mod topology;
+mod transfer;
+mod ui;
+
+use std::process::ExitCode;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+fn main() -> ExitCode {
+    let mut words = std::env::args_os();
+    let program = cli::Program::new(&words.next().unwrap_or_default());
+    let words: Vec<_> = words.collect();
+    let handed_over = cli::hand_over(&program, &words);
+    let (dialect, invocation) = cli::parse(&program, words);
+
+    let mut ui = ui::Ui::new(dialect, program.name());
+    let succeeded = match (handed_over, invocation) {
+        (Err(problem), _) => ui.cannot_start(&problem),
+        (Ok(()), Err(usage)) => ui.usage(&usage),
+        (Ok(()), Ok(invocation)) => {
+            allow_a_connection_per_node();
+            commands::run(invocation, &mut ui).inspect_err(|error| ui.failure(error)).is_ok()
+        }
+    };
+    if ui.finish() && succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// The usual limit of 1024 files is too low for a large cluster, and enough for a small one.
+fn allow_a_connection_per_node() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).ok();
+}

@@ -1,0 +1,167 @@
+//! The atomic mover: has the servers migrate a chunk of slots at a time, and watches them.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::Event;
+use super::event::{Report, Run};
+use super::pace::BatchPace;
+use super::pair::Pair;
+use super::scheduler::Task;
+use crate::cluster::{ClusterManager, ClusterNode, JobApi, NodeError, Wait};
+use crate::problem::Problem;
+use crate::topology::{Health, Job, JobState, SLOT_COUNT, SlotSet};
+
+/// Each chunk forks the source, so it is as long as a progress bar can bear.
+const CHUNK_AGE: Duration = Duration::from_secs(3);
+const FIRST_CHUNK_KEYS: u64 = 500_000;
+const FIRST_CHUNK_BYTES: u64 = 512 << 20;
+
+/// Returns why it gave up, if a job failed and the slots that are left are safely the source's.
+pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) -> Result<Option<String>> {
+    let Task { step, pair, left, counts, bytes_per_key, .. } = task;
+    let first_keys = FIRST_CHUNK_KEYS.min(FIRST_CHUNK_BYTES / (*bytes_per_key).max(1));
+    let mut chunks = BatchPace::new(CHUNK_AGE, SLOT_COUNT, SLOT_COUNT, first_keys);
+
+    while !left.is_empty() && !run.is_stopping() {
+        let started = Instant::now();
+        let chunk = chunks.next(left, counts);
+        let earlier = pair.persist(
+            || run.is_interrupted(),
+            |pair| {
+                pair.outrank_source()?;
+                Ok(runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect())
+            },
+        )?;
+        let mut announce = |name: &str| {
+            report(Event::JobStarted { step: *step, api, name: name.to_owned(), slots: chunk.len() })
+        };
+        let failure = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
+
+        // Whatever the job said, and even if we cancelled it, only the nodes know who owns the slots.
+        if !pair.persist(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, failure.is_some()))? {
+            return Ok((!run.is_stopping())
+                .then(|| failure.unwrap_or_else(|| "the job ended without a handover".to_owned())));
+        }
+        let slots: Vec<_> =
+            chunk.iter().map(|slot| (slot, counts.get(&slot).copied().unwrap_or(0))).collect();
+        let keys = slots.iter().map(|&(_, keys)| keys).sum();
+        report(Event::KeysMoved(keys));
+        report(Event::SlotsMoved { step: *step, slots, by: Some(api) });
+        chunks.record(chunk.len(), keys, started.elapsed());
+        *left = &*left - &chunk;
+    }
+    Ok(None)
+}
+
+fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
+    match api {
+        JobApi::Redis => &mut pair.target.node,
+        JobApi::Valkey => &mut pair.source.node,
+    }
+}
+
+/// Returns why the job did not complete, if it did not. It may then still be running.
+fn run_job(
+    pair: &mut Pair,
+    api: JobApi,
+    (chunk, earlier): (&SlotSet, &HashSet<String>),
+    run: &Run,
+    announce: &mut dyn FnMut(&str),
+) -> Option<String> {
+    let target = pair.target.id;
+    let runner = runner(pair, api);
+    if let Err(error) = runner.start_job(api, chunk, target) {
+        return Some(error.refusal().map_or_else(|| error.to_string(), str::to_owned));
+    }
+    let mut wait = Wait::up_to(runner.timeouts().long_wait);
+    let mut is_announced = false;
+    loop {
+        let job = match runner.jobs() {
+            Ok(jobs) => jobs.into_iter().find(|job| !earlier.contains(&job.name) && job.slots == *chunk),
+            Err(error) => return Some(error.to_string()),
+        };
+        let Some(job) = job else { return Some("the server lost track of the job".to_owned()) };
+        if !std::mem::replace(&mut is_announced, true) {
+            announce(&job.name);
+        }
+        match job.state {
+            JobState::Done => return None,
+            JobState::Retrying | JobState::Abandoned if job.message.is_empty() => {
+                return Some("the job was cancelled".to_owned());
+            }
+            JobState::Retrying | JobState::Abandoned => return Some(job.message),
+            JobState::Running if run.is_interrupted() => return Some("the run was stopped".to_owned()),
+            JobState::Running if !wait.again() => return Some("the job outlasted --wait-timeout".to_owned()),
+            JobState::Running => {}
+        }
+    }
+}
+
+/// Waits until neither node has a job on the chunk and exactly one of them claims it.
+fn target_owns(pair: &mut Pair, chunk: &SlotSet, cancel: bool) -> Result<bool> {
+    let mut wait = Wait::up_to(pair.source.node.timeouts().wait);
+    loop {
+        // Both are tried before either failure counts: a job left running would retry for ever.
+        let busy = [&mut pair.target.node, &mut pair.source.node].map(|node| is_busy(node, chunk, cancel));
+        if !busy.into_iter().try_fold(false, |any, busy| busy.map(|busy| any || busy))? {
+            let on_target = &pair.target.node.view()?.own().slots & chunk;
+            let on_source = match pair.source.node.view() {
+                // Without its last slot it has become a replica, and is syncing.
+                Err(error) if error.code() == Some("LOADING") && on_target == *chunk => SlotSet::default(),
+                view => &view?.own().slots & chunk,
+            };
+            match (on_source.is_empty(), on_target.is_empty()) {
+                (true, false) => return Ok(true),
+                (false, true) => return Ok(false),
+                (true, true) => drop(pair.look()?),
+                (false, false) => {}
+            }
+        }
+        if !wait.again() {
+            let what = format!(
+                "Nodes {} and {} have not settled who owns slots {chunk}.",
+                pair.source.node.address(),
+                pair.target.node.address()
+            );
+            return Err(Problem::new(what, "Run fix.").into());
+        }
+    }
+}
+
+fn is_busy(node: &mut ClusterNode, chunk: &SlotSet, cancel: bool) -> Result<bool, NodeError> {
+    let jobs: Vec<Job> =
+        node.active_jobs()?.into_iter().filter(|job| !(&job.slots & chunk).is_empty()).collect();
+    if cancel {
+        jobs.iter().try_for_each(|job| node.cancel_job(job))?;
+    }
+    Ok(!jobs.is_empty())
+}
+
+/// Lets jobs that an earlier run left behind finish, and cancels those that fail or take too long.
+pub fn settle_jobs(cluster: &mut ClusterManager) -> Result<()> {
+    let patience = cluster.connector().settings().timeouts.wait;
+    let mut wait = Wait::up_to(patience * 2);
+    loop {
+        let is_overdue = wait.elapsed() > patience;
+        cluster.try_on(
+            |member| !member.jobs.is_empty(),
+            |node, member| {
+                let mut hopeless =
+                    member.jobs.iter().filter(|job| is_overdue || job.state == JobState::Retrying);
+                hopeless.try_for_each(|job| node.cancel_job(job))
+            },
+        )?;
+        cluster.refresh()?;
+        let Some(job) = Health::of(cluster.snapshot()).jobs.into_iter().next() else { return Ok(()) };
+        if !wait.again() {
+            let what = format!(
+                "The atomic migration {} of slots {} neither ends nor can be cancelled.",
+                job.name, job.slots
+            );
+            return Err(Problem::new(what, "See the logs of its source and target.").into());
+        }
+    }
+}

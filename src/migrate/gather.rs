@@ -1,0 +1,41 @@
+//! Brings keys from a master that does not own their slots to the one that serves them.
+
+use anyhow::Result;
+
+use super::collision::{Served, empty_slots};
+use super::drain::Ledger;
+use super::event::Run;
+use super::pair::Pair;
+use super::{Event, MoveOptions, preflight};
+use crate::cluster::key_counts::SlotKeys;
+use crate::cluster::{ClusterManager, SlotState};
+use crate::plan::repair::Gather;
+use crate::signals::Signals;
+
+/// Returns how many keys of each slot moved. The slots end closed on the former holder.
+pub fn gather(
+    cluster: &ClusterManager,
+    gather: &Gather,
+    options: &MoveOptions,
+    signals: &Signals,
+    report: &mut dyn FnMut(Event),
+) -> Result<SlotKeys> {
+    let _deferral = signals.defer();
+    let run = Run::new(options, signals);
+    let slots = &gather.keys.slots;
+    let mut ledger = Ledger::default();
+    Pair::new(cluster, &gather.keys, options)?.persist(
+        || run.is_interrupted(),
+        |pair| {
+            pair.measure(options)?;
+            pair.look()?;
+            ledger.headroom = if options.force { None } else { preflight::headroom(&mut pair.target.node)? };
+            // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
+            pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
+            let counts = pair.source.node.count_keys(slots)?;
+            empty_slots(pair, &run, (slots, &counts), Served::Target, &mut ledger, report)?;
+            Ok(pair.source.node.set_slots(slots, SlotState::Stable)?)
+        },
+    )?;
+    Ok(ledger.moved)
+}

@@ -1,0 +1,51 @@
+//! Moving slots: one scheduler over a key-by-key mover and an atomic one.
+
+mod atomic;
+mod collision;
+mod drain;
+mod event;
+mod gather;
+mod handover;
+mod keys;
+mod pace;
+mod pair;
+mod preflight;
+mod scheduler;
+mod throttle;
+
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::time::Duration;
+
+pub use atomic::settle_jobs;
+pub use collision::Conflict;
+pub use event::{Event, Notice};
+pub use gather::gather;
+pub use scheduler::{Unfinished, move_slots};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Engine {
+    /// Atomic where both nodes offer it, else key by key
+    Auto,
+    /// The servers' own slot migration (Redis 8.4, Valkey 9)
+    Atomic,
+    /// SETSLOT and MIGRATE
+    Keys,
+}
+
+#[derive(Debug, Clone)]
+pub struct MoveOptions {
+    pub engine: Engine,
+    /// Of two different copies of a key, keep the one that clients were being served.
+    pub replace: bool,
+    /// Go ahead although the target may run out of memory.
+    pub force: bool,
+    pub parallel: NonZeroUsize,
+    /// About how long one burst may hold the source.
+    pub max_stall: Duration,
+    pub keys_per_migrate: Option<NonZeroUsize>,
+    pub max_keys_per_second: Option<NonZeroU64>,
+    /// MIGRATE's own timeout; by default it follows from the node timeout.
+    pub migrate_timeout: Option<Duration>,
+}
+
+type Key = Vec<u8>;

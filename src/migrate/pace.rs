@@ -1,0 +1,169 @@
+//! Sizes bursts and windows from measured time. Nothing here does I/O.
+
+use std::time::Duration;
+
+use crate::cluster::key_counts::SlotKeys;
+use crate::topology::SlotSet;
+
+/// A key weighs 1, and 1 more for each this many bytes: about the same work for a server.
+const BYTES_PER_WEIGHT: f64 = 1024.0;
+/// However slow the servers seem, a burst carries this much, so that noise cannot stall a move.
+const LEAST_WEIGHT: f64 = 16.0;
+/// How much of the measurements so far each new one keeps.
+const MEMORY: f64 = 0.8;
+const MOST_BURSTS_IN_FLIGHT: usize = 8;
+
+pub fn weight_of(bytes: u64) -> f64 {
+    1.0 + bytes as f64 / BYTES_PER_WEIGHT
+}
+
+/// Models a burst's time on the source as a cost per MIGRATE plus a cost per unit of weight.
+#[derive(Debug, Clone)]
+pub struct BurstPace {
+    stall: f64,
+    round_trip: f64,
+    per_migrate: f64,
+    recent_time: f64,
+    recent_weight: f64,
+    /// Bursts at most double, since the first keys say little about the rest.
+    ceiling: f64,
+    typical_time: f64,
+}
+
+impl BurstPace {
+    /// `round_trip` is ours to the source; `per_migrate` is the source's to the target.
+    pub fn new(stall: Duration, round_trip: Duration, per_migrate: Duration) -> Self {
+        Self {
+            stall: stall.as_secs_f64(),
+            round_trip: round_trip.as_secs_f64(),
+            per_migrate: per_migrate.as_secs_f64(),
+            recent_time: 0.0,
+            recent_weight: 0.0,
+            ceiling: LEAST_WEIGHT,
+            typical_time: stall.as_secs_f64(),
+        }
+    }
+
+    fn per_weight(&self) -> f64 {
+        (self.recent_time / self.recent_weight).max(1e-8)
+    }
+
+    /// The weight that a burst of this many MIGRATE commands may carry.
+    pub fn capacity(&self, migrates: usize) -> f64 {
+        let left = self.stall - self.per_migrate * migrates as f64;
+        if migrates > 1 {
+            return (left / self.per_weight()).min(self.ceiling);
+        }
+        // On a slow link even one key overruns the stall. Small batches would only repeat that cost.
+        (left.max(self.per_migrate) / self.per_weight()).clamp(LEAST_WEIGHT, self.ceiling)
+    }
+
+    pub fn predict(&self, migrates: usize, weight: f64) -> Duration {
+        Duration::from_secs_f64(
+            (self.per_migrate * migrates as f64 + self.per_weight() * weight).min(self.round_trip),
+        )
+    }
+
+    pub fn record(&mut self, migrates: usize, weight: f64, took: Duration) {
+        let took = took.as_secs_f64();
+        let mut for_keys = (took - self.per_migrate * migrates as f64).max(took / 16.0);
+        if self.recent_weight > 0.0 {
+            // One pause, ours or the server's, must not shrink the next dozen bursts.
+            for_keys = for_keys.min((self.per_weight() * weight).max(self.stall / 4.0) * 3.0);
+        }
+        self.recent_time = self.recent_time * MEMORY + for_keys;
+        self.recent_weight = self.recent_weight * MEMORY + weight;
+        self.ceiling = self.ceiling.max(weight * 2.0);
+        self.typical_time = self.typical_time * MEMORY + took * (1.0 - MEMORY);
+    }
+
+    /// Enough to keep the source busy across our own round trip, where that is worth hiding.
+    pub fn bursts_in_flight(&self) -> usize {
+        if self.round_trip < self.stall / 4.0 {
+            return 1;
+        }
+        ((self.round_trip / self.typical_time).ceil() as usize).saturating_add(1).min(MOST_BURSTS_IN_FLIGHT)
+    }
+}
+
+/// Bounds a batch of slots by count and by keys, and adapts both so that one takes about `age`.
+#[derive(Debug, Clone)]
+pub struct BatchPace {
+    age: Duration,
+    most_slots: f64,
+    slots: f64,
+    keys: f64,
+}
+
+impl BatchPace {
+    pub fn new(age: Duration, first_slots: usize, most_slots: usize, first_keys: u64) -> Self {
+        Self { age, most_slots: most_slots as f64, slots: first_slots as f64, keys: first_keys as f64 }
+    }
+
+    /// The lowest slots of `left` that fit, and always at least one.
+    pub fn next(&self, left: &SlotSet, counts: &SlotKeys) -> SlotSet {
+        let mut keys = 0.0;
+        let fits = |&(position, slot): &(usize, _)| {
+            keys += counts.get(&slot).copied().unwrap_or(0) as f64;
+            position == 0 || (keys <= self.keys && (position as f64) < self.slots)
+        };
+        left.iter().enumerate().take_while(fits).map(|(_, slot)| slot).collect()
+    }
+
+    pub fn record(&mut self, slots: usize, keys: u64, took: Duration) {
+        let scale = (self.age.as_secs_f64() / took.as_secs_f64()).clamp(0.25, 4.0);
+        // A quick batch says nothing against a bound that it did not reach.
+        let adapt = |bound: f64, used: f64| if scale < 1.0 { used * scale } else { bound.max(used * scale) };
+        self.slots = adapt(self.slots, slots as f64).clamp(1.0, self.most_slots);
+        if keys > 0 {
+            self.keys = adapt(self.keys, keys as f64).max(1.0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// Lets the pace meet a source with these costs, and gives the time of the last burst.
+    fn settle(pace: &mut BurstPace, per_migrate: Duration, per_weight: Duration) -> f64 {
+        let mut took = Duration::ZERO;
+        for _ in 0..60 {
+            let weight = pace.capacity(1);
+            took = per_migrate + per_weight.mul_f64(weight);
+            pace.record(1, weight, took);
+        }
+        took.as_secs_f64() * 1000.0
+    }
+
+    #[test]
+    fn bursts_come_to_last_the_stall_as_values_change() {
+        let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
+        for per_weight in [MS / 200, MS / 20, MS / 1000] {
+            assert!((settle(&mut pace, MS / 10, per_weight) - 2.0).abs() < 0.05);
+        }
+        assert_eq!(pace.bursts_in_flight(), 1);
+    }
+
+    #[test]
+    fn a_slow_link_gets_full_batches_and_overlapping_bursts() {
+        let mut pace = BurstPace::new(2 * MS, 10 * MS, 10 * MS);
+        assert!((settle(&mut pace, 10 * MS, MS / 200) - 20.0).abs() < 0.5);
+        assert!(pace.capacity(2) < 1.0);
+        assert_eq!(pace.bursts_in_flight(), 2);
+    }
+
+    #[test]
+    fn a_batch_is_bounded_by_slots_keys_and_age() {
+        let counts: SlotKeys = SlotSet::all().iter().take(100).map(|slot| (slot, 10)).collect();
+        let mut pace = BatchPace::new(100 * MS, 32, 64, 200);
+        assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 20);
+        assert_eq!(pace.next(&SlotSet::all(), &SlotKeys::new()).len(), 32);
+        pace.record(20, 200, 200 * MS);
+        assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 10);
+        pace.record(1, 1, 900 * MS);
+        assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 1);
+    }
+}

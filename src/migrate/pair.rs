@@ -1,0 +1,192 @@
+//! The two masters of one move, on connections of their own.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::MoveOptions;
+use super::pace::BurstPace;
+use crate::cluster::{Cause, ClusterManager, ClusterNode, Delivery, NodeError, Route, Wait, command};
+use crate::plan::Move;
+use crate::problem::Problem;
+use crate::topology::{Member, NodeId, View};
+
+const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
+const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
+const LONGEST_MIGRATE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A low estimate of how fast a value with many small elements is dumped, sent and restored.
+const SLOWEST_BYTES_PER_MS: u64 = 8 << 10;
+
+pub struct Side {
+    pub id: NodeId,
+    pub node: ClusterNode,
+    replica_ids: Vec<NodeId>,
+}
+
+pub struct Pair {
+    pub source: Side,
+    pub target: Side,
+    pub target_replicas: Vec<ClusterNode>,
+    pub route: Route,
+    pub round_trip: Duration,
+    pub pace: BurstPace,
+    /// Whether the source answers MEMORY USAGE.
+    pub can_size_keys: bool,
+    node_timeout: Duration,
+    migrate_timeout: Option<Duration>,
+}
+
+pub struct Views {
+    pub source: View,
+    pub target: View,
+}
+
+impl Pair {
+    /// Connects to nothing yet.
+    pub fn new(cluster: &ClusterManager, step: &Move, options: &MoveOptions) -> Result<Self> {
+        let replica_ids = |id| cluster.snapshot().replicas_of(id).map(Member::id).collect::<Vec<_>>();
+        let side = |id| anyhow::Ok(Side { id, node: cluster.twin(id)?, replica_ids: replica_ids(id) });
+        let (source, target) = (side(step.source)?, side(step.target)?);
+        // An address that was typed, such as localhost, may mean another machine to the source.
+        let announced =
+            cluster.member(step.source)?.view.get(step.target).and_then(|entry| entry.address.clone());
+        Ok(Self {
+            target_replicas: target.replica_ids.iter().map(|&id| cluster.twin(id)).collect::<Result<_>>()?,
+            route: Route {
+                target: announced.unwrap_or_else(|| target.node.address().clone()),
+                login: cluster.connector().settings().login.clone(),
+            },
+            source,
+            target,
+            round_trip: Duration::ZERO,
+            pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
+            can_size_keys: true,
+            node_timeout: DEFAULT_NODE_TIMEOUT,
+            migrate_timeout: options.migrate_timeout,
+        })
+    }
+
+    pub fn measure(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
+        let source = &mut self.source.node;
+        if let Some(milliseconds) = source.setting::<u32>("cluster-node-timeout")? {
+            self.node_timeout = Duration::from_millis(milliseconds.into());
+        }
+        self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
+        self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
+        Ok(())
+    }
+
+    pub fn disconnect(&mut self) {
+        self.target_replicas
+            .iter_mut()
+            .chain([&mut self.source.node, &mut self.target.node])
+            .for_each(ClusterNode::disconnect);
+    }
+
+    /// For a burst of `migrates` commands that carries `bytes`.
+    ///
+    /// A source serves nobody, its peers included, while it waits for a frozen target. By default a
+    /// whole burst therefore gives up within half the node timeout, before a failover can start.
+    pub fn delivery(&self, migrates: usize, bytes: u64) -> Delivery {
+        let share = (self.node_timeout / 2 / migrates.max(1) as u32)
+            .clamp(SHORTEST_MIGRATE_TIMEOUT, LONGEST_MIGRATE_TIMEOUT);
+        let timeout =
+            self.migrate_timeout.unwrap_or(share + Duration::from_millis(bytes / SLOWEST_BYTES_PER_MS));
+        Delivery { database: self.source.node.database(), timeout, ..Delivery::default() }
+    }
+
+    /// The size from which one key may hold a node for about its timeout.
+    pub fn big_key_bytes(&self) -> u64 {
+        let limit = self.migrate_timeout.map_or(self.node_timeout, |timeout| timeout.min(self.node_timeout));
+        (limit.as_millis() as u64).saturating_mul(SLOWEST_BYTES_PER_MS)
+    }
+
+    /// Reads both views, and confirms that both nodes are still the masters that they were.
+    ///
+    /// Each is judged by the other too. A master that was frozen and failed over takes writes for a
+    /// moment after it wakes, and then discards them with whatever was migrated to it.
+    pub fn look(&mut self) -> Result<Views> {
+        self.source.node.ask_for_view()?;
+        let target = self.target.node.view();
+        let views = Views { source: self.source.node.receive_view()?, target: target? };
+        self.source.confirm(&views.source, &views.target)?;
+        self.target.confirm(&views.target, &views.source)?;
+        Ok(views)
+    }
+
+    /// Repeats `attempt` through failures that pass, until the deadline or `gives_up`.
+    pub fn persist<T>(
+        &mut self,
+        gives_up: impl Fn() -> bool,
+        mut attempt: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut wait = None;
+        loop {
+            let error = match attempt(self) {
+                Err(error) if is_passing(&error) => error,
+                outcome => return outcome,
+            };
+            self.disconnect();
+            self.source.confirm_by(&mut self.target.node)?;
+            self.target.confirm_by(&mut self.source.node)?;
+            let timeouts = self.source.node.timeouts();
+            let wait = wait.get_or_insert_with(|| Wait::up_to(timeouts.wait));
+            // Even a stop gets a few tries, since it should leave no slot open.
+            if !wait.again() || (gives_up() && wait.elapsed() > timeouts.connect) {
+                return Err(error);
+            }
+        }
+    }
+}
+
+impl Side {
+    fn confirm(&self, own: &View, other: &View) -> Result<()> {
+        if own.own().id != self.id {
+            return Err(self.node.error(Cause::Replaced(own.own().id)).into());
+        }
+        self.confirm_role(own)?;
+        self.confirm_role(other)?;
+        if other.get(self.id).is_none_or(|entry| entry.is_suspected()) {
+            return Err(self
+                .node
+                .error(Cause::Unreachable("its peer has no contact with it on the cluster bus".to_owned()))
+                .into());
+        }
+        Ok(())
+    }
+
+    fn confirm_role(&self, view: &View) -> Result<(), Problem> {
+        let is_master = |id| view.get(id).map(|entry| entry.is_master());
+        if is_master(self.id) == Some(false)
+            || self.replica_ids.iter().any(|&replica| is_master(replica) == Some(true))
+        {
+            return Err(Problem::new(
+                format!("Node {} was failed over during the move.", self.node.address()),
+                "Run fix, then the move again.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Waiting for a dead node is pointless once its peer has seen it replaced.
+    fn confirm_by(&self, peer: &mut ClusterNode) -> Result<(), Problem> {
+        match peer.view() {
+            // A source that has given away its last slot follows the target.
+            Ok(view) if view.get(self.id).is_some_and(|entry| entry.is_suspected()) => {
+                self.confirm_role(&view)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn is_passing(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(NodeError::is_passing)
+}
+
+pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {
+    (0..3).try_fold(Duration::MAX, |quickest, _| {
+        let started = Instant::now();
+        step().map(|()| quickest.min(started.elapsed()))
+    })
+}

@@ -1,0 +1,181 @@
+//! Checks, before any slot opens, that a move can be carried through.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use redis::{Cmd, Value};
+
+use super::pace::BurstPace;
+use super::pair::{Pair, quickest_of_three};
+use super::scheduler::Task;
+use super::{Engine, Key, MoveOptions};
+use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
+use crate::problem::Problem;
+use crate::topology::{Slot, SlotSet};
+
+const PROBE_CANDIDATES: usize = 8;
+/// Tables and buffers grow with the keys, and a sample is only a sample.
+const MEMORY_MARGIN: f64 = 1.1;
+
+/// Counts the keys, and chooses and tests the engine.
+pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
+    let pair = &mut task.pair;
+    pair.measure(options)?;
+    let views = pair.look()?;
+    let foreign = &task.left - &views.source.own().slots;
+    if !foreign.is_empty() {
+        let what = format!("Node {} no longer owns slots {foreign}.", pair.source.node.address());
+        return Err(Problem::new(
+            what,
+            "The cluster changed after the plan was made. Run the command again.",
+        )
+        .into());
+    }
+    task.counts = pair.source.node.count_keys(&task.left)?;
+    task.bytes_per_key = pair.source.node.mean_key_bytes()?;
+    task.api = choose_engine(task, options)?;
+    if task.api.is_none() {
+        test_keys_engine(task, options)?;
+    }
+    Ok(())
+}
+
+fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
+    let needs_keys = options.replace || options.max_keys_per_second.is_some();
+    if options.engine == Engine::Keys || (options.engine == Engine::Auto && needs_keys) {
+        return Ok(None);
+    }
+    let (source, target) = (&mut task.pair.source.node, &mut task.pair.target.node);
+    let api = source.job_api()?;
+    let obstacle = if api.is_none() || api != target.job_api()? {
+        "they do not both offer it to this user"
+    } else {
+        let own = target.view()?.own().clone();
+        if target.count_hidden_keys(&own, &task.left)?.is_empty() {
+            return Ok(api);
+        }
+        "the target holds stray keys in those slots, which it would delete"
+    };
+    if options.engine == Engine::Auto {
+        return Ok(None);
+    }
+    let what = format!(
+        "Slots cannot move atomically from {} to {}: {obstacle}.",
+        source.address(),
+        target.address()
+    );
+    Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
+}
+
+pub fn test_keys_engine(task: &mut Task, options: &MoveOptions) -> Result<()> {
+    let pair = &mut task.pair;
+    let setslot = || SlotState::Stable.commands(&SlotSet::from_iter([Slot::FIRST]));
+    let mut on_source = setslot();
+    on_source.push(command!("CLUSTER", "GETKEYSINSLOT", Slot::FIRST, 1));
+    if !task.counts.is_empty() {
+        on_source.push(pair.route.migrate::<Key>([], pair.delivery(1, 0)));
+    }
+    test_rights(&mut pair.source.node, on_source)?;
+    test_rights(&mut pair.target.node, setslot())?;
+
+    let importing = pair.target.node.view()?.own().open_slots();
+    match task.counts.keys().find(|&&slot| !importing.contains(slot)) {
+        Some(&slot) => test_route(pair, slot, options),
+        None => Ok(()),
+    }
+}
+
+/// A server checks a command's name and the user's rights when it queues it; none is then run.
+fn test_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeError> {
+    if node.optional::<Value>(command!("MULTI"))?.is_none() {
+        return Ok(());
+    }
+    let replies = node.pipeline(&commands)?;
+    if node.optional::<Value>(command!("DISCARD"))?.is_none() {
+        node.disconnect();
+    }
+    let mut refusals = replies.into_iter().filter_map(Result::err);
+    refusals.find(|error| error.code() == Some("NOPERM") || error.is_unknown_command()).map_or(Ok(()), Err)
+}
+
+/// Has the source offer the target a copy of one key. The target is not importing its slot, so it
+/// redirects the key, which it does only after accepting the login and the command.
+fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> {
+    let Some(key) = smallest_key(&mut pair.source.node, slot)? else { return Ok(()) };
+    let probe = pair.route.migrate([key], Delivery { copy: true, ..pair.delivery(1, 0) });
+    let timing = quickest_of_three(|| match pair.source.node.run(probe.clone()) {
+        Err(error) if error.code() != Some("MOVED") => Err(error),
+        _ => Ok(()),
+    });
+    let error = match timing {
+        Ok(took) => {
+            pair.pace =
+                BurstPace::new(options.max_stall, pair.round_trip, took.saturating_sub(pair.round_trip));
+            return Ok(());
+        }
+        Err(error) if error.is_passing() && error.code() != Some("IOERR") => return Err(error.into()),
+        Err(error) => error,
+    };
+    let next = match error.code() {
+        Some("IOERR") => {
+            "The source must reach the target's client port at that address, with tls-cluster set as that port needs."
+        }
+        _ if error.refusal() == Some("ERR syntax error") => {
+            "MIGRATE carries a password from Redis 4.0.7, and a user name from 6.0."
+        }
+        _ => "The same login must work on every node, with the rights to SELECT and RESTORE-ASKING.",
+    };
+    let why = error.refusal().map_or_else(|| error.to_string(), str::to_owned);
+    let what =
+        format!("Node {} cannot send keys to {}: {why}", pair.source.node.address(), pair.route.target);
+    Err(Problem::new(what, next).into())
+}
+
+/// Leaves the key's database selected.
+fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeError> {
+    for database in node.info("keyspace")?.databases().into_keys() {
+        node.select(database)?;
+        let keys: Vec<Key> = node.query(command!("CLUSTER", "GETKEYSINSLOT", slot, PROBE_CANDIDATES))?;
+        if let Some((key, _)) =
+            keys.iter().zip(node.key_bytes(&keys)?).min_by_key(|&(_, bytes)| bytes.unwrap_or(u64::MAX))
+        {
+            return Ok(Some(key.clone()));
+        }
+    }
+    Ok(None)
+}
+
+/// What a node can still take before it evicts or refuses keys, if it has a limit.
+pub fn headroom(node: &mut ClusterNode) -> Result<Option<u64>, NodeError> {
+    let memory = node.info("memory")?;
+    let field = |name| memory.get::<u64>(name).unwrap_or(0);
+    let used = field("used_memory").saturating_sub(field("mem_not_counted_for_evict"));
+    Ok((field("maxmemory") > 0).then(|| field("maxmemory").saturating_sub(used)))
+}
+
+/// Refuses moves that together would take a target past its maxmemory.
+pub fn test_memory(tasks: &mut [Task]) -> Result<()> {
+    let mut needs = BTreeMap::new();
+    for task in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
+        if let Some(room) = headroom(&mut task.pair.target.node)? {
+            let bytes: u64 = task.pair.source.node.estimate_bytes(&task.counts)?.values().sum();
+            let (need, _) = needs.entry(task.pair.target.node.address().clone()).or_insert((0, room));
+            *need += (bytes as f64 * MEMORY_MARGIN) as u64;
+        }
+        task.pair.disconnect();
+    }
+    let Some((target, (need, room))) = needs.into_iter().find(|(_, (need, room))| need > room) else {
+        return Ok(());
+    };
+    let megabytes = |bytes: u64| bytes as f64 / f64::from(1 << 20);
+    let what = format!(
+        "Node {target} has {:.1} MiB left below its maxmemory, and these slots need about {:.1} MiB.",
+        megabytes(room),
+        megabytes(need)
+    );
+    Err(Problem::new(
+        what,
+        "It would evict or refuse keys. Raise its maxmemory, move fewer slots, or add --force.",
+    )
+    .into())
+}

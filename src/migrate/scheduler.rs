@@ -1,0 +1,236 @@
+//! Runs a list of moves: checked first, in parallel where they share no node, verified at the end.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::event::{Report, Run};
+use super::pair::Pair;
+use super::{Engine, Event, MoveOptions, Notice, atomic, keys, preflight};
+use crate::cluster::key_counts::SlotKeys;
+use crate::cluster::{Agreement, ClusterManager, JobApi, Wait, in_parallel};
+use crate::plan::{Move, moves};
+use crate::problem::Problem;
+use crate::signals::Signals;
+use crate::topology::{Health, Job, SlotSet, Snapshot};
+
+/// One move, with what has been learned about it.
+pub struct Task {
+    pub step: usize,
+    pub pair: Pair,
+    pub left: SlotSet,
+    pub counts: SlotKeys,
+    pub bytes_per_key: u64,
+    /// `None` for the key-by-key mover.
+    pub api: Option<JobApi>,
+}
+
+/// The state in which a run that ended early left the cluster.
+#[derive(Debug, thiserror::Error)]
+#[error("the move is unfinished")]
+pub struct Unfinished {
+    /// `None` if a signal stopped it.
+    pub cause: Option<anyhow::Error>,
+    pub moved: usize,
+    pub left: Vec<Move>,
+    pub open: SlotSet,
+    pub jobs: Vec<Job>,
+}
+
+/// Succeeds only once every reachable node agrees that the targets own the slots. After the first
+/// change, any failure is an [`Unfinished`].
+pub fn move_slots(
+    cluster: &mut ClusterManager,
+    moves: &[Move],
+    options: &MoveOptions,
+    signals: &Signals,
+    report: &mut dyn FnMut(Event),
+) -> Result<()> {
+    let mut tasks: Vec<Option<Task>> = prepare(cluster, moves, options)?.into_iter().map(Some).collect();
+    report(Event::Counted { keys: tasks.iter().flatten().flat_map(|task| task.counts.values()).sum() });
+
+    let _deferral = signals.defer();
+    let run = Run::new(options, signals);
+    let outcome = moves::phases(moves).into_iter().try_for_each(|phase| {
+        if !run.is_stopping() {
+            run_phase(phase.iter().filter_map(|&step| tasks[step].take()).collect(), moves, &run, report)?;
+            cluster.settle()?;
+            phase.iter().try_for_each(|&step| cluster.member(moves[step].target).map(drop))?;
+        }
+        Ok(())
+    });
+    let outcome =
+        outcome.and_then(|()| if run.is_stopping() { Ok(()) } else { await_closing(cluster, moves) });
+    if outcome.is_err() {
+        // If no node answers any more, the last snapshot is all that there is to report from.
+        cluster.refresh().ok();
+    }
+    let mut state = Unfinished::of(cluster.snapshot(), moves);
+    state.cause = match outcome {
+        Ok(()) if state.left.is_empty() && state.open.is_empty() => return Ok(()),
+        Ok(()) if run.is_interrupted() => None,
+        Ok(()) => Some(
+            Problem::new(
+                "Not all slots are where they were moved to.",
+                "A node has failed since. Run check.",
+            )
+            .into(),
+        ),
+        Err(error) => Some(error),
+    };
+    Err(state.into())
+}
+
+fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<Vec<Task>> {
+    // A node that was added a moment ago may still be a stranger to its partner.
+    let is_stranger =
+        |step: &&Move| cluster.member(step.source).is_ok_and(|source| source.view.get(step.target).is_none());
+    let joining: Vec<_> = moves.iter().filter(is_stranger).map(|step| step.target).collect();
+    if !cluster.snapshot().lags(&joining).is_empty() {
+        cluster.await_agreement(&Agreement { joining: &joining, ..Agreement::default() }, &mut || {})?;
+    }
+    let task = |(step, planned): (usize, &Move)| {
+        let pair = Pair::new(cluster, planned, options)?;
+        Ok(Task {
+            step,
+            pair,
+            left: planned.slots.clone(),
+            counts: SlotKeys::new(),
+            bytes_per_key: 0,
+            api: None,
+        })
+    };
+    let mut tasks = moves.iter().enumerate().map(task).collect::<Result<Vec<_>>>()?;
+    let is_small = tasks.len() <= options.parallel.get();
+    let surveys = in_parallel(&mut tasks, |task| {
+        let mut wait = Wait::up_to(task.pair.source.node.timeouts().wait);
+        loop {
+            let outcome = preflight::survey(task, options);
+            if outcome.is_err() || !is_small {
+                task.pair.disconnect();
+            }
+            if !outcome.as_ref().is_err_and(super::pair::is_passing) || !wait.again() {
+                return outcome;
+            }
+        }
+    });
+    surveys.into_iter().collect::<Result<()>>()?;
+    if !options.force {
+        preflight::test_memory(&mut tasks)?;
+    }
+    Ok(tasks)
+}
+
+enum Message {
+    Event(Event),
+    Ended(usize, Result<()>),
+}
+
+fn run_phase(mut waiting: Vec<Task>, moves: &[Move], run: &Run, report: Report) -> Result<()> {
+    // The channel has no bound, so a reader of our output who stalls never holds a slot open.
+    let (sender, receiver) = mpsc::channel();
+    let mut running: Vec<usize> = Vec::new();
+    let mut outcome = Ok(());
+    let mut has_noticed_stop = false;
+    thread::scope(|scope| {
+        loop {
+            let is_free = |task: &Task| {
+                running.iter().all(|&other| !moves[other].shares_a_node_with(&moves[task.step]))
+            };
+            let may_start = running.len() < run.options.parallel.get() && !run.is_stopping();
+            if let Some(position) = waiting.iter().position(is_free).filter(|_| may_start) {
+                let (task, sender) = (waiting.remove(position), sender.clone());
+                running.push(task.step);
+                scope.spawn(move || work(task, run, &sender));
+                continue;
+            }
+            if running.is_empty() {
+                return outcome;
+            }
+            if run.is_interrupted() && !std::mem::replace(&mut has_noticed_stop, true) {
+                report(Event::Notice(Notice::Stopping));
+            }
+            match receiver.recv_timeout(Duration::from_millis(50)) {
+                Ok(Message::Event(event)) => report(event),
+                Ok(Message::Ended(step, result)) => {
+                    running.retain(|&other| other != step);
+                    outcome = outcome.and(result);
+                }
+                Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {}
+            }
+        }
+    })
+}
+
+fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
+    let step = task.step;
+    let report = &mut |event| drop(sender.send(Message::Event(event)));
+    report(Event::Started { step });
+    // The scheduler waits for this worker's last message, so a bug must not swallow it.
+    let outcome =
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| carry_out(&mut task, run, report)))
+            .unwrap_or_else(|_| {
+                Err(Problem::new(
+                    "A bug in redis-trib ended a move.",
+                    "Run fix, and report the message above.",
+                )
+                .into())
+            });
+    if outcome.is_err() {
+        run.fail();
+    }
+    report(Event::Finished { step });
+    sender.send(Message::Ended(step, outcome)).ok();
+}
+
+fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
+    if let Some(api) = task.api {
+        let Some(why) = atomic::move_atomically(task, api, run, report)? else { return Ok(()) };
+        let (source, target) =
+            (task.pair.source.node.address().clone(), task.pair.target.node.address().clone());
+        if run.options.engine == Engine::Atomic {
+            let what = format!("The atomic migration from {source} to {target} failed: {why}");
+            return Err(Problem::new(
+                what,
+                "The source keeps those slots. --engine auto carries on key by key.",
+            )
+            .into());
+        }
+        report(Event::Notice(Notice::FallingBack { source, target, why }));
+        preflight::test_keys_engine(task, run.options)?;
+    }
+    keys::move_by_keys(task, run, report)
+}
+
+/// A Valkey replica drops its copy of a mark a moment after its master does.
+fn await_closing(cluster: &mut ClusterManager, moves: &[Move]) -> Result<()> {
+    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
+    while !Unfinished::of(cluster.snapshot(), moves).open.is_empty() && wait.again() {
+        cluster.refresh()?;
+    }
+    Ok(())
+}
+
+impl Unfinished {
+    fn of(snapshot: &Snapshot, moves: &[Move]) -> Self {
+        let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
+        let rest = |step: &Move| {
+            // A dead target's slots are known only from its peers.
+            let owned = snapshot
+                .member(step.target)
+                .map_or_else(|| snapshot.slots_left_with(step.target), |target| target.slots().clone());
+            Move { slots: &step.slots - &owned, ..*step }
+        };
+        let left: Vec<Move> = moves.iter().map(rest).filter(|step| !step.slots.is_empty()).collect();
+        let health = Health::of(snapshot);
+        Self {
+            cause: None,
+            moved: planned.len() - left.iter().map(|step| step.slots.len()).sum::<usize>(),
+            left,
+            open: &health.open & &planned,
+            jobs: health.jobs,
+        }
+    }
+}

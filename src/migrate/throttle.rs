@@ -1,0 +1,36 @@
+use std::num::NonZeroU64;
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// How far the run may fall behind its rate and then catch up, which covers its handovers.
+const CREDIT: Duration = Duration::from_millis(100);
+
+/// Holds all workers together to a number of keys per second.
+pub struct Throttle {
+    rate: f64,
+    paid_until: Mutex<Option<Instant>>,
+}
+
+impl Throttle {
+    pub fn new(rate: NonZeroU64) -> Self {
+        Self { rate: rate.get() as f64, paid_until: Mutex::new(None) }
+    }
+
+    pub fn keys_in(&self, time: Duration) -> u64 {
+        ((self.rate * time.as_secs_f64()) as u64).max(1)
+    }
+
+    /// Waits until `keys` more may go. A stop ends the wait, so that open slots close promptly.
+    pub fn admit(&self, keys: usize, is_stopping: impl Fn() -> bool) {
+        let now = Instant::now();
+        let due = {
+            let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+            let start = paid_until.map_or(now, |paid| paid.max(now.checked_sub(CREDIT).unwrap_or(now)));
+            *paid_until.insert(start + Duration::from_secs_f64(keys as f64 / self.rate))
+        };
+        while let Some(left) = due.checked_duration_since(Instant::now()).filter(|_| !is_stopping()) {
+            thread::sleep(left.min(Duration::from_millis(20)));
+        }
+    }
+}

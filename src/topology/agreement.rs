@@ -1,0 +1,100 @@
+//! Which nodes have not yet heard what another says of itself.
+
+use std::collections::HashSet;
+
+use super::{Member, NodeId, Snapshot};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum LagKind {
+    Unknown,
+    Stale,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Lag {
+    pub viewer: NodeId,
+    pub subject: NodeId,
+    pub kind: LagKind,
+}
+
+impl Snapshot {
+    /// Everyone must know the owners of slots and the `joining` nodes. Other strangers are left
+    /// alone, since an operator may be half-way through a CLUSTER FORGET.
+    pub fn lags(&self, joining: &[NodeId]) -> Vec<Lag> {
+        let joining: HashSet<_> = joining.iter().collect();
+        let lag = |viewer: &Member, subject: &Member| {
+            let own = subject.own();
+            let kind = match viewer.view.get(own.id) {
+                Some(seen)
+                    if seen.slots == own.slots
+                        && seen.master == own.master
+                        && seen.is_master() == own.is_master() =>
+                {
+                    return None;
+                }
+                Some(_) => LagKind::Stale,
+                None if !own.slots.is_empty()
+                    || joining.contains(&own.id)
+                    || joining.contains(&viewer.id()) =>
+                {
+                    LagKind::Unknown
+                }
+                None => return None,
+            };
+            Some(Lag { viewer: viewer.id(), subject: own.id, kind })
+        };
+        let members = &self.members;
+        members
+            .iter()
+            .flat_map(|viewer| members.iter().filter_map(move |subject| lag(viewer, subject)))
+            .collect()
+    }
+
+    /// Whether a MEET between members is still listed, which other tools would take for a node.
+    pub fn has_handshakes(&self) -> bool {
+        let listed =
+            self.members.iter().flat_map(|member| member.view.peers().filter(|peer| !peer.is_suspected()));
+        let mut addresses: HashSet<_> = self.members.iter().map(|member| &member.address).collect();
+        let mut handshakes = self.members.iter().flat_map(|member| member.view.handshakes()).peekable();
+        if handshakes.peek().is_some() {
+            addresses.extend(listed.filter_map(|peer| peer.address.as_ref()));
+        }
+        handshakes.any(|entry| entry.address.as_ref().is_some_and(|address| addresses.contains(address)))
+    }
+
+    /// Members that know no other member, yet have peers or slots: they serve another cluster.
+    pub fn defectors(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().skip(1).filter(|member| {
+            let has_a_life = member.view.peers().next().is_some() || !member.slots().is_empty();
+            has_a_life && member.view.peers().all(|peer| self.member(peer.id).is_none())
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::topology::testing::{id, snapshot};
+
+    #[test]
+    fn a_stale_role_lags() {
+        let cluster = snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-16383\nB h:2 master - 0 0 2 connected",
+            "A h:1 master - 0 0 1 connected 0-16383\nB h:2 myself,slave A 0 0 2 connected",
+        ]);
+        assert_eq!(cluster.lags(&[]), [Lag { viewer: id('a'), subject: id('b'), kind: LagKind::Stale }]);
+    }
+
+    #[test]
+    fn a_forgotten_spare_lags_only_when_it_is_joining() {
+        let cluster = snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-16383",
+            "A h:1 master - 0 0 1 connected 0-16383\nB h:2 myself,master - 0 0 2 connected",
+        ]);
+        assert_eq!(cluster.lags(&[]), []);
+        assert_eq!(
+            cluster.lags(&[id('b')]),
+            [Lag { viewer: id('a'), subject: id('b'), kind: LagKind::Unknown }]
+        );
+    }
+}

@@ -1,0 +1,26 @@
+//! Values that describe a cluster. Nothing here does I/O.
+
+mod address;
+mod agreement;
+mod health;
+mod job;
+mod node_id;
+mod node_name;
+mod slot;
+mod slot_set;
+mod snapshot;
+mod view;
+
+#[cfg(test)]
+pub mod testing;
+
+pub use address::{Address, AddressError};
+pub use agreement::{Lag, LagKind};
+pub use health::Health;
+pub use job::{Job, JobState};
+pub use node_id::NodeId;
+pub use node_name::{Lookup, NodeName};
+pub use slot::{SLOT_COUNT, Slot};
+pub use slot_set::SlotSet;
+pub use snapshot::{Member, Snapshot};
+pub use view::{NodeEntry, View};

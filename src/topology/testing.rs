@@ -1,0 +1,27 @@
+//! Short ways to write topologies in unit tests.
+
+use super::{Member, NodeId, Snapshot, View};
+
+pub fn id(digit: char) -> NodeId {
+    digit.to_string().repeat(40).parse().unwrap()
+}
+
+pub fn numbered_id(number: usize) -> NodeId {
+    format!("{number:040x}").parse().unwrap()
+}
+
+/// CLUSTER NODES text in which `A` to `F` stand for whole IDs.
+pub fn view(text: &str) -> View {
+    let expand = |letter: char| {
+        if ('A'..='F').contains(&letter) { id(letter).to_string() } else { letter.to_string() }
+    };
+    View::parse(&text.chars().map(expand).collect::<String>()).unwrap()
+}
+
+pub fn snapshot(views: &[&str]) -> Snapshot {
+    let member = |text: &&str| {
+        let view = view(text);
+        Member::new(view.own().address.clone().unwrap(), view)
+    };
+    Snapshot { members: views.iter().map(member).collect(), absent: Vec::new() }
+}

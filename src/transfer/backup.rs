@@ -1,0 +1,186 @@
+//! Writes each master's RDB file and the cluster's layout into a directory.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::Result;
+use tempfile::NamedTempFile;
+
+use super::manifest;
+use super::sync::{self, Framing};
+use crate::cluster::{ClusterManager, ClusterNode, in_parallel};
+use crate::problem::Problem;
+use crate::signals::Signals;
+use crate::topology::{Address, Health, Member, SlotSet};
+
+#[derive(Debug)]
+pub enum Event {
+    Started {
+        node: Address,
+    },
+    /// The size is unknown in a diskless transfer.
+    Receiving {
+        path: PathBuf,
+        bytes: Option<u64>,
+    },
+    Received(u64),
+    Finished {
+        is_diskless: bool,
+        bytes: u64,
+    },
+    Manifest {
+        path: PathBuf,
+    },
+}
+
+pub struct Backup<'a> {
+    pub directory: &'a Path,
+    /// The first word of each RDB file's name.
+    pub product: &'a str,
+}
+
+struct Download {
+    node: ClusterNode,
+    path: PathBuf,
+}
+
+enum Message {
+    Event(Event),
+    Fetched(Result<(NamedTempFile, PathBuf)>),
+}
+
+impl Backup<'_> {
+    /// Fails unless a file can be created there.
+    pub fn test_directory(&self) -> Result<(), Problem> {
+        self.scratch_file().map(drop)
+    }
+
+    /// Private to its owner, and removed unless it is kept.
+    fn scratch_file(&self) -> Result<NamedTempFile, Problem> {
+        tempfile::Builder::new()
+            .prefix(".partial-")
+            .tempfile_in(self.directory)
+            .map_err(|error| self.cannot_write(&error.kind().into()))
+    }
+
+    fn cannot_write(&self, error: &std::io::Error) -> Problem {
+        let what = format!("Cannot write in '{}': {error}", self.directory.display());
+        Problem::new(what, "The directory must exist, be writable and have room for the whole backup.")
+    }
+
+    /// An [`Address`] holds no path separator, so a server cannot steer this elsewhere.
+    pub fn path_for(&self, master: &Member) -> PathBuf {
+        let Address { host, port } = &master.address;
+        self.directory.join(format!("{}-node-{host}-{port}-{}.rdb", self.product, master.id()))
+    }
+
+    /// No file gets its name until all are whole, so a failure leaves an earlier backup as it was.
+    pub fn take(
+        &self,
+        cluster: &mut ClusterManager,
+        signals: &Signals,
+        report: &mut dyn FnMut(Event),
+    ) -> Result<()> {
+        let _deferral = signals.defer();
+        let before = cluster.snapshot().clone();
+        // Each save forks its server, so masters on one host take turns.
+        let mut hosts: BTreeMap<&str, Vec<Download>> = BTreeMap::new();
+        for master in before.masters() {
+            let download = Download { node: cluster.twin(master.id())?, path: self.path_for(master) };
+            hosts.entry(&master.address.host).or_default().push(download);
+        }
+        let mut files = self.download(hosts.into_values().collect(), signals, report)?;
+
+        // A key that moved between two masters' snapshots may be in neither.
+        cluster.refresh()?;
+        let slots_now =
+            |master: &Member| cluster.snapshot().member(master.id()).map(|now| now.slots().clone());
+        let changed =
+            before.masters().find(|master| slots_now(master).is_some_and(|now| now != *master.slots()));
+        let opened: SlotSet = &Health::of(cluster.snapshot()).open - &Health::of(&before).open;
+        if changed.is_some() || !opened.is_empty() {
+            let what =
+                "Slots moved while the backup was being taken, so it could lack keys. It was discarded.";
+            return Err(Problem::new(what, "Run it again once the move or failover has ended.").into());
+        }
+
+        let path = self.directory.join(manifest::FILE_NAME);
+        report(Event::Manifest { path: path.clone() });
+        let mut file = self.scratch_file()?;
+        let text = manifest::render(&before, Health::of(&before).finding_count());
+        file.write_all(text.as_bytes()).map_err(|error| self.cannot_write(&error))?;
+        files.push((file, path));
+        Ok(self.publish(files).map_err(|error| self.cannot_write(&error))?)
+    }
+
+    fn download(
+        &self,
+        hosts: Vec<Vec<Download>>,
+        signals: &Signals,
+        report: &mut dyn FnMut(Event),
+    ) -> Result<Vec<(NamedTempFile, PathBuf)>> {
+        let has_failed = AtomicBool::new(false);
+        let is_stopping = || signals.received() || has_failed.load(Ordering::SeqCst);
+        let (sender, receiver) = mpsc::channel();
+        let (mut files, mut outcome) = (Vec::new(), Ok(()));
+        thread::scope(|scope| {
+            let (has_failed, is_stopping) = (&has_failed, &is_stopping);
+            scope.spawn(move || {
+                in_parallel(hosts, |downloads| {
+                    for download in downloads {
+                        let file = self.fetch(download, is_stopping, &mut |event| {
+                            drop(sender.send(Message::Event(event)))
+                        });
+                        let is_last = file.is_err();
+                        // The cause is sent first, ahead of those of the downloads that it stops.
+                        sender.send(Message::Fetched(file)).ok();
+                        if is_last {
+                            return has_failed.store(true, Ordering::SeqCst);
+                        }
+                    }
+                })
+            });
+            for message in receiver {
+                match message {
+                    Message::Event(event) => report(event),
+                    Message::Fetched(Ok(file)) => files.push(file),
+                    Message::Fetched(Err(error)) if outcome.is_ok() => outcome = Err(error),
+                    Message::Fetched(Err(_)) => {}
+                }
+            }
+        });
+        outcome.map(|()| files)
+    }
+
+    fn fetch(
+        &self,
+        download: Download,
+        is_stopping: &dyn Fn() -> bool,
+        report: &mut dyn FnMut(Event),
+    ) -> Result<(NamedTempFile, PathBuf)> {
+        let Download { mut node, path } = download;
+        let mut file = self.scratch_file()?;
+        report(Event::Started { node: node.address().clone() });
+        let framing = sync::request(&mut node, is_stopping)?;
+        let size = if let Framing::Length(bytes) = framing { Some(bytes) } else { None };
+        report(Event::Receiving { path: path.clone(), bytes: size });
+        sync::receive(&mut node, &framing, &mut file, is_stopping, &mut |bytes| {
+            report(Event::Received(bytes))
+        })?;
+        report(Event::Finished { is_diskless: size.is_none(), bytes: file.as_file().metadata()?.len() });
+        Ok((file, path))
+    }
+
+    fn publish(&self, files: Vec<(NamedTempFile, PathBuf)>) -> std::io::Result<()> {
+        files.iter().try_for_each(|(file, _)| file.as_file().sync_all())?;
+        for (file, path) in files {
+            file.persist(path)?;
+        }
+        File::open(self.directory)?.sync_all()
+    }
+}

@@ -1,0 +1,6 @@
+//! Data in and out of a cluster.
+
+pub mod backup;
+pub mod import;
+mod manifest;
+mod sync;

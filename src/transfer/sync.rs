@@ -1,0 +1,169 @@
+//! Fetches a node's RDB file as a replica would, and verifies it on the way.
+
+use std::io::Write;
+
+use anyhow::{Context, Result};
+use crc::{CRC_64_REDIS, Crc, Digest, Table};
+use redis::Value;
+
+use crate::cluster::{Cause, ClusterNode, NodeError, Wait, command};
+use crate::problem::Problem;
+
+pub static CRC64: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+
+const CHUNK_BYTES: usize = 64 << 10;
+const LONGEST_HEADER: usize = 1024;
+const CHECKSUM_BYTES: usize = 8;
+const END_OPCODE: u8 = 0xff;
+
+pub enum Framing {
+    Length(u64),
+    /// A diskless transfer ends with the mark that announced it.
+    Mark(Vec<u8>),
+}
+
+/// Asks for the file and waits while the server saves it.
+pub fn request(node: &mut ClusterNode, is_stopping: &dyn Fn() -> bool) -> Result<Framing> {
+    // A save to disk starts at once, while a diskless one waits for more replicas to come. So we
+    // offer to take the latter only to a node that cannot do the former.
+    request_as(node, false, is_stopping).or_else(|error| match error.downcast_ref() {
+        Some(NodeError { cause: Cause::Dropped(_) | Cause::Refused(_), .. }) => {
+            request_as(node, true, is_stopping)
+        }
+        _ => Err(error),
+    })
+}
+
+fn request_as(node: &mut ClusterNode, diskless: bool, is_stopping: &dyn Fn() -> bool) -> Result<Framing> {
+    node.disconnect();
+    // Spares the server from buffering its writes for us; older ones do not know the option.
+    node.optional::<Value>(command!("REPLCONF", "rdb-only", 1))?;
+    if diskless {
+        node.run(command!("REPLCONF", "capa", "eof"))?;
+    }
+    node.send(&[command!("SYNC")])?;
+
+    let wait = Wait::up_to(node.timeouts().long_wait);
+    let mut header = Vec::new();
+    while !header.ends_with(b"\r\n") && header.len() < LONGEST_HEADER {
+        header.extend(node.receive_bytes(1, node.timeouts().reply)?);
+        // The server sends a bare newline each second while it saves.
+        if header == b"\n" {
+            header.clear();
+            if is_stopping() {
+                return Err(stopped().into());
+            }
+            if wait.elapsed() > node.timeouts().long_wait {
+                let what = format!("Node {} is still saving its RDB file.", node.address());
+                return Err(Problem::new(what, "Allow more time with --wait-timeout.").into());
+            }
+        }
+    }
+    let header = String::from_utf8_lossy(&header);
+    let header = header.trim_end();
+    match (header.strip_prefix("$EOF:"), header.strip_prefix('$').and_then(|length| length.parse().ok())) {
+        (Some(mark), _) if !mark.is_empty() => Ok(Framing::Mark(mark.into())),
+        (_, Some(length)) => Ok(Framing::Length(length)),
+        _ => Err(node
+            .error(header.strip_prefix('-').map_or(Cause::NotRedis, |text| Cause::Refused(text.to_owned())))
+            .into()),
+    }
+}
+
+fn stopped() -> Problem {
+    Problem::new("Stopped by a signal; no file was replaced.", "Run the backup again.")
+}
+
+/// Streams the file to `out`, calling `progress` with each chunk's size.
+pub fn receive(
+    node: &mut ClusterNode,
+    framing: &Framing,
+    out: &mut impl Write,
+    is_stopping: &dyn Fn() -> bool,
+    progress: &mut dyn FnMut(u64),
+) -> Result<()> {
+    let (mut left, mark) = match framing {
+        Framing::Length(length) => (*length, &[][..]),
+        Framing::Mark(mark) => (u64::MAX, &mark[..]),
+    };
+    let mut verifier = Verifier::new();
+    // The last bytes are held back until we know whether they are the mark.
+    let mut held = Vec::new();
+    while left > 0 && (mark.is_empty() || held != mark) {
+        if is_stopping() {
+            return Err(stopped().into());
+        }
+        let chunk = node.receive_bytes(left.min(CHUNK_BYTES as u64) as usize, node.timeouts().reply)?;
+        left -= chunk.len() as u64;
+        progress(chunk.len() as u64);
+        held.extend(chunk);
+        let body = &held[..held.len().saturating_sub(mark.len())];
+        verifier.update(body);
+        out.write_all(body).context("Cannot write the backup")?;
+        held.drain(..body.len());
+    }
+    node.disconnect();
+    Ok(verifier.finish().map_err(|why| node.error(Cause::Malformed(format!("its RDB file {why}"))))?)
+}
+
+struct Verifier {
+    digest: Digest<'static, u64, Table<16>>,
+    head: Vec<u8>,
+    /// Not yet digested: they may be the end opcode and the checksum.
+    tail: Vec<u8>,
+}
+
+impl Verifier {
+    fn new() -> Self {
+        Self { digest: CRC64.digest(), head: Vec::new(), tail: Vec::new() }
+    }
+
+    fn update(&mut self, bytes: &[u8]) {
+        self.head.extend(bytes.iter().take(b"VALKEY".len() - self.head.len()));
+        self.tail.extend(bytes);
+        let settled = self.tail.len().saturating_sub(1 + CHECKSUM_BYTES);
+        self.digest.update(&self.tail[..settled]);
+        self.tail.drain(..settled);
+    }
+
+    fn finish(mut self) -> Result<(), &'static str> {
+        if !self.head.starts_with(b"REDIS") && self.head != b"VALKEY" {
+            return Err("does not start like one");
+        }
+        let Some(([END_OPCODE], checksum)) = self.tail.split_last_chunk::<CHECKSUM_BYTES>() else {
+            return Err("is cut short");
+        };
+        self.digest.update(&[END_OPCODE]);
+        // A server with `rdbchecksum no` writes zeroes.
+        if [0, self.digest.finalize()].contains(&u64::from_le_bytes(*checksum)) {
+            Ok(())
+        } else {
+            Err("fails its checksum")
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn verify(file: &[u8], chunk: usize) -> Result<(), &'static str> {
+        let mut verifier = Verifier::new();
+        file.chunks(chunk).for_each(|bytes| verifier.update(bytes));
+        verifier.finish()
+    }
+
+    proptest! {
+        #[test]
+        fn any_flipped_bit_is_caught_however_the_file_arrives(body: Vec<u8>, chunk in 1usize..40, bit: usize) {
+            let mut file = [b"REDIS0010", &body[..], &[END_OPCODE]].concat();
+            file.extend(CRC64.checksum(&file).to_le_bytes());
+            prop_assert_eq!(verify(&file, chunk), Ok(()));
+            let position = bit / 8 % file.len();
+            file[position] ^= 1 << (bit % 8);
+            prop_assert!(verify(&file, chunk).is_err());
+        }
+    }
+}

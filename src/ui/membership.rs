@@ -1,0 +1,195 @@
+//! The lines of `add-node`, `del-node` and `set-timeout`.
+
+use super::{Reported, Ui};
+use crate::cluster::NodeError;
+use crate::cluster::membership::{Baggage, Farewell};
+use crate::topology::{Address, NodeName};
+
+/// Why a node cannot be removed yet.
+pub enum Burden {
+    Slots { is_down: bool },
+    OpenSlots,
+    StrayKeys(u64),
+}
+
+impl Ui {
+    pub fn not_empty(&mut self, node: &Address, baggage: &Baggage, is_joined: bool) -> anyhow::Error {
+        self.say(format!(
+            "[ERR] Node {node} is not empty. Either the node already knows other nodes (check with CLUSTER NODES) \
+             or contains some key in database 0."
+        ));
+        let causes = [
+            (baggage.peers > 0).then(|| format!("knows {} other node(s)", baggage.peers)),
+            (!baggage.slots.is_empty()).then(|| format!("owns {} slot(s)", baggage.slots.len())),
+            (baggage.keys > 0).then(|| format!("holds {} key(s)", baggage.keys)),
+        ];
+        let remedy = match (is_joined, baggage.keys > 0 && !baggage.is_replica) {
+            (true, _) => "It is already part of this cluster, so there is nothing to do.",
+            (_, true) => "If its keys can go, run FLUSHALL and then CLUSTER RESET on it.",
+            (_, false) => "If no cluster needs it, run CLUSTER RESET on it.",
+        };
+        self.hint(format!("{node} {}. {remedy}", super::join(causes.into_iter().flatten(), " and ")));
+        Reported.into()
+    }
+
+    pub fn adding(&mut self, node: &Address, entry: &Address) {
+        self.say(format!(">>> Adding node {node} to cluster {entry}"));
+    }
+
+    pub fn cannot_meet(&mut self, error: &NodeError) -> anyhow::Error {
+        if !self.is_trib() && error.is_passing() && error.refusal().is_none() {
+            self.say(format!("[ERR] Sorry, can't connect to node {}", error.address));
+        }
+        self.node_failure(error);
+        Reported.into()
+    }
+
+    pub fn no_such_master(&mut self, name: &NodeName) -> anyhow::Error {
+        self.say(format!("[ERR] No such {} ID {name}", self.words.master));
+        Reported.into()
+    }
+
+    pub fn chose_master(&mut self, master: &Address) {
+        self.say(format!("Automatically selected {} {master}", self.words.master));
+    }
+
+    /// redis-trib.rb knew no functions, and its scripts expect no lines about them.
+    fn say_of_functions(&mut self, line: String) {
+        if !self.is_trib() {
+            self.say(line);
+        }
+    }
+
+    pub fn getting_functions(&mut self) {
+        self.say_of_functions(">>> Getting functions from cluster".to_owned());
+    }
+
+    pub fn functions_unavailable(&mut self) {
+        self.say_of_functions(">>> Failed retrieving Functions from the cluster, skip this step".to_owned());
+    }
+
+    pub fn listing_functions(&mut self, node: &Address) {
+        self.say_of_functions(format!(
+            ">>> Send FUNCTION LIST to {node} to verify there is no functions in it"
+        ));
+    }
+
+    pub fn restoring_functions(&mut self, node: &Address) {
+        self.say_of_functions(format!(">>> Send FUNCTION RESTORE to {node}"));
+    }
+
+    pub fn has_own_functions(&mut self) -> anyhow::Error {
+        self.say(">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.");
+        Reported.into()
+    }
+
+    pub fn meeting_node(&mut self, node: &Address) {
+        self.say(format!(">>> Send CLUSTER MEET to node {node} to make it join the cluster."));
+    }
+
+    pub fn configuring_replica(&mut self, master: &str) {
+        self.say(format!(">>> Configure node as replica of {master}."));
+    }
+
+    pub fn added(&mut self) {
+        self.say("[OK] New node added correctly.");
+    }
+
+    pub fn removing(&mut self, name: &NodeName, entry: &Address) {
+        let name = if self.is_trib() { name.to_string().to_lowercase() } else { name.to_string() };
+        self.say(format!(">>> Removing node {name} from cluster {entry}"));
+    }
+
+    pub fn no_such_node(&mut self, name: &NodeName) -> anyhow::Error {
+        self.say(format!("[ERR] No such node ID {name}"));
+        Reported.into()
+    }
+
+    pub fn cannot_remove(&mut self, node: &str, burden: &Burden) -> anyhow::Error {
+        let next = match burden {
+            Burden::Slots { is_down: false } => {
+                format!(
+                    "Move its slots away with: {}",
+                    self.suggest("rebalance", &["--weight", &format!("{node}=0")])
+                )
+            }
+            Burden::Slots { is_down: true } => format!(
+                "It is down and still owns slots. Start it, promote a replica of it, or give up its keys with: {}",
+                self.suggest("fix", &["--fix-with-unreachable-masters"])
+            ),
+            Burden::OpenSlots => format!("Slots are being moved to it. Run: {}", self.suggest("fix", &[])),
+            Burden::StrayKeys(keys) => {
+                format!(
+                    "It holds {keys} key(s) of slots that it does not own. Run: {}",
+                    self.suggest("fix", &["--search-multiple-owners"])
+                )
+            }
+        };
+        self.refuse(format!("[ERR] Node {node} is not empty! Reshard data away and try again."), next)
+    }
+
+    pub fn forgetting(&mut self) {
+        self.say(">>> Sending CLUSTER FORGET messages to the cluster...");
+    }
+
+    pub fn rehoming(&mut self, replica: &str, master: &str) {
+        self.say(format!(">>> {replica} as replica of {master}"));
+    }
+
+    pub fn farewell(&mut self, farewell: Farewell) {
+        self.say(match farewell {
+            Farewell::Shutdown => ">>> SHUTDOWN the node.",
+            Farewell::Reset => ">>> Sending CLUSTER RESET SOFT to the deleted node.",
+        });
+    }
+
+    pub fn removed_while_down(&mut self, node: &str) {
+        self.say(format!("*** {node} is down and was not told. If it comes back, run CLUSTER RESET on it."));
+    }
+
+    pub fn not_told(&mut self, node: &str) {
+        self.say(format!(
+            "*** {node} is down and still knows the removed node. If it comes back, run del-node again."
+        ));
+    }
+
+    pub fn timeout_too_low(&mut self) -> anyhow::Error {
+        self.complain("Setting a node timeout of less than 100 milliseconds is a bad idea.");
+        Reported.into()
+    }
+
+    pub fn setting_timeout(&mut self) {
+        self.say(">>> Reconfiguring node timeout in every cluster node...");
+    }
+
+    pub fn timeout_would_change(&mut self, node: &Address, old: Option<u64>, new: u32) {
+        let old = old.map_or_else(|| "an unknown value".to_owned(), |old| format!("{old} ms"));
+        self.say(format!("{node} would go from {old} to {new} ms"));
+    }
+
+    pub fn timeout_set(&mut self, node: &Address, is_saved: bool) {
+        self.say(format!("*** New timeout set for {node}"));
+        if !is_saved {
+            self.say(format!(
+                "*** {node} could not rewrite a configuration file, so the value lasts until it restarts."
+            ));
+        }
+    }
+
+    pub fn timeout_not_set(&mut self, node: &str, error: Option<&NodeError>) {
+        let why =
+            error.map(|error| error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned));
+        self.say(format!("ERR setting node-timeout for {node}: {}", why.as_deref().unwrap_or("it is down")));
+    }
+
+    pub fn timeouts_set(&mut self, taken: usize, failed: usize) -> anyhow::Result<()> {
+        self.say(format!(">>> New node timeout set. {taken} OK, {failed} ERR."));
+        if failed == 0 {
+            return Ok(());
+        }
+        self.hint(
+            "The nodes now differ in their timeouts. Run set-timeout again once all of them can take it.",
+        );
+        Err(Reported.into())
+    }
+}

@@ -1,0 +1,153 @@
+//! The only writes to stdout and stderr.
+
+use std::io::{self, Write};
+
+use super::Ui;
+
+pub struct Stream {
+    pub is_terminal: bool,
+    has_colour: bool,
+}
+
+impl Stream {
+    pub fn new(is_terminal: bool) -> Self {
+        let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+        let is_dumb = std::env::var_os("TERM").is_none_or(|name| name == "dumb");
+        Self { is_terminal, has_colour: is_terminal && !is_dumb && !is_set("NO_COLOR") }
+    }
+
+    /// A line's first word decides its colour.
+    fn render(&self, text: &str) -> String {
+        const COLOURS: [(&str, &str); 6] = [
+            (">>>", "1"),
+            ("[OK]", "32;1"),
+            ("[ERR]", "31;1"),
+            ("*** ERROR", "31;1"),
+            ("[WARNING]", "33;1"),
+            ("***", "33;1"),
+        ];
+        let line =
+            |line: &str| match COLOURS.iter().find(|(start, _)| self.has_colour && line.starts_with(start)) {
+                Some((_, colour)) => format!("\x1b[{colour}m{line}\x1b[0m\n"),
+                None => format!("{line}\n"),
+            };
+        defuse(text).split('\n').map(line).collect()
+    }
+}
+
+/// Spells out the control characters with which a server's text could command a terminal.
+fn defuse(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.replace("\r\n", "\n").chars() {
+        match character {
+            '\n' | '\t' => safe.push(character),
+            control if control.is_control() => safe.push_str(&format!("\\x{:02x}", u32::from(control))),
+            _ => safe.push(character),
+        }
+    }
+    safe
+}
+
+impl Ui {
+    /// A failed write never interrupts the work: a move must not stop half-way because a pipe closed.
+    fn write(&mut self, bytes: &[u8]) {
+        let write = || {
+            let mut stdout = io::stdout().lock();
+            stdout.write_all(bytes).and_then(|()| stdout.flush())
+        };
+        let outcome = self
+            .bar
+            .as_ref()
+            .filter(|_| self.stdout.is_terminal)
+            .map_or_else(write, |bar| bar.suspend(write));
+        self.write_error = self
+            .write_error
+            .take()
+            .or(outcome.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe));
+        self.is_mid_line = bytes.last().map_or(self.is_mid_line, |&last| last != b'\n');
+    }
+
+    /// One or more whole lines on stdout.
+    pub(super) fn say(&mut self, text: impl AsRef<str>) {
+        self.write(self.stdout.render(text.as_ref()).as_bytes());
+    }
+
+    pub(super) fn say_all(&mut self, lines: impl IntoIterator<Item = String>) {
+        let text: String = lines.into_iter().map(|line| self.stdout.render(&line)).collect();
+        self.write(text.as_bytes());
+    }
+
+    /// Part of a line on stdout.
+    pub(super) fn begin(&mut self, text: &str) {
+        self.write(defuse(text).as_bytes());
+    }
+
+    pub(super) fn end_line(&mut self) {
+        if self.is_mid_line {
+            self.write(b"\n");
+        }
+    }
+
+    /// Data on stdout: byte for byte into a pipe, defused for a terminal.
+    pub fn data(&mut self, bytes: &[u8]) {
+        if self.stdout.is_terminal { self.begin(&String::from_utf8_lossy(bytes)) } else { self.write(bytes) }
+    }
+
+    /// Whole lines on stderr.
+    pub(super) fn aside(&mut self, text: impl AsRef<str>) {
+        if self.stdout.is_terminal {
+            self.end_line();
+        }
+        let text = self.stderr.render(text.as_ref());
+        let write = || drop(io::stderr().write_all(text.as_bytes()));
+        self.bar.as_ref().map_or_else(write, |bar| bar.suspend(write));
+    }
+
+    /// What redis-cli puts on stderr and redis-trib.rb on stdout.
+    pub(super) fn complain(&mut self, text: impl AsRef<str>) {
+        if self.is_trib() { self.say(text) } else { self.aside(text) }
+    }
+
+    /// The next step after a failure.
+    pub(super) fn hint(&mut self, text: impl AsRef<str>) {
+        self.aside(format!("Hint: {}", text.as_ref()));
+    }
+
+    /// A hint for a person, where a script must see exactly what the original printed.
+    pub(super) fn tip(&mut self, text: impl AsRef<str>) {
+        if self.stderr.is_terminal {
+            self.hint(text);
+        }
+    }
+
+    /// False if output was lost, other than to a reader who had left.
+    pub fn finish(&mut self) -> bool {
+        self.hide_progress();
+        if self.stdout.is_terminal {
+            self.end_line();
+        }
+        let Some(error) = self.write_error.take() else { return true };
+        self.aside(format!("[ERR] Output could not be written: {error}"));
+        false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn an_escape_sequence_is_spelled_out() {
+        assert_eq!(defuse("a\x1b[2J\r\nb\r\u{9b}"), "a\\x1b[2J\nb\\x0d\\x9b");
+    }
+
+    proptest! {
+        #[test]
+        fn no_control_character_gets_through(bytes: Vec<u8>) {
+            let safe = defuse(&String::from_utf8_lossy(&bytes));
+            prop_assert!(safe.chars().all(|character| !character.is_control() || "\n\t".contains(character)));
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! The progress bar, which only a terminal gets.
+
+use std::time::Duration;
+
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+
+use super::Ui;
+
+impl Ui {
+    /// `length` is `None` where the amount of work is unknown.
+    pub(super) fn show_progress(&mut self, length: Option<u64>) {
+        let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
+        if bar.is_hidden() {
+            return;
+        }
+        let template = if length.is_some() { "{wide_bar} {msg}, {eta} left" } else { "{spinner} {wide_msg}" };
+        bar.set_style(
+            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()),
+        );
+        if self.stdout.is_terminal {
+            self.end_line();
+        }
+        bar.enable_steady_tick(Duration::from_millis(200));
+        self.bar = Some(bar);
+    }
+
+    /// `describe` gets the seconds since the start.
+    pub(super) fn update_progress(&self, position: u64, describe: impl FnOnce(f64) -> String) {
+        if let Some(bar) = &self.bar {
+            bar.set_position(position);
+            bar.set_message(describe(bar.elapsed().as_secs_f64()));
+        }
+    }
+
+    pub fn hide_progress(&mut self) {
+        if let Some(bar) = self.bar.take() {
+            bar.finish_and_clear();
+        }
+    }
+
+    /// Whether a bar stands in for lines that a script would get.
+    pub(super) fn bar_replaces_lines(&self) -> bool {
+        self.bar.is_some() && self.stdout.is_terminal && !self.verbose
+    }
+}
+
+pub fn keys_and_rate(keys: u64, seconds: f64) -> String {
+    format!("{} keys, {}/s", HumanCount(keys), HumanCount((keys as f64 / seconds.max(0.001)) as u64))
+}

@@ -1,0 +1,35 @@
+//! Real servers on loopback, for the tests and the benchmark. Everything here panics on failure.
+
+mod client;
+mod cluster;
+mod data;
+mod port;
+mod program;
+mod proxy;
+mod server;
+mod workload;
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+pub use client::Client;
+pub use cluster::{Cluster, Role, THIRDS};
+pub use data::{key_in, slot_of};
+pub use port::Port;
+pub use program::{Outcome, Program, Running};
+pub use proxy::{Gate, Proxy};
+pub use rustix::process::Signal;
+pub use server::{Flavour, Server, Setup};
+pub use workload::{Audit, Workload, Write};
+
+/// Long enough for a loaded machine. Only a failing test waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(40);
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
+        sleep((started.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(50)));
+    }
+}

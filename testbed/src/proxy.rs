@@ -1,0 +1,207 @@
+//! A TCP proxy that delays, cuts, or stops passing on a move's commands.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use crate::Port;
+
+/// The commands by which a run changes a cluster.
+const STEPS: [&str; 12] = [
+    "SETSLOT",
+    "MIGRATE",
+    "EXEC",
+    "BUMPEPOCH",
+    "IMPORT",
+    "MIGRATESLOTS",
+    "ADDSLOTS",
+    "DELSLOTS",
+    "SET-CONFIG-EPOCH",
+    "MEET",
+    "REPLICATE",
+    "LOAD",
+];
+
+/// Lets a number of steps through, over all proxies that share it, and swallows the rest.
+#[derive(Clone, Default)]
+pub struct Gate(Arc<Mutex<Option<Allowance>>>);
+
+struct Allowance {
+    steps: usize,
+    has_swallowed: bool,
+}
+
+impl Gate {
+    /// Applies to connections made from now on.
+    pub fn allow(&self, steps: usize) {
+        *self.0.lock().unwrap() = Some(Allowance { steps, has_swallowed: false });
+    }
+
+    pub fn open(&self) {
+        *self.0.lock().unwrap() = None;
+    }
+
+    pub fn has_swallowed(&self) -> bool {
+        self.0.lock().unwrap().as_ref().is_some_and(|allowance| allowance.has_swallowed)
+    }
+
+    fn admits(&self, words: &[String]) -> bool {
+        let mut allowance = self.0.lock().unwrap();
+        let Some(allowance) =
+            allowance.as_mut().filter(|_| words.iter().any(|word| STEPS.contains(&word.as_str())))
+        else {
+            return true;
+        };
+        allowance.has_swallowed |= allowance.steps == 0;
+        allowance.steps = allowance.steps.saturating_sub(1);
+        !allowance.has_swallowed
+    }
+}
+
+/// Stands in front of a server's client port and its bus port.
+pub struct Proxy {
+    pub port: Port,
+    client: Listener,
+    bus: Listener,
+}
+
+impl Proxy {
+    pub fn start(server: &Port, round_trip: Duration, gate: &Gate) -> Self {
+        let port = Port::reserve();
+        let client = Listener::start(port.number, server.number, round_trip / 2, gate.clone());
+        Self { bus: Listener::start(port.bus(), server.bus(), round_trip / 2, Gate::default()), client, port }
+    }
+
+    pub fn address(&self) -> String {
+        format!("127.0.0.1:{}", self.port.number)
+    }
+
+    pub fn cut_clients(&self) {
+        self.client.shared.cut();
+    }
+
+    pub fn block_clients(&self, is_blocked: bool) {
+        self.client.shared.block(is_blocked);
+    }
+
+    /// Only connections to this node; its own to others still carry news both ways.
+    pub fn block_bus(&self, is_blocked: bool) {
+        self.bus.shared.block(is_blocked);
+    }
+}
+
+#[derive(Default)]
+struct Shared {
+    is_blocked: AtomicBool,
+    is_closed: AtomicBool,
+    streams: Mutex<Vec<std::sync::Weak<TcpStream>>>,
+}
+
+impl Shared {
+    fn cut(&self) {
+        for stream in self.streams.lock().unwrap().drain(..).filter_map(|stream| stream.upgrade()) {
+            stream.shutdown(Shutdown::Both).ok();
+        }
+    }
+
+    fn block(&self, is_blocked: bool) {
+        self.is_blocked.store(is_blocked, Ordering::SeqCst);
+        if is_blocked {
+            self.cut();
+        }
+    }
+}
+
+struct Listener {
+    port: u16,
+    shared: Arc<Shared>,
+}
+
+impl Listener {
+    fn start(port: u16, server: u16, delay: Duration, gate: Gate) -> Self {
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+        let shared = Arc::new(Shared::default());
+        let state = shared.clone();
+        thread::spawn(move || {
+            for client in
+                listener.incoming().flatten().take_while(|_| !state.is_closed.load(Ordering::SeqCst))
+            {
+                // Under the lock, so that a block cannot miss this connection.
+                let mut streams = state.streams.lock().unwrap();
+                let Some(Ok(server)) = (!state.is_blocked.load(Ordering::SeqCst))
+                    .then(|| TcpStream::connect(("127.0.0.1", server)))
+                else {
+                    continue;
+                };
+                let (client, server) = (Arc::new(client), Arc::new(server));
+                streams.extend([&client, &server].map(Arc::downgrade));
+                let gate = gate.0.lock().unwrap().is_some().then(|| gate.clone());
+                relay(client.clone(), server.clone(), delay, gate);
+                relay(server, client, delay, None);
+            }
+        });
+        Self { port, shared }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.shared.is_closed.store(true, Ordering::SeqCst);
+        self.shared.cut();
+        TcpStream::connect(("127.0.0.1", self.port)).ok();
+    }
+}
+
+fn relay(from: Arc<TcpStream>, to: Arc<TcpStream>, delay: Duration, gate: Option<Gate>) {
+    to.set_nodelay(true).ok();
+    let (sender, receiver) = mpsc::channel::<(Instant, Vec<u8>)>();
+    thread::spawn(move || {
+        for (due, bytes) in receiver {
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            if (&*to).write_all(&bytes).is_err() {
+                break;
+            }
+        }
+        to.shutdown(Shutdown::Both).ok();
+    });
+    thread::spawn(move || {
+        let mut input = BufReader::with_capacity(256 << 10, &*from);
+        while let Ok(Some((bytes, words))) = read_piece(&mut input, gate.is_some()) {
+            if gate.as_ref().is_some_and(|gate| !gate.admits(&words)) {
+                io::copy(&mut input, &mut io::sink()).ok();
+                break;
+            }
+            sender.send((Instant::now() + delay, bytes)).ok();
+        }
+    });
+}
+
+/// One command and its first three words if `is_parsed`; otherwise whatever has arrived.
+fn read_piece(input: &mut impl BufRead, is_parsed: bool) -> io::Result<Option<(Vec<u8>, Vec<String>)>> {
+    let available = input.fill_buf()?;
+    if available.is_empty() {
+        return Ok(None);
+    }
+    if !is_parsed || available[0] != b'*' {
+        let bytes = available[..if is_parsed { 1 } else { available.len() }].to_vec();
+        input.consume(bytes.len());
+        return Ok(Some((bytes, Vec::new())));
+    }
+    let (mut bytes, mut words) = (Vec::new(), Vec::new());
+    for position in 0..read_length(input, &mut bytes)? {
+        let (length, start) = (read_length(input, &mut bytes)?, bytes.len());
+        input.take(length + 2).read_to_end(&mut bytes)?;
+        words.extend((position < 3).then(|| String::from_utf8_lossy(&bytes[start..]).trim_end().to_owned()));
+    }
+    Ok(Some((bytes, words)))
+}
+
+fn read_length(input: &mut impl BufRead, bytes: &mut Vec<u8>) -> io::Result<u64> {
+    let mut line = String::new();
+    input.read_line(&mut line)?;
+    bytes.extend(line.bytes());
+    line.get(1..).and_then(|number| number.trim_end().parse().ok()).ok_or(io::ErrorKind::InvalidData.into())
+}

@@ -1,0 +1,86 @@
+//! `backup`.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use tempfile::TempDir;
+use testbed::{Cluster, Port, Program, Role, Setup};
+
+use crate::support::{cli, file_names};
+
+fn backup(cluster: &Cluster, directory: &TempDir) -> Program {
+    cli(&format!("backup {} {}", cluster.entry(), directory.path().display()))
+}
+
+fn rdb_name(cluster: &Cluster, node: usize) -> String {
+    format!("redis-node-127.0.0.1-{}-{}.rdb", cluster[node].port.number, Cluster::preset_id(node))
+}
+
+#[test]
+fn every_server_loads_the_private_files_of_its_backup() {
+    let (cluster, directory) =
+        (Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0)]), TempDir::new().unwrap());
+    cluster.fill(3000, 100);
+    fs::write(directory.path().join(rdb_name(&cluster, 0)), vec![0; 1 << 20]).unwrap();
+    backup(&cluster, &directory).run().exits(0).says("[OK] Backup created into");
+    assert_eq!(file_names(directory.path()).len(), 4);
+
+    for (node, (_, numbers)) in cluster.shares(3000).iter().enumerate() {
+        let path = directory.path().join(rdb_name(&cluster, node));
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0);
+        assert!(path.metadata().unwrap().len() < 1 << 20);
+        let mut loader = Setup::default().standalone().prepare(Port::reserve());
+        fs::copy(path, loader.directory().join("dump.rdb")).unwrap();
+        loader.start();
+        loader.assert_holds(numbers, 100);
+    }
+}
+
+#[test]
+fn names_and_nodes_json_are_redis_clis() {
+    let cluster = Cluster::start(
+        &Setup::default(),
+        &[Role::Master("0-9 11"), Role::Master("10 12-16383"), Role::ReplicaOf(1)],
+    );
+    cluster.open_slot(3, 0, 1);
+    cluster.open_slot(4, 0, 1);
+    let (ours, theirs) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    backup(&cluster, &ours).run().exits(0).says("seems to have some problems");
+    Program::new("redis-cli", &format!("--cluster backup {} {}", cluster.entry(), theirs.path().display()))
+        .run()
+        .exits(0);
+    assert_eq!(file_names(ours.path()), file_names(theirs.path()));
+    let manifest = |directory: &TempDir| fs::read_to_string(directory.path().join("nodes.json")).unwrap();
+    assert_eq!(manifest(&ours), manifest(&theirs));
+}
+
+#[test]
+fn a_missing_master_fails_the_backup() {
+    let (mut cluster, directory) = (Cluster::standard(), TempDir::new().unwrap());
+    cluster[2].kill();
+    backup(&cluster, &directory).named("valkey-cli").run().fails("lacks the keys of").omits("Backup created");
+    assert_eq!(
+        file_names(directory.path()).iter().filter(|name| name.starts_with("valkey-node-")).count(),
+        2
+    );
+}
+
+#[test]
+fn a_node_that_cannot_save_to_disk_is_streamed_and_a_failure_keeps_the_old_backup() {
+    let (cluster, directory) = (Cluster::standard(), TempDir::new().unwrap());
+    cluster.fill(3000, 100);
+    fs::create_dir(cluster[1].directory().join("dump.rdb")).unwrap();
+    backup(&cluster, &directory).run().exits(0).says("bulk transfer");
+    let contents = || {
+        file_names(directory.path())
+            .iter()
+            .map(|name| fs::read(directory.path().join(name)).unwrap())
+            .collect::<Vec<_>>()
+    };
+    let before = contents();
+
+    cluster.fill(4000, 100);
+    cluster[1].run("config set repl-diskless-sync no");
+    backup(&cluster, &directory).run().fails(&cluster[1].address());
+    assert!(contents() == before);
+}

@@ -1,0 +1,289 @@
+//! The seeded fault test of `docs/safety.md`. `scripts/faults` runs many rounds of it.
+
+use std::collections::{BTreeMap, HashSet};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use testbed::{Audit, Cluster, Flavour, Gate, Role, Running, Setup, Signal, THIRDS, Workload, eventually};
+
+use crate::support::{reshard, trib};
+
+const KEYS: usize = 20_000;
+const VALUE_BYTES: usize = 50;
+const SHORT_RUN: u64 = 7;
+/// A write that its master acknowledged this shortly before crashing may not have been replicated.
+const REPLICATION_LAG: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Fault {
+    KillTool,
+    StopTool,
+    Freeze,
+    Restart,
+    Failover,
+    Crash,
+    Cut,
+}
+
+const FAULTS: [Fault; 7] = [
+    Fault::KillTool,
+    Fault::StopTool,
+    Fault::Freeze,
+    Fault::Restart,
+    Fault::Failover,
+    Fault::Crash,
+    Fault::Cut,
+];
+
+type Tally = BTreeMap<&'static str, usize>;
+
+struct Round {
+    cluster: Cluster,
+    random: SmallRng,
+    fault: Fault,
+    /// A master. Its replica is three positions on.
+    victim: usize,
+    struck_at: Instant,
+}
+
+impl Round {
+    fn new(flavour: &Flavour, seed: u64) -> Self {
+        // Replicas take over only when a round says so, however loaded the machine is.
+        let setup = Setup::of(flavour.clone()).with(
+            "appendonly yes\nappendfsync no\ncluster-node-timeout 4000\ncluster-replica-no-failover yes",
+        );
+        let roles = [THIRDS, [0, 1, 2].map(Role::ReplicaOf)].concat();
+        let cluster = Cluster::proxied(&setup, &roles, Duration::ZERO, &Gate::default());
+        cluster.fill(KEYS, VALUE_BYTES);
+        cluster.await_replication();
+        let fault = FAULTS[seed as usize % FAULTS.len()];
+        Self { cluster, random: SmallRng::seed_from_u64(seed), fault, victim: 0, struck_at: Instant::now() }
+    }
+
+    fn pause(&mut self, most_milliseconds: u64) {
+        sleep(Duration::from_millis(self.random.random_range(0..most_milliseconds)));
+    }
+
+    /// Either way, the source gives away its lowest slots.
+    fn start_move(&mut self, source: usize, engine: &str) -> Running {
+        let target = (source + self.random.random_range(1..3)) % 3;
+        self.victim = *[source, target].choose(&mut self.random).unwrap();
+        let options = format!("--engine {engine} --wait-timeout 30");
+        let mut running = match self.random.random() {
+            true => {
+                reshard(&self.cluster, source, target, self.random.random_range(3000..5000), &options).spawn()
+            }
+            false => trib(&format!(
+                "rebalance {} --weight {}=0.2 {options}",
+                self.cluster.entry(),
+                Cluster::preset_id(source)
+            ))
+            .spawn(),
+        };
+        let is_under_way = || {
+            self.cluster[source].slots().contains('[')
+                || self.cluster[source].has_child()
+                || self.cluster[source].owned_slots().len() < 5461
+        };
+        eventually("the move is under way", || is_under_way() || running.has_ended());
+        running
+    }
+
+    fn strike(&mut self, running: &mut Running) {
+        let (victim, replica) = (self.victim, self.victim + 3);
+        self.struck_at = Instant::now();
+        match self.fault {
+            Fault::KillTool => running.signal(Signal::KILL),
+            Fault::StopTool => running.signal(Signal::TERM),
+            Fault::Freeze => {
+                let frozen = *[victim, victim, replica].choose(&mut self.random).unwrap();
+                self.cluster[frozen].signal(Signal::STOP);
+                self.pause(3000);
+                self.cluster[frozen].signal(Signal::CONT);
+            }
+            Fault::Restart => {
+                self.cluster[victim].kill();
+                self.pause(500);
+                self.cluster[victim].start();
+            }
+            Fault::Failover => self.promote(replica, ""),
+            Fault::Crash => {
+                self.cluster[victim].kill();
+                self.promote(replica, "force");
+                self.cluster[victim].start();
+            }
+            Fault::Cut => {
+                for _ in 0..5 {
+                    self.cluster.proxies[victim].cut_clients();
+                    self.pause(100);
+                }
+            }
+        }
+        if self.fault != Fault::StopTool && self.random.random_ratio(1, 4) {
+            running.signal(Signal::KILL);
+        }
+    }
+
+    fn promote(&self, replica: usize, mode: &str) {
+        let mut asked: Option<Instant> = None;
+        eventually("the replica takes over", || {
+            if asked.is_none_or(|at| at.elapsed() > Duration::from_secs(6)) {
+                asked = self.cluster[replica]
+                    .try_run(&format!("cluster failover {mode}"))
+                    .ok()
+                    .map(|_| Instant::now());
+            }
+            self.cluster[replica].master().is_none()
+        });
+    }
+
+    /// Keys that more than one master holds.
+    fn doubles(&self) -> HashSet<String> {
+        let mut seen = HashSet::new();
+        self.cluster
+            .masters()
+            .flat_map(|master| master.get::<Vec<String>>("keys *"))
+            .filter(|key| !seen.insert(key.clone()))
+            .collect()
+    }
+
+    /// Returns the keys that fix refused to choose a copy of.
+    fn repair(&self) -> HashSet<String> {
+        eventually("every node is up, in one role", || {
+            let is_up = |server: &testbed::Server| {
+                server.nodes().iter().all(|fields| !fields[2].split(',').any(|flag| flag.starts_with("fail")))
+            };
+            self.cluster.servers.iter().all(is_up) && self.cluster.masters().count() == 3
+        });
+        let doubles = self.doubles();
+        let fix =
+            |options: &str| trib(&format!("fix {} {options}", self.cluster.entry())).endless_yes().run();
+        let first = fix("");
+        if first.code == Some(0) {
+            return HashSet::new();
+        }
+        assert!(![Fault::KillTool, Fault::StopTool].contains(&self.fault), "{}", first.brief());
+        first.fails("having different values");
+        fix("--replace").exits(0);
+        doubles
+    }
+
+    fn audit(&self, audit: &Audit, disputed: &HashSet<String>, tally: &mut Tally) {
+        let is_failover = [Fault::Failover, Fault::Crash].contains(&self.fault);
+        for write in audit.lost(&self.cluster) {
+            let was_unreplicated = self.fault == Fault::Crash
+                && write.node == self.victim
+                && write.at + REPLICATION_LAG > self.struck_at;
+            let cause = match (is_failover && disputed.contains(&write.key), was_unreplicated) {
+                (true, _) => {
+                    "writes in the unserved copy of a key that a failover split, discarded by --replace"
+                }
+                (_, true) => "writes that a crashed master had not replicated",
+                _ => panic!("an acknowledged write is lost: {write:?}"),
+            };
+            *tally.entry(cause).or_default() += 1;
+        }
+    }
+}
+
+fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
+    let mut round = Round::new(flavour, seed);
+    let source = round.random.random_range(0..3);
+    println!("seed {seed}: {:?} while node {source} gives slots", round.fault);
+    if engine != "keys" {
+        round.cluster[source].run("config set rdb-key-save-delay 20");
+    }
+    let slots: Vec<usize> = round.cluster[source].owned_slots().into_iter().step_by(40).collect();
+    let workload = Workload::start(&round.cluster, &slots, seed);
+    let mut running = round.start_move(source, engine);
+    round.pause(200);
+    let was_running = !running.has_ended();
+    round.strike(&mut running);
+    let outcome = running.finish();
+    println!(
+        "node {} was struck; the move ended with {:?}:\n{}",
+        round.victim,
+        outcome.code,
+        outcome
+            .text()
+            .lines()
+            .filter(|line| !line.contains("Moving slot") && !line.starts_with(['#', ' ', 'M', 'S']))
+            .collect::<Vec<_>>()
+            .join("\n")
+    );
+    if round.fault == Fault::StopTool && outcome.code.is_some() {
+        round.cluster.assert_settled();
+    }
+    round.pause(200);
+    let audit = workload.stop();
+
+    let disputed = round.repair();
+    eventually("the nodes agree", || round.cluster.agrees());
+    round.cluster.assert_settled();
+    round.cluster.assert_values(KEYS, VALUE_BYTES);
+    assert_eq!(round.doubles(), HashSet::new());
+    round.audit(&audit, &disputed, tally);
+    for (name, count) in [
+        ("rounds", 1),
+        ("rounds struck while the move ran", usize::from(was_running)),
+        ("rounds in which the move still succeeded", usize::from(outcome.code == Some(0))),
+        ("rounds in which fix needed --replace", usize::from(!disputed.is_empty())),
+        ("acknowledged writes", audit.writes.len()),
+    ] {
+        *tally.entry(name).or_default() += count;
+    }
+}
+
+fn play_rounds(flavour: &Flavour, engine: &str) {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (first, mut tally) = (number("TRIB_SEED", 0), Tally::new());
+    (first..first + number("TRIB_ROUNDS", SHORT_RUN))
+        .for_each(|seed| play(flavour, engine, seed, &mut tally));
+    println!(
+        "RESULT {} {:?}, engine {engine}: {tally:?}",
+        if flavour.is_valkey { "Valkey" } else { "Redis" },
+        flavour.version
+    );
+}
+
+#[test]
+fn key_by_key() {
+    play_rounds(&Flavour::under_test(), "keys");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn key_by_key_on_valkey() {
+    play_rounds(&Flavour::named("valkey-9.1"), "keys");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn atomic_on_redis() {
+    play_rounds(&Flavour::named("redis-8.10"), "auto");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn atomic_on_valkey() {
+    play_rounds(&Flavour::named("valkey-9.1"), "auto");
+}
+
+#[test]
+fn the_audit_notices_a_lost_write_of_each_kind() {
+    let cluster = Cluster::standard();
+    let audit = Workload::start(&cluster, &[0], 1).stop();
+    assert_eq!(audit.lost(&cluster).len(), 0);
+    let key = |kind: &str| audit.writes.iter().find(|write| write.key.ends_with(kind)).unwrap();
+    cluster[0].run(&format!("decr {} ; lpop {}", key("counter").key, key("list").key));
+    cluster[0].run(&format!(
+        "hdel {} {} ; persist {}",
+        key("hash").key,
+        key("hash").token,
+        key("expiring").key
+    ));
+    assert_eq!(audit.lost(&cluster).len(), 4);
+}

@@ -1,0 +1,122 @@
+//! Ways to run the program under test.
+
+use std::path::Path;
+
+use tempfile::TempDir;
+use testbed::{Cluster, Port, Program, Server, Setup};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_redis-trib");
+
+pub fn trib(arguments: &str) -> Program {
+    Program::new(BINARY, arguments)
+}
+
+/// In redis-cli's spelling.
+pub fn cli(arguments: &str) -> Program {
+    trib(&format!("--cluster {arguments}"))
+}
+
+/// `reshard` of the source's lowest slots, by the nodes' positions.
+pub fn reshard(cluster: &Cluster, source: usize, target: usize, slots: usize, options: &str) -> Program {
+    let (from, to) = (cluster[source].address(), cluster[target].address());
+    trib(&format!("reshard {} --from {from} --to {to} --slots {slots} --yes {options}", cluster.entry()))
+}
+
+/// A node that joins, or serves, within a second or two instead of five.
+pub fn quick() -> Setup {
+    Setup::default().with("cluster-node-timeout 3000")
+}
+
+/// A CA, and an X.509 version 1 certificate without SAN, as Redis's own script makes them.
+pub struct Certificates(TempDir);
+
+impl Certificates {
+    pub fn new() -> Self {
+        use openssl::asn1::Asn1Time;
+        use openssl::hash::MessageDigest;
+        use openssl::pkey::{PKey, Private};
+        use openssl::x509::extension::BasicConstraints;
+        use openssl::x509::{X509, X509Name};
+
+        let key = || PKey::from_rsa(openssl::rsa::Rsa::generate(2048).unwrap()).unwrap();
+        let name = |common: &str| {
+            let mut name = X509Name::builder().unwrap();
+            name.append_entry_by_text("CN", common).unwrap();
+            name.build()
+        };
+        let (ca_key, node_key) = (key(), key());
+        let certify = |subject: &str, key: &PKey<Private>| {
+            let mut certificate = X509::builder().unwrap();
+            if subject == "ca" {
+                certificate.set_version(2).unwrap();
+                certificate.append_extension(BasicConstraints::new().ca().build().unwrap()).unwrap();
+            }
+            certificate.set_subject_name(&name(subject)).unwrap();
+            certificate.set_issuer_name(&name("ca")).unwrap();
+            certificate.set_not_before(&Asn1Time::from_unix(0).unwrap()).unwrap();
+            certificate.set_not_after(&Asn1Time::days_from_now(2).unwrap()).unwrap();
+            certificate.set_pubkey(key).unwrap();
+            certificate.sign(&ca_key, MessageDigest::sha256()).unwrap();
+            certificate.build()
+        };
+        let (ca, node) = (certify("ca", &ca_key), certify("test", &node_key));
+        assert!(node.version() == 0 && node.subject_alt_names().is_none());
+
+        let directory = TempDir::new().unwrap();
+        let hashed = format!("{:08x}.0", ca.subject_name_hash());
+        for (file, pem) in [
+            ("ca.crt", ca.to_pem()),
+            (&hashed, ca.to_pem()),
+            ("node.crt", node.to_pem()),
+            ("node.key", node_key.private_key_to_pem_pkcs8()),
+        ] {
+            std::fs::write(directory.path().join(file), pem.unwrap()).unwrap();
+        }
+        Self(directory)
+    }
+
+    pub fn directory(&self) -> String {
+        self.0.path().display().to_string()
+    }
+
+    pub fn identity(&self) -> String {
+        format!("--cert {0}/node.crt --key {0}/node.key", self.directory())
+    }
+
+    pub fn options(&self) -> String {
+        format!("--tls --cacert {}/ca.crt {}", self.directory(), self.identity())
+    }
+
+    /// A server whose address is its TLS port. The test keeps its plain one, and the reservation.
+    pub fn server(&self, setup: &Setup) -> (Server, Port) {
+        let (port, directory) = (Port::reserve(), self.directory());
+        let mut server = setup
+            .clone()
+            .with(format!("tls-port {}\ntls-cluster yes\ntls-replication yes", port.number))
+            .with(format!("tls-ca-cert-file {directory}/ca.crt\ntls-cert-file {directory}/node.crt\ntls-key-file {directory}/node.key"))
+            .prepare(Port::reserve());
+        server.announced_port = port.number;
+        server.start();
+        (server, port)
+    }
+
+    pub fn cluster(&self) -> (Cluster, Vec<Port>) {
+        let (servers, ports) = (0..3).map(|_| self.server(&quick())).unzip();
+        let cluster = Cluster::of(servers);
+        trib(&format!("create {} --yes {}", cluster.addresses(), self.options())).run().succeeds();
+        (cluster, ports)
+    }
+}
+
+pub fn file_names(directory: &Path) -> Vec<String> {
+    let mut names: Vec<String> =
+        directory.read_dir().unwrap().map(|file| file.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
+}
+
+/// How often the server has run a command, by its name in INFO commandstats.
+pub fn calls(server: &Server, command: &str) -> usize {
+    let stats = server.field("info commandstats", &format!("cmdstat_{command}"));
+    stats.trim_start_matches("calls=").split(',').next().unwrap().parse().unwrap_or(0)
+}
