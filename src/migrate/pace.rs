@@ -34,7 +34,8 @@ impl BurstPace {
     /// `round_trip` is ours to the source; `per_migrate` is the source's to the target.
     pub fn new(stall: Duration, round_trip: Duration, per_migrate: Duration) -> Self {
         Self {
-            stall: stall.as_secs_f64(),
+            // A client that arrives during one burst is answered after the next, which is queued already.
+            stall: stall.as_secs_f64() / 2.0,
             round_trip: round_trip.as_secs_f64(),
             per_migrate: per_migrate.as_secs_f64(),
             recent_time: 0.0,
@@ -77,12 +78,11 @@ impl BurstPace {
         self.typical_time = self.typical_time * MEMORY + took * (1.0 - MEMORY);
     }
 
-    /// Enough to keep the source busy across our own round trip, where that is worth hiding.
+    /// Enough to keep the source busy while we read one reply and send the next burst.
     pub fn bursts_in_flight(&self) -> usize {
-        if self.round_trip < self.stall / 4.0 {
-            return 1;
-        }
-        ((self.round_trip / self.typical_time).ceil() as usize).saturating_add(1).min(MOST_BURSTS_IN_FLIGHT)
+        ((self.round_trip / self.typical_time).ceil() as usize)
+            .saturating_add(1)
+            .clamp(2, MOST_BURSTS_IN_FLIGHT)
     }
 }
 
@@ -139,12 +139,12 @@ mod tests {
     }
 
     #[test]
-    fn bursts_come_to_last_the_stall_as_values_change() {
-        let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
+    fn two_bursts_come_to_last_the_stall_as_values_change() {
+        let mut pace = BurstPace::new(4 * MS, MS / 20, MS / 10);
         for per_weight in [MS / 200, MS / 20, MS / 1000] {
             assert!((settle(&mut pace, MS / 10, per_weight) - 2.0).abs() < 0.05);
         }
-        assert_eq!(pace.bursts_in_flight(), 1);
+        assert_eq!(pace.bursts_in_flight(), 2);
     }
 
     #[test]

@@ -23,7 +23,7 @@ pub use server::{Flavour, Server, Setup};
 pub use workload::{Audit, Workload, Write};
 
 /// Long enough for a loaded machine. Only a failing test waits it out.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

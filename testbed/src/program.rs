@@ -160,7 +160,11 @@ impl Running {
         eventually(&format!("'{text}' is printed"), || self.stdout.text().contains(text) || self.has_ended());
         if self.has_ended() {
             let (stdout, stderr) = (self.stdout.whole(), self.stderr.whole());
-            assert!(stdout.contains(text), "it ended without printing '{text}':\n{stdout}{stderr}");
+            assert!(
+                stdout.contains(text),
+                "it ended without printing '{text}':\n{}",
+                Outcome { code: None, stdout, stderr }.brief()
+            );
         }
     }
 

@@ -35,6 +35,15 @@ pub struct Workload {
 impl Workload {
     /// Keys are named after the seed, so runs with different seeds do not touch each other's.
     pub fn start(cluster: &Cluster, slots: &[usize], seed: u64) -> Self {
+        Self::of_kinds(cluster, slots, seed, 4)
+    }
+
+    /// Without the expiring keys, so that the number of keys stays small.
+    pub fn on_few_keys(cluster: &Cluster, slots: &[usize]) -> Self {
+        Self::of_kinds(cluster, slots, 0, 3)
+    }
+
+    fn of_kinds(cluster: &Cluster, slots: &[usize], seed: u64, kinds: u8) -> Self {
         let (is_stopping, count) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
         let writer = |number: usize| {
             let (is_stopping, count, slots) = (is_stopping.clone(), count.clone(), slots.to_vec());
@@ -44,7 +53,7 @@ impl Workload {
                 let tokens = (1..).take_while(|_| !is_stopping.load(Ordering::Relaxed));
                 let attempt = |token| {
                     let name = key_in(slots[random.random_range(0..slots.len())], format!("{seed}.{number}"));
-                    let write = write(&mut client, &name, random.random_range(0..4), token);
+                    let write = write(&mut client, &name, random.random_range(0..kinds), token);
                     thread::sleep(Duration::from_micros(if write.is_some() { 200 } else { 2000 }));
                     count.fetch_add(usize::from(write.is_some()), Ordering::Relaxed);
                     write

@@ -12,7 +12,7 @@ use crate::support::{BINARY, quick, reshard, trib};
 fn slow_move(cluster: &Cluster, options: &str) -> Running {
     cluster.fill(30_000, 10);
     let mut running = reshard(cluster, 0, 1, 5000, &format!("--max-keys-per-second 300 {options}")).spawn();
-    running.await_output("Moving slot 0 from 127");
+    running.await_output(&format!(" to {}: ", cluster[1].address()));
     running
 }
 
@@ -35,7 +35,7 @@ fn every_server_is_repaired_by_one_fix_after_a_kill_at_each_protocol_step() {
     let roles = [&THIRDS[..], &[Role::ReplicaOf(0), Role::ReplicaOf(1)]].concat();
     let cluster = Cluster::proxied(&Setup::default(), &roles, Duration::ZERO, &gate);
     (0..2).for_each(|slot| cluster[0].put(slot, "k", 2, "v"));
-    let workload = Workload::start(&cluster, &[0, 1], 3);
+    let workload = Workload::on_few_keys(&cluster, &[0, 1]);
     let owned_by_target = || cluster[1].owned_slots().iter().filter(|&&slot| slot < 2).count();
 
     for engine in
@@ -54,6 +54,7 @@ fn every_server_is_repaired_by_one_fix_after_a_kill_at_each_protocol_step() {
                 break;
             }
             steps += 1;
+            assert!(steps < 100);
         }
         assert!(steps >= if engine == "keys" { 10 } else { 1 }, "only {steps} steps were seen");
     }

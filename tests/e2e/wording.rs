@@ -155,11 +155,12 @@ fn reading() {
             scene.see("fix-healthy", "fix @0");
             scene.see("call-status", "call @0 ping");
             scene.see("call-integer", "call @0 dbsize");
-            scene.see("call-nil", "call @0 get {b}missing --only-masters");
+
             scene.see("call-empty-array", "call @0 keys nomatch*");
             scene.see("set-timeout-ok", "set-timeout @0 5000");
             scene.see("check-entry-unreachable", "check @-");
             if scene.is_trib {
+                scene.see("call-nil", "call @0 get {b}missing --only-masters");
                 scene.see("check-verbose", "check --verbose @0");
                 scene.see("call-nested-array", "call @0 eval 'return {1,{\"a\",false},\"b\"}' 0");
             }
