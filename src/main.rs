@@ -20,9 +20,9 @@ fn main() -> ExitCode {
     let program = cli::Program::new(&words.next().unwrap_or_default());
     let words: Vec<_> = words.collect();
     let handed_over = cli::hand_over(&program, &words);
-    let (dialect, invocation) = cli::parse(&program, words);
+    let (style, invocation) = cli::parse(&program, words);
 
-    let mut ui = ui::Ui::new(dialect, program.name());
+    let mut ui = ui::Ui::new(style, program.name());
     let succeeded = match (handed_over, invocation) {
         (Err(problem), _) => ui.cannot_start(&problem),
         (Ok(()), Err(usage)) => ui.usage(&usage),
@@ -31,7 +31,7 @@ fn main() -> ExitCode {
             commands::run(invocation, &mut ui).inspect_err(|error| ui.failure(error)).is_ok()
         }
     };
-    if ui.finish() && succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if ui.finish(succeeded) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 /// The usual limit of 1024 files is too low for a large cluster, and enough for a small one.

@@ -6,7 +6,7 @@ use std::time::Instant;
 use crate::measure::{Bench, Sample, Tool};
 use crate::plan::rebalance::{self, Goal};
 use crate::plan::{Arithmetic, Holding, coverage, layout, moves, reshard};
-use crate::topology::SlotSet;
+use crate::topology::{Place, SlotSet};
 
 const MASTERS: usize = 1000;
 
@@ -23,9 +23,9 @@ pub fn run(bench: &mut Bench) {
 }
 
 fn plan_everything() {
-    let hosts: Vec<String> = (0..2 * MASTERS).map(|node| format!("host{}", node % 7 % 4)).collect();
-    let layout =
-        layout::plan(&hosts.iter().map(String::as_str).collect::<Vec<_>>(), 1, Arithmetic::C).unwrap();
+    let places: Vec<Place> =
+        (0..2 * MASTERS).map(|node| Place { host: format!("host{}", node % 7 % 4), zone: None }).collect();
+    let layout = layout::plan(&places, 1, Arithmetic::C).unwrap();
     let holding =
         |(node, slots): (usize, SlotSet)| Holding { id: format!("{node:040x}").parse().unwrap(), slots };
     let masters: Vec<Holding> = layout.masters.into_iter().map(holding).collect();

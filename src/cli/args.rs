@@ -9,8 +9,9 @@ use clap::{Args, Parser, Subcommand};
 
 use super::connection::{ConnectionArgs, Source};
 use super::values::{self, Weight};
+use crate::cluster::loads::Measure;
 use crate::migrate::Engine;
-use crate::topology::{Address, NodeName};
+use crate::topology::{Address, NodeName, SlotSet, Zone};
 
 const AFTER_HELP: &str = "\
 ADDR is the host:port of any node of the cluster. NODE is a node's ID, a unique prefix of it, or its \
@@ -33,13 +34,19 @@ pub struct Cli {
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "General options")]
 pub struct GeneralArgs {
-    /// Accept the plan without asking (fix's coverage questions are still asked)
+    /// Accept the plan without asking (for fix's coverage questions, see its --cover)
     #[arg(long, global = true)]
     pub yes: bool,
     /// Show the plan and change nothing
-    #[arg(long, visible_alias = "dry-run", global = true)]
+    #[arg(long, global = true)]
     pub simulate: bool,
-    /// Go ahead despite another run on the cluster, or a target short of memory
+    /// The same as --simulate; rebalance then also estimates keys and bytes in a pipe
+    #[arg(long, global = true)]
+    pub dry_run: bool,
+    /// Print one JSON document and ask nothing (beside --cluster: --cluster-json)
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Go ahead despite a risk that the run has named, such as another run or too little memory
     #[arg(long, global = true)]
     pub force: bool,
     /// Say more
@@ -63,8 +70,14 @@ pub enum Command {
     Rebalance(RebalanceArgs),
     /// Join an empty node as a master or a replica
     AddNode(AddNodeArgs),
-    /// Remove a node that has no slots, alive or dead
+    /// Remove a node, alive or dead
     DelNode(DelNodeArgs),
+    /// Promote a replica without losing a write
+    Failover(FailoverArgs),
+    /// Even out the replicas, and part them from their masters' hosts and zones
+    SpreadReplicas(PlacedArgs),
+    /// Find the risks that check does not look for, each with its remedy
+    Doctor(PlacedArgs),
     /// Set cluster-node-timeout on every node
     SetTimeout(SetTimeoutArgs),
     /// Run a command on every node
@@ -89,6 +102,21 @@ pub struct Entry {
 }
 
 #[derive(Args)]
+pub struct ZoneArgs {
+    /// The zone that a host is in; may be repeated [default: Valkey's availability-zone]
+    #[arg(long = "zone", value_name = "HOST=NAME", value_delimiter = ',')]
+    pub zones: Vec<Zone>,
+}
+
+#[derive(Args)]
+pub struct PlacedArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
+}
+
+#[derive(Args)]
 pub struct CreateArgs {
     /// The nodes; masters are taken from each host in turn
     #[arg(value_name = "ADDR", required = true)]
@@ -96,6 +124,8 @@ pub struct CreateArgs {
     /// Replicas for each master
     #[arg(long, value_name = "N", default_value = "0", value_parser = values::whole::<u16>)]
     pub replicas: u16,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
 }
 
 #[derive(Args)]
@@ -114,6 +144,9 @@ pub struct FixArgs {
     /// Give away the slots of masters that are down, abandoning their keys
     #[arg(long, alias = "fix-with-unreachable-primaries")]
     pub fix_with_unreachable_masters: bool,
+    /// Answer yes to the questions about uncovered slots
+    #[arg(long)]
+    pub cover: bool,
     #[command(flatten)]
     pub keys: KeyArgs,
 }
@@ -164,6 +197,9 @@ pub struct ReshardArgs {
     /// How many slots move [default: ask]
     #[arg(long, value_name = "N", value_parser = values::slot_count)]
     pub slots: Option<usize>,
+    /// Move exactly these slots, such as 0-99,4000, from whoever owns them
+    #[arg(long, value_name = "SLOTS", value_parser = values::slots, conflicts_with_all = ["from", "slots"])]
+    pub slot_range: Vec<SlotSet>,
     #[command(flatten)]
     pub moving: MoveArgs,
 }
@@ -181,6 +217,12 @@ pub struct RebalanceArgs {
     /// Do nothing unless some master is off its share by more than this; 0 balances exactly
     #[arg(long, value_name = "PERCENT", default_value = "2", value_parser = values::percentage)]
     pub threshold: f64,
+    /// What to even out. Shows the plan and asks first [default: slots, without asking]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub by: Option<Measure>,
+    /// End with one range of slots for each master
+    #[arg(long)]
+    pub defrag: bool,
     #[arg(long, hide = true)]
     pub auto_weights: bool,
     #[command(flatten)]
@@ -200,6 +242,13 @@ pub struct AddNodeArgs {
     /// With --slave, the master to follow [default: the one with the fewest replicas]
     #[arg(long, value_name = "NODE", aliases = ["primary-id", "primaries-id"])]
     pub master_id: Option<NodeName>,
+    /// Give the new master its share of the slots
+    #[arg(long, conflicts_with = "slave")]
+    pub rebalance: bool,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
+    #[command(flatten)]
+    pub moving: MoveArgs,
 }
 
 #[derive(Args)]
@@ -208,6 +257,29 @@ pub struct DelNodeArgs {
     pub entry: Entry,
     /// The node to remove. It is shut down; with --cluster, it is reset and keeps running
     pub node: NodeName,
+    /// First move its slots to the other masters
+    #[arg(long)]
+    pub drain: bool,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
+    #[command(flatten)]
+    pub moving: MoveArgs,
+}
+
+#[derive(Args)]
+pub struct FailoverArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// A replica to promote, or a master to replace with its most current replica. If the master
+    /// is down, add --force, which loses the writes that had not reached the replica
+    #[arg(required_unless_present = "host")]
+    pub node: Option<NodeName>,
+    /// Replace every master on this host with a replica on another
+    #[arg(long, conflicts_with = "node")]
+    pub host: Option<String>,
+    /// Promote without an election if most masters are down. If they are only cut off, both sides take writes
+    #[arg(long)]
+    pub takeover: bool,
 }
 
 #[derive(Args)]
@@ -232,6 +304,9 @@ pub struct CallArgs {
     /// Leave out the masters
     #[arg(long, alias = "only-slaves")]
     pub only_replicas: bool,
+    /// Exit 1 if any node answers with an error or cannot be reached
+    #[arg(long)]
+    pub fail_on_error: bool,
     /// Read the last argument from standard input
     #[arg(short = 'x')]
     pub last_from_input: bool,

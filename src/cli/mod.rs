@@ -28,11 +28,20 @@ pub struct Invocation {
     pub conventions: Conventions,
 }
 
-/// The dialect is known even when the rest is refused, since the refusal is worded in it.
-pub fn parse(program: &Program, words: Vec<OsString>) -> (Dialect, Result<Invocation, Usage>) {
+/// How a run is to word its output. It is known even when the rest is refused.
+pub struct Style {
+    pub dialect: Dialect,
+    pub subcommand: String,
+    pub json: bool,
+}
+
+pub fn parse(program: &Program, words: Vec<OsString>) -> (Style, Result<Invocation, Usage>) {
     let line = spelling::Line::read(words);
     let dialect = program.dialect(line.has_cluster_flag);
-    (dialect, lower(line, program, dialect))
+    (
+        Style { dialect, subcommand: line.command_name(), json: line.asks_for_json() },
+        lower(line, program, dialect),
+    )
 }
 
 fn lower(line: spelling::Line, program: &Program, dialect: Dialect) -> Result<Invocation, Usage> {
@@ -40,6 +49,7 @@ fn lower(line: spelling::Line, program: &Program, dialect: Dialect) -> Result<In
     let name = words.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
     let Cli { command, mut general, connection } =
         Cli::try_parse_from(words).map_err(|error| Usage::from_clap(&error, &name))?;
+    general.simulate |= general.dry_run;
     general.yes |= dialect.variable("CLUSTER_YES").is_some_and(|value| value == "1");
     Ok(Invocation {
         command,

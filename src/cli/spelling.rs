@@ -70,7 +70,14 @@ impl Line {
         line
     }
 
-    fn command_name(&self) -> String {
+    /// redis-cli has a `--json` of its own, which its cluster commands ignore.
+    pub fn asks_for_json(&self) -> bool {
+        self.options
+            .iter()
+            .any(|option| option.flag == "--json" && !(self.has_cluster_flag && option.text == "--json"))
+    }
+
+    pub fn command_name(&self) -> String {
         self.operands
             .first()
             .map(|name| name.to_string_lossy().trim().to_ascii_lowercase())

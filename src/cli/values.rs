@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::topology::{NodeName, SLOT_COUNT};
+use crate::topology::{NodeName, SLOT_COUNT, SlotSet};
 
 /// Far beyond any use, and far below where time arithmetic overflows.
 const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -50,6 +50,14 @@ pub fn slot_count(text: &str) -> Result<usize, String> {
     Some(whole(text)?)
         .filter(|&count| count <= SLOT_COUNT)
         .ok_or_else(|| format!("there are only {SLOT_COUNT} slots"))
+}
+
+/// Also as `check` prints them: `[0-99],[4000]`.
+pub fn slots(text: &str) -> Result<SlotSet, String> {
+    let slots: SlotSet = text.trim().replace(['[', ']'], "").parse()?;
+    Some(slots)
+        .filter(|slots| !slots.is_empty())
+        .ok_or_else(|| "slots such as 0-99,4000 are expected".to_owned())
 }
 
 #[derive(Debug, Clone)]

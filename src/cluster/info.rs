@@ -45,6 +45,28 @@ impl Info {
         self.0.iter().any(|(name, value)| name.starts_with("slave") && value.contains("state=online"))
     }
 
+    pub fn has_syncing_replicas(&self) -> bool {
+        let is_syncing = |state: &String| state.contains("state=") && !state.contains("state=online");
+        self.0.iter().any(|(name, value)| name.starts_with("slave") && is_syncing(value))
+    }
+
+    /// Of the memory section: what the keys take, without the server's own and its replication buffers.
+    pub fn data_bytes(&self) -> u64 {
+        let overhead = ["used_memory_startup", "mem_replication_backlog", "mem_clients_slaves"];
+        overhead.iter().fold(self.get("used_memory").unwrap_or(0), |left: u64, name| {
+            left.saturating_sub(self.get(name).unwrap_or(0))
+        })
+    }
+
+    /// Of the memory section: what counts against maxmemory, and maxmemory if there is one.
+    pub fn memory_use(&self) -> (u64, Option<u64>) {
+        let field = |name| self.get::<u64>(name).unwrap_or(0);
+        (
+            field("used_memory").saturating_sub(field("mem_not_counted_for_evict")),
+            self.get("maxmemory").filter(|&limit| limit > 0),
+        )
+    }
+
     /// Valkey's `redis_version` is frozen at 7.2.4.
     pub fn is_valkey(&self) -> bool {
         self.0.contains_key("valkey_version")

@@ -8,8 +8,8 @@ use super::key_counts::SlotKeys;
 use super::{ClusterNode, NodeError, command};
 use crate::topology::Slot;
 
-/// Spread over the slots, with at least a few for each.
-const SAMPLES: usize = 32 << 10;
+/// Keys to size on one node, for an estimate of a sum.
+pub const QUICK_SAMPLES: usize = 32 << 10;
 const FEWEST_SAMPLES_PER_SLOT: usize = 4;
 const KEYS_PER_TURN: usize = 1024;
 
@@ -22,18 +22,23 @@ impl ClusterNode {
     }
 
     pub fn mean_key_bytes(&mut self) -> Result<u64, NodeError> {
-        let memory = self.info("memory")?;
-        let field = |name| memory.get::<u64>(name).unwrap_or(0);
-        let data = field("used_memory")
-            .saturating_sub(field("used_memory_startup"))
-            .saturating_sub(field("mem_replication_backlog"));
-        Ok(data / self.info("keyspace")?.key_count().max(1))
+        Ok(self.info("memory")?.data_bytes() / self.info("keyspace")?.key_count().max(1))
+    }
+
+    /// What the node can still take before it evicts or refuses keys, if it has a limit.
+    pub fn headroom(&mut self) -> Result<Option<u64>, NodeError> {
+        let (used, limit) = self.info("memory")?.memory_use();
+        Ok(limit.map(|limit| limit.saturating_sub(used)))
     }
 
     /// Each slot's bytes: its keys times the mean of a sample, or of the node where none can be taken.
-    pub fn estimate_bytes(&mut self, counts: &SlotKeys) -> Result<BTreeMap<Slot, u64>, NodeError> {
+    pub fn estimate_bytes(
+        &mut self,
+        counts: &SlotKeys,
+        budget: usize,
+    ) -> Result<BTreeMap<Slot, u64>, NodeError> {
         let slots: Vec<Slot> = counts.keys().copied().collect();
-        let per_slot = (SAMPLES / slots.len().max(1)).clamp(FEWEST_SAMPLES_PER_SLOT, KEYS_PER_TURN);
+        let per_slot = (budget / slots.len().max(1)).clamp(FEWEST_SAMPLES_PER_SLOT, KEYS_PER_TURN);
         let mut samples: BTreeMap<Slot, (u64, u64)> = BTreeMap::new();
         for database in self.info("keyspace")?.databases().into_keys() {
             self.select(database)?;

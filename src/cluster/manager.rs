@@ -64,6 +64,8 @@ impl ClusterManager {
     }
 
     pub fn remove(&mut self, id: NodeId) -> Option<(ClusterNode, Member)> {
+        self.absences.retain(|absence| absence.id != id);
+        self.snapshot.absent.retain(|entry| entry.id != id);
         let position = self.position(id)?;
         Some((self.nodes.remove(position), self.snapshot.members.remove(position)))
     }

@@ -5,15 +5,60 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::AddNodeArgs;
 use crate::cluster::membership::Baggage;
-use crate::cluster::{Agreement, ClusterManager, ClusterNode, Info, command};
+use crate::cluster::{Agreement, ClusterManager, Info, command};
 use crate::plan::replicas::choose_masters;
+use crate::plan::{Holding, scale};
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId, Snapshot};
-use crate::ui::Detail;
+use crate::topology::{Member, NodeId, Places, Snapshot};
+use crate::ui::{Detail, MoveStyle};
 
 pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
+    let options = context.move_options(&args.moving)?;
     context.ui.adding(&args.new, &args.entry.address);
     let mut cluster = context.look_to_change(&args.entry, "add-node")?;
+    let (id, must_join) = admit(context, &mut cluster, args)?;
+    let places = cluster.places(&args.placing.zones)?;
+    let master = args.slave.then(|| choose_master(context, &cluster, &places, args, id)).transpose()?;
+    context.ui.concerning(cluster.snapshot(), id, master);
+    let libraries =
+        if master.is_none() && must_join { missing_libraries(context, &mut cluster, id)? } else { None };
+    let moves =
+        if args.rebalance { scale::give_share(&Holding::all(cluster.snapshot()), id) } else { Vec::new() };
+    if !moves.is_empty() {
+        context.show_moves(&mut cluster, &moves)?;
+        context.confirm_plan()?;
+    } else if !must_join {
+        context.ui.nothing_to_move("it has its share");
+    }
+    if !context.proceeds() {
+        return Ok(());
+    }
+    if let Some(libraries) = libraries {
+        context.ui.restoring_functions(&args.new);
+        let node = cluster.node(id)?;
+        libraries.iter().try_for_each(|code| node.load_library(code))?;
+    }
+    if must_join {
+        context.ui.meeting_node(&args.new);
+        let serving = is_serving(&mut cluster, id)?;
+        match master {
+            Some(master) => follow(context, &mut cluster, id, master)?,
+            None => cluster
+                .await_agreement(&Agreement { joining: &[id], only_until_known: &[], serving }, &mut || {})?,
+        }
+        context.ui.state(cluster.snapshot());
+        context.ui.added();
+    }
+    if !moves.is_empty() {
+        context.move_slots(&mut cluster, &moves, &options, MoveStyle::PerMove)?;
+        context.ui.slots_arrived(&moves);
+    }
+    Ok(())
+}
+
+/// Checks the cluster and the newcomer, and counts it among the members. Returns its ID, and
+/// whether it has yet to join: with `--rebalance`, a run that was stopped may only have slots to move.
+fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs) -> Result<(NodeId, bool)> {
     let newcomer = ClusterManager::meet(&context.connector, &args.new).and_then(|(mut node, member)| {
         let baggage = Baggage::of(&mut node, &member)?;
         let may_join =
@@ -31,48 +76,24 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
         // What it has yet to learn is no fault of the cluster's.
         cluster.remove(member.id());
     }
-    let health = context.check(&cluster, Detail::Nodes);
+    let health = context.check(cluster, if args.rebalance { Detail::FindingsOnly } else { Detail::Nodes });
     if cluster.snapshot().covered().is_empty()
         && matches!(&newcomer, Ok((_, _, Some(baggage))) if baggage.peers > 0)
     {
         let what = format!("{} is in a cluster, and {} serves no slots.", args.new, args.entry.address);
         return Err(Problem::new(what, "The new node comes first: swap the two addresses.").into());
     }
-    if !health.is_good() && context.conventions.requires_health {
+    if !health.is_good() && (context.conventions.requires_health || args.rebalance) {
         return Err(context.ui.fix_first());
     }
-
-    let (mut node, member, obstacle) = newcomer.map_err(|error| context.ui.cannot_meet(&error))?;
-    if let Some(baggage) = obstacle {
-        return Err(context.ui.not_empty(
-            &args.new,
-            &baggage,
-            cluster.snapshot().member(member.id()).is_some(),
-        ));
+    let (node, member, obstacle) = newcomer.map_err(|error| context.ui.cannot_meet(&error))?;
+    let (id, is_joined) = (member.id(), cluster.snapshot().member(member.id()).is_some());
+    match obstacle {
+        None => cluster.add(node, member),
+        Some(_) if args.rebalance && is_joined && member.is_master() => context.ui.already_joined(&args.new),
+        Some(baggage) => return Err(context.ui.not_empty(&args.new, &baggage, is_joined)),
     }
-    let master = args.slave.then(|| choose_master(context, &cluster, args, &member)).transpose()?;
-    let libraries =
-        if master.is_none() { missing_libraries(context, &mut cluster, &mut node)? } else { None };
-    if !context.proceeds() {
-        return Ok(());
-    }
-    if let Some(libraries) = libraries {
-        context.ui.restoring_functions(&args.new);
-        libraries.iter().try_for_each(|code| node.load_library(code))?;
-    }
-
-    context.ui.meeting_node(&args.new);
-    let (id, was_serving) = (member.id(), is_serving(&mut cluster)?);
-    cluster.add(node, member);
-    match master {
-        Some(master) => follow(context, &mut cluster, id, master)?,
-        None => cluster.await_agreement(
-            &Agreement { joining: &[id], only_until_known: &[], serving: was_serving },
-            &mut || {},
-        )?,
-    }
-    context.ui.added();
-    Ok(())
+    Ok((id, !is_joined))
 }
 
 /// As an interrupted run of this same command leaves it.
@@ -90,14 +111,18 @@ fn is_half_joined(snapshot: &Snapshot, node: &Member, baggage: &Baggage, wants_r
 fn choose_master(
     context: &mut Context,
     cluster: &ClusterManager,
+    places: &Places,
     args: &AddNodeArgs,
-    newcomer: &Member,
+    newcomer: NodeId,
 ) -> Result<NodeId> {
     if let Some(name) = &args.master_id {
-        return context.find_master(cluster, name).ok_or_else(|| context.ui.no_such_master(name));
+        let found = context.find_master(cluster, name).filter(|&master| master != newcomer);
+        return found.ok_or_else(|| context.ui.no_such_master(name));
     }
-    let chosen = choose_masters(cluster.snapshot(), &[&newcomer.address], newcomer.id())
-        .and_then(|masters| masters.first().copied());
+    let chosen = choose_masters(cluster.snapshot(), places, &[newcomer], newcomer, |master| {
+        !master.slots().is_empty()
+    })
+    .and_then(|masters| masters.first().copied());
     let master = chosen.ok_or_else(|| Problem::new("No master of the cluster is up.", "Run check."))?;
     context.ui.chose_master(&cluster.member(master)?.address);
     Ok(master)
@@ -107,7 +132,7 @@ fn choose_master(
 fn missing_libraries(
     context: &mut Context,
     cluster: &mut ClusterManager,
-    node: &mut ClusterNode,
+    newcomer: NodeId,
 ) -> Result<Option<Vec<Vec<u8>>>> {
     context.ui.getting_functions();
     // A master with slots is the surest to have what clients loaded.
@@ -120,6 +145,7 @@ fn missing_libraries(
             return Ok(None);
         }
     };
+    let node = cluster.node(newcomer)?;
     context.ui.listing_functions(node.address());
     let own = node.libraries()?.unwrap_or_default();
     if own.iter().any(|(name, code)| shared.get(name) != Some(code)) {
@@ -128,8 +154,11 @@ fn missing_libraries(
     Ok(Some(shared.into_iter().filter(|(name, _)| !own.contains_key(name)).map(|(_, code)| code).collect()))
 }
 
-fn is_serving(cluster: &mut ClusterManager) -> Result<bool> {
-    let states = cluster.try_on(|_| true, |node, _| node.query::<Info>(command!("CLUSTER", "INFO")))?;
+fn is_serving(cluster: &mut ClusterManager, newcomer: NodeId) -> Result<bool> {
+    let states = cluster.try_on(
+        |member| member.id() != newcomer,
+        |node, _| node.query::<Info>(command!("CLUSTER", "INFO")),
+    )?;
     Ok(states.iter().all(|(_, info)| info.text("cluster_state") == Some("ok")))
 }
 

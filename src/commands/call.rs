@@ -3,12 +3,13 @@
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Result;
+use redis::Value;
 
 use super::Context;
 use crate::cli::CallArgs;
 use crate::cluster::command;
 use crate::problem::Problem;
-use crate::topology::Member;
+use crate::topology::{Member, NodeEntry};
 
 pub fn run(context: &mut Context, args: &CallArgs) -> Result<()> {
     let words = words(context, args)?;
@@ -18,6 +19,10 @@ pub fn run(context: &mut Context, args: &CallArgs) -> Result<()> {
     let is_chosen =
         |member: &&Member| if member.is_master() { !args.only_replicas } else { !args.only_masters };
     let chosen: Vec<_> = cluster.snapshot().members.iter().filter(is_chosen).map(Member::id).collect();
+    let is_missed =
+        |entry: &&NodeEntry| if entry.is_master() { !args.only_replicas } else { !args.only_masters };
+    let mut failed: Vec<_> =
+        cluster.snapshot().absent.iter().filter(is_missed).map(|entry| entry.id).collect();
     // In turn, as the originals do: a command that blocks or saves must not hit all nodes at once.
     for id in chosen {
         let node = cluster.node(id)?;
@@ -27,8 +32,13 @@ pub fn run(context: &mut Context, args: &CallArgs) -> Result<()> {
         }
         let reply = node.send(&[command!(&words)]).and_then(|()| node.receive_value(node.timeouts().reply));
         context.ui.reply(node.address(), &reply);
+        failed.extend(matches!(reply, Err(_) | Ok(Value::ServerError(_))).then_some(id));
     }
-    context.proceeds();
+    if context.proceeds() && args.fail_on_error && !failed.is_empty() {
+        let nodes: Vec<String> = failed.into_iter().map(|id| cluster.snapshot().label(id)).collect();
+        let what = format!("The command failed on {}, or did not get there.", nodes.join(", "));
+        return Err(Problem::new(what, "The other nodes have carried it out.").into());
+    }
     Ok(())
 }
 

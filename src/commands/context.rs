@@ -31,7 +31,7 @@ impl<'a> Context<'a> {
         access: Access,
         conventions: Conventions,
     ) -> Result<Self> {
-        ui.configure(general.verbose, access.repeated.clone());
+        ui.configure(general, access.repeated.clone());
         if access.warns_of_password {
             ui.password_warning();
         }
@@ -97,6 +97,41 @@ impl<'a> Context<'a> {
         let health = Health::of(cluster.snapshot());
         self.ui.check(cluster.snapshot(), &health, detail);
         health
+    }
+
+    /// For commands with no original, which need not print a check that passes.
+    pub fn require_health(&mut self, cluster: &ClusterManager) -> Result<()> {
+        if Health::of(cluster.snapshot()).is_good() {
+            return Ok(());
+        }
+        self.check(cluster, Detail::FindingsOnly);
+        Err(self.ui.fix_first())
+    }
+
+    pub fn show_moves(&mut self, cluster: &mut ClusterManager, moves: &[Move]) -> Result<()> {
+        let estimates = cluster.estimate(moves)?;
+        self.ui.move_plan(cluster.snapshot(), moves, &estimates);
+        Ok(())
+    }
+
+    pub fn confirm_plan(&mut self) -> Result<()> {
+        self.confirm("Go ahead with this plan?")
+    }
+
+    /// Shows the moves, asks, and carries them out.
+    pub fn offer_moves(
+        &mut self,
+        cluster: &mut ClusterManager,
+        moves: &[Move],
+        options: &MoveOptions,
+    ) -> Result<()> {
+        self.show_moves(cluster, moves)?;
+        self.confirm_plan()?;
+        if self.proceeds() {
+            self.move_slots(cluster, moves, options, MoveStyle::PerMove)?;
+            self.ui.slots_arrived(moves);
+        }
+        Ok(())
     }
 
     /// Whether to carry out the plan that has been shown. A simulation ends here, in success.
@@ -165,6 +200,10 @@ impl<'a> Context<'a> {
             return Ok(());
         }
         let mut display = self.ui.watch_moves(cluster.snapshot(), moves, style);
-        migrate::move_slots(cluster, moves, options, &self.signals, &mut |event| display.show(event))
+        let outcome =
+            migrate::move_slots(cluster, moves, options, &self.signals, &mut |event| display.show(event));
+        drop(display);
+        self.ui.state(cluster.snapshot());
+        outcome
     }
 }

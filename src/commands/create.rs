@@ -8,7 +8,7 @@ use crate::cluster::membership::Baggage;
 use crate::cluster::{Agreement, ClusterManager, in_parallel};
 use crate::plan::layout::{self, Layout, Progress};
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId};
+use crate::topology::{Member, NodeId, Place};
 use crate::ui::Detail;
 
 const FEWEST_MASTERS: usize = 3;
@@ -17,8 +17,12 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Result<()> {
     context.ui.creating();
     let mut cluster = meet_all(context, args)?;
     let replicas = usize::from(args.replicas);
-    let hosts: Vec<&str> = args.addresses.iter().map(|address| address.host.as_str()).collect();
-    let layout = layout::plan(&hosts, replicas, context.conventions.arithmetic);
+    let found = cluster.places(&args.placing.zones)?;
+    // Hosts count as they were typed, which gives the originals' masters.
+    let place =
+        |member: &Member| Place { host: member.address.host.clone(), ..found.of(member.id()).clone() };
+    let places: Vec<Place> = cluster.snapshot().members.iter().map(place).collect();
+    let layout = layout::plan(&places, replicas, context.conventions.arithmetic);
     require_empty(context, &mut cluster, layout.as_ref())?;
 
     let layout = match layout {
@@ -27,7 +31,7 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Result<()> {
             let question = context.ui.few_masters(layout.masters.len(), replicas);
             context.confirm(question).map(|()| layout)?
         }
-        _ => return Err(context.ui.too_few_masters(hosts.len(), replicas)),
+        _ => return Err(context.ui.too_few_masters(places.len(), replicas)),
     };
     context.ui.layout(&cluster.snapshot().members, &layout);
     context.confirm("Can I set the above configuration?")?;
@@ -35,6 +39,7 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Result<()> {
         return Ok(());
     }
     apply(context, &mut cluster, &layout)?;
+    context.ui.state(cluster.snapshot());
 
     if !context.check(&cluster, Detail::Nodes).is_good()
         || layout.progress(cluster.snapshot()) != Progress::Complete

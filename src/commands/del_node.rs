@@ -6,32 +6,82 @@ use super::Context;
 use crate::cli::DelNodeArgs;
 use crate::cluster::{ClusterManager, Wait};
 use crate::plan::replicas::choose_masters;
+use crate::plan::spread::Resync;
+use crate::plan::{Holding, Move, scale};
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId};
-use crate::ui::Burden;
+use crate::topology::{Member, NodeId, Places, Snapshot};
+use crate::ui::{Burden, MoveStyle};
+
+/// The fullest master against the emptiest, from which a drain points to rebalance.
+const UNEVEN_PERCENT: usize = 104;
 
 pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
+    let options = context.move_options(&args.moving)?;
     context.ui.removing(&args.node, &args.entry.address);
     let mut cluster = context.look_to_change(&args.entry, "del-node")?;
     let id = context.find(&cluster, &args.node).ok_or_else(|| context.ui.no_such_node(&args.node))?;
     let label = cluster.snapshot().label(id);
-    if let Some(burden) = burden(&mut cluster, id)? {
-        return Err(context.ui.cannot_remove(&label, &burden));
+    context.ui.concerning(cluster.snapshot(), id, None);
+    let moves = if args.drain { plan_drain(context, &cluster, id)? } else { Vec::new() };
+    if moves.is_empty() {
+        require_unburdened(context, &mut cluster, id)?;
     }
     protect_last_copy(context, &mut cluster, id)?;
-    let rehomings = plan_rehoming(&cluster, id)?;
+    let places = cluster.places(&args.placing.zones)?;
+    let rehomings = plan_rehoming(cluster.snapshot(), &places, id, &moves)?;
+    if args.drain {
+        context.show_moves(&mut cluster, &moves)?;
+        context.ui.removal_plan(cluster.snapshot(), id, &rehomings, context.conventions.farewell);
+        context.confirm_plan()?;
+        if !context.proceeds() {
+            return Ok(());
+        }
+        cluster
+            .holding_roles(id, |cluster| context.move_slots(cluster, &moves, &options, MoveStyle::PerMove))?;
 
-    context.ui.forgetting();
-    for &(replica, master) in &rehomings {
-        context.ui.rehoming(&cluster.snapshot().label(replica), &cluster.snapshot().label(master));
+        require_unburdened(context, &mut cluster, id)?;
     }
+    context.ui.forgetting(cluster.snapshot(), &rehomings);
     if !context.proceeds() {
         return Ok(());
     }
+    remove(context, &mut cluster, id, &rehomings)?;
+    context.ui.state(cluster.snapshot());
+    if args.drain {
+        let sizes = || cluster.snapshot().owners().map(|owner| owner.slots().len());
+        if !moves.is_empty()
+            && sizes().max().unwrap_or(0) > sizes().min().unwrap_or(0) * UNEVEN_PERCENT / 100 + 1
+        {
+            context.ui.still_uneven();
+        }
+        context.ui.removed(&label);
+    }
+    Ok(())
+}
+
+fn plan_drain(context: &mut Context, cluster: &ClusterManager, id: NodeId) -> Result<Vec<Move>> {
+    let moves = scale::drain(&Holding::all(cluster.snapshot()), id).ok_or_else(|| {
+        let what = format!(
+            "Node {} is the only master, so its slots have nowhere to go.",
+            cluster.snapshot().label(id)
+        );
+        Problem::new(what, "Add another master first, or fail over to a replica.")
+    })?;
+    if !moves.is_empty() {
+        context.require_health(cluster)?;
+    }
+    Ok(moves)
+}
+
+fn remove(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    id: NodeId,
+    rehomings: &[Resync],
+) -> Result<()> {
+    let label = cluster.snapshot().label(id);
     // A replica refuses to forget its own master.
-    rehomings
-        .iter()
-        .try_for_each(|&(replica, master)| anyhow::Ok(cluster.node(replica)?.replicate(master)?))?;
+    rehomings.iter().try_for_each(|step| anyhow::Ok(cluster.node(step.replica)?.replicate(step.to)?))?;
     let leaver = cluster.remove(id);
     cluster.forget(id)?;
     match leaver {
@@ -41,10 +91,15 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
         }
         None => context.ui.removed_while_down(&label),
     }
-    for absent in cluster.snapshot().absent.iter().filter(|absent| absent.id != id) {
+    for absent in &cluster.snapshot().absent {
         context.ui.not_told(&cluster.snapshot().label(absent.id));
     }
     if rehomings.is_empty() { Ok(()) } else { cluster.settle() }
+}
+
+fn require_unburdened(context: &mut Context, cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
+    burden(cluster, id)?
+        .map_or(Ok(()), |burden| Err(context.ui.cannot_remove(&cluster.snapshot().label(id), &burden)))
 }
 
 fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
@@ -68,7 +123,10 @@ fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
     let mut keys = node.info("keyspace")?.key_count();
     let mut wait = Wait::up_to(node.timeouts().connect);
     while keys > 0 && node.job_api()?.is_some() && wait.again() {
-        keys = node.info("keyspace")?.key_count();
+        let before = std::mem::replace(&mut keys, node.info("keyspace")?.key_count());
+        if keys < before {
+            wait = Wait::up_to(node.timeouts().connect);
+        }
     }
     Ok((keys > 0).then_some(Burden::StrayKeys(keys)))
 }
@@ -94,13 +152,18 @@ fn protect_last_copy(context: &Context, cluster: &mut ClusterManager, id: NodeId
     .into())
 }
 
-fn plan_rehoming(cluster: &ClusterManager, id: NodeId) -> Result<Vec<(NodeId, NodeId)>, Problem> {
-    let snapshot = cluster.snapshot();
-    let orphans: Vec<&Member> = snapshot.replicas_of(id).collect();
-    let addresses: Vec<_> = orphans.iter().map(|orphan| &orphan.address).collect();
-    let masters = choose_masters(snapshot, &addresses, id)
+fn plan_rehoming(
+    snapshot: &Snapshot,
+    places: &Places,
+    id: NodeId,
+    moves: &[Move],
+) -> Result<Vec<Resync>, Problem> {
+    let orphans: Vec<NodeId> = snapshot.replicas_of(id).map(Member::id).collect();
+    let has_slots =
+        |master: &Member| !master.slots().is_empty() || moves.iter().any(|step| step.target == master.id());
+    let masters = choose_masters(snapshot, places, &orphans, id, has_slots)
         .filter(|_| snapshot.members.iter().any(|member| member.id() != id));
     let masters =
         masters.ok_or_else(|| Problem::new("No other master of the cluster is up.", "Run check."))?;
-    Ok(orphans.iter().map(|orphan| orphan.id()).zip(masters).collect())
+    Ok(orphans.into_iter().zip(masters).map(|(replica, to)| Resync { replica, from: id, to }).collect())
 }

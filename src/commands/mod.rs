@@ -7,11 +7,14 @@ mod check;
 mod context;
 mod create;
 mod del_node;
+mod doctor;
+mod failover;
 mod fix;
 mod import;
 mod rebalance;
 mod reshard;
 mod set_timeout;
+mod spread_replicas;
 
 use anyhow::Result;
 
@@ -31,6 +34,9 @@ pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
         Command::Rebalance(args) => rebalance::run(context, &args),
         Command::AddNode(args) => add_node::run(context, &args),
         Command::DelNode(args) => del_node::run(context, &args),
+        Command::Failover(args) => failover::run(context, &args),
+        Command::SpreadReplicas(args) => spread_replicas::run(context, &args),
+        Command::Doctor(args) => doctor::run(context, &args),
         Command::SetTimeout(args) => set_timeout::run(context, &args),
         Command::Call(args) => call::run(context, &args),
         Command::Import(args) => import::run(context, &args),
@@ -42,6 +48,6 @@ pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
 }
 
 fn print(context: &mut Context, file: &[u8]) -> Result<()> {
-    context.ui.data(file);
+    context.ui.text(file);
     Ok(())
 }

@@ -5,7 +5,8 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::ReshardArgs;
 use crate::cluster::ClusterManager;
-use crate::plan::{Holding, reshard};
+use crate::migrate::MoveOptions;
+use crate::plan::{Holding, reshard, scale};
 use crate::problem::Problem;
 use crate::topology::{Member, NodeId, NodeName, SLOT_COUNT};
 use crate::ui::{Detail, MoveStyle};
@@ -16,6 +17,9 @@ const MOST_USELESS_ANSWERS: usize = 20;
 pub fn run(context: &mut Context, args: &ReshardArgs) -> Result<()> {
     let options = context.move_options(&args.moving)?;
     let mut cluster = context.look_to_change(&args.entry, "reshard")?;
+    if !args.slot_range.is_empty() {
+        return move_range(context, &mut cluster, args, &options);
+    }
     if !context.check(&cluster, Detail::Nodes).is_good() {
         return Err(context.ui.fix_before_resharding());
     }
@@ -31,6 +35,10 @@ pub fn run(context: &mut Context, args: &ReshardArgs) -> Result<()> {
         Problem::new(what, format!("Ask for at most {}, or name more sources.", short.owned))
     })?;
     context.ui.reshard_plan(cluster.snapshot(), &sources, target, &moves);
+    context.ui.record_moves(cluster.snapshot(), &moves, &[]);
+    if context.general.simulate {
+        context.show_moves(&mut cluster, &moves)?;
+    }
     if !context.proceeds() {
         return Ok(());
     }
@@ -38,6 +46,22 @@ pub fn run(context: &mut Context, args: &ReshardArgs) -> Result<()> {
         return Err(context.ui.declined());
     }
     context.move_slots(&mut cluster, &moves, &options, MoveStyle::PerSlot)
+}
+
+fn move_range(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    args: &ReshardArgs,
+    options: &MoveOptions,
+) -> Result<()> {
+    context.require_health(cluster)?;
+    let target = Questions { context, cluster, useless_answers: 0 }.target(args.to.as_ref())?;
+    let moves = scale::hand_to(&Holding::all(cluster.snapshot()), target, &args.slot_range.iter().collect());
+    if moves.is_empty() {
+        context.ui.nothing_to_move(&format!("{} already owns these slots", cluster.snapshot().label(target)));
+        return Ok(());
+    }
+    context.offer_moves(cluster, &moves, options)
 }
 
 /// Asks for whatever the options left open.

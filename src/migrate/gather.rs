@@ -6,7 +6,7 @@ use super::collision::{Served, empty_slots};
 use super::drain::Ledger;
 use super::event::Run;
 use super::pair::Pair;
-use super::{Event, MoveOptions, preflight};
+use super::{Event, MoveOptions};
 use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::{ClusterManager, SlotState};
 use crate::plan::repair::Gather;
@@ -29,7 +29,7 @@ pub fn gather(
         |pair| {
             pair.measure(options)?;
             pair.look()?;
-            ledger.headroom = if options.force { None } else { preflight::headroom(&mut pair.target.node)? };
+            ledger.headroom = if options.force { None } else { pair.target.node.headroom()? };
             // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
             pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
             let counts = pair.source.node.count_keys(slots)?;

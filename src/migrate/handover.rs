@@ -8,9 +8,9 @@ use redis::Value;
 use super::event::Report;
 use super::pair::{Pair, Views};
 use super::{Event, Key, Notice};
-use crate::cluster::{ClusterNode, Info, NodeError, SlotState, Wait, command};
+use crate::cluster::{NodeError, SlotState, Wait, command};
 use crate::problem::Problem;
-use crate::topology::SlotSet;
+use crate::topology::{LinkState, SlotSet};
 
 /// The keys have already left the source, so waiting longer would only keep the slots open.
 const LONGEST_REPLICA_WAIT: Duration = Duration::from_secs(10);
@@ -164,7 +164,8 @@ impl Pair {
         let mut wait = Wait::up_to(self.target.node.timeouts().wait.min(LONGEST_REPLICA_WAIT));
         self.target_replicas.retain_mut(|replica| {
             loop {
-                match is_behind(replica, &master) {
+                match replica.link(Some(&master)).map(|link| matches!(link.state, LinkState::Behind { .. })) {
+                    // One that is not online with this master is not waited for.
                     Ok(false) => return true,
                     Err(error) if error.code() == Some("LOADING") => return true,
                     Ok(true) if wait.again() => {}
@@ -177,12 +178,4 @@ impl Pair {
         });
         Ok(())
     }
-}
-
-/// A replica that is not online with this master is not waited for.
-fn is_behind(replica: &mut ClusterNode, master: &Info) -> Result<bool, NodeError> {
-    let own: Info = replica.query_within(command!("INFO", "replication"), replica.timeouts().connect)?;
-    let is_online = own.text("master_link_status") == Some("up")
-        && own.text("master_replid") == master.text("master_replid");
-    Ok(is_online && own.get::<i64>("slave_repl_offset") < master.get("master_repl_offset"))
 }

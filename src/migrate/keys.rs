@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::Event;
 use super::collision::{Served, empty_slots};
 use super::drain::Ledger;
 use super::event::{Report, Run};
 use super::pace::BatchPace;
 use super::pair::Pair;
 use super::scheduler::Task;
-use super::{Event, preflight};
 use crate::cluster::SlotState;
 use crate::cluster::key_counts::SlotKeys;
 use crate::problem::Problem;
@@ -68,8 +68,7 @@ impl Window<'_> {
         if pending.is_empty() {
             return Ok(());
         }
-        self.ledger.headroom =
-            if run.options.force { None } else { preflight::headroom(&mut pair.target.node)? };
+        self.ledger.headroom = if run.options.force { None } else { pair.target.node.headroom()? };
 
         // The target first: a migrating source sends clients there for every key that it lacks.
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;

@@ -9,6 +9,7 @@ use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
 use super::{Engine, Key, MoveOptions};
+use crate::cluster::key_sizes::QUICK_SAMPLES;
 use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
 use crate::problem::Problem;
 use crate::topology::{Slot, SlotSet};
@@ -145,20 +146,13 @@ fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeE
     Ok(None)
 }
 
-/// What a node can still take before it evicts or refuses keys, if it has a limit.
-pub fn headroom(node: &mut ClusterNode) -> Result<Option<u64>, NodeError> {
-    let memory = node.info("memory")?;
-    let field = |name| memory.get::<u64>(name).unwrap_or(0);
-    let used = field("used_memory").saturating_sub(field("mem_not_counted_for_evict"));
-    Ok((field("maxmemory") > 0).then(|| field("maxmemory").saturating_sub(used)))
-}
-
 /// Refuses moves that together would take a target past its maxmemory.
 pub fn test_memory(tasks: &mut [Task]) -> Result<()> {
     let mut needs = BTreeMap::new();
     for task in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
-        if let Some(room) = headroom(&mut task.pair.target.node)? {
-            let bytes: u64 = task.pair.source.node.estimate_bytes(&task.counts)?.values().sum();
+        if let Some(room) = task.pair.target.node.headroom()? {
+            let bytes: u64 =
+                task.pair.source.node.estimate_bytes(&task.counts, QUICK_SAMPLES)?.values().sum();
             let (need, _) = needs.entry(task.pair.target.node.address().clone()).or_insert((0, room));
             *need += (bytes as f64 * MEMORY_MARGIN) as u64;
         }

@@ -16,6 +16,9 @@ use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Health, Job, SlotSet, Snapshot};
 
+/// A defragmentation can have a move for every pair of masters.
+const MOST_SURVEYS_AT_ONCE: usize = 64;
+
 /// One move, with what has been learned about it.
 pub struct Task {
     pub step: usize,
@@ -29,7 +32,7 @@ pub struct Task {
 
 /// The state in which a run that ended early left the cluster.
 #[derive(Debug, thiserror::Error)]
-#[error("the move is unfinished")]
+#[error("{}", cause.as_ref().map_or_else(|| "Stopped by a signal.".to_owned(), |cause| format!("{cause:#}")))]
 pub struct Unfinished {
     /// `None` if a signal stopped it.
     pub cause: Option<anyhow::Error>,
@@ -104,7 +107,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
     };
     let mut tasks = moves.iter().enumerate().map(task).collect::<Result<Vec<_>>>()?;
     let is_small = tasks.len() <= options.parallel.get();
-    let surveys = in_parallel(&mut tasks, |task| {
+    let survey = |task: &mut Task| {
         let mut wait = Wait::up_to(task.pair.source.node.timeouts().wait);
         loop {
             let outcome = preflight::survey(task, options);
@@ -115,8 +118,11 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
                 return outcome;
             }
         }
-    });
-    surveys.into_iter().collect::<Result<()>>()?;
+    };
+    tasks
+        .chunks_mut(MOST_SURVEYS_AT_ONCE)
+        .flat_map(|tasks| in_parallel(tasks, survey))
+        .collect::<Result<()>>()?;
     if !options.force {
         preflight::test_memory(&mut tasks)?;
     }

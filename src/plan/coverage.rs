@@ -68,7 +68,8 @@ fn quotas(masters: &[Holding], count: usize) -> Vec<usize> {
     quotas
 }
 
-fn deal(masters: &[Holding], slots: &SlotSet) -> Vec<SlotSet> {
+/// Each master's part of `slots`, toward equal slot counts.
+pub(super) fn deal(masters: &[Holding], slots: &SlotSet) -> Vec<SlotSet> {
     let mut quotas = quotas(masters, slots.len());
     let mut dealt = vec![SlotSet::default(); masters.len()];
     let owner_of = |index: Option<usize>| {

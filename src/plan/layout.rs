@@ -1,11 +1,12 @@
 //! A new cluster's masters, slots and replicas. Nodes are named by position on the command line.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
+use std::hash::Hash;
 
 use super::Arithmetic;
 use super::placement;
 pub use super::placement::{Placement, Separation};
-use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet, Snapshot};
+use crate::topology::{Closeness, Member, Place, SLOT_COUNT, Slot, SlotSet, Snapshot};
 
 #[derive(Debug)]
 pub struct Layout {
@@ -72,23 +73,25 @@ impl Layout {
 }
 
 /// `None` if the nodes make no master, or more masters than there are slots.
-pub fn plan(hosts: &[&str], replicas: usize, arithmetic: Arithmetic) -> Option<Layout> {
-    let count = hosts.len() / replicas.saturating_add(1);
+pub fn plan(places: &[Place], replicas: usize, arithmetic: Arithmetic) -> Option<Layout> {
+    let count = places.len() / replicas.saturating_add(1);
     if !(1..=SLOT_COUNT).contains(&count) {
         return None;
     }
-    let mut masters = interleave(hosts);
+    let mut masters = interleave(places);
     let mut spares = VecDeque::from(masters.split_off(count));
     spares.rotate_left(spares.len().min(1));
 
     let requested = masters.iter().flat_map(|master| std::iter::repeat_n(master, replicas));
     let mut placements = Vec::new();
     for &master in requested.chain(masters.iter().cycle()) {
-        let elsewhere = spares.iter().position(|&spare| hosts[spare] != hosts[master]);
+        let closeness =
+            |&position: &usize| -> Closeness { places[spares[position]].closeness(&places[master]) };
+        let elsewhere = (0..spares.len()).min_by_key(closeness);
         let Some(replica) = spares.remove(elsewhere.unwrap_or(0)) else { break };
         placements.push(Placement { replica, master });
     }
-    let separation = placement::separate(hosts, &masters, &mut placements);
+    let separation = placement::separate(places, &masters, &mut placements);
     Some(Layout {
         masters: masters.into_iter().zip(split_slots(count, arithmetic)).collect(),
         replicas: placements,
@@ -97,13 +100,23 @@ pub fn plan(hosts: &[&str], replicas: usize, arithmetic: Arithmetic) -> Option<L
     })
 }
 
-/// Deals one node from each host in turn, hosts in order of first appearance.
-fn interleave(hosts: &[&str]) -> Vec<usize> {
-    let mut nodes: Vec<usize> = (0..hosts.len()).collect();
-    nodes.sort_by_cached_key(|&node| {
-        let turn = hosts[..node].iter().filter(|&&host| host == hosts[node]).count();
-        (turn, hosts.iter().position(|&host| host == hosts[node]))
-    });
+/// Deals one node from each zone in turn, and within a zone one from each host.
+fn interleave(places: &[Place]) -> Vec<usize> {
+    let by_host = take_turns((0..places.len()).collect(), |node| &places[node].host);
+    take_turns(by_host, |node| &places[node].zone)
+}
+
+/// Groups are in order of first appearance.
+fn take_turns<G: Eq + Hash>(mut nodes: Vec<usize>, group_of: impl Fn(usize) -> G) -> Vec<usize> {
+    let mut groups: HashMap<G, (usize, usize)> = HashMap::new();
+    let mut ranks = HashMap::new();
+    for &node in &nodes {
+        let next_group = groups.len();
+        let (turn, group) = groups.entry(group_of(node)).or_insert((0, next_group));
+        ranks.insert(node, (*turn, *group));
+        *turn += 1;
+    }
+    nodes.sort_by_key(|node| ranks[node]);
     nodes
 }
 
@@ -128,6 +141,20 @@ mod tests {
 
     use super::*;
     use crate::plan::testing::any_arithmetic;
+    use crate::topology::testing::place;
+
+    fn plan(hosts: &[&str], replicas: usize, arithmetic: Arithmetic) -> Option<Layout> {
+        super::plan(&hosts.iter().copied().map(place).collect::<Vec<_>>(), replicas, arithmetic)
+    }
+
+    #[test]
+    fn masters_and_shards_are_spread_over_zones() {
+        let zoned = |(host, zone): (&str, &str)| Place { zone: Some(zone.to_owned()), ..place(host) };
+        let places = [("a", "x"), ("b", "x"), ("c", "y"), ("d", "y"), ("e", "z"), ("f", "z")].map(zoned);
+        let layout = super::plan(&places, 1, Arithmetic::C).unwrap();
+        assert_eq!(layout.masters.iter().map(|(master, _)| *master).collect::<Vec<_>>(), [0, 2, 4]);
+        assert!(pairs(&layout).iter().all(|&(replica, master)| places[replica].zone != places[master].zone));
+    }
 
     fn pairs(layout: &Layout) -> Vec<(usize, usize)> {
         layout.replicas.iter().map(|placement| (placement.replica, placement.master)).collect()

@@ -1,7 +1,11 @@
 //! Decisions, as pure functions from values to plans. One input always gives one plan.
 
 pub mod coverage;
+pub mod defrag;
+pub mod diagnosis;
+pub mod failover;
 pub mod layout;
+pub mod load;
 pub mod moves;
 pub mod ownership;
 mod placement;
@@ -9,16 +13,24 @@ pub mod rebalance;
 pub mod repair;
 pub mod replicas;
 pub mod reshard;
+pub mod scale;
+pub mod spread;
 
 pub use moves::Move;
 
-use crate::topology::{Member, NodeId, SlotSet};
+use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 
 /// A master and its slots.
 #[derive(Debug, Clone)]
 pub struct Holding {
     pub id: NodeId,
     pub slots: SlotSet,
+}
+
+impl Holding {
+    pub fn all(snapshot: &Snapshot) -> Vec<Self> {
+        snapshot.masters().map(Self::from).collect()
+    }
 }
 
 impl From<&Member> for Holding {

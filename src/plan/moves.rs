@@ -30,17 +30,23 @@ impl Move {
 /// Receiving raises a node's epoch. If a peer then still credits it with a slot that it gave away,
 /// the peer tells the new owner so, and the new owner deletes the slot's keys. All nodes must
 /// therefore agree between two phases.
+///
+/// A node also receives what is listed earlier before it gives: left without slots, even for a
+/// moment, it may turn into a replica.
 pub fn phases(moves: &[Move]) -> Vec<Vec<usize>> {
     let mut waiting: Vec<usize> = (0..moves.len()).collect();
     let mut phases = Vec::new();
     while !waiting.is_empty() {
-        let (mut givers, mut receivers) = (HashSet::new(), HashSet::new());
+        let (mut givers, mut receivers, mut awaiting) = (HashSet::new(), HashSet::new(), HashSet::new());
         let (now, later) = waiting.into_iter().partition(|&position| {
             let Move { source, target, .. } = moves[position];
-            let fits = !receivers.contains(&source) && !givers.contains(&target);
+            let fits =
+                !receivers.contains(&source) && !awaiting.contains(&source) && !givers.contains(&target);
             if fits {
                 givers.insert(source);
                 receivers.insert(target);
+            } else {
+                awaiting.insert(target);
             }
             fits
         });

@@ -1,6 +1,8 @@
-//! Swaps a new cluster's replicas between masters until each shard is spread over the hosts.
+//! Swaps a new cluster's replicas between masters until each shard is spread over hosts and zones.
 
 use std::collections::HashMap;
+
+use crate::topology::{Closeness, Place};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Placement {
@@ -13,30 +15,35 @@ pub enum Separation {
     Perfect,
     SomeBesideTheirMaster,
     SomeBesideEachOther,
+    SomeInTheirMastersZone,
 }
 
-/// One replica on its master's host is worse than any number on each other's.
-const BESIDE_MASTER: usize = 1 << 24;
+/// Each is worse than any number of those below it.
+const ON_MASTERS_HOST: u64 = 1 << 48;
+const IN_MASTERS_ZONE: u64 = 1 << 32;
+const ON_SIBLINGS_HOST: u64 = 1 << 16;
+const IN_SIBLINGS_ZONE: u64 = 1;
 
 struct Shards<'a> {
-    hosts: &'a [&'a str],
+    places: &'a [Place],
     replicas: HashMap<usize, Vec<usize>>,
 }
 
 impl Shards<'_> {
     /// The cost of `replica` under `master`, if it takes the place of `leaving` there.
-    fn cost(&self, replica: usize, master: usize, leaving: usize) -> usize {
-        let host = self.hosts[replica];
-        if host == self.hosts[master] {
-            return BESIDE_MASTER;
-        }
-        self.members(master)
-            .iter()
-            .filter(|&&sibling| sibling != leaving && self.hosts[sibling] == host)
-            .count()
+    fn cost(&self, replica: usize, master: usize, leaving: usize) -> u64 {
+        let beside = |other: usize, host, zone| match self.places[replica].closeness(&self.places[other]) {
+            Closeness::SameHost => host,
+            Closeness::SameZone => zone,
+            Closeness::Apart => 0,
+        };
+        let siblings = self.members(master).iter().filter(|&&sibling| sibling != leaving);
+        let among_siblings: u64 =
+            siblings.map(|&sibling| beside(sibling, ON_SIBLINGS_HOST, IN_SIBLINGS_ZONE)).sum();
+        beside(master, ON_MASTERS_HOST, IN_MASTERS_ZONE) + among_siblings
     }
 
-    fn present_cost(&self, placement: Placement) -> usize {
+    fn present_cost(&self, placement: Placement) -> u64 {
         self.cost(placement.replica, placement.master, placement.replica)
     }
 
@@ -77,9 +84,9 @@ impl Shards<'_> {
     }
 }
 
-/// `None` if no two nodes of a shard shared a host to begin with.
-pub fn separate(hosts: &[&str], masters: &[usize], placements: &mut [Placement]) -> Option<Separation> {
-    let mut shards = Shards { hosts, replicas: HashMap::new() };
+/// `None` if no two nodes of a shard shared a host or a zone to begin with.
+pub fn separate(places: &[Place], masters: &[usize], placements: &mut [Placement]) -> Option<Separation> {
+    let mut shards = Shards { places, replicas: HashMap::new() };
     for placement in &*placements {
         shards.replicas.entry(placement.master).or_default().push(placement.replica);
     }
@@ -93,8 +100,9 @@ pub fn separate(hosts: &[&str], masters: &[usize], placements: &mut [Placement])
         }
     }
     Some(match placements.iter().map(|&placement| shards.present_cost(placement)).max() {
-        Some(BESIDE_MASTER) => Separation::SomeBesideTheirMaster,
-        Some(1..) => Separation::SomeBesideEachOther,
+        Some(ON_MASTERS_HOST..) => Separation::SomeBesideTheirMaster,
+        Some(IN_MASTERS_ZONE..) => Separation::SomeInTheirMastersZone,
+        Some(ON_SIBLINGS_HOST..) => Separation::SomeBesideEachOther,
         _ => Separation::Perfect,
     })
 }

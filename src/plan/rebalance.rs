@@ -34,25 +34,54 @@ struct Share {
     balance: i64,
 }
 
+impl Goal {
+    pub fn weight_of(&self, master: &Holding) -> f64 {
+        self.arithmetic.narrow(self.weights.get(&master.id).copied().unwrap_or(1.0))
+    }
+
+    pub fn involves(&self, master: &Holding) -> bool {
+        self.use_empty_masters || !master.slots.is_empty()
+    }
+
+    /// Whether a master with `owned` slots is too far from its `expected` share.
+    pub(super) fn rejects(&self, expected: i64, owned: usize) -> bool {
+        match (owned, self.arithmetic) {
+            (0, Arithmetic::Ruby) => expected > 0,
+            (0, Arithmetic::C) => expected > 1,
+            (owned, arithmetic) => {
+                let error = (100.0 - 100.0 * expected as f64 / owned as f64).abs();
+                arithmetic.narrow(error) > arithmetic.narrow(self.threshold)
+            }
+        }
+    }
+
+    /// The total weight of the involved masters, and each one's share of the slots, rounded down.
+    pub(super) fn shares(&self, masters: &[Holding]) -> Result<(f64, Vec<i64>), NoWeight> {
+        let narrow = |value| self.arithmetic.narrow(value);
+        let weights =
+            || masters.iter().filter(|master| self.involves(master)).map(|master| self.weight_of(master));
+        let total_weight = weights().fold(0.0, |total, weight| narrow(total + weight));
+        if total_weight <= 0.0 {
+            return Err(NoWeight);
+        }
+        let slots_per_weight = narrow(SLOT_COUNT as f64 / total_weight);
+        Ok((total_weight, weights().map(|weight| narrow(slots_per_weight * weight) as i64).collect()))
+    }
+}
+
 /// `None` when every master is within the threshold.
 pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Option<Rebalance>, NoWeight> {
-    let narrow = |value| goal.arithmetic.narrow(value);
-    let weight_of = |master: &Holding| narrow(goal.weights.get(&master.id).copied().unwrap_or(1.0));
-    let involved = || masters.iter().filter(|master| goal.use_empty_masters || !master.slots.is_empty());
-    let total_weight = involved().fold(0.0, |total, master| narrow(total + weight_of(master)));
-    if total_weight <= 0.0 {
-        return Err(NoWeight);
-    }
-    let slots_per_weight = narrow(SLOT_COUNT as f64 / total_weight);
-    let share = |master: &Holding| {
-        let weight = weight_of(master);
-        let expected = narrow(slots_per_weight * weight) as i64;
-        Share { master: master.clone(), weight, expected, balance: master.slots.len() as i64 - expected }
+    let involved = || masters.iter().filter(|master| goal.involves(master));
+    let (total_weight, expected) = goal.shares(masters)?;
+    let share = |(master, expected): (&Holding, i64)| Share {
+        master: master.clone(),
+        weight: goal.weight_of(master),
+        expected,
+        balance: master.slots.len() as i64 - expected,
     };
-    let mut shares: Vec<Share> = involved().map(share).collect();
-
+    let mut shares: Vec<Share> = involved().zip(expected).map(share).collect();
     if goal.threshold > 0.0 {
-        if !shares.iter().any(|share| share.exceeds_threshold(goal)) {
+        if !shares.iter().any(|share| goal.rejects(share.expected, share.master.slots.len())) {
             return Ok(None);
         }
         give_remainder_to_receivers(&mut shares, goal.arithmetic);
@@ -64,19 +93,6 @@ pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Option<Rebalance>, NoWei
     let moves = pair_up(&mut shares);
     let has_given_weights = involved().any(|master| goal.weights.contains_key(&master.id));
     Ok((!moves.is_empty()).then_some(Rebalance { total_weight, has_given_weights, balances, moves }))
-}
-
-impl Share {
-    fn exceeds_threshold(&self, goal: &Goal) -> bool {
-        match (self.master.slots.len(), goal.arithmetic) {
-            (0, Arithmetic::Ruby) => self.expected > 0,
-            (0, Arithmetic::C) => self.expected > 1,
-            (owned, arithmetic) => {
-                let error = (100.0 - 100.0 * self.expected as f64 / owned as f64).abs();
-                arithmetic.narrow(error) > arithmetic.narrow(goal.threshold)
-            }
-        }
-    }
 }
 
 /// Shares are rounded down, which leaves a few slots without a place.

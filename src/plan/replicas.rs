@@ -1,21 +1,26 @@
 //! Which master a replica should follow.
 
-use crate::topology::{Address, Member, NodeId, Snapshot};
+use crate::topology::{Member, NodeId, Places, Snapshot};
 
-/// For each address, the master with the fewest replicas, counting those chosen before it.
+/// For each replica, the master with the fewest replicas, counting those chosen before it.
 ///
-/// Masters with slots come first, since an empty one has nothing to protect; among equals, one on
-/// another host. `None` if there is no master but `excluded`.
-pub fn choose_masters(snapshot: &Snapshot, replicas: &[&Address], excluded: NodeId) -> Option<Vec<NodeId>> {
+/// Masters for which `has_slots` holds come first, since an empty one has nothing to protect; among
+/// equals, one in another zone or on another host. `None` if there is no master but `excluded`.
+pub fn choose_masters(
+    snapshot: &Snapshot,
+    places: &Places,
+    replicas: &[NodeId],
+    excluded: NodeId,
+    has_slots: impl Fn(&Member) -> bool,
+) -> Option<Vec<NodeId>> {
+    let load = |master: &Member| {
+        snapshot.replicas_of(master.id()).filter(|replica| replica.id() != excluded).count()
+    };
     let candidates = snapshot.masters().filter(|master| master.id() != excluded);
-    let mut loads: Vec<(&Member, usize)> = candidates
-        .map(|master| {
-            (master, snapshot.replicas_of(master.id()).filter(|replica| replica.id() != excluded).count())
-        })
-        .collect();
-    let choose = |replica: &&Address| {
+    let mut loads: Vec<(&Member, usize)> = candidates.map(|master| (master, load(master))).collect();
+    let choose = |&replica: &NodeId| {
         let rank = |(master, load): &&mut (&Member, usize)| {
-            (master.slots().is_empty(), *load, master.address.host == replica.host)
+            (!has_slots(master), *load, places.closeness(master.id(), replica))
         };
         let (master, load) = loads.iter_mut().min_by_key(rank)?;
         *load += 1;
@@ -27,7 +32,7 @@ pub fn choose_masters(snapshot: &Snapshot, replicas: &[&Address], excluded: Node
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, snapshot};
+    use crate::topology::testing::{id, places, snapshot};
 
     #[test]
     fn replicas_are_spread_over_masters_with_slots_and_kept_off_their_hosts() {
@@ -39,7 +44,8 @@ mod tests {
             "C z:3 myself,master - 0 0 1 connected 2",
             "F z:6 myself,slave C 0 0 1 connected",
         ]);
-        let replica: Address = "x:9".parse().unwrap();
-        assert_eq!(choose_masters(&cluster, &[&replica; 3], id('d')), Some(vec![id('b'), id('a'), id('b')]));
+        let has_slots = |master: &Member| !master.slots().is_empty();
+        let chosen = choose_masters(&cluster, &places(&cluster), &[id('d'); 3], id('d'), has_slots);
+        assert_eq!(chosen, Some(vec![id('b'), id('a'), id('b')]));
     }
 }

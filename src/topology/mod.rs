@@ -6,10 +6,12 @@ mod health;
 mod job;
 mod node_id;
 mod node_name;
+mod place;
 mod slot;
 mod slot_set;
 mod snapshot;
 mod view;
+mod vitals;
 
 #[cfg(test)]
 pub mod testing;
@@ -20,7 +22,10 @@ pub use health::Health;
 pub use job::{Job, JobState};
 pub use node_id::NodeId;
 pub use node_name::{Lookup, NodeName};
+pub use place::{Closeness, Place, Places, Zone};
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;
 pub use snapshot::{Member, Snapshot};
 pub use view::{NodeEntry, View};
+
+pub use vitals::{Link, LinkState, Vitals};

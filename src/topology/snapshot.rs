@@ -73,6 +73,19 @@ impl Snapshot {
         address.map_or_else(|| id.to_string(), Address::to_string)
     }
 
+    /// The host as peers list it, since a typed `localhost` would make one machine look like two.
+    pub fn host_of<'a>(&'a self, member: &'a Member) -> &'a str {
+        let peers = self.members.iter().filter(|peer| peer.id() != member.id());
+        let listed =
+            peers.filter_map(|peer| peer.view.get(member.id())).find_map(|entry| entry.address.as_ref());
+        &listed.unwrap_or(&member.address).host
+    }
+
+    /// The masters that serve slots.
+    pub fn owners(&self) -> impl Iterator<Item = &Member> {
+        self.masters().filter(|master| !master.slots().is_empty())
+    }
+
     /// The slots that some member binds to `id` and no member claims.
     pub fn slots_left_with(&self, id: NodeId) -> SlotSet {
         let bound: SlotSet = self.entries_about(id).map(|entry| &entry.slots).collect();

@@ -1,6 +1,6 @@
 //! Short ways to write topologies in unit tests.
 
-use super::{Member, NodeId, Snapshot, View};
+use super::{Member, NodeId, Place, Places, Snapshot, View};
 
 pub fn id(digit: char) -> NodeId {
     digit.to_string().repeat(40).parse().unwrap()
@@ -24,4 +24,12 @@ pub fn snapshot(views: &[&str]) -> Snapshot {
         Member::new(view.own().address.clone().unwrap(), view)
     };
     Snapshot { members: views.iter().map(member).collect(), absent: Vec::new() }
+}
+
+pub fn place(host: &str) -> Place {
+    Place { host: host.to_owned(), zone: None }
+}
+
+pub fn places(snapshot: &Snapshot) -> Places {
+    Places(snapshot.members.iter().map(|member| (member.id(), place(&member.address.host))).collect())
 }

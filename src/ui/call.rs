@@ -1,8 +1,9 @@
 //! The lines of `call`: replies raw as redis-cli prints them, or as Ruby shows its values.
 
 use redis::Value;
+use serde_json::json;
 
-use super::Ui;
+use super::{Ui, json};
 use crate::cluster::{NodeError, Secret, error_text};
 use crate::topology::Address;
 
@@ -13,6 +14,7 @@ const BEFORE_PASSWORD: [&str; 6] =
 impl Ui {
     pub fn calling(&mut self, words: &[Vec<u8>], password: Option<&Secret>) {
         let mut shown = without_passwords(words, password);
+        self.record_more("replies", []);
         if let Some(name) = shown.first_mut().filter(|_| self.is_trib()) {
             name.make_ascii_uppercase();
         }
@@ -20,6 +22,16 @@ impl Ui {
     }
 
     pub fn reply(&mut self, node: &Address, reply: &Result<Value, NodeError>) {
+        self.record_more(
+            "replies",
+            [match reply {
+                Ok(Value::ServerError(error)) => {
+                    json!({ "address": node.to_string(), "ok": false, "error": error_text(error) })
+                }
+                Ok(value) => json!({ "address": node.to_string(), "ok": true, "reply": json::reply(value) }),
+                Err(error) => json!({ "address": node.to_string(), "ok": false, "error": error.to_string() }),
+            }],
+        );
         let text = match reply {
             Ok(value) if self.is_trib() => as_ruby(value),
             Ok(value) => as_raw(value),
@@ -32,6 +44,7 @@ impl Ui {
     }
 
     pub fn would_call(&mut self, node: &Address) {
+        self.record_more("replies", [json!({ "address": node.to_string() })]);
         self.say(format!("{node}: (not called)"));
     }
 }

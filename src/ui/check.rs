@@ -1,6 +1,10 @@
 //! The lines of `info` and `check`, which most other commands begin with.
 
-use super::{Reported, Ui, join};
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::{Reported, Ui, join, json};
 use crate::cluster::{Cause, ClusterManager};
 use crate::topology::{Health, JobState, Member, NodeId, SLOT_COUNT, Slot, SlotSet, Snapshot};
 
@@ -14,6 +18,7 @@ impl Ui {
     /// What came up while the nodes were read.
     pub fn loaded(&mut self, cluster: &ClusterManager) {
         let snapshot = cluster.snapshot();
+        self.state(snapshot);
         if self.is_trib() && self.verbose {
             self.say_all(
                 snapshot.members.iter().map(|member| format!("Connecting to node {}: OK", member.address)),
@@ -40,6 +45,14 @@ impl Ui {
 
     pub fn info(&mut self, snapshot: &Snapshot, keys: &[(NodeId, u64)]) {
         let words = self.words;
+        let by_id = BTreeMap::from_iter(keys.iter().copied());
+        self.record(
+            "keys",
+            by_id
+                .into_iter()
+                .map(|(id, keys)| json!({ "node": json::node(snapshot, id), "keys": keys }))
+                .collect(),
+        );
         self.say_all(keys.iter().filter_map(|&(id, keys)| {
             let master = snapshot.member(id)?;
             let (slots, replicas) = (master.slots().len(), snapshot.replicas_of(id).count());
@@ -159,10 +172,13 @@ impl Ui {
     }
 
     pub fn searching_for_owners(&mut self) {
+        self.record_more("multiple_owners", []);
         self.say(">>> Check for multiple slot owners...");
     }
 
     pub fn multiple_owners(&mut self, snapshot: &Snapshot, slot: Slot, owners: &[NodeId]) {
+        let nodes: Vec<_> = owners.iter().map(|&owner| json::node(snapshot, owner)).collect();
+        self.record_more("multiple_owners", [json!({ "slot": slot.index(), "nodes": nodes })]);
         self.say(format!("[WARNING] Slot {slot} has {} owners:", owners.len()));
         self.say_all(owners.iter().map(|&owner| format!("    {}", snapshot.label(owner))));
     }
@@ -175,7 +191,7 @@ impl Ui {
     pub fn findings_need_fixing(&mut self, has_strays: bool) -> anyhow::Error {
         let options: &[&str] = if has_strays { &["--search-multiple-owners"] } else { &[] };
         self.tip(format!("Repair this with: {}", self.suggest("fix", options)));
-        Reported.into()
+        Reported("The cluster fails its check.".to_owned()).into()
     }
 
     pub fn fix_before_resharding(&mut self) -> anyhow::Error {
@@ -190,6 +206,6 @@ impl Ui {
 
     pub fn fix_first(&mut self) -> anyhow::Error {
         self.hint(format!("The cluster must pass its check first. Run: {}", self.suggest("fix", &[])));
-        Reported.into()
+        Reported("The cluster fails its check.".to_owned()).into()
     }
 }

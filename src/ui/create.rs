@@ -1,6 +1,8 @@
 //! The lines of `create`.
 
-use super::{Reported, Ui};
+use serde_json::json;
+
+use super::{Reported, Ui, json};
 use crate::cli::Dialect;
 use crate::plan::layout::{Layout, Separation};
 use crate::topology::Member;
@@ -20,7 +22,7 @@ impl Ui {
         ));
         self.say(format!("*** This is not possible with {nodes} nodes and {replicas} replicas per node."));
         self.say(format!("*** At least {} nodes are required.", 3 * (replicas + 1)));
-        Reported.into()
+        Reported(format!("{nodes} nodes with {replicas} replica(s) each make fewer than 3 masters.")).into()
     }
 
     pub fn few_masters(&mut self, masters: usize, replicas: usize) -> &'static str {
@@ -32,6 +34,17 @@ impl Ui {
 
     pub fn layout(&mut self, nodes: &[Member], layout: &Layout) {
         let is_valkey = self.dialect == Dialect::ValkeyCli;
+        self.record_more(
+            "layout",
+            nodes.iter().enumerate().map(|(position, node)| {
+                json!({
+                    "id": node.id().as_str(),
+                    "address": node.address.to_string(),
+                    "master": layout.master_of(position).map(|master| nodes[master].id().to_string()),
+                    "slots": json::slots(&layout.slots_of(position)),
+                })
+            }),
+        );
         self.say(format!(">>> Performing hash slots allocation on {} nodes...", nodes.len()));
         if self.is_trib() {
             self.say(format!("Using {} masters:", layout.masters.len()));
@@ -77,6 +90,9 @@ impl Ui {
             Separation::SomeBesideTheirMaster => {
                 format!("[WARNING] Some {replicas} are in the same host as their {master}")
             }
+            Separation::SomeInTheirMastersZone => {
+                format!("[WARNING] Some {replicas} are in the same zone as their {master}")
+            }
             Separation::SomeBesideEachOther => {
                 format!("[WARNING] Some {replicas} of the same {master} are in the same host")
             }
@@ -109,7 +125,11 @@ impl Ui {
     }
 
     pub fn declined(&mut self) -> anyhow::Error {
-        self.tip("Nothing was changed.");
-        Reported.into()
+        self.tip(if self.is_json() {
+            format!("Nothing was changed. {} accepts the plan.", self.flag("yes"))
+        } else {
+            "Nothing was changed.".to_owned()
+        });
+        Reported("The plan was not accepted.".to_owned()).into()
     }
 }

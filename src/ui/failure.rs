@@ -11,19 +11,36 @@ const KEYS_NAMED: usize = 100;
 
 /// A failure that has been printed already.
 #[derive(Debug, thiserror::Error)]
-#[error("the failure was reported")]
-pub struct Reported;
+#[error("{0}")]
+pub struct Reported(pub String);
 
 impl Ui {
     /// Prints a refusal on stdout, where the originals do, and the next step on stderr.
     pub(super) fn refuse(&mut self, line: impl AsRef<str>, next: impl AsRef<str>) -> anyhow::Error {
-        self.say(line);
+        let error = self.fail(line);
         self.hint(next);
-        Reported.into()
+        error
+    }
+
+    /// Prints a failure that needs no next step.
+    pub(super) fn fail(&mut self, line: impl AsRef<str>) -> anyhow::Error {
+        self.say(&line);
+        Reported(line.as_ref().to_owned()).into()
+    }
+
+    /// Like [`Self::fail`], on the stream that [`Self::complain`] chooses.
+    pub(super) fn fail_aside(&mut self, line: impl AsRef<str>) -> anyhow::Error {
+        self.complain(&line);
+        Reported(line.as_ref().to_owned()).into()
+    }
+
+    fn record_failure(&mut self, message: String) {
+        self.document.iter_mut().for_each(|document| document.message = Some(message.clone()));
     }
 
     pub fn failure(&mut self, error: &anyhow::Error) {
         self.hide_progress();
+        self.record_failure(format!("{error:#}"));
         if error.is::<Reported>() {
             return;
         }
@@ -87,6 +104,7 @@ impl Ui {
 
     fn conflict(&mut self, conflict: &Conflict) {
         let Conflict { from, to, served, keys } = conflict;
+        self.record_some("conflicting_keys", keys.iter().map(|key| super::json::bytes(key)));
         self.say(format!(
             "*** Found {} key(s) in both source node and target node having different values.",
             keys.len()
@@ -119,9 +137,10 @@ impl Ui {
         let trib = self.is_trib();
         let (line, next) = match usage {
             Usage::Help(help) => {
-                self.say(help.trim_end());
+                self.text(format!("{}\n", help.trim_end()).as_bytes());
                 return true;
             }
+            Usage::NoCommand { .. } if self.is_json() => ("No subcommand was given.".to_owned(), None),
             Usage::NoCommand { help } => (help.trim_end().to_owned(), None),
             Usage::UnknownCommand(name) => (
                 if trib {
@@ -163,7 +182,8 @@ impl Ui {
             }
             Usage::Invalid(what) => (format!("[ERR] {what}"), None),
         };
-        self.complain(line);
+        self.complain(&line);
+        self.record_failure(line);
         if let Some(next) = next {
             self.hint(next);
         }

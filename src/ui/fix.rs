@@ -2,19 +2,29 @@
 
 use std::collections::BTreeMap;
 
-use super::{Reported, Ui, join};
+use serde_json::json;
+
+use super::{Reported, Ui, join, json};
 use crate::cli::Dialect;
 use crate::plan::Move;
 use crate::plan::coverage::{Group, Kind};
 use crate::plan::ownership::Misbinding;
 use crate::plan::repair::{Repair, Stake};
-use crate::topology::{Health, NodeId, Slot, Snapshot};
+use crate::topology::{Health, NodeId, Slot, SlotSet, Snapshot};
 
 fn labels(snapshot: &Snapshot, stakes: &[Stake], chosen: impl Fn(&Stake) -> bool) -> Vec<String> {
     stakes.iter().filter(|stake| chosen(stake)).map(|stake| snapshot.label(stake.node)).collect()
 }
 
+fn repaired(snapshot: &Snapshot, action: &str, owner: NodeId, slots: &SlotSet) -> serde_json::Value {
+    json!({ "action": action, "owner": json::node(snapshot, owner), "slots": json::slots(slots) })
+}
+
 impl Ui {
+    pub fn fix_begins(&mut self) {
+        self.record_more("repairs", []);
+    }
+
     pub fn dangerous_to_fix(&mut self, has_open_slots: bool, unreachable: usize) -> anyhow::Error {
         let subject = if has_open_slots { "open slots" } else { "slots coverage" };
         let program = match self.dialect {
@@ -23,13 +33,12 @@ impl Ui {
             Dialect::ValkeyCli => "valkey-cli",
         };
         let masters = self.words.masters;
-        self.say(format!(
+        self.fail(format!(
             "*** Fixing {subject} with {unreachable} unreachable {masters} is dangerous: {program} will assume that slots \
              about {masters} that are not reachable are not covered, and will try to reassign them to the reachable nodes. \
              This can cause data loss and is rarely what you want to do. If you really want to proceed use the {} option.",
             self.flag(&format!("fix-with-unreachable-{masters}"))
-        ));
-        Reported.into()
+        ))
     }
 
     pub fn settling_jobs(&mut self) {
@@ -37,11 +46,13 @@ impl Ui {
     }
 
     pub fn releasing(&mut self, snapshot: &Snapshot, claim: &Move) {
+        self.record_more("repairs", [repaired(snapshot, "release", claim.target, &claim.slots)]);
         let (loser, winner) = (snapshot.label(claim.source), snapshot.label(claim.target));
         self.say(format!(">>> Both {loser} and {winner} claim slots {}; {winner} keeps them", claim.slots));
     }
 
     pub fn rebinding(&mut self, snapshot: &Snapshot, wrong: &Misbinding) {
+        self.record_more("repairs", [repaired(snapshot, "rebind", wrong.owner, &wrong.slots)]);
         self.say(format!(
             ">>> Telling {} that {} owns slots {}",
             snapshot.label(wrong.viewer),
@@ -51,6 +62,12 @@ impl Ui {
     }
 
     pub fn repairing(&mut self, snapshot: &Snapshot, repairs: &[Repair]) {
+        self.record_more(
+            "repairs",
+            repairs.iter().map(|repair| {
+                repaired(snapshot, "close", repair.final_owner(), &SlotSet::from_iter([repair.slot]))
+            }),
+        );
         let lines: Vec<String> =
             repairs.iter().flat_map(|repair| self.repair_lines(snapshot, repair)).collect();
         self.say_all(lines);
@@ -120,6 +137,10 @@ impl Ui {
     }
 
     pub fn covering(&mut self, snapshot: &Snapshot, kind: Kind, group: &Group) {
+        self.record_more(
+            "repairs",
+            group.owners.iter().map(|(&owner, slots)| repaired(snapshot, "cover", owner, slots)),
+        );
         let how = if kind == Kind::SeveralHolders { "moving keys to" } else { "with" };
         let owners: BTreeMap<Slot, NodeId> =
             group.owners.iter().flat_map(|(&id, slots)| slots.iter().map(move |slot| (slot, id))).collect();
@@ -131,16 +152,21 @@ impl Ui {
     }
 
     pub fn fixing_owners(&mut self, snapshot: &Snapshot, repair: &Repair) {
+        self.record_more(
+            "repairs",
+            [repaired(snapshot, "gather", repair.final_owner(), &SlotSet::from_iter([repair.slot]))],
+        );
         self.say(format!(">>> Fixing multiple owners for slot {}...", repair.slot));
         self.say(format!(">>> Setting slot {} owner: {}", repair.slot, snapshot.label(repair.final_owner())));
     }
 
     pub fn left_uncovered(&mut self) -> anyhow::Error {
         self.tip(format!(
-            "Slots are still uncovered. {} does not answer these questions; type or pipe 'yes'.",
-            self.flag("yes")
+            "Slots are still uncovered. {} does not answer these questions; type or pipe 'yes', or add {}.",
+            self.flag("yes"),
+            self.flag("cover")
         ));
-        Reported.into()
+        Reported("Slots are still uncovered.".to_owned()).into()
     }
 
     pub fn left_unrepaired(&mut self, snapshot: &Snapshot, health: &Health) -> anyhow::Error {

@@ -1,9 +1,12 @@
 //! The lines of `add-node`, `del-node` and `set-timeout`.
 
-use super::{Reported, Ui};
+use serde_json::json;
+
+use super::{Reported, Ui, json};
 use crate::cluster::NodeError;
 use crate::cluster::membership::{Baggage, Farewell};
-use crate::topology::{Address, NodeName};
+use crate::plan::spread::Resync;
+use crate::topology::{Address, NodeId, NodeName, Snapshot};
 
 /// Why a node cannot be removed yet.
 pub enum Burden {
@@ -29,11 +32,37 @@ impl Ui {
             (_, false) => "If no cluster needs it, run CLUSTER RESET on it.",
         };
         self.hint(format!("{node} {}. {remedy}", super::join(causes.into_iter().flatten(), " and ")));
-        Reported.into()
+        Reported(format!("Node {node} is not empty.")).into()
     }
 
     pub fn adding(&mut self, node: &Address, entry: &Address) {
         self.say(format!(">>> Adding node {node} to cluster {entry}"));
+    }
+
+    /// The node that joins or leaves, and the master that it is to follow.
+    pub fn concerning(&mut self, snapshot: &Snapshot, id: NodeId, master: Option<NodeId>) {
+        self.record("node", json::node(snapshot, id));
+        master.into_iter().for_each(|master| self.record("master", json::node(snapshot, master)));
+    }
+
+    pub fn already_joined(&mut self, node: &Address) {
+        self.say(format!("*** {node} is already a master of this cluster."));
+    }
+
+    pub fn removal_plan(
+        &mut self,
+        snapshot: &Snapshot,
+        id: NodeId,
+        rehomings: &[Resync],
+        farewell: Farewell,
+    ) {
+        self.resync_plan(snapshot, rehomings);
+        let end = if farewell == Farewell::Shutdown { "shut down" } else { "reset" };
+        self.say(format!("    {} is forgotten by all nodes, and {end}", snapshot.label(id)));
+    }
+
+    pub fn removed(&mut self, node: &str) {
+        self.say(format!("[OK] Node {node} is drained and removed."));
     }
 
     pub fn cannot_meet(&mut self, error: &NodeError) -> anyhow::Error {
@@ -41,12 +70,11 @@ impl Ui {
             self.say(format!("[ERR] Sorry, can't connect to node {}", error.address));
         }
         self.node_failure(error);
-        Reported.into()
+        Reported(error.to_string()).into()
     }
 
     pub fn no_such_master(&mut self, name: &NodeName) -> anyhow::Error {
-        self.say(format!("[ERR] No such {} ID {name}", self.words.master));
-        Reported.into()
+        self.fail(format!("[ERR] No such {} ID {name}", self.words.master))
     }
 
     pub fn chose_master(&mut self, master: &Address) {
@@ -79,8 +107,7 @@ impl Ui {
     }
 
     pub fn has_own_functions(&mut self) -> anyhow::Error {
-        self.say(">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.");
-        Reported.into()
+        self.fail(">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.")
     }
 
     pub fn meeting_node(&mut self, node: &Address) {
@@ -101,16 +128,15 @@ impl Ui {
     }
 
     pub fn no_such_node(&mut self, name: &NodeName) -> anyhow::Error {
-        self.say(format!("[ERR] No such node ID {name}"));
-        Reported.into()
+        self.fail(format!("[ERR] No such node ID {name}"))
     }
 
     pub fn cannot_remove(&mut self, node: &str, burden: &Burden) -> anyhow::Error {
         let next = match burden {
             Burden::Slots { is_down: false } => {
                 format!(
-                    "Move its slots away with: {}",
-                    self.suggest("rebalance", &["--weight", &format!("{node}=0")])
+                    "Move its slots away and remove it with: {}",
+                    self.suggest("del-node", &[node, "--drain"])
                 )
             }
             Burden::Slots { is_down: true } => format!(
@@ -128,12 +154,12 @@ impl Ui {
         self.refuse(format!("[ERR] Node {node} is not empty! Reshard data away and try again."), next)
     }
 
-    pub fn forgetting(&mut self) {
+    pub fn forgetting(&mut self, snapshot: &Snapshot, rehomings: &[Resync]) {
+        self.record_resyncs(snapshot, rehomings);
         self.say(">>> Sending CLUSTER FORGET messages to the cluster...");
-    }
-
-    pub fn rehoming(&mut self, replica: &str, master: &str) {
-        self.say(format!(">>> {replica} as replica of {master}"));
+        self.say_all(rehomings.iter().map(|step| {
+            format!(">>> {} as replica of {}", snapshot.label(step.replica), snapshot.label(step.to))
+        }));
     }
 
     pub fn farewell(&mut self, farewell: Farewell) {
@@ -154,8 +180,7 @@ impl Ui {
     }
 
     pub fn timeout_too_low(&mut self) -> anyhow::Error {
-        self.complain("Setting a node timeout of less than 100 milliseconds is a bad idea.");
-        Reported.into()
+        self.fail_aside("Setting a node timeout of less than 100 milliseconds is a bad idea.")
     }
 
     pub fn setting_timeout(&mut self) {
@@ -163,11 +188,13 @@ impl Ui {
     }
 
     pub fn timeout_would_change(&mut self, node: &Address, old: Option<u64>, new: u32) {
+        self.record_more("timeouts", [json!({ "address": node.to_string(), "before": old })]);
         let old = old.map_or_else(|| "an unknown value".to_owned(), |old| format!("{old} ms"));
         self.say(format!("{node} would go from {old} to {new} ms"));
     }
 
     pub fn timeout_set(&mut self, node: &Address, is_saved: bool) {
+        self.record_more("timeouts", [json!({ "address": node.to_string(), "ok": true, "saved": is_saved })]);
         self.say(format!("*** New timeout set for {node}"));
         if !is_saved {
             self.say(format!(
@@ -179,6 +206,10 @@ impl Ui {
     pub fn timeout_not_set(&mut self, node: &str, error: Option<&NodeError>) {
         let why =
             error.map(|error| error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned));
+        self.record_more(
+            "timeouts",
+            [json!({ "address": node, "ok": false, "error": why.as_deref().unwrap_or("it is down") })],
+        );
         self.say(format!("ERR setting node-timeout for {node}: {}", why.as_deref().unwrap_or("it is down")));
     }
 
@@ -190,6 +221,6 @@ impl Ui {
         self.hint(
             "The nodes now differ in their timeouts. Run set-timeout again once all of them can take it.",
         );
-        Err(Reported.into())
+        Err(Reported(format!("{failed} node(s) did not take the new timeout.")).into())
     }
 }

@@ -3,24 +3,27 @@
 mod call;
 mod check;
 mod create;
+mod doctor;
 mod failure;
 mod fix;
+mod json;
 mod membership;
 mod moves;
 mod output;
 mod plans;
 mod progress;
 mod prompt;
+mod roles;
 mod transfer;
 
 use std::io::{self, IsTerminal};
 
 pub use check::Detail;
-pub use failure::Reported;
+use failure::Reported;
 pub use membership::Burden;
 pub use moves::MoveStyle;
 
-use crate::cli::Dialect;
+use crate::cli::{Dialect, GeneralArgs, Style};
 use crate::topology::Address;
 
 pub struct Ui {
@@ -37,6 +40,8 @@ pub struct Ui {
     /// Whether the last thing printed still awaits the end of its line.
     is_mid_line: bool,
     write_error: Option<io::Error>,
+    /// With `--json`, it takes the place of all other output.
+    document: Option<json::Document>,
 }
 
 struct Words {
@@ -58,7 +63,7 @@ const VALKEY: Words = Words {
 };
 
 impl Ui {
-    pub fn new(dialect: Dialect, program: &str) -> Self {
+    pub fn new(Style { dialect, subcommand, json }: Style, program: &str) -> Self {
         Self {
             dialect,
             words: if dialect == Dialect::ValkeyCli { &VALKEY } else { &REDIS },
@@ -71,11 +76,13 @@ impl Ui {
             bar: None,
             is_mid_line: false,
             write_error: None,
+            document: json.then(|| json::Document::new(subcommand)),
         }
     }
 
-    pub fn configure(&mut self, verbose: bool, connection_options: Vec<String>) {
-        self.verbose = verbose;
+    pub fn configure(&mut self, general: GeneralArgs, connection_options: Vec<String>) {
+        self.verbose = general.verbose;
+        self.document.iter_mut().for_each(|document| document.is_simulated = general.simulate);
         self.connection_options = connection_options;
     }
 
@@ -97,6 +104,7 @@ impl Ui {
         let mut line = vec![self.program.clone()];
         line.extend((!self.is_trib()).then(|| "--cluster".to_owned()));
         line.push(subcommand.to_owned());
+        line.extend((subcommand == "add-node").then(|| "NEW_ADDR".to_owned()));
         line.push(self.entry.as_ref().map_or_else(|| "ADDR".to_owned(), Address::to_string));
         line.extend(
             words.iter().map(|word| {

@@ -1,6 +1,7 @@
 //! Shows slots moving. However many moves run at once, every line is whole and in the plan's order.
 
 use indicatif::HumanBytes;
+use serde_json::json;
 
 use super::progress::keys_and_rate;
 use super::{Ui, key_text};
@@ -111,21 +112,18 @@ impl Ui {
             .filter(|(_, slots)| !slots.is_empty());
         let commands: Vec<String> = rest
             .map(|(step, slots)| {
-                let count = slots.len().to_string();
-                let words = [
-                    "--from",
-                    step.source.as_str(),
-                    "--to",
-                    step.target.as_str(),
-                    "--slots",
-                    &count,
-                    "--yes",
-                ];
-                format!("    {}", self.suggest("reshard", &words))
+                self.suggest(
+                    "reshard",
+                    &["--slot-range", &slots.to_string(), "--to", step.target.as_str(), "--yes"],
+                )
             })
             .collect();
+        self.record(
+            "unfinished",
+            json!({ "slots_moved": state.moved, "slots_left": left, "commands": commands }),
+        );
         if !commands.is_empty() {
-            self.say(format!("*** Move the rest with:\n{}", commands.join("\n")));
+            self.say(format!("*** Move the rest with:\n    {}", commands.join("\n    ")));
         }
     }
 }
@@ -256,6 +254,9 @@ fn plain_reason(why: &str) -> String {
 impl Drop for MoveDisplay<'_> {
     fn drop(&mut self) {
         self.ui.hide_progress();
+        if !self.rows.is_empty() {
+            self.ui.record("moved", json!({ "slots": self.slots_moved, "keys": self.keys_moved }));
+        }
         // After a stop, a move that never started must not hide later ones that did.
         while self.style == MoveStyle::PerMove && self.current < self.rows.len() {
             self.print_rows();

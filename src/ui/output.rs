@@ -51,6 +51,9 @@ fn defuse(text: &str) -> String {
 impl Ui {
     /// A failed write never interrupts the work: a move must not stop half-way because a pipe closed.
     fn write(&mut self, bytes: &[u8]) {
+        if self.is_json() {
+            return;
+        }
         let write = || {
             let mut stdout = io::stdout().lock();
             stdout.write_all(bytes).and_then(|()| stdout.flush())
@@ -69,10 +72,13 @@ impl Ui {
 
     /// One or more whole lines on stdout.
     pub(super) fn say(&mut self, text: impl AsRef<str>) {
-        self.write(self.stdout.render(text.as_ref()).as_bytes());
+        self.say_all([text.as_ref().to_owned()]);
     }
 
     pub(super) fn say_all(&mut self, lines: impl IntoIterator<Item = String>) {
+        if let Some(document) = &mut self.document {
+            return lines.into_iter().for_each(|line| document.hear(&line));
+        }
         let text: String = lines.into_iter().map(|line| self.stdout.render(&line)).collect();
         self.write(text.as_bytes());
     }
@@ -89,12 +95,21 @@ impl Ui {
     }
 
     /// Data on stdout: byte for byte into a pipe, defused for a terminal.
-    pub fn data(&mut self, bytes: &[u8]) {
+    pub(super) fn data(&mut self, bytes: &[u8]) {
         if self.stdout.is_terminal { self.begin(&String::from_utf8_lossy(bytes)) } else { self.write(bytes) }
+    }
+
+    /// Help, or a file that the binary carries.
+    pub fn text(&mut self, bytes: &[u8]) {
+        self.record("text", String::from_utf8_lossy(bytes).into());
+        self.data(bytes);
     }
 
     /// Whole lines on stderr.
     pub(super) fn aside(&mut self, text: impl AsRef<str>) {
+        if let Some(document) = &mut self.document {
+            return document.hear(text.as_ref());
+        }
         if self.stdout.is_terminal {
             self.end_line();
         }
@@ -110,23 +125,29 @@ impl Ui {
 
     /// The next step after a failure.
     pub(super) fn hint(&mut self, text: impl AsRef<str>) {
-        self.aside(format!("Hint: {}", text.as_ref()));
+        match &mut self.document {
+            Some(document) => document.hints.push(text.as_ref().to_owned()),
+            None => self.aside(format!("Hint: {}", text.as_ref())),
+        }
     }
 
     /// A hint for a person, where a script must see exactly what the original printed.
     pub(super) fn tip(&mut self, text: impl AsRef<str>) {
-        if self.stderr.is_terminal {
+        if self.stderr.is_terminal || self.is_json() {
             self.hint(text);
         }
     }
 
-    /// False if output was lost, other than to a reader who had left.
-    pub fn finish(&mut self) -> bool {
+    /// Returns whether the run succeeded and no output was lost, other than to a reader who had left.
+    pub fn finish(&mut self, succeeded: bool) -> bool {
         self.hide_progress();
+        if let Some(document) = self.document.take() {
+            self.write(document.render(succeeded).as_bytes());
+        }
         if self.stdout.is_terminal {
             self.end_line();
         }
-        let Some(error) = self.write_error.take() else { return true };
+        let Some(error) = self.write_error.take() else { return succeeded };
         self.aside(format!("[ERR] Output could not be written: {error}"));
         false
     }

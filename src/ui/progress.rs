@@ -10,7 +10,7 @@ impl Ui {
     /// `length` is `None` where the amount of work is unknown.
     pub(super) fn show_progress(&mut self, length: Option<u64>) {
         let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
-        if bar.is_hidden() {
+        if bar.is_hidden() || self.is_json() {
             return;
         }
         let template = if length.is_some() { "{wide_bar} {msg}, {eta} left" } else { "{spinner} {wide_msg}" };

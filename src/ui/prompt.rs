@@ -21,6 +21,9 @@ fn read_line() -> Option<Vec<u8>> {
 
 impl Ui {
     pub(super) fn ask(&mut self, prompt: &str) -> Option<String> {
+        if self.is_json() {
+            return None;
+        }
         self.begin(prompt);
         let answer = read_line()?;
         // The terminal has echoed the end of the line.
@@ -34,13 +37,19 @@ impl Ui {
 
     pub fn confirm(&mut self, question: &str) -> bool {
         let is_accepted = self.ask_yes(&format!("{question} (type 'yes' to accept): "));
-        if !is_accepted && self.is_trib() {
+        if !is_accepted && self.is_trib() && !self.is_json() {
             self.say("*** Aborting...");
         }
         is_accepted
     }
 
     pub fn ask_password(&mut self, prompt: &str) -> Result<Secret, Problem> {
+        if self.is_json() && io::stdin().is_terminal() {
+            return Err(Problem::new(
+                "With --json, nothing is asked.",
+                "Pipe the password in, or set REDISCLI_AUTH.",
+            ));
+        }
         let password = if io::stdin().is_terminal() && self.stderr.is_terminal {
             let question =
                 dialoguer::Password::new().with_prompt(prompt).allow_empty_password(true).report(false);

@@ -41,12 +41,11 @@ impl Ui {
             }
             _ => self.node_failure(error),
         }
-        Reported.into()
+        Reported(error.to_string()).into()
     }
 
     pub fn source_is_cluster(&mut self) -> anyhow::Error {
-        self.say("[ERR] The source node should not be a cluster node.");
-        Reported.into()
+        self.fail("[ERR] The source node should not be a cluster node.")
     }
 
     pub fn import_begins(&mut self, database: u32, databases: &BTreeMap<u32, u64>) {
@@ -81,7 +80,7 @@ impl Ui {
             "{keys} key(s) were not imported and are still on the source. {} overwrites the cluster's.",
             self.flag("replace")
         ));
-        Reported.into()
+        Reported(format!("{keys} key(s) were not imported.")).into()
     }
 
     pub fn keys_remain(&mut self, keys: u64) {

@@ -20,7 +20,7 @@ impl Fix<'_, '_> {
         let snapshot = self.cluster.snapshot().clone();
         let stakes: BTreeMap<_, _> =
             vacant.iter().map(|slot| (slot, repair::stakes(&snapshot, &counts, slot))).collect();
-        let mut groups = coverage::plan(&snapshot.masters().map(Holding::from).collect::<Vec<_>>(), &stakes);
+        let mut groups = coverage::plan(&Holding::all(&snapshot), &stakes);
         if !heirs.is_empty() {
             groups.entry(Kind::OneHolder).or_default().owners.extend(heirs.clone());
         }
@@ -30,7 +30,7 @@ impl Fix<'_, '_> {
         for (&kind, group) in &groups {
             let question = self.context.ui.uncovered_group(kind, group);
             // These answers can discard data, so --yes does not give them.
-            if self.is_simulated() || self.context.ui.confirm(question) {
+            if self.is_simulated() || self.may_cover || self.context.ui.confirm(question) {
                 self.context.ui.covering(&snapshot, kind, group);
                 self.assign(group, &heirs)?;
             } else {

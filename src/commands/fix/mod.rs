@@ -22,6 +22,8 @@ struct Fix<'a, 'b> {
     context: &'a mut Context<'b>,
     cluster: ClusterManager,
     options: MoveOptions,
+    /// Whether the questions about uncovered slots are answered in advance.
+    may_cover: bool,
 }
 
 pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
@@ -29,15 +31,17 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     if context.ui.opens_check_with_info() {
         check::show_info(context, &mut cluster)?;
     }
+    context.ui.fix_begins();
     let health = Health::of(cluster.snapshot());
     context.ui.check_up_to_coverage(cluster.snapshot(), &health, Detail::Nodes);
-    let mut fix = Fix { options: context.key_options(&args.keys), context, cluster };
+    let mut fix = Fix { options: context.key_options(&args.keys), may_cover: args.cover, context, cluster };
     fix.require_safety(&health, args.fix_with_unreachable_masters)?;
 
-    fix.repair(health)?;
-    if args.check.search_multiple_owners {
-        fix.bring_strays_home()?;
-    }
+    let outcome = fix
+        .repair(health)
+        .and_then(|()| if args.check.search_multiple_owners { fix.bring_strays_home() } else { Ok(()) });
+    fix.context.ui.state(fix.cluster.snapshot());
+    outcome?;
     fix.context.proceeds();
     Ok(())
 }

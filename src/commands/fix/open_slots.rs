@@ -56,10 +56,13 @@ impl Fix<'_, '_> {
     }
 
     pub(super) fn carry_out(&mut self, repairs: &[Repair]) -> Result<()> {
+        let (steps, open) = (Steps::of(repairs), self.health().open);
+        if self.is_simulated() && !steps.finish.is_empty() {
+            self.context.show_moves(&mut self.cluster, &steps.finish)?;
+        }
         if self.is_simulated() || repairs.is_empty() {
             return Ok(());
         }
-        let (steps, open) = (Steps::of(repairs), self.health().open);
         for (&id, slots) in &steps.close {
             self.cluster.node(id)?.persist(|node| node.set_slots(slots, SlotState::Stable))?;
         }

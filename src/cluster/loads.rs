@@ -1,0 +1,111 @@
+//! The keys and bytes in each slot of a cluster.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::key_counts::SlotKeys;
+use super::key_sizes::QUICK_SAMPLES;
+use super::{ClusterManager, ClusterNode, NodeError, command};
+use crate::plan::Move;
+use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet};
+
+/// Keys to size on one node, where each slot's own figure matters.
+const THOROUGH_SAMPLES: usize = 256 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Measure {
+    Slots,
+    Keys,
+    Memory,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Estimate {
+    pub keys: u64,
+    pub bytes: u64,
+}
+
+impl ClusterNode {
+    /// One figure of SLOT-STATS for the node's own slots, where it has the command and keeps the figure.
+    fn slot_stats(&mut self, figure: &str) -> Result<Option<SlotKeys>, NodeError> {
+        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
+            return Ok(None);
+        }
+        let listing = command!("CLUSTER", "SLOT-STATS", "SLOTSRANGE", Slot::FIRST, Slot::LAST);
+        let rows: Option<Vec<(usize, HashMap<String, u64>)>> = self.optional(listing)?;
+        let row =
+            |(slot, figures): (usize, HashMap<String, u64>)| Some((Slot::new(slot)?, *figures.get(figure)?));
+        Ok(rows.and_then(|rows| rows.into_iter().map(row).collect()))
+    }
+
+    fn key_counts(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
+        match self.slot_stats("key-count")? {
+            Some(counts) => {
+                Ok(counts.into_iter().filter(|&(slot, keys)| keys > 0 && slots.contains(slot)).collect())
+            }
+            None => self.count_keys(slots),
+        }
+    }
+}
+
+impl ClusterManager {
+    /// Each slot's keys or bytes, by slot number.
+    pub fn slot_loads(&mut self, measure: Measure) -> Result<Vec<u64>, NodeError> {
+        let is_owner = |member: &Member| !member.slots().is_empty();
+        // Measured and sampled bytes differ in what they count, so all masters use the same.
+        let measured = self.try_on(
+            |member| measure == Measure::Memory && is_owner(member),
+            |node, _| node.slot_stats("memory-bytes"),
+        )?;
+        let measured: Option<Vec<SlotKeys>> = measured.into_iter().map(|(_, bytes)| bytes).collect();
+        let figures = match measured.filter(|_| measure == Measure::Memory) {
+            Some(bytes) => bytes,
+            None => {
+                let counted =
+                    self.try_on(is_owner, |node, member| match node.key_counts(member.slots())? {
+                        counts if measure == Measure::Memory => {
+                            node.estimate_bytes(&counts, THOROUGH_SAMPLES)
+                        }
+                        counts => Ok(counts),
+                    })?;
+                counted.into_iter().map(|(_, figures)| figures).collect()
+            }
+        };
+        let mut loads = vec![0; SLOT_COUNT];
+        figures.into_iter().flatten().for_each(|(slot, load)| loads[slot.index()] = load);
+        Ok(loads)
+    }
+
+    /// What each move would carry.
+    pub fn estimate(&mut self, moves: &[Move]) -> Result<Vec<Estimate>, NodeError> {
+        let leaving = |member: &Member| -> SlotSet {
+            moves.iter().filter(|step| step.source == member.id()).map(|step| &step.slots).collect()
+        };
+        let sources = self.try_on(
+            |member| !leaving(member).is_empty(),
+            |node, member| {
+                let counts = node.key_counts(&leaving(member))?;
+                let bytes = node.estimate_bytes(&counts, QUICK_SAMPLES)?.into_values();
+                Ok(counts
+                    .into_iter()
+                    .zip(bytes)
+                    .map(|((slot, keys), bytes)| (slot, Estimate { keys, bytes }))
+                    .collect::<Vec<_>>())
+            },
+        )?;
+        let slots: BTreeMap<Slot, Estimate> = sources.into_iter().flat_map(|(_, slots)| slots).collect();
+        Ok(moves
+            .iter()
+            .map(|step| Estimate::sum(step.slots.iter().filter_map(|slot| slots.get(&slot))))
+            .collect())
+    }
+}
+
+impl Estimate {
+    pub fn sum<'a>(parts: impl IntoIterator<Item = &'a Estimate>) -> Self {
+        let add = |sum: Self, part: &Self| Self {
+            keys: sum.keys.saturating_add(part.keys),
+            bytes: sum.bytes.saturating_add(part.bytes),
+        };
+        parts.into_iter().fold(Self::default(), add)
+    }
+}

@@ -1,0 +1,59 @@
+//! Finds each node's host and zone.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::ClusterManager;
+use crate::problem::Problem;
+use crate::topology::{Address, NodeId, Place, Places, Zone};
+
+impl ClusterManager {
+    /// The nodes, up or down, that were reached or are listed under this name or one of its addresses.
+    pub fn nodes_on(&self, host: &str) -> Result<Vec<NodeId>, Problem> {
+        let host = host.trim().trim_matches(['[', ']']);
+        let resolved =
+            self.connector().resolve(&Address { host: host.to_owned(), port: 1 }).unwrap_or_default();
+        let is_it = |name: &String| {
+            name.eq_ignore_ascii_case(host) || resolved.iter().any(|found| found.ip().to_string() == *name)
+        };
+        let members = &self.snapshot().members;
+        let listed = members.iter().flat_map(|member| member.view.nodes()).filter(|entry| {
+            entry.address.iter().map(|address| &address.host).chain(&entry.hostname).any(is_it)
+        });
+        let reached = members.iter().filter(|member| is_it(&member.address.host)).map(|member| member.id());
+        let nodes: BTreeSet<NodeId> = listed.map(|entry| entry.id).chain(reached).collect();
+        if nodes.is_empty() {
+            let hosts: BTreeSet<&str> =
+                members.iter().map(|member| self.snapshot().host_of(member)).collect();
+            let hosts = Vec::from_iter(hosts).join(", ");
+            return Err(Problem::new(
+                format!("No node is on host '{host}'."),
+                format!("The hosts are {hosts}."),
+            ));
+        }
+        Ok(nodes.into_iter().collect())
+    }
+
+    /// A zone that is given beats the one that a Valkey node is configured with.
+    pub fn places(&mut self, zones: &[Zone]) -> Result<Places> {
+        let announced = self.on_each(|node, _| {
+            node.identity().ok()?.text("availability_zone").filter(|zone| !zone.is_empty()).map(str::to_owned)
+        });
+        let snapshot = self.snapshot();
+        let places = snapshot.members.iter().zip(announced);
+        let mut places = Places(
+            places
+                .map(|(member, zone)| {
+                    (member.id(), Place { host: snapshot.host_of(member).to_owned(), zone })
+                })
+                .collect(),
+        );
+        for zone in zones {
+            for id in self.nodes_on(&zone.host)? {
+                places.0.entry(id).and_modify(|place| place.zone = Some(zone.name.clone()));
+            }
+        }
+        Ok(places)
+    }
+}

@@ -1,0 +1,92 @@
+//! Carries out a failover.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::{Agreement, ClusterManager, Wait, command};
+use crate::plan::failover::{Mode, Promotion};
+use crate::problem::Problem;
+use crate::topology::{LinkState, NodeId};
+
+/// The servers give a manual failover 5 s.
+const ELECTION: Duration = Duration::from_secs(6);
+/// Each that fails has paused the master's writers, so there are few.
+const ATTEMPTS: usize = 2;
+
+impl ClusterManager {
+    /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
+    pub fn promote(&mut self, promotion: Promotion) -> Result<()> {
+        let Promotion { replica, master, mode } = promotion;
+        let slots = self
+            .member(master)
+            .map_or_else(|_| self.snapshot().slots_left_with(master), |live| live.slots().clone());
+        if !(0..ATTEMPTS).try_fold(false, |has_won, _| anyhow::Ok(has_won || self.elect(promotion)?))? {
+            let what = format!(
+                "Node {} was not elected; {} is still the master.",
+                self.snapshot().label(replica),
+                self.snapshot().label(master)
+            );
+            let next = "Masters vote for a shard at most once in two node timeouts, and must reach the replica on the \
+                        cluster bus. See its log, and try again after that time.";
+            return Err(Problem::new(what, next).into());
+        }
+        self.await_shard(master, mode == Mode::Coordinated)?;
+        if !(&slots - self.member(replica)?.slots()).is_empty() {
+            let what = format!(
+                "Node {} was elected, but does not own its master's slots.",
+                self.snapshot().label(replica)
+            );
+            return Err(Problem::new(what, "Another failover or a move came in between. Run check.").into());
+        }
+        Ok(())
+    }
+
+    fn elect(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<bool> {
+        if self.node(replica)?.view()?.own().is_master() {
+            return Ok(true);
+        }
+        // The plan may have waited long for its answer.
+        if mode == Mode::Coordinated
+            && self.links()?.get(&replica).is_none_or(|link| link.state != LinkState::Current)
+        {
+            let what = format!(
+                "Replica {} has fallen behind {}.",
+                self.snapshot().label(replica),
+                self.snapshot().label(master)
+            );
+            return Err(Problem::new(what, "Run doctor, then the failover again.").into());
+        }
+        let node = self.node(replica)?;
+        node.run(match mode {
+            Mode::Coordinated => command!("CLUSTER", "FAILOVER"),
+            Mode::Force => command!("CLUSTER", "FAILOVER", "FORCE"),
+            Mode::Takeover => command!("CLUSTER", "FAILOVER", "TAKEOVER"),
+        })?;
+        let mut wait = Wait::up_to(ELECTION);
+        while !node.persist(|node| node.view())?.own().is_master() {
+            if !wait.again() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn await_shard(&mut self, former: NodeId, was_up: bool) -> Result<()> {
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        loop {
+            self.settle()?;
+            let snapshot = self.snapshot();
+            let is_still_master = was_up && snapshot.member(former).is_some_and(|member| member.is_master());
+            if !is_still_master && snapshot.replicas_of(former).next().is_none() {
+                break;
+            }
+            if !wait.again() {
+                let what = format!("The shard of {} does not follow its new master.", snapshot.label(former));
+                return Err(Problem::new(what, "Run doctor.").into());
+            }
+        }
+        let serving = self.snapshot().covered().len() == crate::topology::SLOT_COUNT;
+        self.await_agreement(&Agreement { serving, ..Agreement::default() }, &mut || {})
+    }
+}

@@ -1,0 +1,122 @@
+//! How far replicas are, and changing whom they follow.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use redis::Value;
+
+use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command};
+use crate::problem::Problem;
+use crate::topology::{Link, LinkState, NodeId};
+
+/// A master pauses its writers for 5 s in a failover, and the replica must catch up well within that.
+const CATCH_UP: Duration = Duration::from_secs(1);
+/// A master waits 5 s for more replicas before a diskless sync, and the link counts as down meanwhile.
+const SYNC_DELAY: Duration = Duration::from_secs(8);
+const MIGRATION: &str = "cluster-allow-replica-migration";
+
+impl ClusterNode {
+    /// Against the master's INFO replication, read before this call, if the master is up.
+    pub fn link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
+        let own: Info = self.query_within(command!("INFO", "replication"), self.timeouts().connect)?;
+        let number = |info: &Info, name| info.get::<u64>(name);
+        let is_up = own.text("master_link_status") == Some("up");
+        // One that has not had a link since it started reports -1, or the time since 1970.
+        let has_synced =
+            is_up || number(&own, "master_link_down_since_seconds").is_some_and(|down| down < 1 << 30);
+        let offset =
+            number(&own, "slave_repl_offset").max(number(&own, "master_repl_offset")).filter(|_| has_synced);
+        let state = match master {
+            Some(master) if is_up && own.text("master_replid") == master.text("master_replid") => {
+                match number(master, "master_repl_offset").unwrap_or(0).saturating_sub(offset.unwrap_or(0)) {
+                    0 => LinkState::Current,
+                    bytes => LinkState::Behind { bytes },
+                }
+            }
+            _ if own.text("master_sync_in_progress") == Some("1") => LinkState::Syncing,
+            _ => LinkState::Down,
+        };
+        Ok(Link { state, offset })
+    }
+
+    /// Like [`Self::link`], once the replica has had a moment to catch up.
+    fn settled_link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
+        let mut wait = Wait::up_to(CATCH_UP);
+        loop {
+            let link = self.link(master)?;
+            if master.is_none() || link.state == LinkState::Current || !wait.again() {
+                return Ok(link);
+            }
+        }
+    }
+}
+
+impl ClusterManager {
+    pub fn links(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
+        let masters: HashMap<NodeId, Info> = self
+            .try_on(|member| member.is_master(), |node, _| node.info("replication"))?
+            .into_iter()
+            .collect();
+        let links = self.try_on(
+            |member| !member.is_master(),
+            |node, member| node.settled_link(member.own().master.and_then(|master| masters.get(&master))),
+        )?;
+        Ok(links.into_iter().collect())
+    }
+
+    /// Like [`Self::links`], allowing for replicas that were added a moment ago.
+    pub fn links_after_pending_syncs(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
+        let mut wait = Wait::up_to(SYNC_DELAY.min(self.connector().settings().timeouts.wait));
+        loop {
+            let links = self.links()?;
+            let has_master = |id| self.snapshot().orphans().all(|(orphan, _)| orphan.id() != id);
+            if links.iter().all(|(&id, link)| link.is_online() || !has_master(id)) || !wait.again() {
+                return Ok(links);
+            }
+        }
+    }
+
+    /// Points a replica at `master`, and waits until it has that master's keys.
+    pub fn resync(&mut self, replica: NodeId, master: NodeId) -> Result<()> {
+        self.node(replica)?.replicate(master)?;
+        let timeouts = self.connector().settings().timeouts;
+        let (mut wait, mut idle) = (Wait::up_to(timeouts.long_wait), Wait::up_to(timeouts.wait));
+        loop {
+            let source = self.node(master)?.persist(|node| node.info("replication"))?;
+            let link = self.node(replica)?.persist(|node| node.link(Some(&source)))?;
+            if link.is_online() {
+                return self.settle();
+            }
+            if link.state == LinkState::Syncing || source.has_syncing_replicas() {
+                idle = Wait::up_to(timeouts.wait);
+            }
+            if idle.elapsed() > timeouts.wait || !wait.again() {
+                let (replica, master) = (self.snapshot().label(replica), self.snapshot().label(master));
+                let next = "See its log and its masterauth, or allow more time with --wait-timeout. Then run the command again.";
+                return Err(
+                    Problem::new(format!("Replica {replica} has not synced with {master}."), next).into()
+                );
+            }
+        }
+    }
+
+    /// Runs `work` while a master that loses its last slot, and its replicas, stay as they are.
+    /// Otherwise each would fetch the whole data set of the node that got the slot, for nothing.
+    pub fn holding_roles<T>(&mut self, master: NodeId, work: impl FnOnce(&mut Self) -> T) -> T {
+        let shard = self.snapshot().replicas_of(master).map(|replica| replica.id()).chain([master]);
+        let mut held: Vec<ClusterNode> = shard.filter_map(|id| self.twin(id).ok()).collect();
+        let set = |node: &mut ClusterNode, value| {
+            node.query::<Value>(command!("CONFIG", "SET", MIGRATION, value)).is_ok()
+        };
+        held.retain_mut(|node| {
+            node.setting::<String>(MIGRATION).is_ok_and(|now| now.as_deref() == Some("yes"))
+                && set(node, "no")
+        });
+        let outcome = work(self);
+        for node in &mut held {
+            set(node, "yes");
+        }
+        outcome
+    }
+}
