@@ -2,12 +2,13 @@
 
 use std::ffi::OsString;
 use std::num::{NonZeroU64, NonZeroUsize};
-use std::path::PathBuf;
+
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::connection::{ConnectionArgs, Source};
+use super::connection::ConnectionArgs;
+use super::data_args::{BackupArgs, ImportArgs, RestoreArgs, VerifyArgs};
 use super::values::{self, Weight};
 use crate::cluster::loads::Measure;
 use crate::migrate::Engine;
@@ -82,10 +83,14 @@ pub enum Command {
     SetTimeout(SetTimeoutArgs),
     /// Run a command on every node
     Call(CallArgs),
-    /// Move or copy a standalone server's keys into the cluster
+    /// Move or copy keys into the cluster, from a server, a cluster or an RDB file
     Import(ImportArgs),
     /// Save every master's RDB file and the cluster's layout
     Backup(BackupArgs),
+    /// Load a backup into a cluster of any shape
+    Restore(RestoreArgs),
+    /// Compare the cluster's keys with a source's
+    Verify(VerifyArgs),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Print the man page
@@ -313,48 +318,6 @@ pub struct CallArgs {
     /// Read the argument that is written as TAG from standard input
     #[arg(short = 'X', value_name = "TAG")]
     pub tag_from_input: Option<OsString>,
-}
-
-#[derive(Args)]
-pub struct SourceArgs {
-    /// The server that has the keys: host:port, or a redis:// or rediss:// URI
-    #[arg(long, value_name = "SOURCE")]
-    pub from: Source,
-    /// The user to log in to the source as
-    #[arg(long, value_name = "USER")]
-    pub from_user: Option<String>,
-    /// The source's password
-    #[arg(long, value_name = "PASSWORD")]
-    pub from_pass: Option<OsString>,
-    /// Ask for the source's password
-    #[arg(long)]
-    pub from_askpass: bool,
-}
-
-#[derive(Args)]
-pub struct ImportArgs {
-    #[command(flatten)]
-    pub entry: Entry,
-    #[command(flatten)]
-    pub source: SourceArgs,
-    /// Leave the keys on the source too
-    #[arg(long)]
-    pub copy: bool,
-    /// Overwrite keys that the cluster already has
-    #[arg(long)]
-    pub replace: bool,
-    /// Send at most this many keys with one MIGRATE
-    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
-    pub pipeline: Option<NonZeroUsize>,
-}
-
-#[derive(Args)]
-pub struct BackupArgs {
-    #[command(flatten)]
-    pub entry: Entry,
-    /// An existing directory
-    #[arg(value_name = "DIR")]
-    pub directory: PathBuf,
 }
 
 #[cfg(test)]

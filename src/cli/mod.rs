@@ -2,6 +2,7 @@
 
 mod args;
 mod connection;
+mod data_args;
 mod dialect;
 mod hand_over;
 mod manual;
@@ -15,7 +16,8 @@ use std::ffi::OsString;
 use clap::Parser;
 
 pub use args::*;
-pub use connection::{Access, Password};
+pub use connection::{Access, Password, Source};
+pub use data_args::*;
 pub use dialect::{Conventions, Dialect, Program};
 pub use hand_over::hand_over;
 pub use manual::{SHIM, completions, man_page};

@@ -33,6 +33,11 @@ impl ClusterManager {
         self.await_agreement(&Agreement::default(), &mut || {})
     }
 
+    /// Like [`Self::settle`], and until every node serves.
+    pub fn await_service(&mut self) -> anyhow::Result<()> {
+        self.await_agreement(&Agreement { serving: true, ..Agreement::default() }, &mut || {})
+    }
+
     /// Calls `tick` once for each second waited.
     pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> anyhow::Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);

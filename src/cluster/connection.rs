@@ -44,13 +44,20 @@ impl Connection {
     }
 
     pub fn send(&mut self, commands: &[Cmd], time: Duration) -> Result<(), Cause> {
-        self.outgoing.clear();
+        let mut outgoing = std::mem::take(&mut self.outgoing);
+        outgoing.clear();
         for command in commands {
-            command.write_packed_command(&mut self.outgoing);
+            command.write_packed_command(&mut outgoing);
         }
-        self.replies_due += commands.len();
+        let sent = self.send_packed(&outgoing, commands.len(), time);
+        self.outgoing = outgoing;
+        sent
+    }
+
+    pub fn send_packed(&mut self, bytes: &[u8], count: usize, time: Duration) -> Result<(), Cause> {
+        self.replies_due += count;
         self.stream.get_mut().allow(time);
-        let sent = self.stream.get_mut().write_all(&self.outgoing);
+        let sent = self.stream.get_mut().write_all(bytes);
         sent.map_err(|error| self.explain(&error, time))
     }
 

@@ -5,7 +5,7 @@ use redis::{Cmd, FromRedisValue, Value};
 use super::{ClusterNode, NodeError, command};
 
 /// The RDB version and checksum that end a DUMP payload.
-const DUMP_FOOTER: usize = 10;
+pub const DUMP_FOOTER: usize = 10;
 
 /// Where a key is read: on its owner, or on a node that is importing its slot.
 pub struct KeyReader<'a> {
@@ -36,8 +36,8 @@ impl KeyReader<'_> {
     /// `None` for a module's type, which only its payload describes.
     fn content(&mut self, key: &[u8]) -> Result<Option<(String, Content)>, NodeError> {
         let kind: String = self.query(command!("TYPE", key))?;
-        let Some(read) = read_command(&kind, key) else { return Ok(None) };
-        let content = Content::of(&kind, self.query(read)?);
+        let Some((name, rest)) = read_command(&kind) else { return Ok(None) };
+        let content = Content::of(&kind, self.query(command!(name, key, rest))?);
         Ok(Some((kind, content)))
     }
 }
@@ -62,15 +62,15 @@ pub fn compare(first: &mut KeyReader, second: &mut KeyReader, key: &[u8]) -> Res
     Ok(if equal { Comparison::Equal } else { Comparison::Different })
 }
 
-/// The command that reads the whole of a value of this TYPE.
-pub fn read_command(kind: &str, key: &[u8]) -> Option<Cmd> {
+/// The command that reads the whole of a value of this TYPE, and its words after the key.
+pub fn read_command(kind: &str) -> Option<(&'static str, &'static [&'static [u8]])> {
     Some(match kind {
-        "string" => command!("GET", key),
-        "list" => command!("LRANGE", key, 0, -1),
-        "set" => command!("SMEMBERS", key),
-        "hash" => command!("HGETALL", key),
-        "zset" => command!("ZRANGE", key, 0, -1, "WITHSCORES"),
-        "stream" => command!("XRANGE", key, "-", "+"),
+        "string" => ("GET", &[]),
+        "list" => ("LRANGE", &[b"0", b"-1"]),
+        "set" => ("SMEMBERS", &[]),
+        "hash" => ("HGETALL", &[]),
+        "zset" => ("ZRANGE", &[b"0", b"-1", b"WITHSCORES"]),
+        "stream" => ("XRANGE", &[b"-", b"+"]),
         _ => return None,
     })
 }
@@ -95,6 +95,11 @@ impl Content {
             rows.sort_unstable();
         }
         Self(rows)
+    }
+
+    /// The first word of each element: for a hash, its fields.
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().filter_map(|row| row.first()).map(Vec::as_slice)
     }
 }
 

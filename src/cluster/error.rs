@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::topology::{Address, NodeId};
+use crate::topology::{Address, NodeId, Slot};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub struct NodeError {
@@ -46,6 +46,15 @@ impl NodeError {
     pub fn code(&self) -> Option<&str> {
         let text = self.refusal()?;
         text.split_once("replied with error: ").map_or(text, |(_, inner)| inner).split(' ').next()
+    }
+
+    /// Where a MOVED or an ASK points. One without a host means the host that sent it.
+    pub fn redirection(&self) -> Option<(Slot, Address)> {
+        let ["MOVED" | "ASK", slot, place] = self.refusal()?.split(' ').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let host = if place.starts_with(':') && !place.starts_with("::") { &self.address.host } else { "" };
+        Some((slot.parse().ok()?, format!("{host}{place}").parse().ok()?))
     }
 
     /// Whether the same request may well succeed a little later.

@@ -41,6 +41,21 @@ impl Info {
         self.databases().values().fold(0, |sum, &keys| sum.saturating_add(keys))
     }
 
+    /// Of the commandstats section: how often these commands have run, with their subcommands.
+    pub fn calls_of(&self, commands: &[&str]) -> u64 {
+        let calls = |(name, value): (&String, &String)| {
+            let command = name.strip_prefix("cmdstat_")?.split('|').next()?;
+            value
+                .strip_prefix("calls=")?
+                .split(',')
+                .next()?
+                .parse()
+                .ok()
+                .filter(|_| commands.contains(&command))
+        };
+        self.0.iter().filter_map(calls).fold(0, u64::wrapping_add)
+    }
+
     pub fn has_online_replicas(&self) -> bool {
         self.0.iter().any(|(name, value)| name.starts_with("slave") && value.contains("state=online"))
     }

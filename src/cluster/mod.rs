@@ -1,6 +1,7 @@
 //! Talking to servers.
 
 mod agreement;
+mod batch;
 mod command;
 mod connection;
 pub mod content;
@@ -22,6 +23,7 @@ mod promotion;
 mod replication;
 mod resp;
 mod route;
+mod router;
 mod settings;
 mod slot_states;
 mod tls;
@@ -30,6 +32,7 @@ mod vitals;
 mod wait;
 
 pub use agreement::Agreement;
+pub use batch::Batch;
 pub(crate) use command::command;
 pub use error::{Cause, NodeError};
 pub use info::Info;
@@ -41,6 +44,7 @@ pub use node::{ClusterNode, Connector, Reply};
 pub use parallel::in_parallel;
 pub use resp::error_text;
 pub use route::{Delivery, Route};
+pub use router::{Pending, Router};
 pub use settings::{Family, Login, Secret, Settings, Timeouts, TlsOptions};
 pub use slot_states::SlotState;
 pub use wait::Wait;

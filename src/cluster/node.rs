@@ -36,6 +36,7 @@ impl Connector {
             connection: None,
             database: 0,
             info: None,
+            interruptions: 0,
             lanes: Vec::new(),
         }
     }
@@ -62,6 +63,8 @@ pub struct ClusterNode {
     connection: Option<Connection>,
     database: u32,
     info: Option<Info>,
+    /// How many open connections have been lost or given up.
+    interruptions: u64,
     /// Further connections to the same server; see `slot_states`.
     pub(super) lanes: Vec<ClusterNode>,
 }
@@ -75,14 +78,23 @@ impl ClusterNode {
         self.connector.settings().timeouts
     }
 
-    /// The same server, on a connection of its own.
+    /// The same server and database, on a connection of its own.
     pub fn twin(&self) -> Self {
-        Self { info: self.info.clone(), ..self.connector.node(self.address.clone()) }
+        Self { info: self.info.clone(), database: self.database, ..self.connector.node(self.address.clone()) }
     }
 
     pub fn disconnect(&mut self) {
-        self.connection = None;
+        self.drop_connection();
         self.lanes.clear();
+    }
+
+    fn drop_connection(&mut self) {
+        self.interruptions += u64::from(self.connection.take().is_some());
+    }
+
+    /// While this stays the same, so do the server process and our session with it.
+    pub fn interruptions(&self) -> u64 {
+        self.interruptions
     }
 
     pub fn error(&self, cause: Cause) -> NodeError {
@@ -115,19 +127,36 @@ impl ClusterNode {
         let outcome =
             self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
         outcome.map_err(|cause| {
-            self.connection = None;
+            self.drop_connection();
             self.error(cause)
         })
     }
 
     /// Sends without waiting. Each command's reply must be received, or the node disconnected.
     pub fn send(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
-        if self.connection.as_mut().is_none_or(Connection::was_closed_while_idle) {
-            self.connection = None;
-            self.connection = Some(self.connect().map_err(|cause| self.error(cause))?);
-        }
+        self.ensure_connection()?;
+        self.send_in_session(commands)
+    }
+
+    /// Like [`Self::send`], but fails rather than reconnect, which would silently end a WATCH or a subscription.
+    pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send(commands, time))
+    }
+
+    /// Like [`Self::send`], for `count` commands that are encoded already.
+    pub(super) fn send_packed(&mut self, bytes: &[u8], count: usize) -> Result<(), NodeError> {
+        self.ensure_connection()?;
+        let time = self.timeouts().reply;
+        self.with_connection(|connection| connection.send_packed(bytes, count, time))
+    }
+
+    fn ensure_connection(&mut self) -> Result<(), NodeError> {
+        if self.connection.as_mut().is_none_or(Connection::was_closed_while_idle) {
+            self.drop_connection();
+            self.connection = Some(self.connect().map_err(|cause| self.error(cause))?);
+        }
+        Ok(())
     }
 
     /// The next reply as it is, an error reply included.

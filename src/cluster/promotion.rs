@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Agreement, ClusterManager, Wait, command};
+use super::{ClusterManager, Wait, command};
 use crate::plan::failover::{Mode, Promotion};
 use crate::problem::Problem;
-use crate::topology::{LinkState, NodeId};
+use crate::topology::{LinkState, NodeId, SLOT_COUNT};
 
 /// The servers give a manual failover 5 s.
 const ELECTION: Duration = Duration::from_secs(6);
@@ -86,7 +86,6 @@ impl ClusterManager {
                 return Err(Problem::new(what, "Run doctor.").into());
             }
         }
-        let serving = self.snapshot().covered().len() == crate::topology::SLOT_COUNT;
-        self.await_agreement(&Agreement { serving, ..Agreement::default() }, &mut || {})
+        if self.snapshot().covered().len() == SLOT_COUNT { self.await_service() } else { Ok(()) }
     }
 }

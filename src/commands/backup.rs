@@ -5,19 +5,25 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::BackupArgs;
 use crate::problem::Problem;
-use crate::transfer::backup::{Backup, Event};
+use crate::transfer::backup::{Backup, Event, choose_donors};
 use crate::ui::Detail;
 
 pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
-    let backup = Backup { directory: &args.directory, product: context.conventions.backup_product };
+    let backup = Backup {
+        directory: &args.directory,
+        product: context.conventions.backup_product,
+        per_host: args.per_host,
+    };
     backup.test_directory()?;
     let mut cluster = context.look(&args.entry)?;
     let health = context.check(&cluster, Detail::Nodes);
-    if context.general.simulate {
-        cluster
-            .snapshot()
-            .masters()
-            .for_each(|master| context.ui.would_save(&master.address, &backup.path_for(master)));
+    let donors = choose_donors(&mut cluster, args.from_replicas)?;
+    for donor in &donors {
+        let path = backup.path_for(cluster.member(donor.master)?);
+        context.ui.backup_part(cluster.snapshot(), donor, &path, args.from_replicas);
+        if context.general.simulate {
+            context.ui.would_save(&cluster.member(donor.node)?.address, &path);
+        }
     }
     if !context.proceeds() {
         return Ok(());
@@ -27,7 +33,7 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
         cluster.snapshot().absent_holders().into_iter().map(|id| cluster.snapshot().label(id)).collect();
     let mut received = 0;
     context.ui.backup_begins();
-    backup.take(&mut cluster, &context.signals, &mut |event| {
+    backup.take(&mut cluster, &donors, &context.signals, &mut |event| {
         received += if let Event::Received(bytes) = event { bytes } else { 0 };
         context.ui.backup_event(&event, received);
     })?;

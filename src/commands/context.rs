@@ -1,11 +1,9 @@
 //! What every subcommand has at hand, and the steps that they share.
 
-use std::os::unix::ffi::OsStrExt;
-
 use anyhow::Result;
 
-use crate::cli::{Access, Conventions, Entry, GeneralArgs, KeyArgs, MoveArgs, Password, SourceArgs};
-use crate::cluster::{ClusterManager, Connector, Lease, Login, Secret, Settings};
+use crate::cli::{Access, Conventions, Entry, GeneralArgs, KeyArgs, MoveArgs, Password};
+use crate::cluster::{ClusterManager, Connector, Lease, Login, Settings};
 use crate::migrate::{self, Engine, MoveOptions};
 use crate::plan::Move;
 use crate::problem::Problem;
@@ -47,24 +45,6 @@ impl<'a> Context<'a> {
             timeouts: access.timeouts,
         })?;
         Ok(Self { ui, general, conventions, connector, signals: Signals::install()?, access, lease: None })
-    }
-
-    /// The cluster's login and `--tls` never apply to a source.
-    pub fn source_connector(&mut self, args: &SourceArgs) -> Result<Connector> {
-        let uri = &args.from.uri;
-        let password = match &args.from_pass {
-            _ if args.from_askpass => Some(self.ui.ask_password("Please input import source node password")?),
-            Some(password) => Some(Secret::new(password.as_bytes())),
-            None => uri.password.clone(),
-        };
-        Ok(Connector::new(Settings {
-            login: password.map(|password| Login {
-                user: args.from_user.clone().or_else(|| uri.user.clone()),
-                password,
-            }),
-            tls: uri.is_tls.then(|| self.access.tls.clone()),
-            ..self.connector.settings().clone()
-        })?)
     }
 
     fn load(&mut self, entry: &Entry) -> Result<ClusterManager> {

@@ -2,51 +2,74 @@
 
 use anyhow::Result;
 
-use super::Context;
+use super::{Context, restore, source};
 use crate::cli::ImportArgs;
-use crate::transfer::import::{Import, Options};
+use crate::cluster::Router;
+use crate::problem::Problem;
+use crate::transfer::follow::Follow;
+use crate::transfer::import::{self, Import, Options};
+use crate::transfer::{Existing, key_total};
 use crate::ui::Detail;
 
 pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
-    let address = &args.source.from.address;
-    let mut source = context.source_connector(&args.source)?.node(address.clone());
-    context.ui.importing(address, &args.entry.address);
-    let mut cluster = context.look_to_change(&args.entry, "import")?;
+    let Some(from) = &args.from else { return restore::import_file(context, args) };
+    let connector = source::connector(context, from, &args.source)?;
+    context.ui.importing(&from.address, &args.entry.address);
+    let cluster = context.look_to_change(&args.entry, "import")?;
     if !context.check(&cluster, Detail::Nodes).is_good() && context.conventions.requires_health {
         return Err(context.ui.fix_first());
     }
-
     context.ui.connecting_to_source();
-    let info = source.info("default").map_err(|error| context.ui.source_failure(&error))?;
-    if info.text("cluster_enabled") == Some("1") {
-        return Err(context.ui.source_is_cluster());
+    let mut source = source::open(context, &connector, (from, &args.source), args.source.from_cluster)?;
+    let mut target = Router::of_cluster(&context.connector, cluster.snapshot());
+    source::require_distinct(&mut source, &mut target)?;
+    let databases = import::databases(&mut source)?;
+    let keys = context.ui.import_begins(source.database(), &databases);
+    if args.follow {
+        return follow(context, &mut source, &mut target, args);
     }
-    let database = args.source.from.uri.database.unwrap_or(0);
-    source.select(database)?;
-    context.ui.import_begins(database, &info.databases());
     if !context.proceeds() {
         return Ok(());
     }
-
     let options = Options {
         copy: args.copy,
-        replace: args.replace,
+        existing: args.existing.policy(),
+        pattern: args.matching.pattern(),
+        relay: args.relay,
         keys_per_migrate: args.pipeline,
         timeout: context.access.migrate_timeout.unwrap_or(context.access.timeouts.reply),
         stops_at_failure: context.conventions.import_stops_at_failure,
     };
-    let mut done = 0;
-    let report = &mut |outcome: crate::transfer::import::Outcome| {
-        done += outcome.keys.len() as u64;
-        context.ui.imported(address, &outcome, done);
-    };
-    let failed = Import::new(&mut cluster, &mut source, &options, report).run(&context.signals)?;
-    if failed > 0 {
-        return Err(context.ui.import_failed(failed));
+    context.ui.keys_begin(options.pattern.is_none().then_some(keys));
+    let report = &mut |event: import::Event, tally| context.ui.import_event(&from.address, &event, tally);
+    let tally = Import::new(&mut source, &mut target, &options, report).run(&context.signals)?;
+    context.ui.import_ends(tally)?;
+    let remaining = key_total(&mut source)?.saturating_sub(tally.skipped);
+    if remaining > 0 && !args.copy && options.pattern.is_none() {
+        context.ui.keys_remain(remaining);
     }
-    context.ui.hide_progress();
-    if let Some(&keys) = source.info("keyspace")?.databases().get(&database).filter(|_| !args.copy) {
-        context.ui.keys_remain(keys);
+    Ok(())
+}
+
+fn follow(context: &mut Context, source: &mut Router, target: &mut Router, args: &ImportArgs) -> Result<()> {
+    let present = key_total(target)?;
+    if present > 0 && args.existing.policy() != Existing::Replace {
+        let what = format!(
+            "The cluster already has {present} keys, and following overwrites any that the source has too."
+        );
+        return Err(Problem::new(what, "Use an empty cluster, or add --replace.").into());
     }
+    let pattern = args.matching.pattern();
+    if context.general.simulate {
+        Follow::new(source, target, None, &mut |_, _| {}).listen()?;
+    }
+    if !context.proceeds() {
+        return Ok(());
+    }
+    let mut display = context.ui.watch_following();
+    let status =
+        Follow::new(source, target, pattern.as_ref(), &mut |event, status| display.show(&event, status))
+            .run(&context.signals)?;
+    context.ui.following_ends(status);
     Ok(())
 }

@@ -13,8 +13,11 @@ mod fix;
 mod import;
 mod rebalance;
 mod reshard;
+mod restore;
 mod set_timeout;
+mod source;
 mod spread_replicas;
+mod verify;
 
 use anyhow::Result;
 
@@ -41,6 +44,8 @@ pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
         Command::Call(args) => call::run(context, &args),
         Command::Import(args) => import::run(context, &args),
         Command::Backup(args) => backup::run(context, &args),
+        Command::Restore(args) => restore::run(context, &args),
+        Command::Verify(args) => verify::run(context, &args),
         Command::Completions { shell } => print(context, &cli::completions(shell)),
         Command::Man => print(context, &cli::man_page()?),
         Command::Shim => print(context, cli::SHIM.as_bytes()),

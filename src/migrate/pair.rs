@@ -114,6 +114,15 @@ impl Pair {
         Ok(views)
     }
 
+    /// A master that has been failed over refuses our commands in words that do not say so.
+    fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
+        if error.downcast_ref().and_then(NodeError::refusal).is_none() {
+            return error;
+        }
+        self.disconnect();
+        self.look().err().filter(anyhow::Error::is::<Problem>).unwrap_or(error)
+    }
+
     /// Repeats `attempt` through failures that pass, until the deadline or `gives_up`.
     pub fn persist<T>(
         &mut self,
@@ -124,6 +133,7 @@ impl Pair {
         loop {
             let error = match attempt(self) {
                 Err(error) if is_passing(&error) => error,
+                Err(error) => return Err(self.explain(error)),
                 outcome => return outcome,
             };
             self.disconnect();

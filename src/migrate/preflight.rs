@@ -9,6 +9,7 @@ use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
 use super::{Engine, Key, MoveOptions};
+use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::key_sizes::QUICK_SAMPLES;
 use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
 use crate::problem::Problem;
@@ -36,7 +37,7 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     task.bytes_per_key = pair.source.node.mean_key_bytes()?;
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
-        test_keys_engine(task, options)?;
+        test_keys_engine(&mut task.pair, &task.counts, options)?;
     }
     Ok(())
 }
@@ -68,19 +69,18 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
     Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
 }
 
-pub fn test_keys_engine(task: &mut Task, options: &MoveOptions) -> Result<()> {
-    let pair = &mut task.pair;
+pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {
     let setslot = || SlotState::Stable.commands(&SlotSet::from_iter([Slot::FIRST]));
     let mut on_source = setslot();
     on_source.push(command!("CLUSTER", "GETKEYSINSLOT", Slot::FIRST, 1));
-    if !task.counts.is_empty() {
+    if !counts.is_empty() {
         on_source.push(pair.route.migrate::<Key>([], pair.delivery(1, 0)));
     }
     test_rights(&mut pair.source.node, on_source)?;
     test_rights(&mut pair.target.node, setslot())?;
 
     let importing = pair.target.node.view()?.own().open_slots();
-    match task.counts.keys().find(|&&slot| !importing.contains(slot)) {
+    match counts.keys().find(|&&slot| !importing.contains(slot)) {
         Some(&slot) => test_route(pair, slot, options),
         None => Ok(()),
     }

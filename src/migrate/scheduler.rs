@@ -205,7 +205,10 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             .into());
         }
         report(Event::Notice(Notice::FallingBack { source, target, why }));
-        preflight::test_keys_engine(task, run.options)?;
+        task.pair.persist(
+            || run.is_interrupted(),
+            |pair| preflight::test_keys_engine(pair, &task.counts, run.options),
+        )?;
     }
     keys::move_by_keys(task, run, report)
 }

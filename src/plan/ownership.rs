@@ -42,7 +42,9 @@ pub struct Misbinding {
 pub fn misbindings(snapshot: &Snapshot) -> Vec<Misbinding> {
     let mut found = Vec::new();
     for viewer in &snapshot.members {
-        let bound: SlotSet = viewer.view.peers().map(|peer| &peer.slots).collect();
+        let mut bound: SlotSet = viewer.view.peers().map(|peer| &peer.slots).collect();
+        // A node ignores all news of a slot that it is importing, a failover of its owner included.
+        bound |= &(&viewer.own().importing.keys().copied().collect() - viewer.slots());
         for owner in snapshot.masters() {
             let Some(seen) = viewer.view.get(owner.id()) else { continue };
             let slots = &(owner.slots() - &seen.slots) & &bound;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Write;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
@@ -16,7 +17,7 @@ use super::sync::{self, Framing};
 use crate::cluster::{ClusterManager, ClusterNode, in_parallel};
 use crate::problem::Problem;
 use crate::signals::Signals;
-use crate::topology::{Address, Health, Member, SlotSet};
+use crate::topology::{Address, Health, LinkState, Member, NodeId, SlotSet};
 
 #[derive(Debug)]
 pub enum Event {
@@ -42,6 +43,27 @@ pub struct Backup<'a> {
     pub directory: &'a Path,
     /// The first word of each RDB file's name.
     pub product: &'a str,
+    pub per_host: NonZeroUsize,
+}
+
+/// The node that a master's file is fetched from.
+#[derive(Debug, Clone, Copy)]
+pub struct Donor {
+    pub master: NodeId,
+    pub node: NodeId,
+}
+
+/// With `from_replicas`, a master is asked only if no replica has all that it had a moment ago.
+pub fn choose_donors(cluster: &mut ClusterManager, from_replicas: bool) -> Result<Vec<Donor>> {
+    let links = if from_replicas { cluster.links()? } else { Default::default() };
+    let is_current =
+        |replica: &NodeId| links.get(replica).is_some_and(|link| link.state == LinkState::Current);
+    let snapshot = cluster.snapshot();
+    let donor = |master| Donor {
+        master,
+        node: snapshot.replicas_of(master).map(Member::id).find(is_current).unwrap_or(master),
+    };
+    Ok(snapshot.masters().map(Member::id).map(donor).collect())
 }
 
 struct Download {
@@ -83,19 +105,34 @@ impl Backup<'_> {
     pub fn take(
         &self,
         cluster: &mut ClusterManager,
+        donors: &[Donor],
         signals: &Signals,
         report: &mut dyn FnMut(Event),
     ) -> Result<()> {
         let _deferral = signals.defer();
         let before = cluster.snapshot().clone();
-        // Each save forks its server, so masters on one host take turns.
+        // Each save forks its server, so nodes on one host take turns.
         let mut hosts: BTreeMap<&str, Vec<Download>> = BTreeMap::new();
-        for master in before.masters() {
-            let download = Download { node: cluster.twin(master.id())?, path: self.path_for(master) };
-            hosts.entry(&master.address.host).or_default().push(download);
+        for donor in donors {
+            let download = Download {
+                node: cluster.twin(donor.node)?,
+                path: self.path_for(cluster.member(donor.master)?),
+            };
+            hosts
+                .entry(before.member(donor.node).map_or("", |node| before.host_of(node)))
+                .or_default()
+                .push(download);
         }
-        let mut files = self.download(hosts.into_values().collect(), signals, report)?;
-
+        let mut lanes = Vec::new();
+        for downloads in hosts.into_values() {
+            let first = lanes.len();
+            lanes.resize_with(first + downloads.len().min(self.per_host.get()), Vec::new);
+            downloads
+                .into_iter()
+                .enumerate()
+                .for_each(|(turn, download)| lanes[first + turn % self.per_host].push(download));
+        }
+        let mut files = self.download(lanes, signals, report)?;
         // A key that moved between two masters' snapshots may be in neither.
         cluster.refresh()?;
         let slots_now =
@@ -120,7 +157,7 @@ impl Backup<'_> {
 
     fn download(
         &self,
-        hosts: Vec<Vec<Download>>,
+        lanes: Vec<Vec<Download>>,
         signals: &Signals,
         report: &mut dyn FnMut(Event),
     ) -> Result<Vec<(NamedTempFile, PathBuf)>> {
@@ -131,7 +168,7 @@ impl Backup<'_> {
         thread::scope(|scope| {
             let (has_failed, is_stopping) = (&has_failed, &is_stopping);
             scope.spawn(move || {
-                in_parallel(hosts, |downloads| {
+                in_parallel(lanes, |downloads| {
                     for download in downloads {
                         let file = self.fetch(download, is_stopping, &mut |event| {
                             drop(sender.send(Message::Event(event)))

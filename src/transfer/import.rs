@@ -1,84 +1,97 @@
-//! Moves or copies the keys of a standalone server into the cluster, a batch per master.
+//! Moves or copies a source's keys into the cluster: by MIGRATE where that works, else by relay.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use redis::Value;
 
-use crate::cluster::content::{Comparison, KeyReader, compare};
-use crate::cluster::{ClusterManager, ClusterNode, Delivery, NodeError, Route, command};
+use super::pattern::Pattern;
+pub use super::relay::Fate;
+use super::relay::{Claim, Relay};
+use super::scan::Scan;
+use super::{Existing, Key};
+use crate::cluster::{Batch, Delivery, NodeError, Route, Router};
 use crate::problem::Problem;
 use crate::signals::Signals;
-use crate::topology::{Address, NodeId, SLOT_COUNT, Slot};
+use crate::topology::Address;
 
-/// How long one page of keys should hold the source.
-const PAGE_TIME: Duration = Duration::from_millis(20);
-const FIRST_PAGE_KEYS: usize = 32;
-const MOST_PAGE_KEYS: usize = 8192;
-
-type Key = Vec<u8>;
+/// A source serves nobody while it tries to connect, so its first try at each master is short.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone)]
 pub struct Options {
     pub copy: bool,
-    pub replace: bool,
+    pub existing: Existing,
+    pub pattern: Option<Pattern>,
+    pub relay: bool,
     pub keys_per_migrate: Option<NonZeroUsize>,
     pub timeout: Duration,
     pub stops_at_failure: bool,
 }
 
-/// What became of some keys that were bound for one master.
-#[derive(Debug)]
-pub struct Outcome {
-    pub keys: Vec<Key>,
-    pub target: Option<Address>,
-    /// The source's error reply, if they did not arrive.
-    pub failure: Option<String>,
+pub enum Event<'a> {
+    /// What became of some keys that were bound for one master.
+    Concluded {
+        keys: &'a [Key],
+        target: Option<&'a Address>,
+        fate: &'a Fate,
+    },
+    Relaying {
+        why: &'a str,
+    },
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Tally {
+    pub imported: u64,
+    pub skipped: u64,
+    pub failed: u64,
 }
 
 pub struct Import<'a> {
-    cluster: &'a mut ClusterManager,
-    source: &'a mut ClusterNode,
+    source: &'a mut Router,
+    target: &'a mut Router,
     options: &'a Options,
-    report: &'a mut dyn FnMut(Outcome),
-    owners: Vec<Option<NodeId>>,
-    failed: u64,
+    report: &'a mut dyn FnMut(Event, Tally),
+    relay: Relay,
+    is_relaying: bool,
+    /// Masters that the source has sent a key to.
+    reached: Vec<Address>,
+    tally: Tally,
 }
 
 impl<'a> Import<'a> {
     pub fn new(
-        cluster: &'a mut ClusterManager,
-        source: &'a mut ClusterNode,
+        source: &'a mut Router,
+        target: &'a mut Router,
         options: &'a Options,
-        report: &'a mut dyn FnMut(Outcome),
+        report: &'a mut dyn FnMut(Event, Tally),
     ) -> Self {
-        let mut owners = vec![None; SLOT_COUNT];
-        for master in cluster.snapshot().masters() {
-            master.slots().iter().for_each(|slot| owners[slot.index()] = Some(master.id()));
+        let relay = Relay::new(options.existing, !options.copy);
+        Self {
+            source,
+            target,
+            options,
+            report,
+            relay,
+            is_relaying: options.relay,
+            reached: Vec::new(),
+            tally: Tally::default(),
         }
-        Self { cluster, source, options, report, owners, failed: 0 }
     }
 
-    /// Returns the number of keys that failed.
-    pub fn run(mut self, signals: &Signals) -> Result<u64> {
+    pub fn run(mut self, signals: &Signals) -> Result<Tally> {
         let _deferral = signals.defer();
-        let (mut cursor, mut page_size) = (0u64, FIRST_PAGE_KEYS);
-        let mut last_page = HashSet::new();
-        loop {
-            let started = Instant::now();
-            let (next, mut keys): (u64, Vec<Key>) =
-                self.source.query(command!("SCAN", cursor, "COUNT", page_size))?;
-            if self.options.copy {
-                // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
-                let page: HashSet<Key> = keys.iter().cloned().collect();
-                keys.retain(|key| !last_page.contains(key));
-                last_page = page;
-            }
-            self.send_page(keys)?;
-            if next == 0 || (self.failed > 0 && self.options.stops_at_failure) {
-                return Ok(self.failed);
+        if let Some(why) = self.obstacle_to_migrate()?.filter(|_| !self.is_relaying) {
+            self.start_relaying(why);
+        }
+        let mut scan = Scan::new(self.source, self.options.pattern.as_ref())?;
+        while let Some((holder, keys)) = scan.next_page(self.source)? {
+            self.send_page(&holder, keys)?;
+            if self.must_stop() {
+                return Ok(self.tally);
             }
             if signals.received() {
                 return Err(Problem::new(
@@ -87,100 +100,193 @@ impl<'a> Import<'a> {
                 )
                 .into());
             }
-            cursor = next;
-            let scale = (PAGE_TIME.as_secs_f64() / started.elapsed().as_secs_f64()).clamp(0.5, 2.0);
-            page_size = ((page_size as f64 * scale) as usize).clamp(FIRST_PAGE_KEYS, MOST_PAGE_KEYS);
         }
+        scan.confirm_complete(self.source).map(|()| self.tally)
     }
 
-    fn send_page(&mut self, keys: Vec<Key>) -> Result<()> {
-        let mut by_owner: BTreeMap<Option<NodeId>, Vec<Key>> = BTreeMap::new();
-        for key in keys {
-            by_owner.entry(self.owners[Slot::of_key(&key).index()]).or_default().push(key);
+    fn must_stop(&self) -> bool {
+        self.tally.failed > 0 && self.options.stops_at_failure
+    }
+
+    /// What is known without trying. Trying could send the password unencrypted, or keys to a stranger.
+    fn obstacle_to_migrate(&self) -> Result<Option<&'static str>, NodeError> {
+        let is_local = |router: &Router| {
+            router.masters().iter().try_fold(false, |any, master| {
+                Ok(any || router.connector().resolve(master)?.iter().any(|found| found.ip().is_loopback()))
+            })
+        };
+        let uses_tls = |router: &Router| router.connector().settings().tls.is_some();
+        Ok(if self.source.is_cluster() {
+            Some("the source is a cluster")
+        } else if uses_tls(self.source) != uses_tls(self.target) {
+            Some("only one side uses TLS")
+        } else {
+            (is_local(self.target)? && !is_local(self.source)?)
+                .then_some("the cluster's addresses mean another machine to the source")
+        })
+    }
+
+    fn start_relaying(&mut self, why: &str) {
+        self.is_relaying = true;
+        (self.report)(Event::Relaying { why }, self.tally);
+    }
+
+    fn send_page(&mut self, holder: &Address, keys: Vec<Key>) -> Result<()> {
+        if self.is_relaying {
+            return self.carry(holder, keys, Claim::Theirs);
         }
-        for (owner, keys) in by_owner {
-            match owner {
-                _ if self.failed > 0 && self.options.stops_at_failure => break,
-                None => self.conclude(keys, None, Some("CLUSTERDOWN Hash slot not served".to_owned())),
-                Some(owner) => {
-                    let size = self.options.keys_per_migrate.map_or(keys.len(), usize::from);
-                    keys.chunks(size).try_for_each(|batch| self.send_batch(owner, batch.to_vec()))?;
-                }
+        let mut by_owner: BTreeMap<Option<Address>, Vec<Key>> = BTreeMap::new();
+        for key in keys {
+            let owner = self.target.owner_of(&key);
+            match by_owner.iter_mut().find(|(known, _)| known.as_ref() == owner) {
+                Some((_, keys)) => keys.push(key),
+                None => drop(by_owner.insert(owner.cloned(), vec![key])),
+            }
+        }
+        for (owner, mut keys) in by_owner {
+            let Some(owner) = owner else {
+                self.conclude(&keys, None, &Fate::Failed("CLUSTERDOWN Hash slot not served".to_owned()));
+                continue;
+            };
+            while !keys.is_empty() && !self.must_stop() {
+                let most = if self.reached.contains(&owner) {
+                    self.options.keys_per_migrate.map_or(usize::MAX, usize::from)
+                } else {
+                    1
+                };
+                let batch = keys.split_off(keys.len().saturating_sub(most));
+                self.send_batch(holder, &owner, batch)?;
             }
         }
         Ok(())
     }
 
-    fn conclude(&mut self, keys: Vec<Key>, target: Option<Address>, failure: Option<String>) {
-        self.failed += if failure.is_some() { keys.len() as u64 } else { 0 };
-        (self.report)(Outcome { keys, target, failure });
-    }
-
-    fn send_batch(&mut self, owner: NodeId, keys: Vec<Key>) -> Result<()> {
-        let target = self.cluster.member(owner)?.address.clone();
-        let route =
-            Route { target: target.clone(), login: self.cluster.connector().settings().login.clone() };
-        let Options { copy, replace, timeout, .. } = *self.options;
-        let delivery = Delivery { database: 0, timeout, copy, replace };
-
+    fn send_batch(&mut self, holder: &Address, owner: &Address, keys: Vec<Key>) -> Result<()> {
+        if self.is_relaying {
+            return self.carry(holder, keys, Claim::Theirs);
+        }
         // A batch reports only its first error. Moved keys are told from the rest by being gone, but
         // copied ones are not, so keys that will collide are set apart beforehand.
-        let (taken, free) =
-            if copy && !replace { self.split_by_presence(owner, keys)? } else { (Vec::new(), keys) };
-        let mut singles: Vec<(Key, bool)> = taken.into_iter().map(|key| (key, false)).collect();
-        match migrate(self.source, &route, &free, delivery)? {
-            None => self.conclude(free, Some(target.clone()), None),
-            Some(_) => singles.extend(free.into_iter().map(|key| (key, true))),
+        let Options { copy, existing, .. } = *self.options;
+        let (mut taken, free) = match existing {
+            Existing::Refuse if copy => split_by_presence(self.target, keys)?,
+            Existing::Skip => split_by_presence(self.target, keys)?,
+            _ => (Vec::new(), keys),
+        };
+        if existing == Existing::Skip {
+            self.conclude(&std::mem::take(&mut taken), Some(owner), &Fate::Skipped);
         }
-        for (key, was_sent) in singles {
-            let mut refusal = migrate(self.source, &route, std::slice::from_ref(&key), delivery)?;
-            if was_sent && copy && refusal.as_ref().is_some_and(|error| error.code() == Some("BUSYKEY")) {
-                let mut arrived = KeyReader { node: self.cluster.node(owner)?, asking: false };
-                if compare(&mut KeyReader { node: self.source, asking: false }, &mut arrived, &key)?
-                    == Comparison::Equal
-                {
-                    refusal = None;
+        match self.migrate(holder, owner, &free)? {
+            None => self.conclude(&free, Some(owner), &Fate::Arrived),
+            Some(refusal) => {
+                let (left, gone) =
+                    if copy { (free, Vec::new()) } else { split_by_presence(self.source, free)? };
+                self.conclude(&gone, Some(owner), &Fate::Arrived);
+                if refusal.code() == Some("BUSYKEY") && !copy {
+                    taken.extend(left);
+                } else {
+                    self.recover(holder, &refusal, left)?;
                 }
             }
-            self.conclude(
-                vec![key],
-                Some(target.clone()),
-                refusal.and_then(|error| error.refusal().map(str::to_owned)),
-            );
+        }
+        for key in taken {
+            let key = vec![key];
+            match self.migrate(holder, owner, &key)? {
+                None => self.conclude(&key, Some(owner), &Fate::Arrived),
+                Some(refusal) if refusal.code() != Some("BUSYKEY") => self.recover(holder, &refusal, key)?,
+                Some(_) if existing == Existing::Skip => self.conclude(&key, Some(owner), &Fate::Skipped),
+                Some(refusal) => self.conclude(
+                    &key,
+                    Some(owner),
+                    &Fate::Failed(refusal.refusal().unwrap_or_default().to_owned()),
+                ),
+            }
         }
         Ok(())
     }
 
-    fn split_by_presence(&mut self, owner: NodeId, keys: Vec<Key>) -> Result<(Vec<Key>, Vec<Key>)> {
-        let questions: Vec<_> = keys.iter().map(|key| command!("EXISTS", key)).collect();
-        let mut answers = self.cluster.node(owner)?.pipeline(&questions)?.into_iter();
-        Ok(keys.into_iter().partition(|_| matches!(answers.next(), Some(Ok(Value::Int(1))))))
+    /// Returns the source's error reply, if any.
+    fn migrate(&mut self, holder: &Address, owner: &Address, keys: &[Key]) -> Result<Option<NodeError>> {
+        if keys.is_empty() {
+            return Ok(None);
+        }
+        let Options { copy, existing, timeout, .. } = *self.options;
+        let is_reached = self.reached.contains(owner);
+        let timeout = if is_reached { timeout } else { timeout.min(FIRST_TIMEOUT) };
+        let route = Route { target: owner.clone(), login: self.target.connector().settings().login.clone() };
+        let migrate = route
+            .migrate(keys, Delivery { database: 0, timeout, copy, replace: existing == Existing::Replace });
+        let source = self.source.node(holder)?;
+        match source.query_within::<Value>(migrate, source.timeouts().reply + timeout) {
+            Ok(reply) => {
+                // The other reply is NOKEY, for which it has not connected.
+                self.reached.extend((reply == Value::Okay && !is_reached).then(|| owner.clone()));
+                Ok(None)
+            }
+            Err(error) if error.refusal().is_some() => Ok(Some(error)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Relays the keys of a MIGRATE that failed, and all later ones unless it failed for a passing reason.
+    fn recover(&mut self, holder: &Address, refusal: &NodeError, keys: Vec<Key>) -> Result<()> {
+        if !matches!(refusal.code(), Some("BUSYKEY" | "MOVED" | "ASK" | "TRYAGAIN" | "OOM"))
+            && !self.is_relaying
+        {
+            self.start_relaying(match (refusal.code(), refusal.refusal().unwrap_or_default()) {
+                (Some("IOERR"), _) => "the source cannot reach the cluster",
+                (_, text) if text.contains("DUMP payload") => {
+                    "the source's payloads are too new for the cluster"
+                }
+                (_, text) if text.contains("Target instance") => "the cluster refuses the source",
+                _ => "the source does not offer MIGRATE as it is needed",
+            });
+        }
+        self.carry(holder, keys, Claim::InDoubt)
+    }
+
+    fn carry(&mut self, holder: &Address, keys: Vec<Key>, claim: Claim) -> Result<()> {
+        let mut fates = Vec::new();
+        let outcome = self.relay.carry((self.source, self.target), holder, (keys, claim), &mut fates);
+        let mut groups: Vec<(Option<Address>, Fate, Vec<Key>)> = Vec::new();
+        for (key, fate) in fates {
+            let owner = self.target.owner_of(&key);
+            match groups.iter_mut().find(|(known, shared, _)| known.as_ref() == owner && *shared == fate) {
+                Some((_, _, keys)) => keys.push(key),
+                None => groups.push((owner.cloned(), fate, vec![key])),
+            }
+        }
+        groups.iter().for_each(|(owner, fate, keys)| self.conclude(keys, owner.as_ref(), fate));
+        outcome
+    }
+
+    fn conclude(&mut self, keys: &[Key], target: Option<&Address>, fate: &Fate) {
+        *match fate {
+            Fate::Arrived => &mut self.tally.imported,
+            Fate::Skipped => &mut self.tally.skipped,
+            Fate::Failed(_) => &mut self.tally.failed,
+            Fate::Vanished => return,
+        } += keys.len() as u64;
+        (self.report)(Event::Concluded { keys, target, fate }, self.tally);
     }
 }
 
-/// Returns a refusal that concerns particular keys; one that concerns them all is an error.
-fn migrate(
-    source: &mut ClusterNode,
-    route: &Route,
-    keys: &[Key],
-    delivery: Delivery,
-) -> Result<Option<NodeError>> {
-    if keys.is_empty() {
-        return Ok(None);
-    }
-    let patience = source.timeouts().reply + delivery.timeout;
-    match source.query_within::<Value>(route.migrate(keys, delivery), patience) {
-        Ok(_) => Ok(None),
-        Err(error) if matches!(error.code(), Some("BUSYKEY" | "MOVED" | "ASK" | "TRYAGAIN")) => {
-            Ok(Some(error))
+/// Those that exist, and the others.
+fn split_by_presence(router: &mut Router, keys: Vec<Key>) -> Result<(Vec<Key>, Vec<Key>), NodeError> {
+    let mut answers = router.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
+    Ok(keys.into_iter().partition(|_| answers.next() == Some(true)))
+}
+
+/// Keys in each database of a source, summed over its masters.
+pub fn databases(source: &mut Router) -> Result<BTreeMap<u32, u64>, NodeError> {
+    let mut totals = BTreeMap::new();
+    for master in source.masters() {
+        for (database, keys) in source.node(&master)?.info("keyspace")?.databases() {
+            totals
+                .entry(database)
+                .and_modify(|total: &mut u64| *total = total.saturating_add(keys))
+                .or_insert(keys);
         }
-        Err(error) => match error.refusal() {
-            Some(text) => {
-                let what =
-                    format!("Source {} cannot send keys to {}: {text}", source.address(), route.target);
-                Err(Problem::new(what, "The source must reach each master's client port, and the cluster must be up and have room.").into())
-            }
-            None => Err(error.into()),
-        },
     }
+    Ok(totals)
 }

@@ -1,4 +1,4 @@
-//! A backup's `nodes.json`, laid out as redis-cli lays it out.
+//! Writes a backup's `nodes.json` as redis-cli lays it out.
 
 use std::collections::BTreeMap;
 

@@ -3,18 +3,17 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
-use crc::{CRC_64_REDIS, Crc, Digest, Table};
+use crc::{Digest, Table};
 use redis::Value;
 
+use super::rdb::END;
+use super::rdb::payload::CRC64;
 use crate::cluster::{Cause, ClusterNode, NodeError, Wait, command};
 use crate::problem::Problem;
-
-pub static CRC64: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 const CHUNK_BYTES: usize = 64 << 10;
 const LONGEST_HEADER: usize = 1024;
 const CHECKSUM_BYTES: usize = 8;
-const END_OPCODE: u8 = 0xff;
 
 pub enum Framing {
     Length(u64),
@@ -130,10 +129,10 @@ impl Verifier {
         if !self.head.starts_with(b"REDIS") && self.head != b"VALKEY" {
             return Err("does not start like one");
         }
-        let Some(([END_OPCODE], checksum)) = self.tail.split_last_chunk::<CHECKSUM_BYTES>() else {
+        let Some(([END], checksum)) = self.tail.split_last_chunk::<CHECKSUM_BYTES>() else {
             return Err("is cut short");
         };
-        self.digest.update(&[END_OPCODE]);
+        self.digest.update(&[END]);
         // A server with `rdbchecksum no` writes zeroes.
         if [0, self.digest.finalize()].contains(&u64::from_le_bytes(*checksum)) {
             Ok(())
@@ -158,7 +157,7 @@ mod tests {
     proptest! {
         #[test]
         fn any_flipped_bit_is_caught_however_the_file_arrives(body: Vec<u8>, chunk in 1usize..40, bit: usize) {
-            let mut file = [b"REDIS0010", &body[..], &[END_OPCODE]].concat();
+            let mut file = [b"REDIS0010", &body[..], &[END]].concat();
             file.extend(CRC64.checksum(&file).to_le_bytes());
             prop_assert_eq!(verify(&file, chunk), Ok(()));
             let position = bit / 8 % file.len();

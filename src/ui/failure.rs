@@ -6,6 +6,7 @@ use crate::cluster::{Cause, NodeError};
 use crate::migrate::{Conflict, Unfinished};
 use crate::problem::Problem;
 use crate::topology::{NodeId, NodeName, Snapshot};
+use crate::transfer::restore::Taken;
 
 const KEYS_NAMED: usize = 100;
 
@@ -51,6 +52,8 @@ impl Ui {
             self.refuse(format!("[ERR] {}", problem.what), &problem.next);
         } else if let Some(conflict) = error.downcast_ref::<Conflict>() {
             self.conflict(conflict);
+        } else if let Some(taken) = error.downcast_ref::<Taken>() {
+            self.keys_are_taken(taken);
         } else if let Some(unfinished) = error.downcast_ref::<Unfinished>() {
             self.unfinished(unfinished);
         } else {

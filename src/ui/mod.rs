@@ -1,11 +1,14 @@
 //! All printing and asking, in the words of the original that the run stands in for.
 
+mod backup;
 mod call;
 mod check;
 mod create;
 mod doctor;
 mod failure;
 mod fix;
+mod follow;
+mod import;
 mod json;
 mod membership;
 mod moves;
@@ -13,8 +16,9 @@ mod output;
 mod plans;
 mod progress;
 mod prompt;
+mod restore;
 mod roles;
-mod transfer;
+mod verify;
 
 use std::io::{self, IsTerminal};
 

@@ -32,6 +32,16 @@ impl Ui {
         }
     }
 
+    /// For work that is counted in keys. `total` is `None` where it is unknown.
+    pub fn keys_begin(&mut self, total: Option<u64>) {
+        self.hide_progress();
+        self.show_progress(total);
+    }
+
+    pub fn keys_done(&self, keys: u64) {
+        self.update_progress(keys, |seconds| keys_and_rate(keys, seconds));
+    }
+
     pub fn hide_progress(&mut self) {
         if let Some(bar) = self.bar.take() {
             bar.finish_and_clear();

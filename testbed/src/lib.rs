@@ -7,6 +7,7 @@ mod port;
 mod program;
 mod proxy;
 mod server;
+mod specimens;
 mod workload;
 
 use std::thread::sleep;
@@ -20,6 +21,7 @@ pub use program::{Outcome, Program, Running};
 pub use proxy::{Gate, Proxy};
 pub use rustix::process::Signal;
 pub use server::{Flavour, Server, Setup};
+pub use specimens::{contents, fill_with_every_type};
 pub use workload::{Audit, Workload, Write};
 
 /// Long enough for a loaded machine. Only a failing test waits it out.

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::{Context, check};
 use crate::cli::FixArgs;
-use crate::cluster::{Agreement, ClusterManager};
+use crate::cluster::ClusterManager;
 use crate::migrate::{self, MoveOptions};
 use crate::plan::ownership::{misbindings, surplus_claims};
 use crate::plan::repair::KeyCounts;
@@ -78,7 +78,8 @@ impl Fix<'_, '_> {
     fn repair(&mut self, mut health: Health) -> Result<()> {
         if health.is_good() && surplus_claims(self.cluster.snapshot()).is_empty() {
             self.context.ui.coverage(&health.uncovered);
-            return Ok(());
+            // A master that has just restarted refuses its clients for a moment, with nothing to repair.
+            return if self.is_simulated() { Ok(()) } else { self.cluster.await_service() };
         }
         for round in 0..ROUNDS {
             self.settle_jobs(&health)?;
@@ -99,7 +100,7 @@ impl Fix<'_, '_> {
             if self.is_simulated() {
                 return Ok(());
             }
-            self.cluster.await_agreement(&Agreement { serving: true, ..Agreement::default() }, &mut || {})?;
+            self.cluster.await_service()?;
             health = self.health();
             if health.is_good() {
                 return Ok(());

@@ -1,0 +1,58 @@
+//! Commands on single keys, encoded once, so that they can be sent to any node and sent again.
+
+use std::ops::Range;
+
+use crate::topology::Slot;
+
+#[derive(Default)]
+pub struct Batch {
+    bytes: Vec<u8>,
+    commands: Vec<(Slot, Range<usize>)>,
+}
+
+impl Batch {
+    /// `name KEY` for each key.
+    pub fn for_each<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>, names: &[&str]) -> Self {
+        let mut batch = Self::default();
+        for key in keys {
+            names.iter().for_each(|name| batch.push(name, key.as_ref(), &[]));
+        }
+        batch
+    }
+
+    pub fn push(&mut self, name: &str, key: &[u8], rest: &[&[u8]]) {
+        self.push_words(key, &[name.as_bytes(), key], rest);
+    }
+
+    /// For commands whose key is not their second word.
+    pub fn push_words(&mut self, key: &[u8], first: &[&[u8]], rest: &[&[u8]]) {
+        let start = self.bytes.len();
+        self.push_header(b'*', first.len() + rest.len());
+        for word in first.iter().chain(rest) {
+            self.push_header(b'$', word.len());
+            self.bytes.reserve(word.len() + 64);
+            self.bytes.extend_from_slice(word);
+            self.bytes.extend_from_slice(b"\r\n");
+        }
+        self.commands.push((Slot::of_key(key), start..self.bytes.len()));
+    }
+
+    fn push_header(&mut self, kind: u8, length: usize) {
+        self.bytes.push(kind);
+        self.bytes.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+        self.bytes.extend_from_slice(b"\r\n");
+    }
+
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    pub fn byte_count(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(super) fn command(&self, position: usize) -> (Slot, &[u8]) {
+        let (slot, range) = &self.commands[position];
+        (*slot, &self.bytes[range.clone()])
+    }
+}

@@ -1,0 +1,154 @@
+//! Hears from one source server which of its keys change, without changing the server.
+
+use anyhow::Result;
+use redis::Value;
+
+use crate::cluster::{Cause, ClusterNode, Info, NodeError, command};
+use crate::problem::Problem;
+use crate::transfer::Key;
+
+const INVALIDATIONS: &[u8] = b"__redis__:invalidate";
+/// Commands that replace a whole database. Not all of them are announced.
+const FLUSHES: [&str; 3] = ["flushall", "flushdb", "swapdb"];
+/// Commands that change a stream without announcing it.
+const GROUP_COMMANDS: [&str; 10] = [
+    "xgroup",
+    "xreadgroup",
+    "xack",
+    "xackdel",
+    "xclaim",
+    "xautoclaim",
+    "xnack",
+    "xsetid",
+    "xcfgset",
+    "xdelex",
+];
+
+/// What no key's name stands for.
+#[derive(Default)]
+pub struct News {
+    pub was_flushed: bool,
+    pub groups_changed: bool,
+}
+
+pub struct Listener {
+    subscriber: ClusterNode,
+    /// A subscribed connection can do nothing else.
+    asker: ClusterNode,
+    /// Before a key's name in a channel's, where keyspace notifications are used.
+    channel_prefix: Option<Vec<u8>>,
+    calls: Calls,
+}
+
+#[derive(PartialEq, Eq, Default)]
+struct Calls {
+    flushes: u64,
+    group_commands: u64,
+    /// A source that is a replica replaces its keys in a full sync, and then has a new history.
+    history: Option<String>,
+}
+
+impl Listener {
+    pub fn start(server: &ClusterNode) -> Result<Self> {
+        let mut listener = Self {
+            subscriber: server.twin(),
+            asker: server.twin(),
+            channel_prefix: None,
+            calls: Calls::default(),
+        };
+        listener.calls = listener.count_calls()?;
+        let subscriber = &mut listener.subscriber;
+        let tracking = match subscriber.optional::<u64>(command!("CLIENT", "ID"))? {
+            Some(id) => {
+                subscriber.optional::<Value>(command!("CLIENT", "TRACKING", "ON", "REDIRECT", id, "BCAST"))?
+            }
+            None => None,
+        };
+        let subscription = if tracking.is_some() {
+            command!("SUBSCRIBE", INVALIDATIONS)
+        } else {
+            listener.choose_notifications()?
+        };
+        listener.subscriber.send_in_session(&[subscription])?;
+        listener.subscriber.receive()??;
+        Ok(listener)
+    }
+
+    fn choose_notifications(&mut self) -> Result<redis::Cmd> {
+        let flags = self.asker.setting::<String>("notify-keyspace-events")?.unwrap_or_default();
+        if !flags.contains('A') || !flags.contains(['K', 'E']) {
+            let what = format!(
+                "Source {} offers no CLIENT TRACKING, and its keyspace notifications are off or cannot be read.",
+                self.asker.address()
+            );
+            return Err(
+                Problem::new(what, "Turn them on there with: CONFIG SET notify-keyspace-events KA").into()
+            );
+        }
+        let channel = format!(
+            "__key{}@{}__:",
+            if flags.contains('K') { "space" } else { "event" },
+            self.asker.database()
+        );
+        self.channel_prefix = flags.contains('K').then(|| channel.clone().into_bytes());
+        Ok(command!("PSUBSCRIBE", channel + "*"))
+    }
+
+    fn count_calls(&mut self) -> Result<Calls, NodeError> {
+        let [stats, replication] = self
+            .asker
+            .query_all::<Info>(&[command!("INFO", "commandstats"), command!("INFO", "replication")])?
+            .try_into()
+            .unwrap_or_default();
+        let is_replica = replication.text("role") != Some("master");
+        Ok(Calls {
+            flushes: stats.calls_of(&FLUSHES),
+            group_commands: stats.calls_of(&GROUP_COMMANDS),
+            history: replication.text("master_replid").filter(|_| is_replica).map(str::to_owned),
+        })
+    }
+
+    /// Passes on each name that has arrived. The answer to a PING marks their end, and shows that the link is alive.
+    pub fn poll(&mut self, changed: &mut dyn FnMut(Key), news: &mut News) -> Result<(), NodeError> {
+        self.subscriber.send_in_session(&[command!("PING")])?;
+        loop {
+            let Value::Array(words) = self.subscriber.receive()?? else { return Err(self.unexpected()) };
+            match <[Value; 3]>::try_from(words) {
+                Ok([_, _, Value::Array(keys)]) => {
+                    keys.into_iter().filter_map(into_bytes).for_each(&mut *changed)
+                }
+                Ok(_) => news.was_flushed = true,
+                Err(words) => match <[Value; 4]>::try_from(words) {
+                    Ok([_, _, channel, message]) => {
+                        changed(self.key_of(channel, message).ok_or_else(|| self.unexpected())?)
+                    }
+                    Err(_) => return Ok(()),
+                },
+            }
+        }
+    }
+
+    /// Finds the changes that are not announced, by how often their commands have run.
+    pub fn audit(&mut self, news: &mut News) -> Result<(), NodeError> {
+        let calls = self.count_calls()?;
+        let before = std::mem::replace(&mut self.calls, calls);
+        news.was_flushed |= (before.flushes, &before.history) != (self.calls.flushes, &self.calls.history);
+        news.groups_changed |= before.group_commands != self.calls.group_commands;
+        Ok(())
+    }
+
+    fn key_of(&self, channel: Value, message: Value) -> Option<Key> {
+        match &self.channel_prefix {
+            Some(prefix) => into_bytes(channel)?.strip_prefix(&prefix[..]).map(<[u8]>::to_vec),
+            None => into_bytes(message),
+        }
+    }
+
+    fn unexpected(&self) -> NodeError {
+        self.subscriber.error(Cause::Malformed("it is not a notification".to_owned()))
+    }
+}
+
+fn into_bytes(value: Value) -> Option<Vec<u8>> {
+    if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
+}

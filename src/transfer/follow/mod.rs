@@ -1,0 +1,278 @@
+//! Keeps a cluster current with a source that is still written to.
+//!
+//! It listens for changed names before it scans, and copies each named key again as it then is. So
+//! the order of changes does not matter, and whatever may have been missed is mended by another scan.
+
+mod backlog;
+mod listener;
+mod mirror;
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use self::backlog::Backlog;
+use self::listener::{Listener, News};
+use self::mirror::{Mirror, Restarted};
+use super::pattern::{Pattern, admits};
+use super::scan::{Layout, Scan, key_total};
+use crate::cluster::{NodeError, Router, Wait};
+use crate::problem::Problem;
+use crate::signals::Signals;
+
+/// Changes gather for this long, so that a busy key is not copied for each of them.
+const PAUSE: Duration = Duration::from_millis(20);
+const AUDIT_EVERY: Duration = Duration::from_millis(200);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Rescan {
+    Flush,
+    LostConnection,
+    Overflow,
+    SourceChanged,
+    ClusterChanged,
+    Streams,
+}
+
+pub enum Event {
+    Progress,
+    Rescanning(Rescan),
+    /// A scan has ended, so only the backlog is missing.
+    Current,
+    Stopping,
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Status {
+    pub is_scanning: bool,
+    pub keys: u64,
+    pub copies: u64,
+    pub deletions: u64,
+    pub backlog: usize,
+    /// How old the changes in the last round were by its end, at most.
+    pub lag: Duration,
+    /// At the end: the source changed again after the last changes were taken.
+    pub is_still_written: bool,
+}
+
+enum Phase {
+    Copying(Scan),
+    Pruning(Scan),
+    Following,
+}
+
+pub struct Follow<'a> {
+    mirror: Mirror<'a>,
+    pattern: Option<&'a Pattern>,
+    report: &'a mut dyn FnMut(Event, Status),
+    listeners: Vec<Listener>,
+    layout: Option<Layout>,
+    phase: Phase,
+    /// Waits for the running scan to end. Starting over at each cause might never get through.
+    wanted: Option<Rescan>,
+    /// The source has, and we have yet to see with how many keys.
+    has_restarted: bool,
+    backlog: Backlog,
+    polled_at: Instant,
+    audited_at: Instant,
+    lag: Duration,
+}
+
+impl<'a> Follow<'a> {
+    pub fn new(
+        source: &'a mut Router,
+        target: &'a mut Router,
+        pattern: Option<&'a Pattern>,
+        report: &'a mut dyn FnMut(Event, Status),
+    ) -> Self {
+        Self {
+            mirror: Mirror::new(source, target),
+            pattern,
+            report,
+            listeners: Vec::new(),
+            layout: None,
+            phase: Phase::Following,
+            wanted: None,
+            has_restarted: false,
+            backlog: Backlog::default(),
+            polled_at: Instant::now(),
+            audited_at: Instant::now(),
+            lag: Duration::ZERO,
+        }
+    }
+
+    /// Runs until a signal. Every change that the source made before it is then in the cluster.
+    pub fn run(mut self, signals: &Signals) -> Result<Status> {
+        let _deferral = signals.defer();
+        self.listen()?;
+        self.phase = Phase::Copying(Scan::new(self.mirror.source, self.pattern)?);
+        while !signals.received() {
+            self.turn(false)?;
+        }
+        self.tell(Event::Stopping);
+        // Names are announced after the reply to a command, so the first poll may be just too early.
+        self.turn(true)?;
+        self.turn(true)?;
+        let deadline = Instant::now() + self.mirror.source.connector().settings().timeouts.long_wait;
+        while !matches!(self.phase, Phase::Following) || self.wanted.is_some() {
+            self.turn(false)?;
+            if Instant::now() > deadline {
+                return Err(Problem::new(
+                    "The source changes faster than it can be copied.",
+                    "Stop its writers, then run this again with --replace.",
+                )
+                .into());
+            }
+        }
+        std::thread::sleep(PAUSE);
+        let is_still_written = self.hear(true).is_err() || self.backlog.count() > 0 || self.wanted.is_some();
+        Ok(Status { is_still_written, backlog: 0, ..self.status() })
+    }
+
+    /// Tests that the source can be followed, and changes nothing.
+    pub fn listen(&mut self) -> Result<()> {
+        let source = &mut *self.mirror.source;
+        self.listeners.clear();
+        self.layout = Some(Layout::read(source)?);
+        self.listeners = source
+            .masters()
+            .iter()
+            .map(|master| Listener::start(source.node(master)?))
+            .collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    fn status(&self) -> Status {
+        Status {
+            is_scanning: !matches!(self.phase, Phase::Following),
+            keys: self.mirror.imported.count(),
+            copies: self.mirror.copies,
+            deletions: self.mirror.deletions,
+            backlog: self.backlog.count(),
+            lag: self.lag,
+            is_still_written: false,
+        }
+    }
+
+    fn tell(&mut self, event: Event) {
+        let status = self.status();
+        (self.report)(event, status);
+    }
+
+    fn turn(&mut self, must_audit: bool) -> Result<()> {
+        let mut wait = None;
+        let mut outcome = self.step(must_audit);
+        while let Err(error) = outcome {
+            let is_passing =
+                error.is::<Restarted>() || error.downcast_ref().is_some_and(NodeError::is_passing);
+            if !is_passing
+                || !wait
+                    .get_or_insert_with(|| {
+                        Wait::up_to(self.mirror.source.connector().settings().timeouts.wait)
+                    })
+                    .again()
+            {
+                return Err(error);
+            }
+            outcome = self.start_over(Rescan::LostConnection, error.is::<Restarted>());
+        }
+        Ok(())
+    }
+
+    /// Copies the backlog as it is now, then one page of any scan.
+    fn step(&mut self, must_audit: bool) -> Result<()> {
+        self.hear(must_audit)?;
+        self.tell(Event::Progress);
+        let oldest = self.backlog.oldest();
+        while self.backlog.count() > 0 {
+            self.mirror.copy(&self.backlog.take(self.mirror.portion.keys()))?;
+        }
+        self.lag = oldest.map_or(Duration::ZERO, |since| since.elapsed());
+        match &mut self.phase {
+            Phase::Copying(scan) => match scan.next_page(self.mirror.source)? {
+                Some((_, keys)) => self.mirror.copy(&keys)?,
+                None => {
+                    self.phase = Phase::Following;
+                    if self.wanted.is_none() {
+                        self.tell(Event::Current);
+                    }
+                }
+            },
+            Phase::Pruning(scan) => match scan.next_page(self.mirror.target)? {
+                Some((_, keys)) => self.mirror.prune(keys)?,
+                None => {
+                    self.wanted = self
+                        .wanted
+                        .or((!scan.is_complete(self.mirror.target)?).then_some(Rescan::ClusterChanged));
+                    self.phase = Phase::Copying(Scan::new(self.mirror.source, self.pattern)?);
+                }
+            },
+            Phase::Following => match self.wanted.take() {
+                Some(cause) => self.rescan(cause)?,
+                None => std::thread::sleep(PAUSE),
+            },
+        }
+        Ok(())
+    }
+
+    fn hear(&mut self, must_audit: bool) -> Result<()> {
+        let since = std::mem::replace(&mut self.polled_at, Instant::now());
+        let is_audit = must_audit || self.audited_at.elapsed() > AUDIT_EVERY;
+        let (mut news, pattern, backlog) = (News::default(), self.pattern, &mut self.backlog);
+        for listener in &mut self.listeners {
+            listener.poll(
+                &mut |key| admits(pattern, &key).then(|| backlog.push(key, since)).unwrap_or_default(),
+                &mut news,
+            )?;
+            if is_audit {
+                listener.audit(&mut news)?;
+            }
+        }
+        let streams = self.mirror.streams.as_ref();
+        streams
+            .filter(|_| news.groups_changed)
+            .into_iter()
+            .flatten()
+            .for_each(|key| backlog.push(key.clone(), since));
+        let causes = [
+            (news.was_flushed, Rescan::Flush),
+            (backlog.take_overflow(), Rescan::Overflow),
+            (news.groups_changed && streams.is_none(), Rescan::Streams),
+            (self.mirror.target.take_restart(), Rescan::ClusterChanged),
+        ];
+        self.wanted =
+            self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));
+        if is_audit {
+            self.audited_at = Instant::now();
+            if self.layout.as_ref() != Some(&Layout::read(self.mirror.source)?) {
+                self.start_over(Rescan::SourceChanged, false)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn start_over(&mut self, cause: Rescan, has_restarted: bool) -> Result<()> {
+        self.has_restarted |= has_restarted;
+        self.listen()?;
+        let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
+        self.has_restarted |= self.mirror.source.take_restart();
+        if std::mem::take(&mut self.has_restarted) && left < had / 2 {
+            let what = format!(
+                "The source has restarted with {left} keys, where it had {had}. The cluster may be the only copy, and is left as it was."
+            );
+            return Err(Problem::new(
+                what,
+                "Cut over to the cluster, or reload the source and run this again with --replace.",
+            )
+            .into());
+        }
+        self.rescan(cause)
+    }
+
+    fn rescan(&mut self, cause: Rescan) -> Result<()> {
+        self.wanted = None;
+        self.phase = Phase::Pruning(Scan::new(self.mirror.target, self.pattern)?);
+        self.tell(Event::Rescanning(cause));
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! The bytes of an RDB file, with its encodings of lengths and strings.
+
+use std::io::{self, Read};
+
+use crc::{Digest, Table};
+
+use super::lzf;
+use super::payload::CRC64;
+
+const BUFFER_BYTES: usize = 256 << 10;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{damage}, at offset {offset}")]
+pub struct RdbError {
+    pub offset: u64,
+    pub damage: Damage,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Damage {
+    #[error("it does not start like an RDB file")]
+    NotRdb,
+    #[error("its RDB version {0} is newer than any that this program knows")]
+    TooNew(u16),
+    #[error("it has a value of the unknown type {0}")]
+    UnknownType(u8),
+    #[error("it is cut short, or a length is damaged")]
+    CutShort,
+    #[error("{0} is damaged")]
+    Invalid(&'static str),
+    #[error("it fails its checksum")]
+    Checksum,
+    #[error("it cannot be read: {0}")]
+    Unreadable(io::Error),
+}
+
+/// What stands where a string's length may.
+enum Prefix {
+    Length(u64),
+    Integer { bytes: u64 },
+    Compressed,
+}
+
+pub struct Input<R> {
+    reader: R,
+    length: u64,
+    buffer: Vec<u8>,
+    /// Of the buffer's first byte, in the file.
+    base: u64,
+    position: usize,
+    /// Covers the file up to `base`.
+    digest: Digest<'static, u64, Table<16>>,
+    kept: Option<Vec<u8>>,
+}
+
+impl<R: Read> Input<R> {
+    pub fn new(reader: R, length: u64) -> Self {
+        Self { reader, length, buffer: Vec::new(), base: 0, position: 0, digest: CRC64.digest(), kept: None }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.base + self.position as u64
+    }
+
+    fn error(&self, damage: Damage) -> RdbError {
+        RdbError { offset: self.offset(), damage }
+    }
+
+    pub fn invalid(&self, what: &'static str) -> RdbError {
+        self.error(Damage::Invalid(what))
+    }
+
+    fn refill(&mut self) -> Result<(), RdbError> {
+        self.digest.update(&self.buffer);
+        (self.base, self.position) = (self.offset(), 0);
+        self.buffer.clear();
+        match self.reader.by_ref().take(BUFFER_BYTES as u64).read_to_end(&mut self.buffer) {
+            Ok(0) => Err(self.error(Damage::CutShort)),
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.error(Damage::Unreadable(error))),
+        }
+    }
+
+    fn take(&mut self, mut count: u64, mut sink: impl FnMut(&[u8])) -> Result<(), RdbError> {
+        if count > self.length.saturating_sub(self.offset()) {
+            return Err(self.error(Damage::CutShort));
+        }
+        while count > 0 {
+            if self.position == self.buffer.len() {
+                self.refill()?;
+            }
+            let piece = &self.buffer[self.position..];
+            let piece = &piece[..count.min(piece.len() as u64) as usize];
+            sink(piece);
+            self.kept.iter_mut().for_each(|kept| kept.extend_from_slice(piece));
+            self.position += piece.len();
+            count -= piece.len() as u64;
+        }
+        Ok(())
+    }
+
+    /// Appends to `out`, as they are, the bytes that `walk` passes over.
+    pub fn keeping<T>(
+        &mut self,
+        out: Option<&mut Vec<u8>>,
+        walk: impl FnOnce(&mut Self) -> Result<T, RdbError>,
+    ) -> Result<T, RdbError> {
+        let Some(out) = out else { return walk(self) };
+        self.kept = Some(std::mem::take(out));
+        let outcome = walk(self);
+        *out = self.kept.take().unwrap_or_default();
+        outcome
+    }
+
+    pub fn skip(&mut self, count: u64) -> Result<(), RdbError> {
+        self.take(count, |_| {})
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], RdbError> {
+        let (mut bytes, mut filled) = ([0; N], 0);
+        self.take(N as u64, |piece| {
+            bytes[filled..filled + piece.len()].copy_from_slice(piece);
+            filled += piece.len();
+        })?;
+        Ok(bytes)
+    }
+
+    pub fn byte(&mut self) -> Result<u8, RdbError> {
+        self.array().map(|[byte]| byte)
+    }
+
+    fn prefix(&mut self) -> Result<Prefix, RdbError> {
+        Ok(match self.byte()? {
+            short @ 0x00..0x40 => Prefix::Length(short.into()),
+            high @ 0x40..0x80 => Prefix::Length(u16::from_be_bytes([high - 0x40, self.byte()?]).into()),
+            0x80 => Prefix::Length(u32::from_be_bytes(self.array()?).into()),
+            0x81 => Prefix::Length(u64::from_be_bytes(self.array()?)),
+            width @ 0xc0..=0xc2 => Prefix::Integer { bytes: 1 << (width - 0xc0) },
+            0xc3 => Prefix::Compressed,
+            _ => return Err(self.invalid("a length")),
+        })
+    }
+
+    pub fn length(&mut self) -> Result<u64, RdbError> {
+        match self.prefix()? {
+            Prefix::Length(length) => Ok(length),
+            _ => Err(self.invalid("a length")),
+        }
+    }
+
+    pub fn skip_lengths(&mut self, count: usize) -> Result<(), RdbError> {
+        (0..count).try_for_each(|_| self.length().map(drop))
+    }
+
+    pub fn skip_strings(&mut self, count: u64) -> Result<(), RdbError> {
+        (0..count).try_for_each(|_| match self.prefix()? {
+            Prefix::Length(bytes) | Prefix::Integer { bytes } => self.skip(bytes),
+            Prefix::Compressed => {
+                let (packed, _) = (self.length()?, self.length()?);
+                self.skip(packed)
+            }
+        })
+    }
+
+    /// A count, and that many of something. Each takes a byte at least, so a false count ends with the file.
+    pub fn repeat(
+        &mut self,
+        mut each: impl FnMut(&mut Self) -> Result<(), RdbError>,
+    ) -> Result<(), RdbError> {
+        (0..self.length()?).try_for_each(|_| each(self))
+    }
+
+    pub fn string_into(&mut self, out: &mut Vec<u8>) -> Result<(), RdbError> {
+        out.clear();
+        let number = match self.prefix()? {
+            Prefix::Length(bytes) => return self.take(bytes, |piece| out.extend_from_slice(piece)),
+            Prefix::Integer { bytes: 1 } => i8::from_le_bytes(self.array()?).into(),
+            Prefix::Integer { bytes: 2 } => i16::from_le_bytes(self.array()?).into(),
+            Prefix::Integer { .. } => i32::from_le_bytes(self.array()?),
+            Prefix::Compressed => {
+                let (packed_bytes, bytes, mut packed) = (self.length()?, self.length()?, Vec::new());
+                self.take(packed_bytes, |piece| packed.extend_from_slice(piece))?;
+                return lzf::expand(&packed, bytes, out).ok_or_else(|| self.invalid("a compressed string"));
+            }
+        };
+        out.extend(number.to_string().bytes());
+        Ok(())
+    }
+
+    pub fn string(&mut self) -> Result<Vec<u8>, RdbError> {
+        let mut text = Vec::new();
+        self.string_into(&mut text).map(|()| text)
+    }
+
+    /// Whatever follows is ignored: redis-cli leaves the tail of a longer file that it overwrites.
+    pub fn verify_end(&mut self, has_checksum: bool) -> Result<(), RdbError> {
+        let mut digest = self.digest.clone();
+        digest.update(&self.buffer[..self.position]);
+        let failure = self.error(Damage::Checksum);
+        // A server with `rdbchecksum no` writes zeroes.
+        if !has_checksum || [0, digest.finalize()].contains(&u64::from_le_bytes(self.array()?)) {
+            Ok(())
+        } else {
+            Err(failure)
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! Carries keys through this program, for sources that cannot send them to the cluster themselves.
+//!
+//! A key that is moved is deleted under a WATCH that began before it was read. If it changed
+//! meanwhile, the deletion does not happen and the key is carried again.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use anyhow::Result;
+use redis::{Cmd, Value};
+
+use super::copy::{Dump, Portion, READS, concerns_one_key};
+use super::rdb::payload;
+use super::verify::compare;
+use super::{Existing, Key};
+use crate::cluster::{Batch, ClusterNode, NodeError, Reply, Router, command};
+use crate::problem::Problem;
+use crate::topology::{Address, Slot};
+
+/// One change spoils a whole transaction, and older servers take quadratic time over its WATCH.
+const KEYS_PER_TRANSACTION: usize = 64;
+/// A connection has one WATCH, so several run abreast.
+const MOST_LANES: usize = 32;
+const MOST_ATTEMPTS: u32 = 20;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Fate {
+    Arrived,
+    Skipped,
+    /// It left the source before it could be carried.
+    Vanished,
+    Failed(String),
+}
+
+/// Whose a copy in the cluster would be.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    Theirs,
+    /// A MIGRATE that failed may have delivered it.
+    InDoubt,
+    Ours,
+}
+
+struct Parcel {
+    key: Key,
+    claim: Claim,
+    attempts: u32,
+}
+
+pub struct Relay {
+    existing: Existing,
+    deletes: bool,
+    portion: Portion,
+    lanes: Vec<ClusterNode>,
+}
+
+impl Relay {
+    pub fn new(existing: Existing, deletes: bool) -> Self {
+        Self { existing, deletes, portion: Portion::default(), lanes: Vec::new() }
+    }
+
+    /// `keys` are on `holder`. Each one's fate is pushed to `fates`, also if the rest then fails.
+    pub fn carry(
+        &mut self,
+        ends: (&mut Router, &mut Router),
+        holder: &Address,
+        (keys, claim): (Vec<Key>, Claim),
+        fates: &mut Vec<(Key, Fate)>,
+    ) -> Result<()> {
+        let (source, target) = ends;
+        let mut groups: BTreeMap<Option<Slot>, Vec<Parcel>> = BTreeMap::new();
+        for key in keys {
+            // In a cluster, a transaction stays within one slot.
+            groups.entry(source.is_cluster().then(|| Slot::of_key(&key))).or_default().push(Parcel {
+                key,
+                claim,
+                attempts: 0,
+            });
+        }
+        let mut waiting: VecDeque<Vec<Parcel>> = groups.into_values().collect();
+        while !waiting.is_empty() {
+            let mut round = self.next_round(&mut waiting);
+            let mut dumps = if self.deletes {
+                self.read_watching(source.node(holder)?, &round)?
+            } else {
+                Dump::read_all(
+                    source,
+                    &round.iter().flatten().map(|parcel| parcel.key.clone()).collect::<Vec<_>>(),
+                )?
+            };
+            self.portion.record(&dumps);
+            let verdicts = self.write((source, target), round.iter_mut().flatten(), &mut dumps)?;
+            let mut outcomes = verdicts.into_iter().zip(dumps);
+            let mut delivered = Vec::new();
+            for group in round {
+                let (arrived, others): (Vec<_>, Vec<_>) =
+                    group.into_iter().zip(&mut outcomes).partition(|(_, (fate, _))| *fate == Fate::Arrived);
+                fates.extend(others.into_iter().map(|(parcel, (fate, _))| (parcel.key, fate)));
+                delivered.push(
+                    arrived.into_iter().filter_map(|(parcel, (_, dump))| Some((parcel, dump?))).collect(),
+                );
+            }
+            waiting.extend(self.conclude(target, delivered, fates)?.into_iter().map(|parcel| vec![parcel]));
+        }
+        Ok(())
+    }
+
+    fn next_round(&self, waiting: &mut VecDeque<Vec<Parcel>>) -> Vec<Vec<Parcel>> {
+        let (mut round, mut room) = (Vec::new(), self.portion.keys());
+        while let Some(group) =
+            waiting.front_mut().filter(|_| room > 0 && (round.len() < MOST_LANES || !self.deletes))
+        {
+            let taken = group.split_off(group.len().saturating_sub(room.min(KEYS_PER_TRANSACTION)));
+            room -= taken.len();
+            round.push(taken);
+            waiting.pop_front_if(|group| group.is_empty());
+        }
+        round
+    }
+
+    fn read_watching(&mut self, holder: &ClusterNode, round: &[Vec<Parcel>]) -> Result<Vec<Option<Dump>>> {
+        self.lanes.retain(|lane| lane.address() == holder.address());
+        while self.lanes.len() < round.len() {
+            let mut lane = holder.twin();
+            // Were MULTI denied, the deletion behind it would run unguarded.
+            lane.query_all::<Value>(&[command!("MULTI"), command!("DISCARD")]).map_err(cannot_delete)?;
+            self.lanes.push(lane);
+        }
+        for (lane, group) in self.lanes.iter_mut().zip(round) {
+            let keys: Vec<&Key> = group.iter().map(|parcel| &parcel.key).collect();
+            let reads = keys.iter().flat_map(|key| READS.map(|name| command!(name, key)));
+            lane.send(&[command!("WATCH", &keys)].into_iter().chain(reads).collect::<Vec<_>>())?;
+        }
+        let mut dumps = Vec::new();
+        for (lane, group) in self.lanes.iter_mut().zip(round) {
+            lane.receive()?.map_err(cannot_delete)?;
+            for _ in group {
+                dumps.push(Dump::from_replies(lane.receive()?, lane.receive()?)?);
+            }
+        }
+        Ok(dumps)
+    }
+
+    fn write<'a>(
+        &self,
+        (source, target): (&mut Router, &mut Router),
+        parcels: impl Iterator<Item = &'a mut Parcel>,
+        dumps: &mut [Option<Dump>],
+    ) -> Result<Vec<Fate>> {
+        let (mut batch, parcels): (_, Vec<&mut Parcel>) = (Batch::default(), parcels.collect());
+        for (Parcel { key, claim, .. }, dump) in parcels.iter().map(|parcel| &**parcel).zip(&mut *dumps) {
+            match dump {
+                Some(dump) => dump.push_restore(
+                    &mut batch,
+                    key,
+                    *claim == Claim::Ours || self.existing == Existing::Replace,
+                ),
+                None => batch.push(if *claim == Claim::Ours { "DEL" } else { "EXISTS" }, key, &[]),
+            }
+        }
+        let replies = target.run(batch)?;
+        let judge = |((parcel, dump), reply): ((&mut Parcel, &Option<Dump>), Reply)| {
+            let is_busy = reply.as_ref().is_err_and(|error| error.code() == Some("BUSYKEY"));
+            let fate = match reply {
+                _ if dump.is_none() => Fate::Vanished,
+                Ok(_) => Fate::Arrived,
+                Err(_)
+                    if is_busy
+                        && parcel.claim == Claim::InDoubt
+                        && compare::is_same(source, target, &parcel.key)? =>
+                {
+                    Fate::Arrived
+                }
+                Err(_) if is_busy && self.existing == Existing::Skip => Fate::Skipped,
+                Err(error) if concerns_one_key(&error) => Fate::Failed(format!(
+                    "ERR Target instance replied with error: {}",
+                    error.refusal().unwrap_or_default()
+                )),
+                Err(error) => return Err(error.into()),
+            };
+            parcel.claim = Claim::Ours;
+            Ok(fate)
+        };
+        parcels.into_iter().zip(&*dumps).zip(replies).map(judge).collect()
+    }
+
+    /// Deletes from the source what has arrived, if it is to move. Returns the keys that changed first.
+    fn conclude(
+        &mut self,
+        target: &mut Router,
+        delivered: Vec<Vec<(Parcel, Dump)>>,
+        fates: &mut Vec<(Key, Fate)>,
+    ) -> Result<Vec<Parcel>> {
+        let arrived = |(parcel, _): (Parcel, Dump)| (parcel.key, Fate::Arrived);
+        if !self.deletes {
+            fates.extend(delivered.into_iter().flatten().map(arrived));
+            return Ok(Vec::new());
+        }
+        let transactions: Vec<Vec<Cmd>> = delivered.iter().map(|group| deletion(group)).collect();
+        self.lanes
+            .iter_mut()
+            .zip(&transactions)
+            .try_for_each(|(lane, commands)| lane.send_in_session(commands))?;
+        let (mut changed, mut amendments, mut failure) = (Vec::new(), Batch::default(), None);
+        for ((lane, commands), mut group) in self.lanes.iter_mut().zip(&transactions).zip(delivered) {
+            let replies: Result<Vec<Value>, NodeError> = commands.iter().map(|_| lane.receive()?).collect();
+            match replies.map(|mut replies| replies.pop()) {
+                Ok(Some(Value::Array(results))) => {
+                    let streams = group.iter_mut().filter(|(_, dump)| payload::is_stream(&dump.payload));
+                    for ((parcel, dump), last) in streams.zip(results) {
+                        if let Value::BulkString(last) = last
+                            && payload::body(&last) != payload::body(&dump.payload)
+                        {
+                            Dump { payload: last, lifetime: dump.lifetime }.push_restore(
+                                &mut amendments,
+                                &parcel.key,
+                                true,
+                            );
+                        }
+                    }
+                    fates.extend(group.into_iter().map(arrived));
+                }
+                Ok(_) => changed.extend(
+                    group.into_iter().map(|(parcel, _)| Parcel { attempts: parcel.attempts + 1, ..parcel }),
+                ),
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        // A key that fails is left on the source alone, as one that collides is.
+        for restless in changed.extract_if(.., |parcel| parcel.attempts >= MOST_ATTEMPTS) {
+            amendments.push("DEL", &restless.key, &[]);
+            fates.push((restless.key, Fate::Failed("ERR the key keeps changing on the source".to_owned())));
+        }
+        target.query::<Value>(amendments)?;
+        failure.map_or(Ok(changed), |error| Err(cannot_delete(error)))
+    }
+}
+
+/// WATCH overlooks changes to a stream's groups, so streams are dumped once more as they go.
+fn deletion(group: &[(Parcel, Dump)]) -> Vec<Cmd> {
+    let streams = group.iter().filter(|(_, dump)| payload::is_stream(&dump.payload));
+    let keys: Vec<&Key> = group.iter().map(|(parcel, _)| &parcel.key).collect();
+    let steps = streams
+        .map(|(parcel, _)| command!("DUMP", &parcel.key))
+        .chain((!keys.is_empty()).then(|| command!("DEL", &keys)));
+    [command!("MULTI")].into_iter().chain(steps).chain([command!("EXEC")]).collect()
+}
+
+fn cannot_delete(error: NodeError) -> anyhow::Error {
+    let next = "Moving needs WATCH, MULTI and DEL on a writable source; --copy does not. The last keys may be on \
+                both sides, so run it again with --replace.";
+    Problem::new(format!("Keys cannot be taken off the source. {error}"), next).into()
+}

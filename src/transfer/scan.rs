@@ -1,0 +1,99 @@
+//! Lists the keys of a server or of a whole cluster, a page at a time.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use super::Key;
+use super::pattern::Pattern;
+use crate::cluster::{ClusterNode, NodeError, Router, command};
+use crate::problem::Problem;
+use crate::topology::{Address, Slot, SlotSet};
+
+/// How long one page should take, with whatever is done to its keys.
+const PAGE_TIME: Duration = Duration::from_millis(20);
+const FEWEST_KEYS: usize = 32;
+const MOST_KEYS: usize = 8192;
+
+/// Each master, with its own and its open slots if it is in a cluster.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Layout(Vec<(Address, Option<SlotSet>)>);
+
+impl Layout {
+    pub fn read(router: &mut Router) -> Result<Self, NodeError> {
+        router.refresh()?;
+        let (is_cluster, masters) = (router.is_cluster(), router.masters());
+        let slots =
+            |node: &mut ClusterNode| node.view().map(|view| &view.own().slots | &view.own().open_slots());
+        let master = |address: Address| {
+            let slots = is_cluster.then(|| router.node(&address)?.persist(slots)).transpose()?;
+            Ok((address, slots))
+        };
+        masters.into_iter().map(master).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+pub struct Scan {
+    layout: Layout,
+    pattern: Option<Pattern>,
+    master: usize,
+    cursor: u64,
+    page_size: usize,
+    last_page: HashSet<Key>,
+    last_started: Option<Instant>,
+}
+
+impl Scan {
+    pub fn new(router: &mut Router, pattern: Option<&Pattern>) -> Result<Self, NodeError> {
+        Ok(Self {
+            layout: Layout::read(router)?,
+            pattern: pattern.cloned(),
+            master: 0,
+            cursor: 0,
+            page_size: FEWEST_KEYS,
+            last_page: HashSet::new(),
+            last_started: None,
+        })
+    }
+
+    /// Some keys, perhaps none, and the node that has them. Keys that no client can reach are left out.
+    pub fn next_page(&mut self, router: &mut Router) -> Result<Option<(Address, Vec<Key>)>, NodeError> {
+        let Some((address, slots)) = self.layout.0.get(self.master) else { return Ok(None) };
+        if let Some(started) = self.last_started.replace(Instant::now()) {
+            let scale = (PAGE_TIME.as_secs_f64() / started.elapsed().as_secs_f64()).clamp(0.5, 2.0);
+            self.page_size = ((self.page_size as f64 * scale) as usize).clamp(FEWEST_KEYS, MOST_KEYS);
+        }
+        let filter = self.pattern.as_ref().map(|pattern| ("MATCH", pattern.as_bytes()));
+        let scan = command!("SCAN", self.cursor, filter, "COUNT", self.page_size);
+        let (cursor, keys): (u64, Vec<Key>) =
+            router.node(address)?.persist(|node| node.query(scan.clone()))?;
+        // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
+        let page: HashSet<Key> = keys.into_iter().collect();
+        let is_served = |key: &&Key| slots.as_ref().is_none_or(|slots| slots.contains(Slot::of_key(key)));
+        let keys = page.difference(&self.last_page).filter(is_served).cloned().collect();
+        (self.cursor, self.last_page) = (cursor, page);
+        self.master += usize::from(cursor == 0);
+        Ok(Some((address.clone(), keys)))
+    }
+
+    /// A cursor means nothing after a restart, and keys that move between nodes can escape it.
+    pub fn is_complete(&self, router: &mut Router) -> Result<bool, NodeError> {
+        Ok(!router.take_restart() && Layout::read(router)? == self.layout)
+    }
+
+    pub fn confirm_complete(&self, router: &mut Router) -> anyhow::Result<()> {
+        if self.is_complete(router)? {
+            return Ok(());
+        }
+        let what =
+            "A node restarted or slots moved while its keys were being listed, so some may have been missed.";
+        Err(Problem::new(what, "Run the command again once that is over.").into())
+    }
+}
+
+/// In the selected database.
+pub fn key_total(router: &mut Router) -> Result<u64, NodeError> {
+    router
+        .masters()
+        .iter()
+        .try_fold(0u64, |sum, master| Ok(sum.saturating_add(router.node(master)?.query(command!("DBSIZE"))?)))
+}

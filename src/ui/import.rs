@@ -1,0 +1,116 @@
+//! The lines of `import`.
+
+use std::collections::BTreeMap;
+
+use serde_json::json;
+
+use super::{Reported, Ui, json};
+use crate::cluster::{Cause, NodeError};
+use crate::topology::Address;
+use crate::transfer::import::{Event, Fate, Tally};
+
+impl Ui {
+    pub fn importing(&mut self, source: &Address, entry: &Address) {
+        let entry = if self.is_trib() { String::new() } else { entry.to_string() };
+        self.say(format!(">>> Importing data from {source} to cluster {entry}"));
+    }
+
+    pub fn connecting_to_source(&mut self) {
+        if self.is_trib() {
+            self.say(">>> Connecting to the source Redis instance");
+        }
+    }
+
+    pub fn source_failure(&mut self, error: &NodeError) -> anyhow::Error {
+        let login = format!(
+            "Give the source's login with {} and {}.",
+            self.flag("from-pass"),
+            self.flag("from-user")
+        );
+        match &error.cause {
+            Cause::Unreachable(why) if !self.is_trib() => self
+                .aside(format!("Could not connect to {} at {}: {why}.", self.words.product, error.address)),
+            Cause::Login(text) | Cause::Refused(text) => {
+                return self.refuse(format!("Source {} replied with error:\n{text}", error.address), login);
+            }
+            Cause::MayExpectTls => {
+                return self
+                    .refuse(format!("[ERR] {error}"), "Give a source that uses TLS as rediss://HOST:PORT.");
+            }
+            _ => self.node_failure(error),
+        }
+        Reported(error.to_string()).into()
+    }
+
+    pub fn source_is_cluster(&mut self) -> anyhow::Error {
+        let error = self.fail("[ERR] The source node should not be a cluster node.");
+        self.tip(format!("{} imports all of its cluster.", self.flag("from-cluster")));
+        error
+    }
+
+    /// Returns the number of keys in the chosen database.
+    pub fn import_begins(&mut self, database: u32, databases: &BTreeMap<u32, u64>) -> u64 {
+        let keys = databases.get(&database).copied().unwrap_or(0);
+        self.record("source", json!({ "database": database, "keys": keys }));
+        if !self.is_json() {
+            self.say(format!("*** Importing {keys} keys from DB {database}"));
+        }
+        self.left_behind(databases.iter().filter(|&(&other, _)| other != database));
+        keys
+    }
+
+    pub(super) fn left_behind<'a>(&mut self, databases: impl Iterator<Item = (&'a u32, &'a u64)>) {
+        self.say_all(databases.map(|(other, keys)| {
+            format!("[WARNING] The source's DB {other} holds {keys} keys, which are not imported.")
+        }));
+    }
+
+    fn record_import(&mut self, Tally { imported, skipped, failed }: Tally) {
+        self.record("keys", json!({ "imported": imported, "skipped": skipped, "failed": failed }));
+    }
+
+    pub fn import_event(&mut self, source: &Address, event: &Event, tally: Tally) {
+        let (keys, target, fate) = match *event {
+            Event::Relaying { why } => {
+                return self.say(format!("*** Relaying the keys through this program, since {why}."));
+            }
+            Event::Concluded { keys, target, fate } => (keys, target, fate),
+        };
+        self.record_import(tally);
+        self.keys_done(tally.imported + tally.skipped + tally.failed);
+        let verdict = match fate {
+            Fate::Failed(text) if self.is_json() => {
+                return self.record_some(
+                    "failures",
+                    keys.iter().map(|key| json!({ "key": json::bytes(key), "error": text })),
+                );
+            }
+            Fate::Failed(text) if self.is_trib() => text.clone(),
+            Fate::Failed(text) => format!("Source {source} replied with error:\n{text}"),
+            Fate::Arrived if !self.bar_replaces_lines() && !self.is_json() => "OK".to_owned(),
+            _ => return,
+        };
+        let ending = format!(" to {}: {verdict}\n", target.map(Address::to_string).unwrap_or_default());
+        let lines: Vec<&[u8]> =
+            keys.iter().flat_map(|key| [b"Migrating ", &key[..], ending.as_bytes()]).collect();
+        self.data(&lines.concat());
+    }
+
+    pub fn import_ends(&mut self, tally: Tally) -> anyhow::Result<()> {
+        self.hide_progress();
+        self.record_import(tally);
+        if tally.skipped > 0 {
+            self.say(format!("*** Skipped {} keys that the cluster already has.", tally.skipped));
+        }
+        if tally.failed == 0 {
+            return Ok(());
+        }
+        let (replace, skip) = (self.flag("replace"), self.flag("skip-existing"));
+        self.hint(format!("{} key(s) were not imported and are still on the source. For those that the cluster has, add {replace} or {skip}.", tally.failed));
+        Err(Reported(format!("{} key(s) were not imported.", tally.failed)).into())
+    }
+
+    pub fn keys_remain(&mut self, keys: u64) {
+        self.say(format!("[WARNING] The source holds {keys} keys again; something still writes to it."));
+    }
+}
