@@ -38,7 +38,14 @@ struct Errand {
 /// A batch whose replies have yet to be read. Nothing else may be sent before they are.
 pub struct Pending {
     batch: Batch,
-    sent: Vec<(Option<usize>, Vec<Errand>, Result<(), NodeError>)>,
+    sent: Vec<Dispatch>,
+}
+
+/// The errands for one node, or for none if their slots have no owner.
+struct Dispatch {
+    stop: Option<usize>,
+    errands: Vec<Errand>,
+    sent: Result<(), NodeError>,
 }
 
 impl Router {
@@ -194,7 +201,7 @@ impl Router {
         }
         let send = |(stop, errands): (Option<usize>, Vec<Errand>)| {
             let sent = stop.map_or(Ok(()), |stop| send_errands(self.open(stop)?, &batch, &errands));
-            (stop, errands, sent)
+            Dispatch { stop, errands, sent }
         };
         Pending { sent: queues.into_iter().map(send).collect(), batch }
     }
@@ -206,7 +213,7 @@ impl Router {
         let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
         for round in 1.. {
             let (mut again, mut obstacles) = (Vec::new(), Vec::new());
-            for (stop, errands, sent) in pending.sent {
+            for Dispatch { stop, errands, sent } in pending.sent {
                 let mut failure = sent.err();
                 for errand in errands {
                     let reply = match (stop, &failure) {

@@ -4,9 +4,9 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use tempfile::TempDir;
-use testbed::{Cluster, Port, Program, Role, Setup};
+use testbed::{Cluster, Port, Program, Role, Setup, Signal, THIRDS, eventually};
 
-use crate::support::{cli, file_names};
+use crate::support::{calls, cli, file_names, trib};
 
 fn backup(cluster: &Cluster, directory: &TempDir) -> Program {
     cli(&format!("backup {} {}", cluster.entry(), directory.path().display()))
@@ -83,4 +83,41 @@ fn a_node_that_cannot_save_to_disk_is_streamed_and_a_failure_keeps_the_old_backu
     cluster[1].run("config set repl-diskless-sync no");
     backup(&cluster, &directory).run().fails(&cluster[1].address());
     assert!(contents() == before);
+}
+
+#[test]
+fn replicas_spare_their_masters() {
+    let (cluster, directory) = (
+        Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0), Role::ReplicaOf(1)]),
+        TempDir::new().unwrap(),
+    );
+    cluster.fill(3000, 100);
+    let syncs = || cluster.servers.iter().map(|server| calls(server, "sync")).collect::<Vec<_>>();
+    trib(&format!("backup {} {} --from-replicas", cluster.entry(), directory.path().display()))
+        .run()
+        .succeeds()
+        .says(&format!("{} has no replica in sync", cluster[2].address()));
+    assert_eq!(syncs(), [0, 0, 1, 1, 1]);
+    let new = Cluster::standard();
+    trib(&format!("restore {} {} --yes", new.entry(), directory.path().display())).run().succeeds();
+    new.assert_filled(3000, 100);
+}
+
+#[test]
+fn hosts_save_at_once_and_the_nodes_of_one_take_turns() {
+    let nodes = [(1, THIRDS[0]), (1, THIRDS[1]), (2, THIRDS[2])];
+    let cluster = Cluster::on_hosts(&Setup::default().with("rdb-key-save-delay 1000000"), &nodes);
+    cluster.fill(3000, 1);
+    for (options, expected) in [("", 2), ("--per-host 2", 3)] {
+        let directory = TempDir::new().unwrap();
+        let syncs = || cluster.servers.iter().map(|server| calls(server, "sync")).sum::<usize>();
+        let before = syncs();
+        let mut running =
+            trib(&format!("backup {} {} {options}", cluster.entry(), directory.path().display())).spawn();
+        eventually("the first saves are under way", || syncs() >= before + expected);
+        running.signal(Signal::TERM);
+        running.finish().fails("no file was replaced");
+        assert_eq!((syncs() - before, file_names(directory.path()).len()), (expected, 0));
+        eventually("the saves are given up", || cluster.servers.iter().all(|server| !server.has_child()));
+    }
 }

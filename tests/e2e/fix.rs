@@ -134,3 +134,21 @@ fn a_dead_masters_replica_is_promoted_rather_than_emptied() {
     fix(&cluster, "--cluster-fix-with-unreachable-masters").exits(0).says("have keys in just one node");
     cluster.assert_filled(1000, 10);
 }
+
+/// A node ignores what gossip says of a slot that it is importing, so it misses the failover for that slot.
+#[test]
+fn every_server_finishes_a_move_whose_source_crashed_and_was_replaced() {
+    let mut cluster = Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0)]);
+    cluster[0].put(7, "own", 3, "v");
+    cluster.await_replication();
+    cluster.open_slot(7, 0, 1);
+    cluster[1].put(7, "moved", 2, "v");
+    cluster[0].kill();
+    cluster[3].run("cluster failover takeover");
+    cluster[0].start();
+    testbed::eventually("the old master follows the new", || cluster[0].master().is_some());
+    fix(&cluster, "").exits(0);
+    cluster.assert_settled();
+    assert_eq!(keys_in(&cluster, 1, 7) + keys_in(&cluster, 3, 7), 5);
+    assert!([0, 5].contains(&keys_in(&cluster, 1, 7)));
+}

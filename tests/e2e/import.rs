@@ -1,14 +1,10 @@
 //! `import`.
 
-use testbed::{Cluster, Server, Setup};
+use testbed::{
+    Cluster, Flavour, Gate, Outcome, Server, Setup, THIRDS, contents, fill_with_every_type, key_in, slot_of,
+};
 
-use crate::support::{cli, trib};
-
-fn source_with(keys: usize) -> Server {
-    let source = Setup::default().standalone().start();
-    source.fill(&Vec::from_iter(0..keys), 20);
-    source
-}
+use crate::support::{Certificates, calls, cli, source_with, trib};
 
 #[test]
 fn every_server_gets_each_key_once_with_a_line_for_it() {
@@ -48,4 +44,117 @@ fn a_name_with_a_nul_byte_arrives_whole() {
     redis::cmd("SET").arg(b"{b}bin\0ary\xff").arg("v").exec(&mut source.connect()).unwrap();
     cli(&format!("import {} --cluster-from {}", cluster.entry(), source.address())).run().succeeds();
     assert_eq!(cluster[0].get::<Vec<Vec<u8>>>("keys *"), [b"{b}bin\0ary\xff"]);
+}
+
+fn import(cluster: &Cluster, source: &str, options: &str) -> Outcome {
+    trib(&format!("import {} --from {source} {options}", cluster.entry())).run()
+}
+
+#[test]
+fn every_server_has_every_type_moved_from_another_cluster() {
+    let (source, cluster) = (
+        Cluster::standard(),
+        Cluster::start(&Setup::default(), &["0-9", "10-16383"].map(testbed::Role::Master)),
+    );
+    source.fill(2000, 20);
+    fill_with_every_type(&source[0], &key_in(5, ""));
+    let expected = contents(&source.servers);
+    import(&cluster, &source.entry(), "").fails("should not be a cluster node");
+    import(&cluster, &cluster[1].address(), "--from-cluster").fails("is the cluster itself");
+    import(&cluster, &source.entry(), "--from-cluster").succeeds();
+    assert_eq!(contents(&cluster.servers), expected);
+    assert_eq!(contents(&source.servers).len(), 0);
+}
+
+#[test]
+fn keys_of_open_slots_are_found_and_placed_by_redirection() {
+    let (source, cluster) = (Cluster::standard(), Cluster::standard());
+    source[0].put(6, "left", 2, "v");
+    source.open_slot(6, 0, 1);
+    source[1].put(6, "moved", 3, "v");
+    cluster.open_slot(6, 0, 2);
+    import(&cluster, &source.entry(), "--from-cluster").succeeds();
+    assert_eq!((cluster[2].key_count(), source[0].key_count() + source[1].key_count()), (5, 0));
+
+    let standalone = source_with(100);
+    cluster.open_slot(slot_of("key:0"), 0, 1);
+    import(&cluster, &standalone.address(), "").succeeds();
+    trib(&format!("fix {}", cluster.entry())).run().succeeds();
+    cluster.assert_values(100, 20);
+}
+
+#[test]
+fn a_database_a_pattern_and_existing_keys_can_be_chosen() {
+    for relay in ["", "--relay"] {
+        let (cluster, source) = (Cluster::standard(), source_with(100));
+        source.run("select 2 ; mset a 1 b 2");
+        cluster.fill(3, 5);
+        import(&cluster, &source.address(), &format!("--match key:? --skip-existing {relay}"))
+            .succeeds()
+            .says("Skipped 3 keys");
+        assert_eq!(source.key_count(), 93);
+        cluster.assert_values(3, 5);
+        import(&cluster, &source.address(), &format!("--from-db 2 --match a {relay}"))
+            .succeeds()
+            .says("DB 0 holds 93 keys");
+        import(&cluster, &format!("redis://{}/2", source.address()), relay).succeeds();
+        assert_eq!((contents(&cluster.servers).len(), source.get::<usize>("select 2 ; dbsize")), (12, 0));
+    }
+}
+
+#[test]
+fn a_source_that_cannot_migrate_is_relayed() {
+    let denied = Setup::default().standalone().with("rename-command MIGRATE ''").start();
+    let cluster = Cluster::standard();
+    denied.fill(&Vec::from_iter(0..3000), 20);
+    import(&cluster, &denied.address(), "").succeeds().says("Relaying");
+    cluster.assert_filled(3000, 20);
+    assert_eq!(denied.key_count(), 0);
+}
+
+#[test]
+fn tls_on_either_side_alone_is_relayed() {
+    let certificates = Certificates::new();
+    let (source, _port) = certificates.server(&Setup::default().standalone().password("s/cret"));
+    source.fill(&Vec::from_iter(0..300), 20);
+    let (plain, uri) = (Cluster::standard(), format!("rediss://:s%2Fcret@{}", source.address()));
+    import(&plain, &uri, certificates.options().trim_start_matches("--tls"))
+        .succeeds()
+        .says("only one side uses TLS")
+        .omits("cret");
+    plain.assert_filled(300, 20);
+
+    let ((secure, _ports), source) = (certificates.cluster(), source_with(300));
+    import(&secure, &source.address(), &certificates.options()).succeeds();
+    secure.assert_filled(300, 20);
+    assert_eq!(calls(&source, "migrate"), 0);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_source_too_old_to_log_in_or_too_new_to_be_read_is_relayed() {
+    for name in ["redis-3.2", "redis-8.10"] {
+        let cluster = Cluster::start(&Setup::default().password("secret"), &THIRDS);
+        let source = Setup::of(Flavour::named(name)).standalone().start();
+        source.fill(&Vec::from_iter(0..300), 20);
+        import(&cluster, &source.address(), "-a secret").succeeds().says("Relaying");
+        cluster.assert_filled(300, 20);
+    }
+}
+
+/// A slow cluster gives the writer time to change a key between its copy and its deletion.
+#[test]
+fn a_relay_never_deletes_a_key_that_changed_meanwhile() {
+    let cluster =
+        Cluster::proxied(&Setup::default(), &THIRDS, std::time::Duration::from_millis(100), &Gate::default());
+    let source = source_with(0);
+    source.run("rpush busy first");
+    let mut running =
+        trib(&format!("import {} --from {} --relay", cluster.entry(), source.address())).spawn();
+    testbed::eventually("the key has been read", || calls(&source, "dump") > 0 || running.has_ended());
+    source.run("rpush busy second");
+    running.finish().succeeds();
+    let owner = cluster.masters().find(|master| master.owned_slots().contains(&slot_of("busy"))).unwrap();
+    let list = |server: &Server| server.get::<Vec<String>>("lrange busy 0 -1");
+    assert_eq!([list(owner), list(&source)].concat(), ["first", "second"]);
 }

@@ -2,9 +2,7 @@
 
 use testbed::{Cluster, Role, eventually};
 
-use crate::support::{cli, quick, reshard, trib};
-
-const LIBRARY: &str = "\"#!lua name=lib\nredis.register_function('answer', function() return 42 end)\"";
+use crate::support::{LIBRARY, cli, quick, reshard, trib};
 
 #[test]
 fn every_server_grows_and_shrinks_without_a_sleep() {

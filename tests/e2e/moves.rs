@@ -2,11 +2,7 @@
 
 use testbed::{Cluster, Role, Setup, Workload, key_in};
 
-use crate::support::{calls, cli, reshard, trib};
-
-fn spread_slots() -> Vec<usize> {
-    (0..16384).step_by(37).collect()
-}
+use crate::support::{calls, cli, reshard, spread_slots, trib};
 
 #[test]
 fn every_server_keeps_all_acknowledged_writes_through_a_reshard_and_back() {

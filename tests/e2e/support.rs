@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use tempfile::TempDir;
-use testbed::{Cluster, Port, Program, Server, Setup};
+use testbed::{Cluster, Outcome, Port, Program, Role, Server, Setup, THIRDS};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_redis-trib");
 
@@ -119,4 +119,42 @@ pub fn file_names(directory: &Path) -> Vec<String> {
 pub fn calls(server: &Server, command: &str) -> usize {
     let stats = server.field("info commandstats", &format!("cmdstat_{command}"));
     stats.trim_start_matches("calls=").split(',').next().unwrap().parse().unwrap_or(0)
+}
+
+/// Three masters on 127.0.0.1 to .3, and each one's replica on the next host.
+pub const THREE_HOSTS: [(u8, Role); 6] = [
+    (1, THIRDS[0]),
+    (2, THIRDS[1]),
+    (3, THIRDS[2]),
+    (2, Role::ReplicaOf(0)),
+    (3, Role::ReplicaOf(1)),
+    (1, Role::ReplicaOf(2)),
+];
+
+pub const LIBRARY: &str = "\"#!lua name=lib\nredis.register_function('answer', function() return 42 end)\"";
+
+/// Slots for a workload that every master takes part in.
+pub fn spread_slots() -> Vec<usize> {
+    (0..16384).step_by(37).collect()
+}
+
+/// A standalone server with `key:0` and so on, of 20 bytes each.
+pub fn source_with(keys: usize) -> Server {
+    let source = Setup::default().standalone().start();
+    source.fill(&Vec::from_iter(0..keys), 20);
+    source
+}
+
+/// The one document of a `--json` run, whose `ok` must agree with its exit code.
+#[track_caller]
+pub fn document(outcome: &Outcome) -> serde_json::Value {
+    let document: serde_json::Value = serde_json::from_str(&outcome.stdout).expect(&outcome.stdout);
+    assert_eq!((document["ok"].as_bool(), &*outcome.stderr), (Some(outcome.code == Some(0)), ""));
+    document
+}
+
+/// Runs a command in JSON, and gives its document.
+#[track_caller]
+pub fn json(arguments: &str) -> serde_json::Value {
+    document(&trib(&format!("{arguments} --json")).run())
 }

@@ -221,7 +221,11 @@ impl<'a> Follow<'a> {
         let (mut news, pattern, backlog) = (News::default(), self.pattern, &mut self.backlog);
         for listener in &mut self.listeners {
             listener.poll(
-                &mut |key| admits(pattern, &key).then(|| backlog.push(key, since)).unwrap_or_default(),
+                &mut |key| {
+                    if admits(pattern, &key) {
+                        backlog.push(key, since)
+                    }
+                },
                 &mut news,
             )?;
             if is_audit {

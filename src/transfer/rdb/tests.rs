@@ -85,9 +85,9 @@ proptest! {
     }
 
     #[test]
-    fn any_flipped_bit_is_noticed(position in any::<prop::sample::Index>(), bit in 0..8) {
+    fn any_flipped_bit_is_noticed(position in any::<prop::sample::Index>(), bit in 0..8u8) {
         let mut bytes = FILE.0.clone();
-        // A lower version number is no damage if that version had no checksum.
+        // The header is spared: a lower version number may be one that had no checksum.
         *position.get_mut(&mut bytes[9..]) ^= 1 << bit;
         prop_assert!(walk(&bytes).is_err());
     }

@@ -40,9 +40,7 @@ impl Survey {
         for (position, part) in archive.parts.iter().enumerate() {
             part.walk(false, |record| {
                 match record {
-                    Record::Library(code) => {
-                        drop(survey.libraries.entry(library_name(&code)).or_insert(code))
-                    }
+                    Record::Library(code) => _ = survey.libraries.entry(library_name(&code)).or_insert(code),
                     Record::ModuleData { module } => drop(survey.modules_with_own_data.insert(module)),
                     Record::Key(entry) => match options.destination(&entry) {
                         None if options.database.is_none_or(|chosen| chosen == entry.database) => {}
@@ -54,7 +52,7 @@ impl Survey {
                                 survey.with_strays.insert(position);
                             }
                             survey.count(entry, database, slot);
-                            if survey.keys % 4096 == 0 {
+                            if survey.keys.is_multiple_of(4096) {
                                 progress(survey.keys);
                             }
                         }

@@ -152,13 +152,11 @@ fn field_expiries(router: &mut Router, key: &[u8], hash: &Content) -> Result<Vec
 
 /// A group's position, its consumers, and each pending entry's ID, consumer and number of deliveries.
 type Group = (Option<Value>, Vec<Option<Value>>, Vec<(String, Vec<u8>, u64)>);
+type Groups = BTreeMap<Vec<u8>, Group>;
 type Fields = HashMap<String, Value>;
 
 /// A stream's last ID and its groups, without the idle times, which no two servers share.
-fn stream_state(
-    router: &mut Router,
-    key: &[u8],
-) -> Result<(Option<Value>, BTreeMap<Vec<u8>, Group>), NodeError> {
+fn stream_state(router: &mut Router, key: &[u8]) -> Result<(Option<Value>, Groups), NodeError> {
     let mut groups = BTreeMap::new();
     for mut group in ask::<Vec<Fields>>(router, key, &[b"XINFO", b"GROUPS", key], &[])? {
         let name: Vec<u8> =

@@ -1,0 +1,139 @@
+//! `doctor`: each finding, and that its command mends it.
+
+use std::collections::BTreeMap;
+
+use testbed::{Cluster, Flavour, Role, Setup, THIRDS, eventually, key_in};
+
+use crate::support::{LIBRARY, THREE_HOSTS, json, trib};
+
+/// Each kind of finding, with its command's arguments.
+fn findings(cluster: &Cluster, options: &str) -> BTreeMap<String, String> {
+    let document = json(&format!("doctor {} --wait-timeout 1 {options}", cluster.entry()));
+    let findings = document["result"]["findings"].as_array().unwrap_or_else(|| panic!("{document}"));
+    assert_eq!(document["ok"], findings.iter().all(|finding| finding["severity"] == "warning"));
+    let text =
+        |value: &serde_json::Value| value.as_str().unwrap().trim_start_matches("redis-trib ").to_owned();
+    findings.iter().map(|finding| (text(&finding["kind"]), text(&finding["command"]))).collect()
+}
+
+fn kinds(cluster: &Cluster, options: &str) -> Vec<String> {
+    findings(cluster, options).into_keys().collect()
+}
+
+#[track_caller]
+fn assert_mended(cluster: &Cluster, kind: &str, input: &str) {
+    let before = findings(cluster, "");
+    let command = before.get(kind).unwrap_or_else(|| panic!("no {kind} in {before:?}"));
+    trib(command).input(input).run().exits(0);
+    assert_eq!(findings(cluster, "").get(kind), None);
+}
+
+#[test]
+fn a_sound_cluster_has_no_findings_and_its_zones_may_give_it_some() {
+    let cluster = Cluster::on_hosts(&Setup::default(), &THREE_HOSTS);
+    cluster.fill(3000, 10);
+    assert_eq!(trib(&format!("doctor {}", cluster.entry())).run().succeeds().stdout, "[OK] No findings.\n");
+    assert_eq!(
+        kinds(&cluster, "--zone 127.0.0.1=a,127.0.0.2=a,127.0.0.3=b"),
+        ["majority-in-one-place", "shard-in-one-place"]
+    );
+}
+
+#[test]
+fn what_one_failure_would_take_is_mended() {
+    let nodes = [
+        (1, THIRDS[0]),
+        (1, THIRDS[1]),
+        (2, THIRDS[2]),
+        (3, Role::ReplicaOf(0)),
+        (3, Role::ReplicaOf(0)),
+        (2, Role::ReplicaOf(0)),
+        (2, Role::ReplicaOf(2)),
+    ];
+    let cluster = Cluster::on_hosts(&Setup::default(), &nodes);
+    assert_eq!(kinds(&cluster, ""), ["majority-in-one-place", "no-replica", "shard-in-one-place"]);
+    trib(&format!("doctor {}", cluster.entry())).run().fails("3 serious finding(s)");
+    assert_mended(&cluster, "no-replica", "yes\n");
+    assert_mended(&cluster, "majority-in-one-place", "yes\n");
+}
+
+#[test]
+fn dead_and_half_forgotten_nodes_are_mended() {
+    let mut cluster = Cluster::thirds(
+        &Setup::default().with("cluster-replica-no-failover yes"),
+        &[1, 1, 2].map(Role::ReplicaOf),
+    );
+    cluster[2].run(&format!("cluster forget {}", cluster[3].id()));
+    assert_mended(&cluster, "forgotten-node", "");
+    cluster[2].kill();
+    assert_mended(&cluster, "master-down", "yes\n");
+    assert_mended(&cluster, "failed-node", "");
+}
+
+#[test]
+fn a_replica_without_its_masters_password_is_mended() {
+    let cluster = Cluster::thirds(
+        &Setup::default().password("PASSWORD").with("masterauth PASSWORD"),
+        &[Role::ReplicaOf(0)],
+    );
+    cluster[3].run("config set masterauth '' ; client kill type master");
+    let command = &findings(&cluster, "-a PASSWORD")["replication-broken"];
+    trib(command).input("PASSWORD\n").run().succeeds();
+    eventually("the link is up", || !findings(&cluster, "-a PASSWORD").contains_key("replication-broken"));
+}
+
+#[test]
+fn a_replica_that_does_not_apply_writes_is_lagging() {
+    let cluster = Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0)]);
+    cluster[3].run("client pause 100000 write");
+    cluster.fill(100, 10);
+    assert!(findings(&cluster, "").contains_key("replica-lagging"));
+    trib(&format!("failover {} dddd --yes", cluster.entry())).run().fails("bytes behind");
+}
+
+#[test]
+fn every_server_has_stray_keys_and_open_slots_found_and_mended() {
+    let cluster = Cluster::standard();
+    assert_eq!(kinds(&cluster, ""), ["no-replica", "single-place"]);
+    cluster.open_slot(9, 0, 1);
+    assert_mended(&cluster, "check-fails", "");
+    cluster.strand(1, 5, "stray", 3, "v");
+    assert_mended(&cluster, "stray-keys", "");
+    assert_eq!(cluster[0].key_count(), 3);
+}
+
+#[test]
+fn skew_fragments_memory_and_drift_are_mended() {
+    let comb =
+        |first: usize| (first..20).step_by(2).map(|slot| slot.to_string()).collect::<Vec<_>>().join(" ");
+    let (even, odd) = (comb(0) + " 20-5470", comb(1) + " 5471-10922");
+    let cluster = Cluster::start(&Setup::default(), &[Role::Master(&even), Role::Master(&odd), THIRDS[2]]);
+    assert_mended(&cluster, "fragmented-slots", "yes\n");
+
+    let mut fill = redis::pipe();
+    (0..3000).for_each(|number| {
+        _ = fill.cmd("SETRANGE").arg(key_in(12000 + number % 100, number)).arg(4000).arg("v")
+    });
+    fill.exec(&mut cluster[2].connect()).unwrap();
+    let used: u64 = cluster[2].field("info memory", "used_memory").parse().unwrap();
+    cluster[2].run(&format!("config set maxmemory {}", used * 100 / 95));
+    assert!(["memory-near-limit", "key-skew"].iter().all(|kind| findings(&cluster, "").contains_key(*kind)));
+    assert_mended(&cluster, "memory-skew", "yes\n");
+
+    cluster[1].run("config set cluster-node-timeout 9000");
+    assert_mended(&cluster, "timeout-drift", "");
+    cluster[0].run(&format!("function load {LIBRARY}"));
+    assert_mended(&cluster, "function-drift", LIBRARY.trim_matches('"'));
+    assert_eq!(kinds(&cluster, ""), ["no-replica", "single-place"]);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_node_of_another_version_is_named() {
+    let cluster = Cluster::standard();
+    let other = Setup::of(Flavour::named("valkey-8.0")).start();
+    trib(&format!("add-node {} {}", other.address(), cluster.entry())).run().succeeds();
+    trib(&format!("doctor {}", cluster.entry()))
+        .run()
+        .says(&format!("{} run(s) Valkey 8.0", other.address()));
+}

@@ -1,0 +1,101 @@
+//! `failover`.
+
+use testbed::{Cluster, Outcome, Role, Setup, Signal, THIRDS, Workload, eventually};
+
+use crate::support::{THREE_HOSTS, spread_slots, trib};
+
+fn failover(cluster: &Cluster, words: &str) -> Outcome {
+    trib(&format!("failover {} {words} --yes", cluster[1].address())).run()
+}
+
+/// Replicas never take over by themselves.
+fn passive() -> Setup {
+    Setup::default().with("cluster-replica-no-failover yes")
+}
+
+#[test]
+fn every_server_fails_over_and_back_without_losing_a_write() {
+    let cluster = Cluster::replicated(&Setup::default());
+    let workload = Workload::start(&cluster, &spread_slots(), 1);
+    trib(&format!("failover {} dddd", cluster.entry())).run().fails("takes over from");
+    assert_eq!(cluster[3].master(), Some(cluster[0].id()));
+
+    failover(&cluster, "dddd").succeeds();
+    cluster.assert_settled();
+    assert_eq!((cluster[3].slots().as_str(), cluster[0].master()), ("0-5460", Some(cluster[3].id())));
+    workload.await_writes(100);
+    failover(&cluster, &cluster[3].address()).succeeds();
+    cluster.assert_settled();
+    assert_eq!(cluster[0].slots(), "0-5460");
+    workload.stop().assert_nothing_lost(&cluster);
+}
+
+#[test]
+fn a_replica_that_is_cut_off_is_passed_over_or_refused() {
+    let cluster = Cluster::thirds(&passive(), &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
+    cluster[3].run("config set masterauth wrong masteruser nobody ; client kill type master");
+    cluster.fill(100, 10);
+    failover(&cluster, "dddd --wait-timeout 1").fails("has no link to its master");
+    failover(&cluster, "bbbb --wait-timeout 1").fails("has no replica").says("add-node");
+    cluster.open_slot(1, 0, 1);
+    failover(&cluster, "eeee --wait-timeout 1").fails("would split their keys");
+    [0, 1].iter().for_each(|&node| cluster[node].run("cluster setslot 1 stable"));
+    failover(&cluster, "aaaa").succeeds();
+    assert_eq!(cluster[4].slots(), "0-5460");
+    cluster.assert_values(100, 10);
+}
+
+#[test]
+fn a_host_is_cleared_of_all_its_masters_or_of_none() {
+    let mut nodes = THREE_HOSTS.to_vec();
+    nodes[2].0 = 2;
+    nodes.push((2, Role::ReplicaOf(1)));
+    let cluster = Cluster::on_hosts(&Setup::default(), &nodes);
+    let workload = Workload::start(&cluster, &spread_slots(), 2);
+    failover(&cluster, "--host 127.0.0.9").fails("The hosts are 127.0.0.1, 127.0.0.2, 127.0.0.3");
+    failover(&cluster, "--host 127.0.0.2").succeeds();
+    cluster.assert_settled();
+    assert_eq!(cluster.slot_counts(), [5461, 0, 0, 0, 5462, 5461, 0]);
+    failover(&cluster, "--host 127.0.0.2").succeeds().says("Nothing to do");
+    workload.stop().assert_nothing_lost(&cluster);
+
+    let lopsided = Cluster::on_hosts(
+        &Setup::default(),
+        &[(1, THIRDS[0]), (1, THIRDS[1]), (2, THIRDS[2]), (2, Role::ReplicaOf(0))],
+    );
+    failover(&lopsided, "--host 127.0.0.1").fails("has no replica");
+    assert_eq!(lopsided.slot_counts()[3], 0);
+}
+
+#[test]
+fn a_dead_master_needs_force_and_a_dead_majority_takeover() {
+    let mut cluster = Cluster::replicated(&passive());
+    cluster.fill(300, 10);
+    cluster.await_replication();
+    cluster[0].kill();
+    failover(&cluster, "aaaa").fails("add --force").says("had not replicated are lost");
+    failover(&cluster, "aaaa --force").exits(0).says("had not replicated are lost");
+    assert_eq!(cluster[3].slots(), "0-5460");
+
+    cluster[0].start();
+    eventually("the old master follows the new", || cluster[0].master().is_some());
+    cluster.await_health();
+    cluster.await_replication();
+    cluster[2].kill();
+    cluster[3].kill();
+    failover(&cluster, "ffff --force").fails("add --takeover");
+    failover(&cluster, "ffff --takeover").exits(0).says("both sides take writes");
+    failover(&cluster, "aaaa --takeover").exits(0).says("(force)");
+    cluster.servers.drain(2..4);
+    cluster.assert_filled(300, 10);
+}
+
+#[test]
+fn a_replica_that_lost_its_keys_in_a_restart_is_not_forced_on_clients() {
+    let mut cluster = Cluster::thirds(&passive().with("repl-diskless-load swapdb"), &[Role::ReplicaOf(0)]);
+    cluster.fill(300, 10);
+    cluster[0].signal(Signal::KILL);
+    cluster[3].kill();
+    cluster[3].start();
+    failover(&cluster, "dddd --force").fails("has not synced since it started");
+}

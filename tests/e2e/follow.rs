@@ -1,0 +1,143 @@
+//! `import --follow`.
+
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use testbed::{Cluster, Gate, Proxy, Running, Server, Signal, contents, eventually, fill_with_every_type};
+
+use crate::support::{calls, source_with, trib};
+
+fn follow(cluster: &Cluster, source: &str, options: &str) -> Running {
+    let mut running = trib(&format!("import {} --from {source} --follow {options}", cluster.entry())).spawn();
+    running.await_output("In sync");
+    running
+}
+
+fn finish(mut running: Running) -> testbed::Outcome {
+    running.signal(Signal::INT);
+    running.finish().succeeds().says("[OK] The backlog is drained")
+}
+
+/// Commands of every kind on few keys, so that they collide. Those that fail are part of the mix.
+fn write_at_random(source: &Server, seed: u64, count: usize) {
+    let (mut random, mut connection) = (SmallRng::seed_from_u64(seed), source.connect());
+    for turn in 0..count {
+        let [a, b, stream] = [("key:", 60), ("key:", 60), ("stream", 3)]
+            .map(|(name, keys)| format!("{name}{}", random.random_range(0..keys)));
+        let line = match random.random_range(0..16) {
+            0 => format!("mset {a} {turn} {b} {turn}"),
+            1 => format!("rename {a} {b}"),
+            2 => format!("del {a} {b}"),
+            3 => format!("expire {a} 100000"),
+            4 => format!("persist {a}"),
+            5 => format!("pexpire {a} 0"),
+            6 => format!("rpush {a} {turn}"),
+            7 => format!("hset {a} {turn} v"),
+            8 => format!(
+                "eval \"redis.call('set', KEYS[1], 1) redis.call('sadd', ARGV[1], ARGV[2])\" 1 {a} {b} {turn}"
+            ),
+            9 | 10 => format!("xadd {stream} {}-{turn} n {turn}", seed + 1),
+            11 => format!("xgroup create {stream} {} 0", turn % 3),
+            12 => format!("xreadgroup group {} c{} count 2 streams {stream} >", turn % 3, turn % 2),
+            13 => format!("xack {stream} {} {}-{}", turn % 3, seed + 1, turn.saturating_sub(20)),
+            14 => format!("xtrim {stream} maxlen 30"),
+            _ => format!("sunionstore {a} {b} key:0"),
+        };
+        redis::Cmd::new().arg(shlex::split(&line).unwrap()).exec(&mut connection).ok();
+        std::thread::sleep(Duration::from_micros(100));
+    }
+}
+
+#[test]
+fn every_server_is_followed_through_random_commands() {
+    let (cluster, source) = (Cluster::standard(), source_with(3000));
+    fill_with_every_type(&source, "typed:");
+    if source.setup.flavour.version < (6, 0) {
+        trib(&format!("import {} --from {} --follow", cluster.entry(), source.address()))
+            .run()
+            .fails("notify-keyspace-events KA");
+        source.run("config set notify-keyspace-events KA");
+    }
+    let running = std::thread::scope(|scope| {
+        scope.spawn(|| write_at_random(&source, 0, 4000));
+        follow(&cluster, &source.address(), "")
+    });
+    write_at_random(&source, 1, 1000);
+    finish(running).omits("still being written");
+    assert_eq!(contents(&cluster.servers), contents([&source]));
+    trib(&format!("verify {} --from {}", cluster.entry(), source.address())).run().succeeds();
+}
+
+#[test]
+fn a_change_to_a_streams_group_alone_arrives_while_it_runs() {
+    let (cluster, source) = (Cluster::standard(), source_with(0));
+    source.run("xadd s 1-1 a b ; xgroup create s g 0 ; xreadgroup group g ann streams s >");
+    let running = follow(&cluster, &source.address(), "");
+    source.run("xack s g 1-1");
+    eventually("the acknowledgement arrives", || contents(&cluster.servers) == contents([&source]));
+    finish(running);
+}
+
+#[test]
+fn what_happened_behind_a_cut_connection_or_in_a_flush_arrives_and_other_keys_stay() {
+    let (cluster, source) = (Cluster::standard(), source_with(2000));
+    let proxy = Proxy::start(&source.port, Duration::ZERO, &Gate::default());
+    cluster[0].run("set b ours");
+    trib(&format!("import {} --from {} --follow", cluster.entry(), proxy.address())).run().fails("--replace");
+    let running = follow(&cluster, &proxy.address(), "--replace");
+    let key_total = || cluster.servers.iter().map(Server::key_count).sum::<usize>();
+
+    proxy.block_clients(true);
+    write_at_random(&source, 2, 500);
+    source.run("del key:1999 key:1998");
+    proxy.block_clients(false);
+    eventually("the deletions arrive", || key_total() == source.key_count() + 1);
+    source.run("set b theirs ; del b ; flushall ; set after flush");
+    cluster[0].run("set {b}kept ours");
+    finish(running).says("a connection was lost");
+    assert_eq!(cluster[0].get::<String>("get {b}kept"), "ours");
+    cluster[0].run("del b {b}kept");
+    assert_eq!(contents(&cluster.servers), contents([&source]));
+}
+
+#[test]
+fn the_source_is_never_changed_and_other_databases_and_patterns_are_kept_apart() {
+    let (cluster, source) = (Cluster::standard(), source_with(100));
+    source.run("select 1 ; mset key:1 one other x");
+    let running = follow(&cluster, &source.address(), "--from-db 1 --match key:*");
+    source.run("del key:1 ; set key:2 zero ; select 1 ; mset key:3 three another y");
+    let changes = source.field("info persistence", "rdb_changes_since_last_save");
+    finish(running).says("2 keys");
+    assert_eq!(contents(&cluster.servers).into_keys().collect::<Vec<_>>(), ["key:1", "key:3"]);
+    assert_eq!(
+        (source.field("info persistence", "rdb_changes_since_last_save"), calls(&source, "config|set")),
+        (changes, 0)
+    );
+}
+
+#[test]
+fn a_cluster_is_followed_while_both_sides_reshard() {
+    let (cluster, source) = (Cluster::standard(), Cluster::standard());
+    source.fill(3000, 20);
+    let running = follow(&cluster, &source.entry(), "--from-cluster");
+    let workload = testbed::Workload::start(&source, &[0, 500, 999, 9000], 1);
+    crate::support::reshard(&source, 0, 1, 1000, "").run().succeeds();
+    crate::support::reshard(&cluster, 0, 2, 1000, "").run().fails("Another redis-trib run");
+    crate::support::reshard(&cluster, 0, 2, 1000, "--force").run().succeeds();
+    workload.await_writes(200);
+    let audit = workload.stop();
+    finish(running);
+    audit.assert_nothing_lost(&cluster);
+    assert_eq!(contents(&cluster.servers), contents(&source.servers));
+}
+
+#[test]
+fn a_source_that_restarts_empty_does_not_empty_the_cluster() {
+    let (cluster, mut source) = (Cluster::standard(), source_with(500));
+    let running = follow(&cluster, &source.address(), "");
+    source.kill();
+    source.start();
+    running.finish().fails("has restarted with 0 keys");
+    cluster.assert_filled(500, 20);
+}

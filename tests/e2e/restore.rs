@@ -1,0 +1,199 @@
+//! `restore` and `import --from-file`, on files that real servers write.
+
+use std::fs;
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+use testbed::{
+    Cluster, Flavour, Outcome, Program, Role, Server, Setup, contents, fill_with_every_type, key_in,
+};
+
+use crate::support::{LIBRARY, file_names, source_with, trib};
+
+const HALVES: [Role; 2] = [Role::Master("0-99 8000-16383"), Role::Master("100-7999")];
+
+fn back_up(cluster: &Cluster) -> TempDir {
+    let directory = TempDir::new().unwrap();
+    trib(&format!("backup {} {}", cluster.entry(), directory.path().display())).run().exits(0);
+    directory
+}
+
+fn restore(cluster: &Cluster, directory: &TempDir, options: &str) -> Outcome {
+    trib(&format!("restore {} {} --yes {options}", cluster.entry(), directory.path().display())).run()
+}
+
+fn import_file(cluster: &Cluster, source: &Server, options: &str) -> Outcome {
+    source.run("save");
+    trib(&format!(
+        "import {} --from-file {}/dump.rdb {options}",
+        cluster.entry(),
+        source.directory().display()
+    ))
+    .run()
+}
+
+fn rdb_of(directory: &TempDir, node: usize) -> PathBuf {
+    let name = file_names(directory.path()).into_iter().find(|name| name.contains(&Cluster::preset_id(node)));
+    directory.path().join(name.unwrap())
+}
+
+fn key_total(cluster: &Cluster) -> usize {
+    cluster.masters().map(Server::key_count).sum()
+}
+
+#[test]
+fn every_server_has_every_type_restored_onto_another_shape() {
+    let (old, new) = (Cluster::standard(), Cluster::start(&Setup::default(), &HALVES));
+    old.fill(3000, 10);
+    for (node, slot) in [(0, 5), (1, 6000), (2, 16383)] {
+        fill_with_every_type(&old[node], &key_in(slot, ""));
+    }
+    let has_functions = old[0].try_run(&format!("function load {LIBRARY}")).is_ok();
+    let backup = back_up(&old);
+    trib(&format!("restore {} {}", new.entry(), backup.path().display())).run().fails("Plan: load");
+    assert_eq!(key_total(&new), 0);
+
+    restore(&new, &backup, "").succeeds().says(&format!("Loaded {} keys", key_total(&old)));
+    assert_eq!(contents(&new.servers), contents(&old.servers));
+    assert!(!has_functions || new.servers.iter().all(|server| server.get::<u8>("fcall answer 0") == 42));
+    trib(&format!("verify {} --from {}", new.entry(), old.entry())).run().succeeds();
+}
+
+#[test]
+fn every_server_has_its_dump_file_imported_with_or_without_compression_and_checksum() {
+    for options in ["", "rdbcompression no\nrdbchecksum no\nmaxmemory-policy allkeys-lru"] {
+        let (source, cluster) = (Setup::default().standalone().with(options).start(), Cluster::standard());
+        fill_with_every_type(&source, "");
+        source.run("select 3 ; set elsewhere 1");
+        import_file(&cluster, &source, "").succeeds().says("DB 3 holds 1 keys");
+        assert_eq!(contents(&cluster.servers), contents([&source]));
+        import_file(&cluster, &source, "--from-db 3").succeeds().says("Loaded 1 keys");
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn old_files_load_into_new_servers_and_new_types_are_refused_by_old_ones() {
+    let setup = |name: &str| Setup::of(Flavour::named(name));
+    let filled = |name: &str| {
+        let source = setup(name).standalone().start();
+        fill_with_every_type(&source, "");
+        source
+    };
+    for (old, new) in [("redis-3.2", "redis-8.10"), ("redis-5.0", "valkey-9.1"), ("valkey-8.0", "redis-8.10")]
+    {
+        let (source, cluster) = (filled(old), Cluster::thirds(&setup(new), &[]));
+        import_file(&cluster, &source, "").succeeds();
+        assert_eq!(contents(&cluster.servers), contents([&source]), "{old} to {new}");
+    }
+    for (new, old) in
+        [("redis-8.10", "valkey-9.1"), ("valkey-9.1", "redis-8.10"), ("valkey-8.0", "redis-3.2")]
+    {
+        let (source, cluster) = (filled(new), Cluster::thirds(&setup(old), &[]));
+        import_file(&cluster, &source, "").fails("cannot read key");
+        assert_eq!(key_total(&cluster), 0);
+        import_file(&cluster, &source, "--match text").succeeds();
+        assert!(key_total(&cluster) > 0);
+    }
+    let (source, cluster) = (filled("redis-8.10"), Cluster::standard());
+    import_file(&cluster, &source, "--match vectors").fails("module type vectorset");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn valkeys_databases_are_restored_or_refused() {
+    let setup = Setup::of(Flavour::named("valkey-9.1")).with("cluster-databases 4");
+    let (old, new, single) =
+        (Cluster::thirds(&setup, &[]), Cluster::start(&setup, &HALVES), Cluster::standard());
+    old[0].run("set b zero ; select 2 ; set b two");
+    let backup = back_up(&old);
+    restore(&single, &backup, "").fails("database 2");
+    assert_eq!(key_total(&single), 0);
+    restore(&new, &backup, "").succeeds();
+    assert_eq!(["get b", "select 2 ; get b"].map(|line| new[1].get::<String>(line)), ["zero", "two"]);
+}
+
+#[test]
+fn a_key_in_two_files_of_redis_clis_backup_is_taken_from_its_owner() {
+    let (old, backup) = (Cluster::standard(), TempDir::new().unwrap());
+    // The importer's file is read first in one slot, and last in the other.
+    for (slot, owner, importer) in [(1, 0, 1), (6000, 1, 0)] {
+        old[owner].put(slot, "both", 1, "served");
+        old.open_slot(slot, owner, importer);
+        old[importer].put(slot, "both", 1, "stale");
+        old[importer].put(slot, "moved", 1, "served");
+    }
+    Program::new("redis-cli", &format!("--cluster backup {} {}", old.entry(), backup.path().display()))
+        .run()
+        .exits(0);
+    for options in ["", "--replace", "--skip-existing"] {
+        let new = Cluster::start(&Setup::default(), &HALVES);
+        restore(&new, &backup, options).succeeds().says("Loaded 4 keys");
+        assert!(contents(&new.servers).values().all(|value| value.contains("served")), "{options}");
+    }
+}
+
+#[test]
+fn existing_keys_stop_it_unless_it_is_told_what_to_do() {
+    let (cluster, source) = (Cluster::standard(), source_with(500));
+    cluster.fill(3, 5);
+    import_file(&cluster, &source, "").fails("already has 3 of these keys").says("key:2");
+    cluster.assert_filled(3, 5);
+    import_file(&cluster, &source, "--skip-existing").succeeds().says("Skipped 3").says("Loaded 497");
+    cluster.assert_values(3, 5);
+    import_file(&cluster, &source, "--replace").succeeds();
+    cluster.assert_filled(500, 20);
+}
+
+#[test]
+fn a_backup_that_is_damaged_or_incomplete_writes_nothing() {
+    let (old, new) = (Cluster::standard(), Cluster::standard());
+    old.fill(3000, 100);
+    let backup = back_up(&old);
+    let (last, manifest) = (rdb_of(&backup, 2), backup.path().join("nodes.json"));
+    let whole = fs::read(&last).unwrap();
+    let mut flipped = whole.clone();
+    flipped[whole.len() - 20] ^= 1;
+    for (bytes, cause) in [
+        (&whole[..whole.len() / 2], "cut short, or a length is damaged, at offset"),
+        (&flipped[..], "fails its checksum"),
+        (&[b"REDIS0099", &whole[9..]].concat(), "version 99 is newer"),
+        (b"\x1f\x8b packed", "does not start like an RDB file"),
+    ] {
+        fs::write(&last, bytes).unwrap();
+        restore(&new, &backup, "--force").fails(cause).says(&last.display().to_string());
+    }
+    fs::remove_file(&last).unwrap();
+    restore(&new, &backup, "").fails("no file for slots 10923-16383");
+    restore(&new, &TempDir::new().unwrap(), "").fails("nodes.json");
+    assert_eq!(key_total(&new), 0);
+
+    // As an editor on Windows saves it.
+    fs::write(
+        &manifest,
+        format!("\u{feff}{}\r\n", fs::read_to_string(&manifest).unwrap().replace('\n', "\r\n")),
+    )
+    .unwrap();
+    restore(&new, &backup, "--force").succeeds();
+    assert_eq!(contents(&new.servers), contents(&old.servers[..2]));
+}
+
+#[test]
+fn a_master_without_room_stops_it_before_any_eviction() {
+    let (cluster, source) = (Cluster::standard(), source_with(0));
+    source.fill(&Vec::from_iter(0..3000), 4000);
+    cluster[1].run("config set maxmemory 3mb maxmemory-policy allkeys-lru");
+    import_file(&cluster, &source, "").fails("below its maxmemory");
+    assert_eq!(key_total(&cluster), 0);
+}
+
+#[test]
+fn keys_that_expired_in_the_file_are_left_out() {
+    let (cluster, source) = (Cluster::standard(), source_with(1));
+    source.run("set brief v px 1500 ; save");
+    let file = fs::read(source.directory().join("dump.rdb")).unwrap();
+    testbed::eventually("the key expires", || !source.get::<bool>("exists brief"));
+    let path = source.directory().join("with space.rdb");
+    fs::write(&path, file).unwrap();
+    trib(&format!("import {} --from-file {path:?}", cluster.entry())).run().succeeds().says("Loaded 1 keys");
+}

@@ -1,0 +1,89 @@
+//! `verify`.
+
+use testbed::{Cluster, Flavour, Outcome, Role, Server, Setup, fill_with_every_type};
+
+use crate::support::{json, source_with, trib};
+
+fn verify(cluster: &Cluster, source: &Server, options: &str) -> Outcome {
+    trib(&format!("verify {} --from {} {options}", cluster.entry(), source.address())).run()
+}
+
+fn one_master(setup: &Setup) -> Cluster {
+    Cluster::start(setup, &[Role::Master("0-16383")])
+}
+
+/// Each difference as `KIND KEY`.
+fn differences(cluster: &Cluster, source: &Server) -> Vec<String> {
+    let document = json(&format!("verify {} --from {}", cluster.entry(), source.address()));
+    let line = |found: &serde_json::Value| format!("{} {}", found["kind"], found["key"]).replace('"', "");
+    let mut lines: Vec<String> =
+        document["result"]["differences"].as_array().unwrap().iter().map(line).collect();
+    lines.sort();
+    assert_eq!(document["ok"], lines.is_empty());
+    lines
+}
+
+#[test]
+fn equal_content_passes_in_any_encoding_and_each_kind_of_difference_is_listed() {
+    let unpacked = "hash-max-listpack-entries 0\nzset-max-listpack-entries 0\nset-max-intset-entries 0\nlist-max-listpack-size 1\nrdbcompression no";
+    let (cluster, source) = (one_master(&Setup::default().with(unpacked)), source_with(0));
+    fill_with_every_type(&source, "");
+    fill_with_every_type(&cluster[0], "");
+    verify(&cluster, &source, "").succeeds().says("[OK] No difference");
+
+    cluster[0]
+        .run("del text ; set added 1 ; del list ; set list x ; hset big-hash 0 other ; persist expiring");
+    cluster[0]
+        .run("zincrby scores 0.001 c ; rpoplpush long-list long-list ; xack stream one 2-1 ; expire set 500");
+    assert_eq!(
+        differences(&cluster, &source),
+        [
+            "extra added",
+            "groups stream",
+            "missing text",
+            "ttl expiring",
+            "ttl set",
+            "type list",
+            "value big-hash",
+            "value long-list",
+            "value scores"
+        ]
+    );
+    verify(&cluster, &source, "--match t*").fails("missing: text").says("1 difference(s)");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn field_lifetimes_are_compared_across_products() {
+    let cluster = one_master(&Setup::of(Flavour::named("valkey-9.1")));
+    let source = Setup::of(Flavour::named("redis-8.10")).standalone().start();
+    [&source, &cluster[0]]
+        .iter()
+        .for_each(|server| server.run("hset h a 1 b 2 ; hexpireat h 4102444800 fields 1 a"));
+    assert_eq!(differences(&cluster, &source), [""; 0]);
+    cluster[0].run("hpersist h fields 1 a");
+    assert_eq!(differences(&cluster, &source), ["field-ttl h"]);
+}
+
+#[test]
+fn a_write_that_arrives_late_is_no_difference() {
+    let (cluster, source) = (one_master(&Setup::default()), source_with(0));
+    source.run("set late new");
+    let mut monitor = cluster[0].connect();
+    redis::cmd("MONITOR").exec(&mut monitor).unwrap();
+    let running = trib(&format!("verify {} --from {}", cluster.entry(), source.address())).spawn();
+    while !format!("{:?}", monitor.recv_response().unwrap()).contains("PTTL") {}
+    cluster[0].run("set late new");
+    running.finish().succeeds();
+}
+
+#[test]
+fn a_sample_looks_at_few_keys_and_says_so() {
+    let (cluster, source) = (Cluster::standard(), source_with(5000));
+    cluster.fill(5000, 20);
+    verify(&cluster, &source, "--sample 50").succeeds().says("a sample of");
+    assert!(crate::support::calls(&source, "dump") <= 50);
+    cluster.fill(5000, 21);
+    verify(&cluster, &source, "--sample 50").fails("the values differ");
+    verify(&cluster, &cluster[1], "").fails("is the cluster itself");
+}
