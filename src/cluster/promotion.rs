@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{ClusterManager, Wait, command};
+use super::{ClusterManager, ClusterNode, NodeError, Wait, command};
 use crate::plan::failover::{Mode, Promotion};
 use crate::problem::Problem;
 use crate::topology::{LinkState, NodeId, SLOT_COUNT};
@@ -58,11 +58,7 @@ impl ClusterManager {
             return Err(Problem::new(what, "Run doctor, then the failover again.").into());
         }
         let node = self.node(replica)?;
-        node.run(match mode {
-            Mode::Coordinated => command!("CLUSTER", "FAILOVER"),
-            Mode::Force => command!("CLUSTER", "FAILOVER", "FORCE"),
-            Mode::Takeover => command!("CLUSTER", "FAILOVER", "TAKEOVER"),
-        })?;
+        request_election(node, mode)?;
         let mut wait = Wait::up_to(ELECTION);
         while !node.persist(|node| node.view())?.own().is_master() {
             if !wait.again() {
@@ -87,5 +83,23 @@ impl ClusterManager {
             }
         }
         if self.snapshot().covered().len() == SLOT_COUNT { self.await_service() } else { Ok(()) }
+    }
+}
+
+fn request_election(replica: &mut ClusterNode, mode: Mode) -> Result<(), NodeError> {
+    let option = match mode {
+        Mode::Coordinated => None,
+        Mode::Force => Some("FORCE"),
+        Mode::Takeover => Some("TAKEOVER"),
+    };
+    let mut wait = Wait::up_to(replica.timeouts().connect);
+    loop {
+        match replica.run(command!("CLUSTER", "FAILOVER", option)) {
+            // It also says so while its bus link reconnects, as that does after a MEET.
+            Err(error)
+                if error.refusal().is_some_and(|text| text.contains("is down or failed")) && wait.again() => {
+            }
+            outcome => return outcome,
+        }
     }
 }

@@ -35,6 +35,7 @@ pub fn run(context: &mut Context, args: &CallArgs) -> Result<()> {
         failed.extend(matches!(reply, Err(_) | Ok(Value::ServerError(_))).then_some(id));
     }
     if context.proceeds() && args.fail_on_error && !failed.is_empty() {
+        failed.sort_unstable();
         let nodes: Vec<String> = failed.into_iter().map(|id| cluster.snapshot().label(id)).collect();
         let what = format!("The command failed on {}, or did not get there.", nodes.join(", "));
         return Err(Problem::new(what, "The other nodes have carried it out.").into());

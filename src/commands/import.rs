@@ -23,6 +23,9 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     let mut source = source::open(context, &connector, (from, &args.source), args.source.from_cluster)?;
     let mut target = Router::of_cluster(&context.connector, cluster.snapshot());
     source::require_distinct(&mut source, &mut target)?;
+    if !args.copy && !args.follow {
+        source::require_closed_slots(&mut source)?;
+    }
     let databases = import::databases(&mut source)?;
     let keys = context.ui.import_begins(source.database(), &databases);
     if args.follow {

@@ -73,3 +73,16 @@ pub fn require_distinct(source: &mut Router, target: &mut Router) -> Result<()> 
     }
     Ok(())
 }
+
+/// In an open slot, the transaction that guards a key's deletion would be redirected half-way.
+pub fn require_closed_slots(source: &mut Router) -> Result<()> {
+    for master in if source.is_cluster() { source.masters() } else { Vec::new() } {
+        let open = source.node(&master)?.view()?.own().open_slots();
+        if !open.is_empty() {
+            let what =
+                format!("Source {master} has slots {open} open, so keys cannot safely be taken off it.");
+            return Err(Problem::new(what, "Run fix on the source, or add --copy.").into());
+        }
+    }
+    Ok(())
+}

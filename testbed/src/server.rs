@@ -120,6 +120,8 @@ impl Setup {
             format!("port {}", port.number),
             format!("bind {}", self.host),
             format!("dir {:?}", directory.path()),
+            // Nodes on other loopback addresses count as remote.
+            "protected-mode no".to_owned(),
             "logfile log".to_owned(),
             "save \"\"".to_owned(),
         ];
@@ -128,7 +130,6 @@ impl Setup {
         }
         if self.host.starts_with("127.") && self.host != "127.0.0.1" {
             // Peers learn a node's address from its connections, which must come from that address.
-            lines.push("protected-mode no".to_owned());
             lines.extend((self.flavour.version >= (7, 0)).then(|| format!("bind-source-addr {}", self.host)));
         }
         lines.extend(self.lines.iter().cloned());

@@ -73,8 +73,9 @@ fn keys_of_open_slots_are_found_and_placed_by_redirection() {
     source.open_slot(6, 0, 1);
     source[1].put(6, "moved", 3, "v");
     cluster.open_slot(6, 0, 2);
-    import(&cluster, &source.entry(), "--from-cluster").succeeds();
-    assert_eq!((cluster[2].key_count(), source[0].key_count() + source[1].key_count()), (5, 0));
+    import(&cluster, &source.entry(), "--from-cluster").fails("Run fix on the source");
+    import(&cluster, &source.entry(), "--from-cluster --copy").succeeds();
+    assert_eq!(cluster[2].key_count(), 5);
 
     let standalone = source_with(100);
     cluster.open_slot(slot_of("key:0"), 0, 1);

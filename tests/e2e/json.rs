@@ -10,14 +10,14 @@ use crate::support::{cli, document, json, quick, source_with, trib};
 const MEASURED: [&str; 5] = ["bytes", "used_bytes", "version", "before", "after"];
 
 /// Lists of these are in the order in which a server names its peers.
-const UNORDERED: [&str; 4] = ["replies", "timeouts", "files", "findings"];
+const UNORDERED: [&str; 8] = ["replies", "timeouts", "files", "findings", "keys", "nodes", "notes", "loads"];
 
 fn steady(name: &str, value: &mut Value) {
     match value {
         Value::Object(fields) => fields.iter_mut().for_each(|(name, value)| steady(name, value)),
         Value::Array(items) => {
             items.iter_mut().for_each(|item| steady("", item));
-            if UNORDERED.contains(&name) || name == "keys" || name == "nodes" {
+            if UNORDERED.contains(&name) {
                 items.sort_by_key(Value::to_string);
             }
         }
@@ -74,7 +74,7 @@ fn reading_and_moving() {
         "check @0",
         "info @0",
         "doctor @0",
-        "call @0 --only-masters --fail-on-error get key:0",
+        "call @0 --only-masters --fail-on-error strlen key:0",
         "set-timeout @0 15000",
         "reshard @0 --from aaaa --to bbbb --slots 100",
         "reshard @0 --from aaaa --to bbbb --slots 100 --yes",

@@ -150,7 +150,7 @@ fn failure_domains(
     if let Some((name, masters)) = domains.first_key_value().filter(|_| domains.len() == 1) {
         // A cluster on one machine is mostly a trial, and its owner knows.
         let remedy = Remedy::new("Start replicas elsewhere and add each", "add-node", &["--slave"]);
-        let what = format!("Every master is in {noun} {name}, and no other {noun} is known.");
+        let what = format!("All masters share {noun} {name}, and no other {noun} is known.");
         return vec![Finding {
             kind: "single-place",
             severity: Severity::Warning,
