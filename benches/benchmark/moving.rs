@@ -6,7 +6,7 @@ use testbed::{Cluster, Flavour, Gate, PATIENCE, Role, Setup, THIRDS};
 
 use crate::measure::{Bench, OURS, REDIS_CLI, REDIS_CLI_1000, Sample, Tool, time, with_bystander};
 
-const MILLION: usize = 1_000_000;
+pub const MILLION: usize = 1_000_000;
 const BARE: Tool = Tool::Other("CLUSTER MIGRATESLOTS");
 const BY_KEYS: Tool = Tool::Ours("--cluster-engine keys");
 const ALL: [Tool; 3] = [OURS, REDIS_CLI, REDIS_CLI_1000];

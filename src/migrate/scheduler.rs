@@ -119,10 +119,13 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             }
         }
     };
-    tasks
-        .chunks_mut(MOST_SURVEYS_AT_ONCE)
-        .flat_map(|tasks| in_parallel(tasks, survey))
-        .collect::<Result<()>>()?;
+    // A survey tries a MIGRATE, and two nodes that MIGRATE to each other both block until it times out.
+    for phase in moves::phases(moves) {
+        for steps in phase.chunks(MOST_SURVEYS_AT_ONCE) {
+            let tasks = tasks.iter_mut().filter(|task| steps.contains(&task.step));
+            in_parallel(tasks, survey).into_iter().collect::<Result<()>>()?;
+        }
+    }
     if !options.force {
         preflight::test_memory(&mut tasks)?;
     }

@@ -54,9 +54,7 @@ pub fn plan(masters: &[Holding], loads: &[u64], goal: &Goal) -> Result<LoadPlan,
     let mut packing = Packing::new(masters, loads, goal);
     packing.set_shares();
     packing.evacuate();
-    if packing.bins.iter().any(|bin| bin.is_off(goal.threshold)) {
-        while packing.pack() | packing.improve(goal.threshold) {}
-    }
+    while packing.pack(goal.threshold) | packing.improve(goal.threshold) {}
     packing.bridge_gaps();
     Ok(packing.into_plan(goal.threshold))
 }
@@ -180,9 +178,23 @@ impl<'a> Packing<'a> {
         }
     }
 
-    /// Moves slots without taking anyone past its share. Returns whether it moved any.
-    fn pack(&mut self) -> bool {
-        let givers: Vec<usize> = (0..self.bins.len()).filter(|&bin| self.bins[bin].excess >= 1.0).collect();
+    /// Unless all are within the threshold, moves slots without taking anyone past its share.
+    /// Returns whether it moved any.
+    fn pack(&mut self, threshold: f64) -> bool {
+        if !self.bins.iter().any(|bin| bin.is_off(threshold)) {
+            return false;
+        }
+        let mut givers: Vec<usize> =
+            (0..self.bins.len()).filter(|&bin| self.bins[bin].excess >= 1.0).collect();
+        // Surpluses that together come to little against the threshold are not worth a move.
+        let least_share =
+            self.bins.iter().map(|bin| bin.share).filter(|&share| share > 0.0).fold(f64::MAX, f64::min);
+        let mut slack = least_share * threshold / 100.0 / 4.0;
+        givers.sort_by(|&a, &b| self.bins[a].excess.total_cmp(&self.bins[b].excess));
+        givers.retain(|&giver| {
+            slack -= self.bins[giver].excess;
+            slack < 0.0
+        });
         givers.into_iter().filter(|&giver| self.shed(giver, false)).count() > 0
     }
 

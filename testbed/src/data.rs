@@ -36,15 +36,20 @@ fn numbered_value(number: usize, bytes: usize) -> Vec<u8> {
     value
 }
 
+/// Sets `key:<number>` for each number.
+pub fn filling(numbers: &[usize], bytes: usize) -> redis::Pipeline {
+    let mut pipeline = redis::pipe();
+    for &number in numbers {
+        pipeline.cmd("SET").arg(numbered_key(number)).arg(numbered_value(number, bytes));
+    }
+    pipeline
+}
+
 impl Server {
     pub fn fill(&self, numbers: &[usize], bytes: usize) {
         let mut connection = self.connect();
         for chunk in numbers.chunks(PIPELINE_BYTES / (bytes + 100) + 1) {
-            let mut pipeline = redis::pipe();
-            for &number in chunk {
-                pipeline.cmd("SET").arg(numbered_key(number)).arg(numbered_value(number, bytes));
-            }
-            pipeline.exec(&mut connection).unwrap();
+            filling(chunk, bytes).exec(&mut connection).unwrap();
         }
     }
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use cluster::{Cluster, Role, THIRDS};
-pub use data::{key_in, slot_of};
+pub use data::{filling, key_in, slot_of};
 pub use port::Port;
 pub use program::{Outcome, Program, Running};
 pub use proxy::{Gate, Proxy};

@@ -1,6 +1,8 @@
 //! `del-node --drain`, `add-node --rebalance`, `reshard --slot-range`, and rebalance's `--by` and `--defrag`.
 
-use testbed::{Cluster, Flavour, Role, Server, Setup, Workload, eventually, key_in};
+use std::time::Duration;
+
+use testbed::{Cluster, Flavour, Gate, Role, Server, Setup, Workload, eventually, key_in};
 
 use crate::support::{cli, json, quick, spread_slots, trib};
 
@@ -98,7 +100,7 @@ fn evens_out_memory(setup: &Setup) {
     let rebalance =
         |by: &str| trib(&format!("rebalance {} --by {by} --yes", cluster.entry())).run().succeeds();
     rebalance("keys").says("No rebalancing needed");
-    rebalance("memory");
+    rebalance("memory").says("40 slots were moved");
     for server in &cluster.servers {
         assert_eq!(server.owned_slots().iter().filter(|&&slot| slot < 60).count(), 20);
     }
@@ -143,4 +145,15 @@ fn defrag_ends_with_one_range_each_under_writes() {
     assert!(cluster.servers.iter().all(|server| !server.slots().contains(' ')));
     cluster.assert_values(3000, 10);
     defrag().says("Nothing to move");
+}
+
+/// The delay makes sure that two MIGRATEs which start together would cross.
+#[test]
+fn two_masters_that_swap_slots_never_send_to_each_other_at_once() {
+    let roles = ["0-8190 16383", "8191-16382"].map(Role::Master);
+    let cluster = Cluster::proxied(&Setup::default(), &roles, Duration::from_millis(40), &Gate::default());
+    cluster[0].put(16383, "a", 1, "v");
+    cluster[1].put(8191, "b", 1, "v");
+    trib(&format!("rebalance {} --defrag --threshold 0 --yes", cluster.entry())).run().succeeds();
+    assert_eq!(cluster[0].slots(), "0-8191");
 }
