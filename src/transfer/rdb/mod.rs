@@ -30,6 +30,8 @@ const EXPIRY_SECONDS: u8 = 253;
 const DATABASE: u8 = 254;
 pub const END: u8 = 255;
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
+/// Several files are read at once, and each must not hold on to room for its largest value.
+const KEPT_PAYLOAD_BYTES: usize = 1 << 20;
 
 #[derive(Debug)]
 pub enum Record<'a> {
@@ -98,6 +100,7 @@ impl<R: Read> Walker<R> {
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>, RdbError> {
         let mut expires_at = None;
         self.payload.clear();
+        self.payload.shrink_to(KEPT_PAYLOAD_BYTES);
         loop {
             let input = &mut self.input;
             match input.byte()? {

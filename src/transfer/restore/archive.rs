@@ -121,11 +121,17 @@ impl Part {
         Ok(Self { path, slots, file, bytes: about.len() })
     }
 
-    pub fn walk(&self, wants_payloads: bool, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
+    /// From the start. All of a part's readers share one position, so only the latest may be used.
+    pub fn read(&self, wants_payloads: bool) -> Result<Reader<'_>> {
         std::io::Seek::rewind(&mut &self.file)?;
-        let mut walker =
+        let walker =
             Walker::new(&self.file, self.bytes, wants_payloads).map_err(|error| self.damaged(&error))?;
-        while let Some(record) = walker.next_record().map_err(|error| self.damaged(&error))? {
+        Ok(Reader { part: self, walker })
+    }
+
+    pub fn walk(&self, wants_payloads: bool, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
+        let mut reader = self.read(wants_payloads)?;
+        while let Some(record) = reader.next_record()? {
             each(record)?;
         }
         Ok(())
@@ -140,5 +146,16 @@ impl Part {
             _ => "Copy the file again, or use another backup.",
         };
         Problem::new(format!("Cannot load '{}': {error}.", self.path.display()), next)
+    }
+}
+
+pub struct Reader<'a> {
+    pub part: &'a Part,
+    walker: Walker<&'a File>,
+}
+
+impl Reader<'_> {
+    pub fn next_record(&mut self) -> Result<Option<Record<'_>>, Problem> {
+        self.walker.next_record().map_err(|error| self.part.damaged(&error))
     }
 }

@@ -1,8 +1,10 @@
 //! The second pass: sends each value with RESTORE, reading one batch while the servers take the last.
 
+use std::collections::VecDeque;
+
 use anyhow::Result;
 
-use super::archive::Part;
+use super::archive::{Part, Reader};
 use super::{Archive, Options, Survey, has_expired, now_in_milliseconds};
 use crate::cluster::{Batch, ClusterManager, NodeError, Pending, Router};
 use crate::problem::Problem;
@@ -13,6 +15,7 @@ use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 
 const BATCH_KEYS: usize = 4096;
+const FILES_AT_ONCE: usize = 8;
 const BATCH_BYTES: usize = 1 << 20;
 const AGAIN: &str = "Some keys are loaded. Run it again with --replace or --skip-existing for the rest.";
 
@@ -76,7 +79,7 @@ pub fn load(
             .iter()
             .enumerate()
             .filter(|(position, _)| !loads_strays || survey.with_strays.contains(position));
-        parts.into_iter().try_for_each(|(_, part)| loader.load_part(part))?;
+        loader.load_parts(parts.map(|(_, part)| part))?;
     }
     // A master that has gone meanwhile cannot be asked, and its keys were acknowledged.
     if let Ok(evicted) = evictions(cluster)
@@ -108,14 +111,33 @@ fn load_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Exist
 }
 
 impl Loader<'_> {
-    fn load_part(&mut self, part: &Part) -> Result<()> {
-        part.walk(true, |record| match record {
-            Record::Key(entry) if part.slots.contains(Slot::of_key(entry.name)) != self.loads_strays => {
-                self.add(&entry)
+    /// Files take turns: the keys of one mostly go to one master, and the others would stand idle.
+    fn load_parts<'p>(&mut self, mut waiting: impl Iterator<Item = &'p Part>) -> Result<()> {
+        let mut readers = VecDeque::new();
+        loop {
+            for part in waiting.by_ref().take(FILES_AT_ONCE - readers.len()) {
+                readers.push_back(part.read(true)?);
             }
-            _ => Ok(()),
-        })?;
-        self.drain()
+            let Some(mut reader) = readers.pop_front() else { return self.drain() };
+            if self.take_turn(&mut reader)? {
+                readers.push_back(reader);
+            }
+        }
+    }
+
+    /// Returns whether the file has more.
+    fn take_turn(&mut self, reader: &mut Reader) -> Result<bool> {
+        let slots = &reader.part.slots;
+        for _ in 0..BATCH_KEYS / FILES_AT_ONCE {
+            match reader.next_record()? {
+                Some(Record::Key(entry)) if slots.contains(Slot::of_key(entry.name)) != self.loads_strays => {
+                    self.add(&entry)?
+                }
+                Some(_) => {}
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     fn add(&mut self, entry: &Entry) -> Result<()> {
