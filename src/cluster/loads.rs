@@ -24,14 +24,20 @@ pub struct Estimate {
     pub bytes: u64,
 }
 
+/// Each of a node's own slots, with its figures by name.
+pub(super) type SlotStats = Vec<(usize, HashMap<String, u64>)>;
+
+pub(super) fn slot_stats_command() -> redis::Cmd {
+    command!("CLUSTER", "SLOT-STATS", "SLOTSRANGE", Slot::FIRST, Slot::LAST)
+}
+
 impl ClusterNode {
     /// One figure of SLOT-STATS for the node's own slots, where it has the command and keeps the figure.
     fn slot_stats(&mut self, figure: &str) -> Result<Option<SlotKeys>, NodeError> {
         if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
             return Ok(None);
         }
-        let listing = command!("CLUSTER", "SLOT-STATS", "SLOTSRANGE", Slot::FIRST, Slot::LAST);
-        let rows: Option<Vec<(usize, HashMap<String, u64>)>> = self.optional(listing)?;
+        let rows: Option<SlotStats> = self.optional(slot_stats_command())?;
         let row =
             |(slot, figures): (usize, HashMap<String, u64>)| Some((Slot::new(slot)?, *figures.get(figure)?));
         Ok(rows.and_then(|rows| rows.into_iter().map(row).collect()))

@@ -1,6 +1,7 @@
 //! Reads what `doctor` needs to know of a node, changing nothing.
 
-use super::{ClusterNode, Info, JobApi, NodeError, command};
+use super::loads::{SlotStats, slot_stats_command};
+use super::{ClusterNode, JobApi, NodeError, command};
 use crate::topology::{Member, SlotSet, Vitals};
 
 impl ClusterNode {
@@ -30,20 +31,22 @@ impl ClusterNode {
             let strays =
                 self.count_keys(&(&(&SlotSet::all() - member.slots()) - &member.own().open_slots()))?;
             vitals.stray_keys =
-                strays.values().fold(self.hidden_keys()?, |sum, &keys| sum.saturating_add(keys));
+                strays.values().fold(self.hidden_keys(member)?, |sum, &keys| sum.saturating_add(keys));
             vitals.stray_slots = strays.into_keys().collect();
         }
         Ok(vitals)
     }
 
-    /// From 8.4, Redis leaves keys of slots that are not its own out of DBSIZE, but not out of INFO.
-    fn hidden_keys(&mut self) -> Result<u64, NodeError> {
-        if self.job_api()? != Some(JobApi::Redis) {
+    /// From 8.4, Redis shows the keys of slots that are not its own only in its total.
+    fn hidden_keys(&mut self, member: &Member) -> Result<u64, NodeError> {
+        if self.job_api()? != Some(JobApi::Redis) || !member.own().importing.is_empty() {
             return Ok(0);
         }
         // One write reaches the server whole, so no client's command comes between the two.
-        let mut replies = self.pipeline(&[command!("INFO", "keyspace"), command!("DBSIZE")])?.into_iter();
-        let (Some(all), Some(served)) = (replies.next(), replies.next()) else { return Ok(0) };
-        Ok(self.convert::<Info>(all)?.key_count().saturating_sub(self.convert(served)?))
+        let mut replies = self.pipeline(&[command!("DBSIZE"), slot_stats_command()])?.into_iter();
+        let (Some(total), Some(Ok(own))) = (replies.next(), replies.next()) else { return Ok(0) };
+        let own: SlotStats = self.convert(Ok(own))?;
+        let counts = own.iter().filter_map(|(_, figures)| figures.get("key-count"));
+        Ok(counts.fold(self.convert(total)?, |left: u64, &keys| left.saturating_sub(keys)))
     }
 }

@@ -108,8 +108,12 @@ fn evens_out_memory(setup: &Setup) {
 
 #[test]
 fn every_server_is_balanced_by_keys_and_by_memory() {
-    evens_out_keys(&Setup::default());
-    evens_out_memory(&Setup::default());
+    let setup = Setup::default();
+    evens_out_keys(&setup);
+    // Without MEMORY USAGE, all of a node's keys count as equally large.
+    if setup.flavour.version >= (4, 0) {
+        evens_out_memory(&setup);
+    }
 }
 
 #[test]

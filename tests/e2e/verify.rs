@@ -87,3 +87,15 @@ fn a_sample_looks_at_few_keys_and_says_so() {
     verify(&cluster, &source, "--sample 50").fails("the values differ");
     verify(&cluster, &cluster[1], "").fails("is the cluster itself");
 }
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn vector_sets_are_compared_by_their_elements() {
+    let redis = Setup::of(Flavour::named("redis-8.10"));
+    let (cluster, source) = (one_master(&redis), redis.standalone().start());
+    source.run("vadd v values 2 1 0 east ; vadd v values 2 0 1 north");
+    cluster[0].run("vadd v values 2 0 1 north ; vadd v values 2 1 0 east");
+    assert_eq!(differences(&cluster, &source), [""; 0]);
+    cluster[0].run("vrem v east ; vadd v values 2 1 1 east");
+    assert_eq!(differences(&cluster, &source), ["value v"]);
+}

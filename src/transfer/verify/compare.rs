@@ -78,6 +78,9 @@ pub fn differences(
         let key = &keys[position];
         let difference = match ours {
             _ if kind != other_kind => Some(Difference::Type { source: kind, cluster: other_kind }),
+            None if kind == "vectorset" => {
+                (!has_same_vectors(source, target, key)?).then_some(Difference::Value)
+            }
             None => Some(Difference::Opaque { kind }),
             Some(ours) if Some(&ours) != theirs.as_ref() => Some(Difference::Value),
             Some(ours) if has_field_lifetimes => {
@@ -148,6 +151,29 @@ fn field_expiries(router: &mut Router, key: &[u8], hash: &Content) -> Result<Vec
         expiries.extend(times.into_iter().map(|time| u64::try_from(time).ok()));
     }
     Ok(expiries)
+}
+
+/// A vector set's dump changes with each RESTORE. Its links are left out: they only serve the search.
+fn has_same_vectors(source: &mut Router, target: &mut Router, key: &[u8]) -> Result<bool, NodeError> {
+    let count: usize = ask(source, key, &[b"VCARD", key], &[])?;
+    if count != ask::<usize>(target, key, &[b"VCARD", key], &[])? {
+        return Ok(false);
+    }
+    let names: Vec<Vec<u8>> = ask(source, key, &[b"VRANDMEMBER", key, count.to_string().as_bytes()], &[])?;
+    for names in names.chunks(FIELDS_PER_COMMAND) {
+        let read = |router: &mut Router| {
+            let mut batch = Batch::default();
+            for name in names {
+                batch.push("VEMB", key, &[name, b"RAW"]);
+                batch.push("VGETATTR", key, &[name]);
+            }
+            router.run(batch)?.into_iter().map(unless_changed).collect::<Result<Vec<_>, _>>()
+        };
+        if read(source)? != read(target)? {
+            return Ok(false);
+        }
+    }
+    Ok(names.len() == count)
 }
 
 /// A group's position, its consumers, and each pending entry's ID, consumer and number of deliveries.
