@@ -56,13 +56,14 @@ impl ClusterManager {
         Ok(())
     }
 
-    /// The replica of `master` that has the most of its data, if any has keys.
+    /// The replica of `master` that has the most of its data, if any has keys of its slots.
     pub fn heir_of(&mut self, master: NodeId) -> Result<Option<NodeId>, NodeError> {
+        let slots = self.snapshot().slots_left_with(master);
         let replicas = self.try_on(
             |member| member.own().master == Some(master),
             |node, _| {
                 Ok((
-                    node.info("keyspace")?.key_count() > 0,
+                    !node.count_keys(&slots)?.is_empty(),
                     node.info("replication")?.get::<i64>("slave_repl_offset"),
                 ))
             },

@@ -43,10 +43,19 @@ impl ClusterManager {
     }
 
     fn elect(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<bool> {
-        if self.node(replica)?.view()?.own().is_master() {
+        let view = self.node(replica)?.view()?;
+        if view.own().is_master() {
             return Ok(true);
         }
         // The plan may have waited long for its answer.
+        if view.own().master != Some(master) {
+            let what = format!(
+                "Replica {} no longer follows {}.",
+                self.snapshot().label(replica),
+                self.snapshot().label(master)
+            );
+            return Err(Problem::new(what, "Another failover came in between. Run doctor.").into());
+        }
         if mode == Mode::Coordinated
             && self.links()?.get(&replica).is_none_or(|link| link.state != LinkState::Current)
         {
@@ -58,14 +67,14 @@ impl ClusterManager {
             return Err(Problem::new(what, "Run doctor, then the failover again.").into());
         }
         let node = self.node(replica)?;
-        request_election(node, mode)?;
-        let mut wait = Wait::up_to(ELECTION);
-        while !node.persist(|node| node.view())?.own().is_master() {
-            if !wait.again() {
-                return Ok(false);
-            }
+        // A master that we could not reach may have come back, or be serving everyone but us.
+        let may_hand_over = mode == Mode::Force
+            && view.get(master).is_some_and(|entry| !entry.is_suspected())
+            && node.info("replication")?.text("master_link_status") == Some("up");
+        if may_hand_over && stand_for_election(node, Mode::Coordinated).unwrap_or(false) {
+            return Ok(true);
         }
-        Ok(true)
+        Ok(stand_for_election(node, mode)?)
     }
 
     fn await_shard(&mut self, former: NodeId, was_up: bool) -> Result<()> {
@@ -84,6 +93,18 @@ impl ClusterManager {
         }
         if self.snapshot().covered().len() == SLOT_COUNT { self.await_service() } else { Ok(()) }
     }
+}
+
+/// Returns whether it won.
+fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<bool, NodeError> {
+    request_election(replica, mode)?;
+    let mut wait = Wait::up_to(ELECTION);
+    while !replica.persist(|node| node.view())?.own().is_master() {
+        if !wait.again() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 fn request_election(replica: &mut ClusterNode, mode: Mode) -> Result<(), NodeError> {

@@ -66,7 +66,30 @@ impl ClusterManager {
             |member| !member.is_master(),
             |node, member| node.settled_link(member.own().master.and_then(|master| masters.get(&master))),
         )?;
-        Ok(links.into_iter().collect())
+        let mut links: HashMap<NodeId, Link> = links.into_iter().collect();
+        for replica in self.orphans_with_other_data()? {
+            links.entry(replica).and_modify(|link| link.offset = None);
+        }
+        Ok(links)
+    }
+
+    /// A replica that changed masters keeps its old keys and offset until its first sync, and
+    /// nothing in INFO tells that state from a lost link. Its keys do.
+    fn orphans_with_other_data(&mut self) -> Result<Vec<NodeId>, NodeError> {
+        let snapshot = self.snapshot().clone();
+        let masters: HashMap<NodeId, NodeId> =
+            snapshot.orphans().map(|(orphan, master)| (orphan.id(), master)).collect();
+        let holdings = self.try_on(
+            |member| masters.contains_key(&member.id()),
+            |node, member| {
+                let fitting = node.count_keys(&snapshot.slots_left_with(masters[&member.id()]))?;
+                Ok((!fitting.is_empty(), node.key_total()? > 0))
+            },
+        )?;
+        let has_heir = |master| holdings.iter().any(|(other, (fits, _))| *fits && masters[other] == master);
+        let unfit =
+            holdings.iter().filter(|&&(id, (fits, has_keys))| !fits && (has_keys || has_heir(masters[&id])));
+        Ok(unfit.map(|&(id, _)| id).collect())
     }
 
     /// Like [`Self::links`], allowing for replicas that were added a moment ago.

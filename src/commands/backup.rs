@@ -17,6 +17,17 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
     backup.test_directory()?;
     let mut cluster = context.look(&args.entry)?;
     let health = context.check(&cluster, Detail::Nodes);
+    let missing: Vec<String> =
+        cluster.snapshot().absent_holders().into_iter().map(|id| cluster.snapshot().label(id)).collect();
+    if !missing.is_empty() && backup.has_predecessor() {
+        let what = format!(
+            "A backup now would lack the keys of {}, and replace one that may have them.",
+            missing.join(" and ")
+        );
+        return Err(
+            Problem::new(what, "Give another directory, or run it again once every master is up.").into()
+        );
+    }
     let donors = choose_donors(&mut cluster, args.from_replicas)?;
     for donor in &donors {
         let path = backup.path_for(cluster.member(donor.master)?);
@@ -29,8 +40,6 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
         return Ok(());
     }
 
-    let missing: Vec<String> =
-        cluster.snapshot().absent_holders().into_iter().map(|id| cluster.snapshot().label(id)).collect();
     let mut received = 0;
     context.ui.backup_begins();
     backup.take(&mut cluster, &donors, &context.signals, &mut |event| {

@@ -9,6 +9,7 @@ use crate::plan::Move;
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Health, Lookup, Member, NodeId, NodeName};
+use crate::transfer::Room;
 use crate::ui::{Detail, MoveStyle, Ui};
 
 pub struct Context<'a> {
@@ -96,6 +97,11 @@ impl<'a> Context<'a> {
 
     pub fn confirm_plan(&mut self) -> Result<()> {
         self.confirm("Go ahead with this plan?")
+    }
+
+    /// Ends a load: evictions fail it, or with `--force` are only named.
+    pub fn require_no_evictions(&mut self, room: &mut Room) -> Result<()> {
+        self.ui.evictions(&room.evictors(), self.general.force)
     }
 
     /// Shows the moves, asks, and carries them out.

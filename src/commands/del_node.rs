@@ -38,8 +38,10 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
         }
         cluster
             .holding_roles(id, |cluster| context.move_slots(cluster, &moves, &options, MoveStyle::PerMove))?;
-
+        // The question may have waited long enough for a failover.
+        cluster.refresh()?;
         require_unburdened(context, &mut cluster, id)?;
+        protect_last_copy(context, &mut cluster, id)?;
     }
     context.ui.forgetting(cluster.snapshot(), &rehomings);
     if !context.proceeds() {

@@ -8,14 +8,14 @@ use crate::cluster::Router;
 use crate::problem::Problem;
 use crate::transfer::follow::Follow;
 use crate::transfer::import::{self, Import, Options};
-use crate::transfer::{Existing, key_total};
+use crate::transfer::{Existing, Room, key_total};
 use crate::ui::Detail;
 
 pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     let Some(from) = &args.from else { return restore::import_file(context, args) };
     let connector = source::connector(context, from, &args.source)?;
     context.ui.importing(&from.address, &args.entry.address);
-    let cluster = context.look_to_change(&args.entry, "import")?;
+    let mut cluster = context.look_to_change(&args.entry, "import")?;
     if !context.check(&cluster, Detail::Nodes).is_good() && context.conventions.requires_health {
         return Err(context.ui.fix_first());
     }
@@ -28,8 +28,9 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     }
     let databases = import::databases(&mut source)?;
     let keys = context.ui.import_begins(source.database(), &databases);
+    let mut room = Room::watch(&mut cluster, context.general.force)?;
     if args.follow {
-        return follow(context, &mut source, &mut target, args);
+        return follow(context, (&mut source, &mut target), &mut room, args);
     }
     if !context.proceeds() {
         return Ok(());
@@ -45,7 +46,8 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     };
     context.ui.keys_begin(options.pattern.is_none().then_some(keys));
     let report = &mut |event: import::Event, tally| context.ui.import_event(&from.address, &event, tally);
-    let tally = Import::new(&mut source, &mut target, &options, report).run(&context.signals)?;
+    let tally = Import::new(&mut source, &mut target, &options, report).run(&context.signals, &mut room)?;
+    context.require_no_evictions(&mut room)?;
     context.ui.import_ends(tally)?;
     let remaining = key_total(&mut source)?.saturating_sub(tally.skipped);
     if remaining > 0 && !args.copy && options.pattern.is_none() {
@@ -54,7 +56,12 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     Ok(())
 }
 
-fn follow(context: &mut Context, source: &mut Router, target: &mut Router, args: &ImportArgs) -> Result<()> {
+fn follow(
+    context: &mut Context,
+    (source, target): (&mut Router, &mut Router),
+    room: &mut Room,
+    args: &ImportArgs,
+) -> Result<()> {
     let present = key_total(target)?;
     if present > 0 && args.existing.policy() != Existing::Replace {
         let what = format!(
@@ -64,15 +71,17 @@ fn follow(context: &mut Context, source: &mut Router, target: &mut Router, args:
     }
     let pattern = args.matching.pattern();
     if context.general.simulate {
-        Follow::new(source, target, None, &mut |_, _| {}).listen()?;
+        Follow::new((source, target), room, None, &mut |_, _| {}).listen()?;
     }
     if !context.proceeds() {
         return Ok(());
     }
     let mut display = context.ui.watch_following();
-    let status =
-        Follow::new(source, target, pattern.as_ref(), &mut |event, status| display.show(&event, status))
-            .run(&context.signals)?;
+    let status = Follow::new((source, target), room, pattern.as_ref(), &mut |event, status| {
+        display.show(&event, status)
+    })
+    .run(&context.signals)?;
+    context.require_no_evictions(room)?;
     context.ui.following_ends(status);
     Ok(())
 }

@@ -6,6 +6,7 @@ use super::Context;
 use crate::cli::{Entry, ImportArgs, RestoreArgs};
 use crate::cluster::Router;
 use crate::problem::Problem;
+use crate::transfer::Room;
 use crate::transfer::restore::{self, Archive, Options, Survey};
 
 pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
@@ -61,8 +62,15 @@ fn load(
     }
     context.ui.keys_begin(Some(survey.keys));
     let progress = &mut |tally| context.ui.restoring(tally);
-    let tally =
-        restore::load(&mut cluster, &mut router, (archive, &survey), (options, &context.signals), progress)?;
+    let mut room = Room::watch(&mut cluster, options.force)?;
+    let tally = restore::load(
+        &mut cluster,
+        (&mut router, &mut room),
+        (archive, &survey),
+        (options, &context.signals),
+        progress,
+    )?;
+    context.require_no_evictions(&mut room)?;
     context.ui.restored(tally);
     Ok(())
 }

@@ -82,6 +82,10 @@ impl Backup<'_> {
         self.scratch_file().map(drop)
     }
 
+    pub fn has_predecessor(&self) -> bool {
+        self.directory.join(manifest::FILE_NAME).exists()
+    }
+
     /// Private to its owner, and removed unless it is kept.
     fn scratch_file(&self) -> Result<NamedTempFile, Problem> {
         tempfile::Builder::new()

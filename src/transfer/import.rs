@@ -11,8 +11,8 @@ use super::pattern::Pattern;
 pub use super::relay::Fate;
 use super::relay::{Claim, Relay};
 use super::scan::Scan;
-use super::{Existing, Key};
-use crate::cluster::{Batch, Delivery, NodeError, Route, Router};
+use super::{Existing, Key, Room};
+use crate::cluster::{Batch, Cause, Delivery, NodeError, Reply, Route, Router};
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::Address;
@@ -82,13 +82,14 @@ impl<'a> Import<'a> {
         }
     }
 
-    pub fn run(mut self, signals: &Signals) -> Result<Tally> {
+    pub fn run(mut self, signals: &Signals, room: &mut Room) -> Result<Tally> {
         let _deferral = signals.defer();
         if let Some(why) = self.obstacle_to_migrate()?.filter(|_| !self.is_relaying) {
             self.start_relaying(why);
         }
         let mut scan = Scan::new(self.source, self.options.pattern.as_ref())?;
         while let Some((holder, keys)) = scan.next_page(self.source)? {
+            room.require()?;
             self.send_page(&holder, keys)?;
             if self.must_stop() {
                 return Ok(self.tally);
@@ -211,21 +212,51 @@ impl<'a> Import<'a> {
             return Ok(None);
         }
         let Options { copy, existing, timeout, .. } = *self.options;
-        let is_reached = self.reached.contains(owner);
-        let timeout = if is_reached { timeout } else { timeout.min(FIRST_TIMEOUT) };
-        let route = Route { target: owner.clone(), login: self.target.connector().settings().login.clone() };
-        let migrate = route
-            .migrate(keys, Delivery { database: 0, timeout, copy, replace: existing == Existing::Replace });
-        let source = self.source.node(holder)?;
-        match source.query_within::<Value>(migrate, source.timeouts().reply + timeout) {
-            Ok(reply) => {
-                // The other reply is NOKEY, for which it has not connected.
-                self.reached.extend((reply == Value::Okay && !is_reached).then(|| owner.clone()));
-                Ok(None)
+        let mut delivery = Delivery { database: 0, timeout, copy, replace: existing == Existing::Replace };
+        if !self.reached.contains(owner) {
+            // To the source, the address may mean another server. So the first key goes as a copy.
+            let before = self.restores_on(owner);
+            let trial = Delivery { timeout: timeout.min(FIRST_TIMEOUT), copy: true, ..delivery };
+            match self.deliver(holder, owner, keys, trial)? {
+                Ok(Value::Okay) if before.is_some() && self.restores_on(owner) == before => {
+                    return Ok(Some(self.source.node(holder)?.error(Cause::Refused("IOERR".to_owned()))));
+                }
+                Ok(Value::Okay) => self.reached.push(owner.clone()),
+                // NOKEY, for which it has not connected, or a refusal.
+                reply => return Ok(reply.err()),
             }
-            Err(error) if error.refusal().is_some() => Ok(Some(error)),
-            Err(error) => Err(error.into()),
+            if copy {
+                return Ok(None);
+            }
+            delivery.replace = true;
         }
+        Ok(self.deliver(holder, owner, keys, delivery)?.err())
+    }
+
+    fn deliver(
+        &mut self,
+        holder: &Address,
+        owner: &Address,
+        keys: &[Key],
+        delivery: Delivery,
+    ) -> Result<Reply, NodeError> {
+        let route = Route { target: owner.clone(), login: self.target.connector().settings().login.clone() };
+        let source = self.source.node(holder)?;
+        let time = source.timeouts().reply + delivery.timeout;
+        source.send(&[route.migrate(keys, delivery)])?;
+        source.receive_within(time)
+    }
+
+    /// `None` if the node does not say.
+    fn restores_on(&mut self, master: &Address) -> Option<u64> {
+        Some(
+            self.target
+                .node(master)
+                .ok()?
+                .info("commandstats")
+                .ok()?
+                .calls_of(&["restore", "restore-asking"]),
+        )
     }
 
     /// Relays the keys of a MIGRATE that failed, and all later ones unless it failed for a passing reason.

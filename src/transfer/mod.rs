@@ -10,10 +10,12 @@ pub mod pattern;
 pub mod rdb;
 mod relay;
 pub mod restore;
+mod room;
 mod scan;
 mod sync;
 pub mod verify;
 
+pub use room::Room;
 pub use scan::key_total;
 
 type Key = Vec<u8>;

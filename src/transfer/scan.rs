@@ -11,6 +11,8 @@ use crate::topology::{Address, Slot, SlotSet};
 
 /// How long one page should take, with whatever is done to its keys.
 const PAGE_TIME: Duration = Duration::from_millis(20);
+/// On a slow link, a page takes this many round trips instead; it spends several on waiting alone.
+const PAGE_ROUND_TRIPS: u32 = 20;
 const FEWEST_KEYS: usize = 32;
 const MOST_KEYS: usize = 8192;
 
@@ -40,6 +42,7 @@ pub struct Scan {
     page_size: usize,
     last_page: HashSet<Key>,
     last_started: Option<Instant>,
+    quickest_reply: Duration,
 }
 
 impl Scan {
@@ -52,6 +55,7 @@ impl Scan {
             page_size: FEWEST_KEYS,
             last_page: HashSet::new(),
             last_started: None,
+            quickest_reply: Duration::MAX,
         })
     }
 
@@ -59,13 +63,16 @@ impl Scan {
     pub fn next_page(&mut self, router: &mut Router) -> Result<Option<(Address, Vec<Key>)>, NodeError> {
         let Some((address, slots)) = self.layout.0.get(self.master) else { return Ok(None) };
         if let Some(started) = self.last_started.replace(Instant::now()) {
-            let scale = (PAGE_TIME.as_secs_f64() / started.elapsed().as_secs_f64()).clamp(0.5, 2.0);
+            let goal = PAGE_TIME.max(self.quickest_reply.saturating_mul(PAGE_ROUND_TRIPS));
+            let scale = (goal.as_secs_f64() / started.elapsed().as_secs_f64()).clamp(0.5, 2.0);
             self.page_size = ((self.page_size as f64 * scale) as usize).clamp(FEWEST_KEYS, MOST_KEYS);
         }
         let filter = self.pattern.as_ref().map(|pattern| ("MATCH", pattern.as_bytes()));
         let scan = command!("SCAN", self.cursor, filter, "COUNT", self.page_size);
+        let asked = Instant::now();
         let (cursor, keys): (u64, Vec<Key>) =
             router.node(address)?.persist(|node| node.query(scan.clone()))?;
+        self.quickest_reply = self.quickest_reply.min(asked.elapsed());
         // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
         let page: HashSet<Key> = keys.into_iter().collect();
         let is_served = |key: &&Key| slots.as_ref().is_none_or(|slots| slots.contains(Slot::of_key(key)));
@@ -73,6 +80,12 @@ impl Scan {
         (self.cursor, self.last_page) = (cursor, page);
         self.master += usize::from(cursor == 0);
         Ok(Some((address.clone(), keys)))
+    }
+
+    pub fn skip_rest_of(&mut self, master: &Address) {
+        if self.layout.0.get(self.master).is_some_and(|(current, _)| current == master) {
+            (self.master, self.cursor) = (self.master + 1, 0);
+        }
     }
 
     /// A cursor means nothing after a restart, and keys that move between nodes can escape it.

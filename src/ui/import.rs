@@ -110,6 +110,20 @@ impl Ui {
         Err(Reported(format!("{} key(s) were not imported.", tally.failed)).into())
     }
 
+    pub fn evictions(&mut self, masters: &[Address], are_accepted: bool) -> anyhow::Result<()> {
+        let what = format!("Keys were evicted meanwhile on {}.", super::join(masters, ", "));
+        match masters {
+            [] => {}
+            _ if are_accepted => self.say(format!("[WARNING] {what}")),
+            _ => {
+                return Err(
+                    self.refuse(format!("[ERR] {what}"), "Raise maxmemory there, and load the keys again.")
+                );
+            }
+        }
+        Ok(())
+    }
+
     pub fn keys_remain(&mut self, keys: u64) {
         self.say(format!("[WARNING] The source holds {keys} keys again; something still writes to it."));
     }

@@ -76,7 +76,7 @@ impl Ui {
             }
             Refusal::NeverSynced { replica } => (
                 format!(
-                    "Replica {} has not synced since it started, so it may lack any or all keys.",
+                    "Replica {} has yet to sync with its master, so it may lack any or all keys.",
                     label(replica)
                 ),
                 format!(

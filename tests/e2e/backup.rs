@@ -121,3 +121,14 @@ fn hosts_save_at_once_and_the_nodes_of_one_take_turns() {
         eventually("the saves are given up", || cluster.servers.iter().all(|server| !server.has_child()));
     }
 }
+
+#[test]
+fn a_backup_that_would_lack_a_master_does_not_replace_a_whole_one() {
+    let (mut cluster, directory) = (Cluster::standard(), TempDir::new().unwrap());
+    backup(&cluster, &directory).run().exits(0);
+    cluster[2].kill();
+    backup(&cluster, &directory).run().fails("Give another directory");
+    assert!(
+        fs::read_to_string(directory.path().join("nodes.json")).unwrap().contains(&Cluster::preset_id(2))
+    );
+}

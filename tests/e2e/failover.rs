@@ -97,5 +97,52 @@ fn a_replica_that_lost_its_keys_in_a_restart_is_not_forced_on_clients() {
     cluster[0].signal(Signal::KILL);
     cluster[3].kill();
     cluster[3].start();
-    failover(&cluster, "dddd --force").fails("has not synced since it started");
+    failover(&cluster, "dddd --force").fails("has yet to sync");
+}
+
+#[test]
+fn every_server_passes_over_a_replica_that_still_holds_another_shard() {
+    let mut cluster = Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0), Role::ReplicaOf(2)]);
+    cluster.fill(300, 10);
+    cluster[2].put(16383, "more", 300, "v");
+    cluster.await_replication();
+    cluster[0].kill();
+    cluster[4].run(&format!("cluster replicate {}", Cluster::preset_id(0)));
+    failover(&cluster, "eeee --force").fails("has yet to sync");
+    failover(&cluster, "aaaa --force").exits(0);
+    assert_eq!(cluster[3].slots(), "0-5460");
+    cluster.servers.remove(0);
+    cluster.assert_values(300, 10);
+}
+
+#[test]
+fn a_plan_that_another_failover_has_overtaken_is_not_carried_out() {
+    let mut cluster =
+        Cluster::thirds(&passive(), &[Role::ReplicaOf(0), Role::ReplicaOf(0), Role::ReplicaOf(1)]);
+    let ask = |command: String| {
+        let mut running = trib(&command).held_input().spawn();
+        running.await_output("Go ahead");
+        running
+    };
+    let mut removal = ask(format!("del-node --drain {} ffff", cluster.entry()));
+    cluster[5].run("cluster failover takeover");
+    eventually("the old master follows the new", || cluster[1].master().is_some());
+    removal.answer("yes\n");
+    removal.finish().fails("is not empty");
+
+    cluster[0].kill();
+    let mut promotion = ask(format!("failover {} dddd --force", cluster[2].address()));
+    cluster[4].run("cluster failover takeover");
+    eventually("the other replica follows the new master", || cluster[3].master() == Some(cluster[4].id()));
+    promotion.answer("yes\n");
+    promotion.finish().fails("no longer follows");
+}
+
+#[test]
+fn force_lets_a_master_that_only_we_cannot_reach_hand_over() {
+    let cluster = Cluster::replicated(&Setup::default());
+    cluster[0].run("acl setuser default -cluster|nodes");
+    failover(&cluster, "aaaa --force").exits(0);
+    let log = std::fs::read_to_string(cluster[0].directory().join("log")).unwrap();
+    assert!(log.contains("Manual failover requested"), "{log}");
 }

@@ -141,3 +141,32 @@ fn a_source_that_restarts_empty_does_not_empty_the_cluster() {
     running.finish().fails("has restarted with 0 keys");
     cluster.assert_filled(500, 20);
 }
+
+#[test]
+fn one_source_master_or_a_replicas_master_that_restarts_empty_does_not_either() {
+    let (cluster, mut source) = (Cluster::standard(), Cluster::standard());
+    source.fill(500, 20);
+    let running = follow(&cluster, &source.entry(), "--from-cluster");
+    source[1].kill();
+    source[1].start();
+    running.finish().fails("has restarted with 0 keys");
+    cluster.assert_filled(500, 20);
+
+    let (mut master, replica) = (source_with(500), source_with(0));
+    replica.run(&format!("replicaof 127.0.0.1 {}", master.port.number));
+    eventually("the replica has synced", || replica.field("info replication", "master_link_status") == "up");
+    let running = follow(&cluster, &replica.address(), "--replace");
+    master.kill();
+    master.start();
+    running.finish().fails("has restarted with 0 keys");
+    cluster.assert_filled(500, 20);
+}
+
+#[test]
+fn a_cluster_that_keeps_refusing_writes_ends_it() {
+    let (cluster, source) = (Cluster::standard(), source_with(10));
+    let running = follow(&cluster, &source.address(), "--wait-timeout 1");
+    cluster[0].run("config set min-replicas-to-write 1");
+    source.run("set b 1");
+    running.finish().fails("NOREPLICAS");
+}

@@ -1,7 +1,11 @@
 //! `import`.
 
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::thread;
+
 use testbed::{
-    Cluster, Flavour, Gate, Outcome, Server, Setup, THIRDS, contents, fill_with_every_type, key_in, slot_of,
+    Cluster, Flavour, Gate, Outcome, Role, Server, Setup, THIRDS, contents, fill_with_every_type, key_in,
+    slot_of,
 };
 
 use crate::support::{Certificates, calls, cli, source_with, trib};
@@ -52,10 +56,8 @@ fn import(cluster: &Cluster, source: &str, options: &str) -> Outcome {
 
 #[test]
 fn every_server_has_every_type_moved_from_another_cluster() {
-    let (source, cluster) = (
-        Cluster::standard(),
-        Cluster::start(&Setup::default(), &["0-9", "10-16383"].map(testbed::Role::Master)),
-    );
+    let (source, cluster) =
+        (Cluster::standard(), Cluster::start(&Setup::default(), &["0-9", "10-16383"].map(Role::Master)));
     source.fill(2000, 20);
     fill_with_every_type(&source[0], &key_in(5, ""));
     let expected = contents(&source.servers);
@@ -158,4 +160,58 @@ fn a_relay_never_deletes_a_key_that_changed_meanwhile() {
     let owner = cluster.masters().find(|master| master.owned_slots().contains(&slot_of("busy"))).unwrap();
     let list = |server: &Server| server.get::<Vec<String>>("lrange busy 0 -1");
     assert_eq!([list(owner), list(&source)].concat(), ["first", "second"]);
+}
+
+#[test]
+fn a_cluster_that_would_evict_stops_the_load_first() {
+    let source = source_with(0);
+    source.fill(&Vec::from_iter(0..20_000), 1000);
+    source.run("save");
+    let (from, file) = (source.address(), source.directory().join("dump.rdb"));
+    let cluster = Cluster::start(
+        &Setup::default().with("maxmemory 30mb\nmaxmemory-policy allkeys-lru"),
+        &[Role::Master("0-16383")],
+    );
+    let load = |options: &str| {
+        cluster[0].run("flushall ; setrange ballast 9000000 x");
+        trib(&format!("import {} {options}", cluster.entry())).run()
+    };
+    for options in [
+        format!("--from-file {file:?} --skip-existing"),
+        format!("--from {from} --follow --replace"),
+        format!("--from {from}"),
+    ] {
+        load(&options).fails("is about to evict");
+        assert_eq!(cluster[0].field("info stats", "evicted_keys"), "0");
+    }
+    assert_eq!(source.key_count() + cluster[0].key_count(), 20_001);
+    load(&format!("--from-file {file:?} --force")).succeeds().says("[WARNING] Keys were evicted");
+}
+
+#[test]
+fn keys_never_move_to_a_stranger_that_has_the_clusters_address() {
+    let (cluster, source, stranger) =
+        (Cluster::start(&Setup::default(), &[Role::Master("0-16383")]), source_with(50), source_with(0));
+    let (listener, ports) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), [cluster[0].port.number, stranger.port.number]);
+    let entry = listener.local_addr().unwrap();
+    // MIGRATE alone opens its connection with SELECT.
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            thread::spawn(move || {
+                let mut start = [0; 14];
+                client.peek(&mut start).ok();
+                let server =
+                    TcpStream::connect(("127.0.0.1", ports[usize::from(start.ends_with(b"SELECT"))]))
+                        .unwrap();
+                thread::scope(|scope| {
+                    for (mut from, mut to) in [(&client, &server), (&server, &client)] {
+                        scope.spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(Shutdown::Both)));
+                    }
+                });
+            });
+        }
+    });
+    trib(&format!("import {entry} --from {}", source.address())).run().succeeds().says("Relaying");
+    cluster.assert_filled(50, 20);
 }

@@ -197,3 +197,18 @@ fn keys_that_expired_in_the_file_are_left_out() {
     fs::write(&path, file).unwrap();
     trib(&format!("import {} --from-file {path:?}", cluster.entry())).run().succeeds().says("Loaded 1 keys");
 }
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn an_append_only_file_is_not_taken_for_its_rdb_part() {
+    let (cluster, source) =
+        (Cluster::standard(), Setup::of(Flavour::named("redis-6.2")).standalone().start());
+    source.run("set early 1 ; config set appendfsync always ; config set appendonly yes");
+    testbed::eventually("the file is written", || {
+        source.field("info persistence", "aof_rewrite_in_progress") == "0"
+    });
+    source.run("set late 1");
+    trib(&format!("import {} --from-file {}/appendonly.aof", cluster.entry(), source.directory().display()))
+        .run()
+        .fails("append-only file");
+}

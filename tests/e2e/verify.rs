@@ -1,8 +1,8 @@
 //! `verify`.
 
-use testbed::{Cluster, Flavour, Outcome, Role, Server, Setup, fill_with_every_type};
+use testbed::{Cluster, Flavour, Gate, Outcome, Proxy, Role, Server, Setup, fill_with_every_type};
 
-use crate::support::{json, source_with, trib};
+use crate::support::{calls, json, source_with, trib};
 
 fn verify(cluster: &Cluster, source: &Server, options: &str) -> Outcome {
     trib(&format!("verify {} --from {} {options}", cluster.entry(), source.address())).run()
@@ -82,9 +82,11 @@ fn a_sample_looks_at_few_keys_and_says_so() {
     let (cluster, source) = (Cluster::standard(), source_with(5000));
     cluster.fill(5000, 20);
     verify(&cluster, &source, "--sample 50").succeeds().says("a sample of");
-    assert!(crate::support::calls(&source, "dump") <= 50);
+    assert!(calls(&source, "dump") <= 50);
     cluster.fill(5000, 21);
     verify(&cluster, &source, "--sample 50").fails("the values differ");
+    source.run("set rare 1");
+    verify(&cluster, &source, "--sample 5 --match rare*").fails("missing: rare");
     verify(&cluster, &cluster[1], "").fails("is the cluster itself");
 }
 
@@ -98,4 +100,13 @@ fn vector_sets_are_compared_by_their_elements() {
     assert_eq!(differences(&cluster, &source), [""; 0]);
     cluster[0].run("vrem v east ; vadd v values 2 1 1 east");
     assert_eq!(differences(&cluster, &source), ["value v"]);
+}
+
+#[test]
+fn a_slow_link_gets_large_pages() {
+    let (cluster, source) = (Cluster::standard(), source_with(20_000));
+    cluster.fill(20_000, 20);
+    let proxy = Proxy::start(&source.port, std::time::Duration::from_millis(40), &Gate::default());
+    trib(&format!("verify {} --from {}", cluster.entry(), proxy.address())).run().succeeds();
+    assert!(calls(&source, "scan") < 100);
 }

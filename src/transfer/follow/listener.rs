@@ -5,6 +5,7 @@ use redis::Value;
 
 use crate::cluster::{Cause, ClusterNode, Info, NodeError, command};
 use crate::problem::Problem;
+use crate::topology::Address;
 use crate::transfer::Key;
 
 const INVALIDATIONS: &[u8] = b"__redis__:invalidate";
@@ -29,6 +30,13 @@ const GROUP_COMMANDS: [&str; 10] = [
 pub struct News {
     pub was_flushed: bool,
     pub groups_changed: bool,
+}
+
+/// Enough to tell a server that lost its keys from one that was told to delete them.
+pub struct Life {
+    /// A restart begins a new one, also for the replicas of the server that restarted.
+    pub history: Option<String>,
+    pub keys: u64,
 }
 
 pub struct Listener {
@@ -105,6 +113,21 @@ impl Listener {
             flushes: stats.calls_of(&FLUSHES),
             group_commands: stats.calls_of(&GROUP_COMMANDS),
             history: replication.text("master_replid").filter(|_| is_replica).map(str::to_owned),
+        })
+    }
+
+    pub fn address(&self) -> &Address {
+        self.asker.address()
+    }
+
+    pub fn life(&mut self) -> Result<Life, NodeError> {
+        let mut replies =
+            self.asker.pipeline(&[command!("INFO", "replication"), command!("DBSIZE")])?.into_iter();
+        let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
+        let replication: Info = self.asker.convert(next())?;
+        Ok(Life {
+            history: replication.text("master_replid").map(str::to_owned),
+            keys: self.asker.convert(next())?,
         })
     }
 

@@ -7,10 +7,10 @@ use redis::Value;
 
 use crate::cluster::{Batch, Router};
 use crate::problem::Problem;
-use crate::transfer::Key;
 use crate::transfer::copy::{Dump, Portion, concerns_one_key};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::payload;
+use crate::transfer::{Key, Room};
 
 /// Beyond this many, streams are found by a rescan instead of by name.
 const MOST_STREAMS: usize = 50_000;
@@ -23,6 +23,7 @@ pub struct Restarted;
 pub struct Mirror<'a> {
     pub source: &'a mut Router,
     pub target: &'a mut Router,
+    room: &'a mut Room,
     pub portion: Portion,
     pub imported: Fingerprints,
     /// `None` once there are too many.
@@ -32,10 +33,11 @@ pub struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
-    pub fn new(source: &'a mut Router, target: &'a mut Router) -> Self {
+    pub fn new(source: &'a mut Router, target: &'a mut Router, room: &'a mut Room) -> Self {
         Self {
             source,
             target,
+            room,
             portion: Portion::default(),
             imported: Fingerprints::default(),
             streams: Some(HashSet::new()),
@@ -60,6 +62,7 @@ impl<'a> Mirror<'a> {
     }
 
     fn copy_batch(&mut self, keys: &[Key]) -> Result<()> {
+        self.room.require()?;
         let dumps = Dump::read_all(self.source, keys)?;
         if self.source.take_restart() {
             return Err(Restarted.into());

@@ -7,18 +7,21 @@ mod backlog;
 mod listener;
 mod mirror;
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use self::backlog::Backlog;
-use self::listener::{Listener, News};
+use self::listener::{Life, Listener, News};
 use self::mirror::{Mirror, Restarted};
 use super::pattern::{Pattern, admits};
 use super::scan::{Layout, Scan, key_total};
 use crate::cluster::{NodeError, Router, Wait};
 use crate::problem::Problem;
 use crate::signals::Signals;
+use crate::topology::Address;
+use crate::transfer::Room;
 
 /// Changes gather for this long, so that a busy key is not copied for each of them.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -66,6 +69,8 @@ pub struct Follow<'a> {
     pattern: Option<&'a Pattern>,
     report: &'a mut dyn FnMut(Event, Status),
     listeners: Vec<Listener>,
+    /// Each source master, as it was last seen.
+    lives: HashMap<Address, Life>,
     layout: Option<Layout>,
     phase: Phase,
     /// Waits for the running scan to end. Starting over at each cause might never get through.
@@ -80,16 +85,17 @@ pub struct Follow<'a> {
 
 impl<'a> Follow<'a> {
     pub fn new(
-        source: &'a mut Router,
-        target: &'a mut Router,
+        (source, target): (&'a mut Router, &'a mut Router),
+        room: &'a mut Room,
         pattern: Option<&'a Pattern>,
         report: &'a mut dyn FnMut(Event, Status),
     ) -> Self {
         Self {
-            mirror: Mirror::new(source, target),
+            mirror: Mirror::new(source, target, room),
             pattern,
             report,
             listeners: Vec::new(),
+            lives: HashMap::new(),
             layout: None,
             phase: Phase::Following,
             wanted: None,
@@ -139,6 +145,21 @@ impl<'a> Follow<'a> {
             .iter()
             .map(|master| Listener::start(source.node(master)?))
             .collect::<Result<_>>()?;
+        self.require_survival()
+    }
+
+    /// Keys that the source has lost must not be deleted from the cluster too.
+    fn require_survival(&mut self) -> Result<()> {
+        for listener in &mut self.listeners {
+            let now = listener.life()?;
+            if let Some(before) = self.lives.get(listener.address())
+                && before.history != now.history
+                && now.keys < before.keys / 2
+            {
+                return Err(emptied(&format!("Source {}", listener.address()), now.keys, before.keys).into());
+            }
+            self.lives.insert(listener.address().clone(), now);
+        }
         Ok(())
     }
 
@@ -160,18 +181,16 @@ impl<'a> Follow<'a> {
     }
 
     fn turn(&mut self, must_audit: bool) -> Result<()> {
+        let (started, patience) = (Instant::now(), self.mirror.source.connector().settings().timeouts.wait);
         let mut wait = None;
         let mut outcome = self.step(must_audit);
         while let Err(error) = outcome {
             let is_passing =
                 error.is::<Restarted>() || error.downcast_ref().is_some_and(NodeError::is_passing);
-            if !is_passing
-                || !wait
-                    .get_or_insert_with(|| {
-                        Wait::up_to(self.mirror.source.connector().settings().timeouts.wait)
-                    })
-                    .again()
-            {
+            // The router has retried a refusal for all of that time, and a new scan would not end it.
+            let is_lasting =
+                started.elapsed() > patience && error.downcast_ref().and_then(NodeError::refusal).is_some();
+            if !is_passing || is_lasting || !wait.get_or_insert_with(|| Wait::up_to(patience)).again() {
                 return Err(error);
             }
             outcome = self.start_over(Rescan::LostConnection, error.is::<Restarted>());
@@ -246,11 +265,12 @@ impl<'a> Follow<'a> {
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));
-        if is_audit {
+        if is_audit || news.was_flushed {
             self.audited_at = Instant::now();
             if self.layout.as_ref() != Some(&Layout::read(self.mirror.source)?) {
-                self.start_over(Rescan::SourceChanged, false)?;
+                return self.start_over(Rescan::SourceChanged, false);
             }
+            self.require_survival()?;
         }
         Ok(())
     }
@@ -261,14 +281,7 @@ impl<'a> Follow<'a> {
         let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
         self.has_restarted |= self.mirror.source.take_restart();
         if std::mem::take(&mut self.has_restarted) && left < had / 2 {
-            let what = format!(
-                "The source has restarted with {left} keys, where it had {had}. The cluster may be the only copy, and is left as it was."
-            );
-            return Err(Problem::new(
-                what,
-                "Cut over to the cluster, or reload the source and run this again with --replace.",
-            )
-            .into());
+            return Err(emptied("The source", left, had).into());
         }
         self.rescan(cause)
     }
@@ -279,4 +292,13 @@ impl<'a> Follow<'a> {
         self.tell(Event::Rescanning(cause));
         Ok(())
     }
+}
+
+fn emptied(source: &str, left: u64, had: u64) -> Problem {
+    Problem::new(
+        format!(
+            "{source} has restarted with {left} keys, where it had {had}. The cluster may be the only copy, and is left as it was."
+        ),
+        "Cut over to the cluster, or reload the source and run this again with --replace.",
+    )
 }

@@ -28,6 +28,8 @@ pub enum Damage {
     CutShort,
     #[error("{0} is damaged")]
     Invalid(&'static str),
+    #[error("it is an append-only file, and commands follow its RDB part")]
+    AppendOnly,
     #[error("it fails its checksum")]
     Checksum,
     #[error("it cannot be read: {0}")]
@@ -60,6 +62,10 @@ impl<R: Read> Input<R> {
 
     pub fn offset(&self) -> u64 {
         self.base + self.position as u64
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.offset() >= self.length
     }
 
     fn error(&self, damage: Damage) -> RdbError {

@@ -65,6 +65,7 @@ pub struct Walker<R> {
     version: u16,
     wants_payloads: bool,
     database: u32,
+    is_preamble: bool,
     templates: Templates,
     name: Vec<u8>,
     payload: Vec<u8>,
@@ -90,6 +91,7 @@ impl<R: Read> Walker<R> {
             version,
             wants_payloads,
             database: 0,
+            is_preamble: false,
             templates: Templates::default(),
             name: Vec::new(),
             payload: Vec::new(),
@@ -104,7 +106,7 @@ impl<R: Read> Walker<R> {
         loop {
             let input = &mut self.input;
             match input.byte()? {
-                END => return input.verify_end(self.version >= FIRST_VERSION_WITH_CHECKSUM).map(|()| None),
+                END => return self.end().map(|()| None),
                 DATABASE => {
                     self.database =
                         input.length()?.try_into().map_err(|_| input.invalid("a database number"))?
@@ -112,7 +114,9 @@ impl<R: Read> Walker<R> {
                 EXPIRY_SECONDS => expires_at = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000),
                 EXPIRY_MILLISECONDS => expires_at = Some(i64::from_le_bytes(input.array()?)),
                 TABLE_SIZES => input.skip_lengths(2)?,
-                AUXILIARY => input.skip_strings(2)?,
+                AUXILIARY => {
+                    self.is_preamble |= [input.string()?, input.string()?] == [&b"aof-preamble"[..], b"1"]
+                }
                 FREQUENCY => input.skip(1)?,
                 IDLE_TIME => input.skip_lengths(1)?,
                 SLOT_INFO => input.skip_lengths(3)?,
@@ -130,6 +134,14 @@ impl<R: Read> Walker<R> {
                 kind => return self.entry(kind, expires_at).map(|entry| Some(Record::Key(entry))),
             }
         }
+    }
+
+    fn end(&mut self) -> Result<(), RdbError> {
+        self.input.verify_end(self.version >= FIRST_VERSION_WITH_CHECKSUM)?;
+        if self.is_preamble && !self.input.is_at_end() {
+            return Err(RdbError { offset: self.input.offset(), damage: Damage::AppendOnly });
+        }
+        Ok(())
     }
 
     fn entry(&mut self, kind: u8, expires_at: Option<i64>) -> Result<Entry<'_>, RdbError> {

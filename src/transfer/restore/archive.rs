@@ -139,6 +139,7 @@ impl Part {
 
     fn damaged(&self, error: &RdbError) -> Problem {
         let next = match error.damage {
+            Damage::AppendOnly => "Load it into a server, and import from that.",
             Damage::NotRdb => "An RDB file is expected, unpacked.",
             Damage::TooNew(_) | Damage::UnknownType(_) => {
                 "Load it into a server that reads it and import from that, or upgrade redis-trib."

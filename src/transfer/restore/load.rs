@@ -10,9 +10,9 @@ use crate::cluster::{Batch, ClusterManager, NodeError, Pending, Router};
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Member, Slot};
-use crate::transfer::Existing;
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
+use crate::transfer::{Existing, Room};
 
 const BATCH_KEYS: usize = 4096;
 const FILES_AT_ONCE: usize = 8;
@@ -31,6 +31,7 @@ pub struct Tally {
 
 struct Loader<'a> {
     router: &'a mut Router,
+    room: &'a mut Room,
     options: &'a Options,
     signals: &'a Signals,
     progress: &'a mut dyn FnMut(Tally),
@@ -46,21 +47,18 @@ struct Loader<'a> {
 
 pub fn load(
     cluster: &mut ClusterManager,
-    router: &mut Router,
+    (router, room): (&mut Router, &mut Room),
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
     progress: &mut dyn FnMut(Tally),
 ) -> Result<Tally> {
     let _deferral = signals.defer();
-    let evictions = |cluster: &mut ClusterManager| {
-        cluster.try_on(Member::is_master, |node, _| Ok(node.info("stats")?.get::<u64>("evicted_keys")))
-    };
-    let evicted_before = evictions(cluster)?;
     let versions = cluster.try_on(Member::is_master, |node, _| Ok(node.identity()?.major_version()))?;
     let tally = Tally { libraries: load_libraries(cluster, survey, options.existing)?, ..Tally::default() };
     let replaces = options.existing == Existing::Replace;
     let mut loader = Loader {
         router,
+        room,
         options,
         signals,
         progress,
@@ -80,16 +78,6 @@ pub fn load(
             .enumerate()
             .filter(|(position, _)| !loads_strays || survey.with_strays.contains(position));
         loader.load_parts(parts.map(|(_, part)| part))?;
-    }
-    // A master that has gone meanwhile cannot be asked, and its keys were acknowledged.
-    if let Ok(evicted) = evictions(cluster)
-        && let Some((id, _)) = evicted.iter().find(|now| !options.force && !evicted_before.contains(now))
-    {
-        let what =
-            format!("Node {} evicted keys while they were being loaded.", cluster.snapshot().label(*id));
-        return Err(
-            Problem::new(what, "Raise its maxmemory, then run this again with --skip-existing.").into()
-        );
     }
     let overwritten = if replaces { loader.tally.duplicates } else { 0 };
     Ok(Tally { restored: loader.tally.restored - overwritten, ..loader.tally })
@@ -182,6 +170,9 @@ impl Loader<'_> {
         self.receive()?;
         if self.signals.received() {
             return Err(Problem::new("Stopped by a signal, between two batches.", AGAIN).into());
+        }
+        if self.batch.len() > 0 {
+            self.room.require()?;
         }
         self.pending = Some(self.router.start(std::mem::take(&mut self.batch)));
         Ok(())

@@ -2,7 +2,7 @@
 
 pub mod compare;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use anyhow::Result;
 pub use self::compare::Difference;
 use super::Key;
 use super::copy::{Dump, Portion};
-use super::pattern::{Pattern, admits};
+use super::pattern::Pattern;
 use super::scan::{Scan, key_total};
 use crate::cluster::{Batch, NodeError, Router, command};
 
@@ -175,6 +175,9 @@ impl Suspect {
 
 /// About `count` random keys, from each master in proportion to what it holds.
 fn sample(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<Vec<Key>, NodeError> {
+    if pattern.is_some() {
+        return first_matches(router, count, pattern);
+    }
     let (total, mut keys) = (key_total(router)?.max(1), BTreeSet::new());
     for master in router.masters() {
         let node = router.node(&master)?;
@@ -189,5 +192,19 @@ fn sample(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<
             left -= turn;
         }
     }
-    Ok(keys.into_iter().filter(|key| admits(pattern, key)).collect())
+    Ok(keys.into_iter().collect())
+}
+
+/// Random keys might all miss the pattern. SCAN's order is as good as random.
+fn first_matches(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<Vec<Key>, NodeError> {
+    let quota = count.div_ceil(router.masters().len().max(1) as u64) as usize;
+    let (mut scan, mut found) = (Scan::new(router, pattern)?, BTreeMap::<_, Vec<Key>>::new());
+    while let Some((master, page)) = scan.next_page(router)? {
+        let keys = found.entry(master.clone()).or_default();
+        keys.extend(page.into_iter().take(quota - keys.len()));
+        if keys.len() == quota {
+            scan.skip_rest_of(&master);
+        }
+    }
+    Ok(found.into_values().flatten().collect())
 }
