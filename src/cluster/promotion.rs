@@ -7,10 +7,11 @@ use anyhow::Result;
 use super::{ClusterManager, ClusterNode, NodeError, Wait, command};
 use crate::plan::failover::{Mode, Promotion};
 use crate::problem::Problem;
-use crate::topology::{LinkState, NodeId, SLOT_COUNT};
+use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
 
 /// The servers give a manual failover 5 s.
 const ELECTION: Duration = Duration::from_secs(6);
+const RECONNECTION: Duration = Duration::from_secs(2);
 /// Each that fails has paused the master's writers, so there are few.
 const ATTEMPTS: usize = 2;
 
@@ -43,6 +44,7 @@ impl ClusterManager {
     }
 
     fn elect(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<bool> {
+        self.await_bus_links(replica)?;
         let view = self.node(replica)?.view()?;
         if view.own().is_master() {
             return Ok(true);
@@ -77,6 +79,23 @@ impl ClusterManager {
         Ok(stand_for_election(node, mode)?)
     }
 
+    /// A MEET, such as the last command may have sent, breaks a link for up to 100 ms. A vote that is
+    /// lost in that time loses the election, and the replica cannot stand again for four node timeouts.
+    fn await_bus_links(&mut self, replica: NodeId) -> Result<()> {
+        let mut wait = Wait::up_to(RECONNECTION);
+        loop {
+            self.refresh()?;
+            let (candidate, snapshot) = (self.member(replica)?, self.snapshot());
+            let is_linked =
+                |from: &Member, to: &Member| from.view.get(to.id()).is_some_and(|entry| entry.is_linked);
+            let is_ready =
+                snapshot.owners().all(|voter| is_linked(candidate, voter) && is_linked(voter, candidate));
+            if (is_ready && !snapshot.has_handshakes()) || !wait.again() {
+                return Ok(());
+            }
+        }
+    }
+
     fn await_shard(&mut self, former: NodeId, was_up: bool) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
         loop {
@@ -97,7 +116,12 @@ impl ClusterManager {
 
 /// Returns whether it won.
 fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<bool, NodeError> {
-    request_election(replica, mode)?;
+    let option = match mode {
+        Mode::Coordinated => None,
+        Mode::Force => Some("FORCE"),
+        Mode::Takeover => Some("TAKEOVER"),
+    };
+    replica.run(command!("CLUSTER", "FAILOVER", option))?;
     let mut wait = Wait::up_to(ELECTION);
     while !replica.persist(|node| node.view())?.own().is_master() {
         if !wait.again() {
@@ -105,22 +129,4 @@ fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<bool, Nod
         }
     }
     Ok(true)
-}
-
-fn request_election(replica: &mut ClusterNode, mode: Mode) -> Result<(), NodeError> {
-    let option = match mode {
-        Mode::Coordinated => None,
-        Mode::Force => Some("FORCE"),
-        Mode::Takeover => Some("TAKEOVER"),
-    };
-    let mut wait = Wait::up_to(replica.timeouts().connect);
-    loop {
-        match replica.run(command!("CLUSTER", "FAILOVER", option)) {
-            // It also says so while its bus link reconnects, as that does after a MEET.
-            Err(error)
-                if error.refusal().is_some_and(|text| text.contains("is down or failed")) && wait.again() => {
-            }
-            outcome => return outcome,
-        }
-    }
 }

@@ -15,6 +15,8 @@ pub struct NodeEntry {
     pub flags: String,
     pub master: Option<NodeId>,
     pub epoch: u64,
+    /// Whether the viewer has a bus connection to it.
+    pub is_linked: bool,
     pub slots: SlotSet,
     pub migrating: BTreeMap<Slot, NodeId>,
     pub importing: BTreeMap<Slot, NodeId>,
@@ -53,7 +55,7 @@ impl NodeEntry {
         let mut endpoint = field("address")?.split(',');
         let flags = field("flags")?;
         let master = field("master")?;
-        let (_, _, epoch, _) = (field("ping")?, field("pong")?, field("epoch")?, field("link state")?);
+        let (_, _, epoch, link) = (field("ping")?, field("pong")?, field("epoch")?, field("link state")?);
 
         let ports = endpoint.next().unwrap_or_default();
         let (address, bus_port) = ports.split_once('@').unwrap_or((ports, ""));
@@ -65,6 +67,7 @@ impl NodeEntry {
             flags: flags.split(',').filter(|&flag| flag != "myself").collect::<Vec<_>>().join(","),
             master: if master == "-" { None } else { Some(master.parse()?) },
             epoch: epoch.parse().map_err(|_| format!("'{epoch}' is not an epoch"))?,
+            is_linked: link == "connected",
             slots: SlotSet::default(),
             migrating: BTreeMap::new(),
             importing: BTreeMap::new(),
