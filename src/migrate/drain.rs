@@ -181,8 +181,11 @@ impl Drain<'_> {
         while let Some(batch) =
             self.ready.front_mut().filter(|_| load.migrates < MOST_MIGRATES_PER_BURST && load.bytes < big)
         {
-            let capacity = self.pair.pace.capacity(load.migrates + 1);
-            let most = per_migrate.min(batch.keys.len());
+            let (pace, most) = (&self.pair.pace, per_migrate.min(batch.keys.len()));
+            let whole: f64 = batch.keys.iter().take(most).map(|&(_, bytes)| weight_of(bytes)).sum();
+            let stretched =
+                Some(pace.stretched_capacity()).filter(|&stretched| load.migrates == 0 && whole <= stretched);
+            let capacity = stretched.unwrap_or_else(|| pace.capacity(load.migrates + 1));
             let mut weight = load.weight;
             let fitting =
                 batch.keys.iter().take(most.min(per_burst - load.keys)).take_while(|&&(_, bytes)| {

@@ -59,6 +59,12 @@ impl BurstPace {
         (left.max(self.per_migrate) / self.per_weight()).clamp(LEAST_WEIGHT, self.ceiling)
     }
 
+    /// What a burst may carry to spare a slot a second MIGRATE: the whole stall's worth. On a busy
+    /// machine that MIGRATE would cost about as much, and make keys seem slower still.
+    pub fn stretched_capacity(&self) -> f64 {
+        (self.capacity(1) + self.stall / self.per_weight()).min(self.ceiling)
+    }
+
     pub fn predict(&self, migrates: usize, weight: f64) -> Duration {
         Duration::from_secs_f64(
             (self.per_migrate * migrates as f64 + self.per_weight() * weight).min(self.round_trip),
