@@ -1,6 +1,8 @@
 use std::fs::File;
-use std::net::TcpListener;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::atomic::{AtomicU32, Ordering};
+
+use rustix::net::{self, AddressFamily, SocketType, sockopt};
 
 /// Client ports and their bus ports both stay below the range that the system hands to clients.
 const FIRST: u32 = 12000;
@@ -26,7 +28,6 @@ impl Port {
                 + (std::process::id() % 40 * 200 + NEXT.fetch_add(1, Ordering::Relaxed)) % COUNT)
                 as u16;
             let lock = File::create(locks.join(number.to_string())).unwrap();
-            let is_free = |port| TcpListener::bind(("127.0.0.1", port)).is_ok();
             (lock.try_lock().is_ok() && is_free(number) && is_free(number + BUS_OFFSET))
                 .then_some(Self { number, _lock: lock })
         };
@@ -36,4 +37,12 @@ impl Port {
     pub fn bus(&self) -> u16 {
         self.number + BUS_OFFSET
     }
+}
+
+/// The probe must not listen: a child that another thread forks meanwhile would keep a copy of it for
+/// a moment, and so keep the port from its owner.
+fn is_free(port: u16) -> bool {
+    let probe = net::socket(AddressFamily::INET, SocketType::STREAM, None).unwrap();
+    sockopt::set_socket_reuseaddr(&probe, true).unwrap();
+    net::bind(&probe, &SocketAddrV4::new(Ipv4Addr::LOCALHOST, port)).is_ok()
 }
