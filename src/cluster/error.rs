@@ -63,6 +63,14 @@ impl NodeError {
             self.cause,
             Cause::Unreachable(_) | Cause::Silent(_) | Cause::Dropped(_) | Cause::MayExpectTls
         ) || self.code().is_some_and(|code| PASSING_ERRORS.contains(&code))
+            || self.is_held_by_job()
+    }
+
+    /// Redis refuses SETSLOT while an atomic job has the slot, and until that job's keys are trimmed.
+    pub fn is_held_by_job(&self) -> bool {
+        self.refusal().is_some_and(|text| {
+            text.contains("in an active atomic slot migration") || text.contains("pending trim job")
+        })
     }
 
     pub fn is_unknown_command(&self) -> bool {

@@ -67,6 +67,12 @@ impl ClusterNode {
         };
         self.optional::<Value>(cancel).map(drop)
     }
+
+    /// Redis keeps the source's half of a job that broke off, even once the target's is cancelled.
+    pub fn cancel_leftover_jobs(&mut self) -> Result<(), NodeError> {
+        let mut leftovers = self.jobs()?.into_iter().filter(|job| job.state == JobState::Leftover);
+        leftovers.try_for_each(|job| self.cancel_job(&job))
+    }
 }
 
 fn job_from(record: &HashMap<String, Value>) -> Job {
@@ -79,6 +85,7 @@ fn job_from(record: &HashMap<String, Value>) -> Job {
         "completed" | "success" => JobState::Done,
         "canceled" | "cancelled" => JobState::Abandoned,
         "failed" if is_redis && field(&["operation"]) == "import" => JobState::Retrying,
+        "failed" if is_redis => JobState::Leftover,
         "failed" => JobState::Abandoned,
         _ if is_redis && field(&["retries"]) != "0" => JobState::Retrying,
         _ => JobState::Running,

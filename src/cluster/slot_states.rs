@@ -34,6 +34,16 @@ impl SlotState {
 impl ClusterNode {
     pub fn set_slots(&mut self, slots: &SlotSet, state: SlotState) -> Result<(), NodeError> {
         let commands = state.commands(slots);
+        match self.run_slot_commands(&commands) {
+            Err(error) if error.is_held_by_job() => {
+                self.cancel_leftover_jobs()?;
+                self.run_slot_commands(&commands)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn run_slot_commands(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         if commands.len() > 1
             && self.identity()?.is_valkey()
             && self.info("replication")?.has_online_replicas()

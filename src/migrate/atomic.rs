@@ -12,7 +12,7 @@ use super::pair::Pair;
 use super::scheduler::Task;
 use crate::cluster::{ClusterManager, ClusterNode, JobApi, NodeError, Wait};
 use crate::problem::Problem;
-use crate::topology::{Health, Job, JobState, SLOT_COUNT, SlotSet};
+use crate::topology::{Health, Job, JobState, Member, SLOT_COUNT, SlotSet};
 
 /// Each chunk forks the source, so it is as long as a progress bar can bear.
 const CHUNK_AGE: Duration = Duration::from_secs(3);
@@ -89,13 +89,11 @@ fn run_job(
         }
         match job.state {
             JobState::Done => return None,
-            JobState::Retrying | JobState::Abandoned if job.message.is_empty() => {
-                return Some("the job was cancelled".to_owned());
-            }
-            JobState::Retrying | JobState::Abandoned => return Some(job.message),
             JobState::Running if run.is_interrupted() => return Some("the run was stopped".to_owned()),
             JobState::Running if !wait.again() => return Some("the job outlasted --wait-timeout".to_owned()),
             JobState::Running => {}
+            _ if job.message.is_empty() => return Some("the job was cancelled".to_owned()),
+            _ => return Some(job.message),
         }
     }
 }
@@ -136,6 +134,7 @@ fn is_busy(node: &mut ClusterNode, chunk: &SlotSet, cancel: bool) -> Result<bool
         node.active_jobs()?.into_iter().filter(|job| !(&job.slots & chunk).is_empty()).collect();
     if cancel {
         jobs.iter().try_for_each(|job| node.cancel_job(job))?;
+        node.cancel_leftover_jobs()?;
     }
     Ok(!jobs.is_empty())
 }
@@ -155,7 +154,10 @@ pub fn settle_jobs(cluster: &mut ClusterManager) -> Result<()> {
             },
         )?;
         cluster.refresh()?;
-        let Some(job) = Health::of(cluster.snapshot()).jobs.into_iter().next() else { return Ok(()) };
+        let Some(job) = Health::of(cluster.snapshot()).jobs.into_iter().next() else {
+            cluster.try_on(Member::is_master, |node, _| node.cancel_leftover_jobs())?;
+            return Ok(());
+        };
         if !wait.again() {
             let what = format!(
                 "The atomic migration {} of slots {} neither ends nor can be cancelled.",

@@ -17,6 +17,8 @@ pub enum JobState {
     /// It has failed, and the server starts it again until it is cancelled.
     Retrying,
     Done,
+    /// It has failed and does nothing more, but the server refuses SETSLOT until it is cancelled.
+    Leftover,
     Abandoned,
 }
 

@@ -101,6 +101,29 @@ fn a_redis_job_that_retries_is_reported_cancelled_and_replaced_by_migrate() {
 
 #[test]
 #[ignore = "needs scripts/get-servers"]
+fn the_sources_half_of_a_broken_redis_job_does_not_block_migrate() {
+    let cluster = Cluster::start(&Setup::of(Flavour::named("redis-8.10")), &THIRDS);
+    cluster.fill(3000, 10);
+    cluster[0].run("config set rdb-key-save-delay 1000000");
+    let cancel_on_target = || {
+        eventually("the job runs", || cluster[0].has_child());
+        cluster[1].run("cluster migration cancel all");
+        eventually("its child has gone", || !cluster[0].has_child());
+    };
+    let falling_back = reshard(&cluster, 0, 1, 1000, "").spawn();
+    cancel_on_target();
+    falling_back.finish().succeeds().says("Moving key by key");
+
+    start_job(&cluster, "1000 1999");
+    cancel_on_target();
+    assert!(cluster[0].try_run("cluster setslot 1000 stable").is_err());
+    reshard(&cluster, 0, 1, 1000, "--engine keys").run().succeeds();
+    assert_eq!(cluster.slot_counts()[0], 3461);
+    cluster.assert_filled(3000, 10);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
 fn a_signal_cancels_a_job_and_fix_finishes_one_that_a_killed_run_left() {
     for setup in both() {
         let cluster = Cluster::start(&setup, &THIRDS);
@@ -114,6 +137,7 @@ fn a_signal_cancels_a_job_and_fix_finishes_one_that_a_killed_run_left() {
         trib(&format!("check {}", cluster.entry())).run().succeeds();
 
         eventually("its child has gone", || !cluster[0].has_child());
+        cluster[0].run("cluster setslot 0 stable");
         cluster[0].run("config set rdb-key-save-delay 3000");
         let mut killed = reshard(&cluster, 0, 1, 5000, "").spawn();
         eventually("the job runs", || cluster[0].has_child());

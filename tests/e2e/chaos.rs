@@ -217,6 +217,9 @@ fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
     if round.fault == Fault::StopTool && outcome.code.is_some() {
         round.cluster.assert_settled();
     }
+    if [Fault::Freeze, Fault::Restart, Fault::Cut].contains(&round.fault) {
+        assert_ne!(outcome.code, Some(1), "the move gave up on a fault that passed");
+    }
     round.pause(200);
     let audit = workload.stop();
 

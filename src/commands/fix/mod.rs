@@ -158,7 +158,7 @@ impl Fix<'_, '_> {
         let is_simulated = self.is_simulated();
         let counts = self.cluster.try_on(Member::is_master, |node, master| match is_simulated {
             true => node.count_keys(slots),
-            false => node.count_hidden_keys(master.own(), slots),
+            false => node.persist(|node| node.count_hidden_keys(master.own(), slots)),
         })?;
         Ok(counts.into_iter().collect())
     }
