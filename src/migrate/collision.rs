@@ -44,6 +44,9 @@ pub fn empty_slots(
         while !left.is_empty() {
             let collisions = drain(pair, run, (&left, counts), ledger, report)?;
             left = SlotSet::default();
+            if !collisions.is_empty() {
+                ledger.vacancy.confirm(pair)?;
+            }
             for (slot, keys) in collisions {
                 pair.target.node.select(database)?;
                 let unresolved = resolve(pair, run, (slot, keys), served, ledger, report)?;
@@ -74,7 +77,8 @@ fn resolve(
     let (mut different, mut replaced, mut gone) = (Vec::new(), 0, 0);
     for key in keys {
         let mut source = KeyReader { node: &mut pair.source.node, asking: true };
-        let is_ours = served == Served::Source && ledger.in_doubt.contains(&key);
+        let is_ours =
+            served == Served::Source && (ledger.vacancy.contains(slot) || ledger.in_doubt.contains(&key));
         match compare(&mut source, &mut KeyReader { node: &mut pair.target.node, asking: true }, &key)? {
             Comparison::OnlyFirst => continue,
             // The rest of a batch moves even when one of its keys collides.

@@ -13,6 +13,7 @@ use redis::{Cmd, Value};
 use super::event::{Report, Run};
 use super::pace::weight_of;
 use super::pair::Pair;
+use super::vacancy::Vacancy;
 use super::{Event, Key, Notice};
 use crate::cluster::command;
 use crate::cluster::key_counts::SlotKeys;
@@ -34,6 +35,7 @@ pub struct Ledger {
     pub moved: SlotKeys,
     /// Sent without a confirmation, so the target may hold a stale copy of our own making.
     pub in_doubt: HashSet<Key>,
+    pub vacancy: Vacancy,
     /// Bytes that the target can still take without evicting, if it has a limit.
     pub headroom: Option<u64>,
 }

@@ -155,6 +155,21 @@ impl Pair {
         Ok(self.source.node.set_slots(&(&untouched - &written), SlotState::Stable)?)
     }
 
+    /// Redis does not replicate marks. A replica that has taken the source's place would tell clients
+    /// that the keys which have left do not exist, and let them be created anew, until fix runs.
+    pub fn mark_successor(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
+        let target = &mut self.target.node;
+        let importing = slots & &target.view()?.own().open_slots();
+        let begun: SlotSet = target.count_keys(&importing)?.into_keys().collect();
+        for replica in self.source_replicas.iter_mut().filter(|_| !begun.is_empty()) {
+            if let Ok(view) = replica.view() {
+                let unmarked = &(&begun & &view.own().slots) - &view.own().open_slots();
+                replica.set_slots(&unmarked, SlotState::Migrating(self.target.id))?;
+            }
+        }
+        Ok(())
+    }
+
     /// WAIT would not do: it counts only our own connection's writes, and the keys came by another.
     fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
         if self.target_replicas.is_empty() {

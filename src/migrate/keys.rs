@@ -40,6 +40,8 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             Ok(()) => window.slots.clone(),
             Err(_) => {
                 run.fail();
+                pair.disconnect();
+                pair.mark_successor(&window.slots).ok();
                 window.salvage(pair, report).unwrap_or_default()
             }
         };
@@ -72,6 +74,7 @@ impl Window<'_> {
 
         // The target first: a migrating source sends clients there for every key that it lacks.
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
+        self.ledger.vacancy.note(pair, &pending)?;
         pair.source.node.set_slots(&pending, SlotState::Migrating(pair.target.id))?;
         pair.look()?;
         empty_slots(pair, run, (&pending, self.counts), Served::Source, &mut self.ledger, report)?;
@@ -96,7 +99,6 @@ impl Window<'_> {
     /// After a failure, closes every slot whose keys are all on one side, and returns those that are
     /// now the target's. Nothing is safe to close unless both nodes answer.
     fn salvage(&self, pair: &mut Pair, report: Report) -> Result<SlotSet> {
-        pair.disconnect();
         let pending = self.resume(pair)?;
         let views = pair.look()?;
         let (migrating, importing) = (views.source.own().open_slots(), views.target.own().open_slots());

@@ -12,6 +12,7 @@ mod pair;
 mod preflight;
 mod scheduler;
 mod throttle;
+mod vacancy;
 
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::time::Duration;

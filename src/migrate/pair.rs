@@ -26,6 +26,7 @@ pub struct Side {
 pub struct Pair {
     pub source: Side,
     pub target: Side,
+    pub source_replicas: Vec<ClusterNode>,
     pub target_replicas: Vec<ClusterNode>,
     pub route: Route,
     pub round_trip: Duration,
@@ -50,8 +51,11 @@ impl Pair {
         // An address that was typed, such as localhost, may mean another machine to the source.
         let announced =
             cluster.member(step.source)?.view.get(step.target).and_then(|entry| entry.address.clone());
+        let replicas =
+            |side: &Side| side.replica_ids.iter().map(|&id| cluster.twin(id)).collect::<Result<_>>();
         Ok(Self {
-            target_replicas: target.replica_ids.iter().map(|&id| cluster.twin(id)).collect::<Result<_>>()?,
+            source_replicas: replicas(&source)?,
+            target_replicas: replicas(&target)?,
             route: Route {
                 target: announced.unwrap_or_else(|| target.node.address().clone()),
                 login: cluster.connector().settings().login.clone(),

@@ -44,6 +44,7 @@ struct Round {
     cluster: Cluster,
     random: SmallRng,
     fault: Fault,
+    source: usize,
     /// A master. Its replica is three positions on.
     victim: usize,
     struck_at: Instant,
@@ -60,7 +61,9 @@ impl Round {
         cluster.fill(KEYS, VALUE_BYTES);
         cluster.await_replication();
         let fault = FAULTS[seed as usize % FAULTS.len()];
-        Self { cluster, random: SmallRng::seed_from_u64(seed), fault, victim: 0, struck_at: Instant::now() }
+        let mut random = SmallRng::seed_from_u64(seed);
+        let source = random.random_range(0..3);
+        Self { cluster, random, fault, source, victim: 0, struck_at: Instant::now() }
     }
 
     fn pause(&mut self, most_milliseconds: u64) {
@@ -68,7 +71,8 @@ impl Round {
     }
 
     /// Either way, the source gives away its lowest slots.
-    fn start_move(&mut self, source: usize, engine: &str) -> Running {
+    fn start_move(&mut self, engine: &str) -> Running {
+        let source = self.source;
         let target = (source + self.random.random_range(1..3)) % 3;
         self.victim = *[source, target].choose(&mut self.random).unwrap();
         let options = format!("--engine {engine} --wait-timeout 30");
@@ -150,8 +154,8 @@ impl Round {
             .collect()
     }
 
-    /// Returns the keys that fix refused to choose a copy of.
-    fn repair(&self) -> HashSet<String> {
+    /// Returns the keys that two masters held, and whether fix refused to choose between copies.
+    fn repair(&self) -> (HashSet<String>, bool) {
         eventually("every node is up, in one role", || {
             let is_up = |server: &testbed::Server| {
                 server.nodes().iter().all(|fields| !fields[2].split(',').any(|flag| flag.starts_with("fail")))
@@ -163,24 +167,22 @@ impl Round {
             |options: &str| trib(&format!("fix {} {options}", self.cluster.entry())).endless_yes().run();
         let first = fix("");
         if first.code == Some(0) {
-            return HashSet::new();
+            return (doubles, false);
         }
         assert!(![Fault::KillTool, Fault::StopTool].contains(&self.fault), "{}", first.brief());
         first.fails("having different values");
         fix("--replace").exits(0);
-        doubles
+        (doubles, true)
     }
 
-    fn audit(&self, audit: &Audit, disputed: &HashSet<String>, tally: &mut Tally) {
-        let is_failover = [Fault::Failover, Fault::Crash].contains(&self.fault);
+    fn audit(&self, audit: &Audit, doubles: &HashSet<String>, tally: &mut Tally) {
+        let may_split = [Fault::Failover, Fault::Crash].contains(&self.fault) && self.victim == self.source;
         for write in audit.lost(&self.cluster) {
             let was_unreplicated = self.fault == Fault::Crash
                 && write.node == self.victim
                 && write.at + REPLICATION_LAG > self.struck_at;
-            let cause = match (is_failover && disputed.contains(&write.key), was_unreplicated) {
-                (true, _) => {
-                    "writes in the unserved copy of a key that a failover split, discarded by --replace"
-                }
+            let cause = match (may_split && doubles.contains(&write.key), was_unreplicated) {
+                (true, _) => "writes in one copy of a key that the source's failover split",
                 (_, true) => "writes that a crashed master had not replicated",
                 _ => panic!("an acknowledged write is lost: {write:?}"),
             };
@@ -191,14 +193,14 @@ impl Round {
 
 fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
     let mut round = Round::new(flavour, seed);
-    let source = round.random.random_range(0..3);
+    let source = round.source;
     println!("seed {seed}: {:?} while node {source} gives slots", round.fault);
     if engine != "keys" {
         round.cluster[source].run("config set rdb-key-save-delay 20");
     }
     let slots: Vec<usize> = round.cluster[source].owned_slots().into_iter().step_by(40).collect();
     let workload = Workload::start(&round.cluster, &slots, seed);
-    let mut running = round.start_move(source, engine);
+    let mut running = round.start_move(engine);
     round.pause(200);
     let was_running = !running.has_ended();
     round.strike(&mut running);
@@ -223,17 +225,17 @@ fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
     round.pause(200);
     let audit = workload.stop();
 
-    let disputed = round.repair();
+    let (doubles, needed_replace) = round.repair();
     eventually("the nodes agree", || round.cluster.agrees());
     round.cluster.assert_settled();
     round.cluster.assert_values(KEYS, VALUE_BYTES);
     assert_eq!(round.doubles(), HashSet::new());
-    round.audit(&audit, &disputed, tally);
+    round.audit(&audit, &doubles, tally);
     for (name, count) in [
         ("rounds", 1),
         ("rounds struck while the move ran", usize::from(was_running)),
         ("rounds in which the move still succeeded", usize::from(outcome.code == Some(0))),
-        ("rounds in which fix needed --replace", usize::from(!disputed.is_empty())),
+        ("rounds in which fix needed --replace", usize::from(needed_replace)),
         ("acknowledged writes", audit.writes.len()),
     ] {
         *tally.entry(name).or_default() += count;

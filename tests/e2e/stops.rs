@@ -3,10 +3,13 @@
 use std::time::Duration;
 
 use testbed::{
-    Cluster, Gate, Port, Program, Proxy, Role, Running, Setup, Signal, THIRDS, Workload, eventually,
+    Client, Cluster, Gate, PATIENCE, Port, Program, Proxy, Role, Running, Setup, Signal, THIRDS, Workload,
+    eventually, key_in,
 };
 
 use crate::support::{BINARY, quick, reshard, trib};
+
+const SLOT_KEYS: usize = 200;
 
 /// A move that would take half a minute, once it is under way.
 fn slow_move(cluster: &Cluster, options: &str) -> Running {
@@ -186,6 +189,55 @@ fn a_failover_ends_the_move_and_fix_follows_it() {
         trib(&format!("fix {}", cluster.entry())).run().succeeds();
         cluster.await_health();
         cluster.assert_filled(30_000, 10);
+    }
+}
+
+/// A move of slot 0 alone, which stays open for seconds, once its first keys have arrived.
+fn slow_slot(cluster: &Cluster, keys_per_second: usize) -> Running {
+    cluster[0].put(0, "k", SLOT_KEYS, "v");
+    cluster.await_replication();
+    let running = reshard(cluster, 0, 1, 1, &format!("--max-keys-per-second {keys_per_second}")).spawn();
+    eventually("keys arrive", || cluster[1].key_count() > 0);
+    running
+}
+
+fn slot_keys() -> impl Iterator<Item = String> {
+    (0..SLOT_KEYS).map(|number| key_in(0, format!("k{number}")))
+}
+
+#[test]
+fn every_server_that_succeeds_a_source_sends_clients_after_the_keys_that_have_left() {
+    let cluster = Cluster::replicated(&Setup::default());
+    let running = slow_slot(&cluster, 5);
+    cluster[3].run("cluster failover");
+    running.finish().fails("Slots left open");
+    eventually("the old master follows", || cluster[0].master().is_some());
+    let mut client = Client::new(&cluster, PATIENCE);
+    slot_keys().for_each(|key| assert_eq!(client.get::<usize>(&format!("append {key} w")), 2));
+    trib(&format!("fix {}", cluster.entry())).run().succeeds();
+    slot_keys().for_each(|key| assert_eq!(cluster[1].get::<String>(&format!("get {key}")), "vw"));
+}
+
+#[test]
+fn a_copy_left_by_migrates_own_retry_gives_way_to_the_sources() {
+    let cluster = Cluster::proxied(&Setup::default(), &THIRDS, Duration::ZERO, &Gate::default());
+    let running = slow_slot(&cluster, 25);
+    let (mut probe, mut writer) = (cluster[0].connect(), cluster[0].connect());
+    probe.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    cluster[1].signal(Signal::STOP);
+    eventually("the source waits inside MIGRATE", || redis::cmd("PING").exec(&mut probe).is_err());
+    // These run as soon as MIGRATE returns, so the two copies differ by the time they are compared.
+    let mut appends = redis::pipe();
+    for key in slot_keys() {
+        appends.append(key, "w");
+    }
+    writer.send_packed_command(&appends.get_packed_pipeline()).unwrap();
+    cluster.proxies[1].cut_clients();
+    cluster[1].signal(Signal::CONT);
+    running.finish().succeeds();
+    for key in slot_keys() {
+        let was_appended = writer.recv_response().unwrap() == redis::Value::Int(2);
+        assert_eq!(cluster[1].get::<String>(&format!("get {key}")), if was_appended { "vw" } else { "v" });
     }
 }
 
