@@ -38,10 +38,27 @@ pub enum Event {
 
 #[derive(Debug)]
 pub enum Notice {
-    BigKey { key: Key, bytes: u64, node: Address },
-    Replaced { keys: usize, node: Address },
-    ReplicaBehind { replica: Address },
-    FallingBack { source: Address, target: Address, why: String },
+    BigKey {
+        key: Key,
+        bytes: u64,
+        node: Address,
+    },
+    Replaced {
+        keys: usize,
+        node: Address,
+    },
+    ReplicaBehind {
+        replica: Address,
+    },
+    /// A Valkey target that may be replaced by a replica has gone, with importing marks on its disk.
+    MarkedTargetGone {
+        target: Address,
+    },
+    FallingBack {
+        source: Address,
+        target: Address,
+        why: String,
+    },
     Stopping,
 }
 

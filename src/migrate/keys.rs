@@ -4,15 +4,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::Event;
 use super::collision::{Served, empty_slots};
 use super::drain::Ledger;
 use super::event::{Report, Run};
 use super::pace::BatchPace;
 use super::pair::Pair;
 use super::scheduler::Task;
-use crate::cluster::SlotState;
+use super::{Event, Notice};
 use crate::cluster::key_counts::SlotKeys;
+use crate::cluster::{Info, SlotState};
 use crate::problem::Problem;
 use crate::topology::SlotSet;
 
@@ -42,7 +42,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
                 run.fail();
                 pair.disconnect();
                 pair.mark_successor(&window.slots).ok();
-                window.salvage(pair, report).unwrap_or_default()
+                window.salvage(pair, report).inspect_err(|_| warn_of_marks(pair, report)).unwrap_or_default()
             }
         };
         let slots =
@@ -53,6 +53,18 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         *left = &*left - &done;
     }
     Ok(())
+}
+
+/// A Valkey master that starts with an importing mark, and hears first that the source has let the slot
+/// go, takes it with a new epoch. That outranks the replica which had replaced it.
+fn warn_of_marks(pair: &mut Pair, report: Report) {
+    let target = &mut pair.target.node;
+    if !pair.target_replicas.is_empty()
+        && target.identity().is_ok_and(Info::is_valkey)
+        && target.view().is_err()
+    {
+        report(Event::Notice(Notice::MarkedTargetGone { target: target.address().clone() }));
+    }
 }
 
 struct Window<'a> {

@@ -216,6 +216,12 @@ impl MoveDisplay<'_> {
             Notice::ReplicaBehind { replica } => {
                 format!("*** Replica {replica} has not confirmed the moved keys; going on without it.")
             }
+            Notice::MarkedTargetGone { target } => {
+                format!(
+                    "*** If a replica replaces {target}, delete the [SLOT-<-ID] marks from that node's nodes.conf \
+                     before it starts again. With them, it may depose the replica and discard its writes."
+                )
+            }
             Notice::FallingBack { source, target, why } => {
                 format!(
                     "*** Moving key by key from {source} to {target}, since the atomic migration failed: {}",

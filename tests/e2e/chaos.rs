@@ -176,15 +176,25 @@ impl Round {
     }
 
     fn audit(&self, audit: &Audit, doubles: &HashSet<String>, tally: &mut Tally) {
-        let may_split = [Fault::Failover, Fault::Crash].contains(&self.fault) && self.victim == self.source;
+        let is_valkey = self.cluster[0].setup.flavour.is_valkey;
+        let may_split = self.victim == self.source
+            && (self.fault == Fault::Crash || (self.fault == Fault::Failover && !is_valkey));
+        let has_returned = self.fault == Fault::Crash
+            && self.victim != self.source
+            && is_valkey
+            && self.cluster[self.victim].master().is_none();
         for write in audit.lost(&self.cluster) {
             let was_unreplicated = self.fault == Fault::Crash
                 && write.node == self.victim
                 && write.at + REPLICATION_LAG > self.struck_at;
-            let cause = match (may_split && doubles.contains(&write.key), was_unreplicated) {
-                (true, _) => "writes in one copy of a key that the source's failover split",
-                (_, true) => "writes that a crashed master had not replicated",
-                _ => panic!("an acknowledged write is lost: {write:?}"),
+            let cause = if may_split && doubles.contains(&write.key) {
+                "writes in one copy of a key that the source's failover split"
+            } else if was_unreplicated {
+                "writes that a crashed master had not replicated"
+            } else if has_returned && write.node == self.victim + 3 {
+                "writes on a successor that a restarted Valkey target deposed"
+            } else {
+                panic!("an acknowledged write is lost: {write:?}")
             };
             *tally.entry(cause).or_default() += 1;
         }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use testbed::{
-    Client, Cluster, Gate, PATIENCE, Port, Program, Proxy, Role, Running, Setup, Signal, THIRDS, Workload,
-    eventually, key_in,
+    Client, Cluster, Flavour, Gate, PATIENCE, Port, Program, Proxy, Role, Running, Setup, Signal, THIRDS,
+    Workload, eventually, key_in,
 };
 
 use crate::support::{BINARY, quick, reshard, trib};
@@ -216,6 +216,24 @@ fn every_server_that_succeeds_a_source_sends_clients_after_the_keys_that_have_le
     slot_keys().for_each(|key| assert_eq!(client.get::<usize>(&format!("append {key} w")), 2));
     trib(&format!("fix {}", cluster.entry())).run().succeeds();
     slot_keys().for_each(|key| assert_eq!(cluster[1].get::<String>(&format!("get {key}")), "vw"));
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_dead_valkey_target_rejoins_as_a_replica_once_its_marks_are_deleted_as_advised() {
+    let mut cluster =
+        Cluster::replicated(&Setup::of(Flavour::named("valkey-8.0")).with("cluster-node-timeout 3000"));
+    let running = slow_slot(&cluster, 5);
+    cluster[1].kill();
+    running.finish().fails("delete the [SLOT-<-ID] marks");
+    eventually("fix can finish the move", || trib(&format!("fix {}", cluster.entry())).run().code == Some(0));
+
+    let file = cluster[1].directory().join("nodes.conf");
+    let (marked, mark) = (std::fs::read_to_string(&file).unwrap(), format!(" [0-<-{}]", cluster[0].id()));
+    assert!(marked.contains(&mark));
+    std::fs::write(&file, marked.replace(&mark, "")).unwrap();
+    cluster[1].start();
+    eventually("it follows its successor", || cluster[1].master() == Some(cluster[4].id()));
 }
 
 #[test]
