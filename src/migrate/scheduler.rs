@@ -10,11 +10,11 @@ use super::event::{Report, Run};
 use super::pair::Pair;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, preflight};
 use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{Agreement, ClusterManager, JobApi, Wait, in_parallel};
+use crate::cluster::{Agreement, ClusterManager, JobApi, SlotState, Wait, in_parallel};
 use crate::plan::{Move, moves};
 use crate::problem::Problem;
 use crate::signals::Signals;
-use crate::topology::{Health, Job, SlotSet, Snapshot};
+use crate::topology::{Health, Job, Member, NodeId, SlotSet, Snapshot};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
@@ -64,8 +64,7 @@ pub fn move_slots(
         }
         Ok(())
     });
-    let outcome =
-        outcome.and_then(|()| if run.is_stopping() { Ok(()) } else { await_closing(cluster, moves) });
+    let outcome = outcome.and_then(|()| await_closing(cluster, moves));
     if outcome.is_err() {
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
@@ -216,13 +215,29 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     keys::move_by_keys(task, run, report)
 }
 
-/// A Valkey replica drops its copy of a mark a moment after its master does.
+/// A Valkey replica drops its copy of a mark a moment after its master does. One that got the mark
+/// only after the handover keeps it, until its master clears it once more.
 fn await_closing(cluster: &mut ClusterManager, moves: &[Move]) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
-    while !Unfinished::of(cluster.snapshot(), moves).open.is_empty() && wait.again() {
+    loop {
+        let open = Unfinished::of(cluster.snapshot(), moves).open;
+        if open.is_empty() || !wait.again() {
+            return Ok(());
+        }
+        for (master, slots) in marks_of_replicas_alone(cluster.snapshot(), &open) {
+            cluster.node(master)?.persist(|node| node.set_slots(&slots, SlotState::Stable))?;
+        }
         cluster.refresh()?;
     }
-    Ok(())
+}
+
+fn marks_of_replicas_alone(snapshot: &Snapshot, slots: &SlotSet) -> Vec<(NodeId, SlotSet)> {
+    let stale = |master: &Member| {
+        let marked: Vec<_> =
+            snapshot.replicas_of(master.id()).map(|replica| replica.own().open_slots()).collect();
+        (master.id(), &(slots & &marked.iter().collect()) - &master.own().open_slots())
+    };
+    snapshot.masters().map(stale).filter(|(_, slots)| !slots.is_empty()).collect()
 }
 
 impl Unfinished {
