@@ -135,10 +135,16 @@ impl Pair {
     }
 
     fn unreleased(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
-        match self.source.node.view() {
+        let source = &mut self.source.node;
+        match source.view() {
             Ok(view) if view.own().is_master() => Ok(slots & &(&view.own().slots | &view.own().open_slots())),
-            // It is syncing from its new master.
-            Err(error) if error.code() != Some("LOADING") => Err(error),
+            // A replica is syncing from its new master. A master has restarted, and still has its marks.
+            Err(error)
+                if error.code() != Some("LOADING")
+                    || source.info("replication")?.text("role") == Some("master") =>
+            {
+                Err(error)
+            }
             _ => Ok(SlotSet::default()),
         }
     }

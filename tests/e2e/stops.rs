@@ -179,6 +179,30 @@ fn a_dead_target_ends_the_move_with_its_state_and_fix_mends_it_after_a_restart()
 }
 
 #[test]
+fn a_source_that_restarts_between_handover_and_release_is_released_once_it_has_loaded() {
+    let gate = Gate::default();
+    let setup = Setup::default().with("key-load-delay 500\nloading-process-events-interval-bytes 1024");
+    let mut cluster = Cluster::proxied(&setup, &THIRDS, Duration::ZERO, &gate);
+    cluster[0].put(5000, "k", 2000, "v");
+    cluster[0].run("save");
+    for steps in 0.. {
+        gate.allow(steps);
+        let mut running = reshard(&cluster, 0, 1, 1, "--engine keys").spawn();
+        eventually("it reaches the gate", || gate.has_swallowed());
+        gate.open();
+        if cluster[1].owned_slots().contains(&0) {
+            cluster[0].kill();
+            cluster[0].start();
+            running.finish().succeeds();
+            return cluster.assert_settled();
+        }
+        running.signal(Signal::KILL);
+        running.finish();
+        [1, 0].into_iter().for_each(|node| cluster[node].run("cluster setslot 0 stable"));
+    }
+}
+
+#[test]
 fn a_failover_ends_the_move_and_fix_follows_it() {
     for (failing, successor) in [(0, 3), (1, 4)] {
         let cluster = Cluster::replicated(&Setup::default());
