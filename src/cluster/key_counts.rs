@@ -36,6 +36,10 @@ impl ClusterNode {
         Ok(counts)
     }
 
+    pub fn occupied_slots(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
+        Ok(self.count_keys(slots)?.into_keys().collect())
+    }
+
     /// Like [`Self::count_keys`], for slots that this master may not own.
     ///
     /// From 8.4, Redis counts no keys in a slot that it neither owns nor imports. Such slots are

@@ -130,13 +130,13 @@ fn target_owns(pair: &mut Pair, chunk: &SlotSet, cancel: bool) -> Result<bool> {
 }
 
 fn is_busy(node: &mut ClusterNode, chunk: &SlotSet, cancel: bool) -> Result<bool, NodeError> {
-    let jobs: Vec<Job> =
-        node.active_jobs()?.into_iter().filter(|job| !(&job.slots & chunk).is_empty()).collect();
+    let jobs = node.jobs()?;
+    let is_on_chunk = |job: &Job| job.is_active() && !(&job.slots & chunk).is_empty();
     if cancel {
-        jobs.iter().try_for_each(|job| node.cancel_job(job))?;
-        node.cancel_leftover_jobs()?;
+        let mut doomed = jobs.iter().filter(|job| is_on_chunk(job) || job.state == JobState::Leftover);
+        doomed.try_for_each(|job| node.cancel_job(job))?;
     }
-    Ok(!jobs.is_empty())
+    Ok(jobs.iter().any(is_on_chunk))
 }
 
 /// Lets jobs that an earlier run left behind finish, and cancels those that fail or take too long.

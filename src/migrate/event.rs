@@ -54,6 +54,10 @@ pub enum Notice {
     MarkedTargetGone {
         target: Address,
     },
+    /// After a failover, the masters that now serve the open slots could not be marked.
+    SuccessorUnmarked {
+        why: String,
+    },
     FallingBack {
         source: Address,
         target: Address,

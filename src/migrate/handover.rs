@@ -6,9 +6,9 @@ use anyhow::Result;
 use redis::Value;
 
 use super::event::Report;
-use super::pair::{Pair, Views};
+use super::pair::{Pair, Side, Views};
 use super::{Event, Key, Notice};
-use crate::cluster::{NodeError, SlotState, Wait, command};
+use crate::cluster::{ClusterNode, Info, NodeError, SlotState, Wait, command};
 use crate::problem::Problem;
 use crate::topology::{LinkState, SlotSet};
 
@@ -152,7 +152,7 @@ impl Pair {
     /// Closes, in the source's favour, those of the slots of which the target has no keys.
     pub fn roll_back(&mut self, slots: &SlotSet) -> Result<()> {
         let target = &mut self.target.node;
-        let untouched = slots - &target.count_keys(slots)?.into_keys().collect();
+        let untouched = slots - &target.occupied_slots(slots)?;
         // Only a closed target is sure to take no more redirected writes, so it is counted again.
         target.set_slots(&untouched, SlotState::Stable)?;
         let own = target.view()?.own().clone();
@@ -161,42 +161,31 @@ impl Pair {
         Ok(self.source.node.set_slots(&(&untouched - &written), SlotState::Stable)?)
     }
 
-    /// Redis does not replicate marks. A replica that has taken the source's place would tell clients
-    /// that the keys which have left do not exist, and let them be created anew, until fix runs.
-    pub fn mark_successor(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
-        let target = &mut self.target.node;
-        let importing = slots & &target.view()?.own().open_slots();
-        let begun: SlotSet = target.count_keys(&importing)?.into_keys().collect();
-        for replica in self.source_replicas.iter_mut().filter(|_| !begun.is_empty()) {
-            if let Ok(view) = replica.view() {
-                let unmarked = &(&begun & &view.own().slots) - &view.own().open_slots();
-                replica.set_slots(&unmarked, SlotState::Migrating(self.target.id))?;
+    /// WAIT would not do: it counts only our own connection's writes, and the keys came by another.
+    fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
+        let Side { node, replicas, .. } = &mut self.target;
+        if replicas.is_empty() {
+            return Ok(());
+        }
+        let master = node.info("replication")?;
+        let mut wait = Wait::up_to(node.timeouts().wait.min(LONGEST_REPLICA_WAIT));
+        for replica in replicas.iter_mut().filter(|replica| !replica.is_written_off) {
+            if !catches_up(&mut replica.node, &master, &mut wait) {
+                replica.is_written_off = true;
+                report(Event::Notice(Notice::ReplicaBehind { replica: replica.node.address().clone() }));
             }
         }
         Ok(())
     }
+}
 
-    /// WAIT would not do: it counts only our own connection's writes, and the keys came by another.
-    fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
-        if self.target_replicas.is_empty() {
-            return Ok(());
+/// A replica that is not online with this master is not waited for.
+fn catches_up(replica: &mut ClusterNode, master: &Info, wait: &mut Wait) -> bool {
+    loop {
+        match replica.link(Some(master)).map(|link| matches!(link.state, LinkState::Behind { .. })) {
+            Ok(true) if wait.again() => {}
+            Ok(is_behind) => return !is_behind,
+            Err(error) => return error.code() == Some("LOADING"),
         }
-        let master = self.target.node.info("replication")?;
-        let mut wait = Wait::up_to(self.target.node.timeouts().wait.min(LONGEST_REPLICA_WAIT));
-        self.target_replicas.retain_mut(|replica| {
-            loop {
-                match replica.link(Some(&master)).map(|link| matches!(link.state, LinkState::Behind { .. })) {
-                    // One that is not online with this master is not waited for.
-                    Ok(false) => return true,
-                    Err(error) if error.code() == Some("LOADING") => return true,
-                    Ok(true) if wait.again() => {}
-                    _ => {
-                        report(Event::Notice(Notice::ReplicaBehind { replica: replica.address().clone() }));
-                        return false;
-                    }
-                }
-            }
-        });
-        Ok(())
     }
 }

@@ -41,7 +41,9 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             Err(_) => {
                 run.fail();
                 pair.disconnect();
-                pair.mark_successor(&window.slots).ok();
+                if let Err(error) = pair.mark_successors(&window.slots) {
+                    report(Event::Notice(Notice::SuccessorUnmarked { why: error.to_string() }));
+                }
                 window.salvage(pair, report).inspect_err(|_| warn_of_marks(pair, report)).unwrap_or_default()
             }
         };
@@ -59,7 +61,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 /// go, takes it with a new epoch. That outranks the replica which had replaced it.
 fn warn_of_marks(pair: &mut Pair, report: Report) {
     let target = &mut pair.target.node;
-    if !pair.target_replicas.is_empty()
+    if !pair.target.replicas.is_empty()
         && target.identity().is_ok_and(Info::is_valkey)
         && target.view().is_err()
     {
@@ -114,7 +116,7 @@ impl Window<'_> {
         let pending = self.resume(pair)?;
         let views = pair.look()?;
         let (migrating, importing) = (views.source.own().open_slots(), views.target.own().open_slots());
-        let on_source: SlotSet = pair.source.node.count_keys(&pending)?.into_keys().collect();
+        let on_source = pair.source.node.occupied_slots(&pending)?;
         let emptied = &(&(&pending & &migrating) & &importing) - &on_source;
 
         pair.roll_back(&(&(&pending & &(&migrating | &importing)) - &emptied))?;

@@ -11,6 +11,7 @@ mod pace;
 mod pair;
 mod preflight;
 mod scheduler;
+mod succession;
 mod throttle;
 mod vacancy;
 

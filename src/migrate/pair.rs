@@ -20,14 +20,19 @@ const SLOWEST_BYTES_PER_MS: u64 = 8 << 10;
 pub struct Side {
     pub id: NodeId,
     pub node: ClusterNode,
-    replica_ids: Vec<NodeId>,
+    pub replicas: Vec<Replica>,
+}
+
+pub struct Replica {
+    pub id: NodeId,
+    pub node: ClusterNode,
+    /// It has once failed to confirm moved keys, and is not waited for again.
+    pub is_written_off: bool,
 }
 
 pub struct Pair {
     pub source: Side,
     pub target: Side,
-    pub source_replicas: Vec<ClusterNode>,
-    pub target_replicas: Vec<ClusterNode>,
     pub route: Route,
     pub round_trip: Duration,
     pub pace: BurstPace,
@@ -45,17 +50,11 @@ pub struct Views {
 impl Pair {
     /// Connects to nothing yet.
     pub fn new(cluster: &ClusterManager, step: &Move, options: &MoveOptions) -> Result<Self> {
-        let replica_ids = |id| cluster.snapshot().replicas_of(id).map(Member::id).collect::<Vec<_>>();
-        let side = |id| anyhow::Ok(Side { id, node: cluster.twin(id)?, replica_ids: replica_ids(id) });
-        let (source, target) = (side(step.source)?, side(step.target)?);
+        let (source, target) = (Side::new(cluster, step.source)?, Side::new(cluster, step.target)?);
         // An address that was typed, such as localhost, may mean another machine to the source.
         let announced =
             cluster.member(step.source)?.view.get(step.target).and_then(|entry| entry.address.clone());
-        let replicas =
-            |side: &Side| side.replica_ids.iter().map(|&id| cluster.twin(id)).collect::<Result<_>>();
         Ok(Self {
-            source_replicas: replicas(&source)?,
-            target_replicas: replicas(&target)?,
             route: Route {
                 target: announced.unwrap_or_else(|| target.node.address().clone()),
                 login: cluster.connector().settings().login.clone(),
@@ -81,10 +80,10 @@ impl Pair {
     }
 
     pub fn disconnect(&mut self) {
-        self.target_replicas
-            .iter_mut()
-            .chain([&mut self.source.node, &mut self.target.node])
-            .for_each(ClusterNode::disconnect);
+        for side in [&mut self.source, &mut self.target] {
+            side.node.disconnect();
+            side.replicas.iter_mut().for_each(|replica| replica.node.disconnect());
+        }
     }
 
     /// For a burst of `migrates` commands that carries `bytes`.
@@ -154,6 +153,12 @@ impl Pair {
 }
 
 impl Side {
+    fn new(cluster: &ClusterManager, id: NodeId) -> Result<Self> {
+        let replica = |id| Ok(Replica { id, node: cluster.twin(id)?, is_written_off: false });
+        let replicas = cluster.snapshot().replicas_of(id).map(Member::id).map(replica);
+        Ok(Self { id, node: cluster.twin(id)?, replicas: replicas.collect::<Result<_>>()? })
+    }
+
     fn confirm(&self, own: &View, other: &View) -> Result<()> {
         if own.own().id != self.id {
             return Err(self.node.error(Cause::Replaced(own.own().id)).into());
@@ -172,7 +177,7 @@ impl Side {
     fn confirm_role(&self, view: &View) -> Result<(), Problem> {
         let is_master = |id| view.get(id).map(|entry| entry.is_master());
         if is_master(self.id) == Some(false)
-            || self.replica_ids.iter().any(|&replica| is_master(replica) == Some(true))
+            || self.replicas.iter().any(|replica| is_master(replica.id) == Some(true))
         {
             return Err(Problem::new(
                 format!("Node {} was failed over during the move.", self.node.address()),

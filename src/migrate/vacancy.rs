@@ -18,8 +18,7 @@ impl Vacancy {
     /// Call it while the target imports the slots, and before the source marks them.
     pub fn note(&mut self, pair: &mut Pair, slots: &SlotSet) -> Result<(), NodeError> {
         self.confirm(pair)?;
-        let occupied: SlotSet = pair.target.node.count_keys(slots)?.into_keys().collect();
-        self.slots = &self.slots | &(slots - &occupied);
+        self.slots |= &(slots - &pair.target.node.occupied_slots(slots)?);
         Ok(())
     }
 

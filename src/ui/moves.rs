@@ -222,6 +222,11 @@ impl MoveDisplay<'_> {
                      before it starts again. With them, it may depose the replica and discard its writes."
                 )
             }
+            Notice::SuccessorUnmarked { why } => {
+                format!(
+                    "*** After the failover, clients may miss keys of the open slots until fix runs. {why}"
+                )
+            }
             Notice::FallingBack { source, target, why } => {
                 format!(
                     "*** Moving key by key from {source} to {target}, since the atomic migration failed: {}",

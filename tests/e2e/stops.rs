@@ -229,17 +229,47 @@ fn slot_keys() -> impl Iterator<Item = String> {
     (0..SLOT_KEYS).map(|number| key_in(0, format!("k{number}")))
 }
 
-#[test]
-fn every_server_that_succeeds_a_source_sends_clients_after_the_keys_that_have_left() {
-    let cluster = Cluster::replicated(&Setup::default());
-    let running = slow_slot(&cluster, 5);
-    cluster[3].run("cluster failover");
-    running.finish().fails("Slots left open");
-    eventually("the old master follows", || cluster[0].master().is_some());
-    let mut client = Client::new(&cluster, PATIENCE);
+fn await_stepping_down(cluster: &Cluster, master: usize) {
+    let id = cluster[master].id();
+    eventually("all see the old master follow", || {
+        let is_following = |fields: &Vec<String>| fields[0] == id && fields[2].contains("slave");
+        cluster.servers.iter().all(|server| server.nodes().iter().any(is_following))
+    });
+}
+
+/// Clients reach every key of the open slot, and `fix` then brings them all to `target`.
+fn assert_slot_is_served_until_fixed(cluster: &Cluster, target: usize) {
+    let mut client = Client::new(cluster, PATIENCE);
     slot_keys().for_each(|key| assert_eq!(client.get::<usize>(&format!("append {key} w")), 2));
     trib(&format!("fix {}", cluster.entry())).run().succeeds();
-    slot_keys().for_each(|key| assert_eq!(cluster[1].get::<String>(&format!("get {key}")), "vw"));
+    slot_keys().for_each(|key| assert_eq!(cluster[target].get::<String>(&format!("get {key}")), "vw"));
+}
+
+#[test]
+fn every_server_serves_an_open_slot_whole_after_either_side_has_failed_over() {
+    for (failing, successor, target) in [(0, 3, 1), (1, 4, 4)] {
+        let cluster = Cluster::replicated(&Setup::default());
+        let running = slow_slot(&cluster, 5);
+        cluster[successor].run("cluster failover");
+        running.finish().fails("Slots left open").omits("clients may miss keys");
+        await_stepping_down(&cluster, failing);
+        assert_slot_is_served_until_fixed(&cluster, target);
+    }
+}
+
+/// Valkey drops the mark by itself if it has yet to hear that the successor is of the source's shard.
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_valkey_target_that_drops_its_mark_at_the_sources_failover_gets_it_again() {
+    let cluster = Cluster::replicated(&Setup::of(Flavour::named("valkey-8.0")));
+    let mut running = slow_slot(&cluster, 5);
+    running.signal(Signal::STOP);
+    cluster[3].run("cluster failover");
+    await_stepping_down(&cluster, 0);
+    eventually("the mark is dropped", || cluster[1].try_run("cluster setslot 0 stable").is_ok());
+    running.signal(Signal::CONT);
+    running.finish().fails("Slots left open");
+    assert_slot_is_served_until_fixed(&cluster, 1);
 }
 
 #[test]
