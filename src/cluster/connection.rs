@@ -62,10 +62,16 @@ impl Connection {
     }
 
     pub fn receive(&mut self, time: Duration) -> Result<Value, Cause> {
-        let value = self.read_with(time, resp::read_value)?;
+        let value = if resp::take_buffered_okay(&mut self.stream) {
+            Value::Okay
+        } else {
+            self.read_with(time, resp::read_value)?
+        };
         self.has_answered = true;
         self.replies_due = self.replies_due.saturating_sub(1);
-        self.last_reply = Instant::now();
+        if self.replies_due == 0 {
+            self.last_reply = Instant::now();
+        }
         Ok(value)
     }
 

@@ -3,7 +3,7 @@
 //! The crate's own parser believes any length that it is told and fails on an error line that is not
 //! UTF-8, so the framing is done here, with limits.
 
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use redis::{ServerError, Value};
 
@@ -20,6 +20,16 @@ const MAX_RESERVATION: u64 = 1 << 20;
 /// [`io::ErrorKind::QuotaExceeded`].
 pub fn read_value(input: &mut impl BufRead) -> io::Result<Value> {
     Reader { input, allowance: MAX_REPLY_BYTES, line: Vec::new() }.value(0)
+}
+
+/// Takes an `OK` off the input, if one is already there. Bulk loads get millions, and little else.
+pub fn take_buffered_okay(input: &mut BufReader<impl Read>) -> bool {
+    const OKAY: &[u8] = b"+OK\r\n";
+    let is_okay = input.buffer().starts_with(OKAY);
+    if is_okay {
+        input.consume(OKAY.len());
+    }
+    is_okay
 }
 
 /// The error as the server wrote it; `Display` rewords it.

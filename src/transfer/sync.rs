@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
-use crc::{Digest, Table};
+use crc_fast::Digest;
 use redis::Value;
 
 use super::rdb::END;
@@ -106,7 +106,7 @@ pub fn receive(
 }
 
 struct Verifier {
-    digest: Digest<'static, u64, Table<16>>,
+    digest: Digest,
     head: Vec<u8>,
     /// Not yet digested: they may be the end opcode and the checksum.
     tail: Vec<u8>,
@@ -114,7 +114,7 @@ struct Verifier {
 
 impl Verifier {
     fn new() -> Self {
-        Self { digest: CRC64.digest(), head: Vec::new(), tail: Vec::new() }
+        Self { digest: Digest::new(CRC64), head: Vec::new(), tail: Vec::new() }
     }
 
     fn update(&mut self, bytes: &[u8]) {
@@ -158,7 +158,7 @@ mod tests {
         #[test]
         fn any_flipped_bit_is_caught_however_the_file_arrives(body: Vec<u8>, chunk in 1usize..40, bit: usize) {
             let mut file = [b"REDIS0010", &body[..], &[END]].concat();
-            file.extend(CRC64.checksum(&file).to_le_bytes());
+            file.extend(crc_fast::checksum(CRC64, &file).to_le_bytes());
             prop_assert_eq!(verify(&file, chunk), Ok(()));
             let position = bit / 8 % file.len();
             file[position] ^= 1 << (bit % 8);

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use crc::{Digest, Table};
+use crc_fast::Digest;
 
 use super::lzf;
 use super::payload::CRC64;
@@ -51,13 +51,21 @@ pub struct Input<R> {
     base: u64,
     position: usize,
     /// Covers the file up to `base`.
-    digest: Digest<'static, u64, Table<16>>,
+    digest: Digest,
     kept: Option<Vec<u8>>,
 }
 
 impl<R: Read> Input<R> {
     pub fn new(reader: R, length: u64) -> Self {
-        Self { reader, length, buffer: Vec::new(), base: 0, position: 0, digest: CRC64.digest(), kept: None }
+        Self {
+            reader,
+            length,
+            buffer: Vec::new(),
+            base: 0,
+            position: 0,
+            digest: Digest::new(CRC64),
+            kept: None,
+        }
     }
 
     pub fn offset(&self) -> u64 {
@@ -200,7 +208,7 @@ impl<R: Read> Input<R> {
 
     /// Whatever follows is ignored: redis-cli leaves the tail of a longer file that it overwrites.
     pub fn verify_end(&mut self, has_checksum: bool) -> Result<(), RdbError> {
-        let mut digest = self.digest.clone();
+        let mut digest = self.digest;
         digest.update(&self.buffer[..self.position]);
         let failure = self.error(Damage::Checksum);
         // A server with `rdbchecksum no` writes zeroes.

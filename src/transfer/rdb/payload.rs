@@ -3,11 +3,11 @@
 //! A server refuses a version above its own, whatever the value. So a payload is stamped with the
 //! oldest version that has its type, and plain values go from any server to any other.
 
-use crc::{CRC_64_REDIS, Crc, Table};
+use crc_fast::{CrcAlgorithm, checksum};
 
 use crate::cluster::content::DUMP_FOOTER;
 
-pub static CRC64: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 
 /// Redis 3.2's. No server that we support is older.
 const OLDEST_VERSION: u16 = 7;
@@ -63,7 +63,7 @@ pub fn first_reader(version: u16) -> &'static str {
 
 pub fn seal(payload: &mut Vec<u8>, version: u16) {
     payload.extend(version.to_le_bytes());
-    payload.extend(CRC64.checksum(payload).to_le_bytes());
+    payload.extend(checksum(CRC64, payload).to_le_bytes());
 }
 
 /// Lowers the version of a payload that DUMP gave, where its type is known.

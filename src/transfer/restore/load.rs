@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use anyhow::Result;
 
 use super::archive::{Part, Reader};
-use super::{Archive, Options, Survey, has_expired, now_in_milliseconds};
+use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired, now_in_milliseconds};
 use crate::cluster::{Batch, ClusterManager, NodeError, Pending, Router};
 use crate::problem::Problem;
 use crate::signals::Signals;
@@ -15,7 +15,6 @@ use crate::transfer::rdb::{Entry, Record};
 use crate::transfer::{Existing, Room};
 
 const BATCH_KEYS: usize = 4096;
-const FILES_AT_ONCE: usize = 8;
 const BATCH_BYTES: usize = 1 << 20;
 const AGAIN: &str = "Some keys are loaded. Run it again with --replace or --skip-existing for the rest.";
 

@@ -15,6 +15,8 @@ use super::Existing;
 use super::pattern::{Pattern, admits};
 use super::rdb::Entry;
 
+const FILES_AT_ONCE: usize = 8;
+
 pub struct Options {
     /// One database, which goes to the cluster's first; or all, each to that of its number.
     pub database: Option<u32>,
