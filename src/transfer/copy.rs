@@ -4,7 +4,7 @@ use redis::Value;
 
 use super::Key;
 use super::rdb::payload;
-use crate::cluster::{Batch, Cause, NodeError, Reply, Router};
+use crate::cluster::{Batch, Cause, NodeError, Pending, Reply, Router};
 
 const BATCH_BYTES: usize = 2 << 20;
 const FIRST_BATCH_KEYS: usize = 8;
@@ -32,7 +32,16 @@ impl Dump {
     }
 
     pub fn read_all(router: &mut Router, keys: &[Key]) -> Result<Vec<Option<Self>>, NodeError> {
-        let mut replies = router.run(Batch::for_each(keys, &READS))?.into_iter();
+        let pending = Self::request(router, keys);
+        Self::receive(router, pending)
+    }
+
+    pub fn request(router: &mut Router, keys: &[Key]) -> Pending {
+        router.start(Batch::for_each(keys, &READS))
+    }
+
+    pub fn receive(router: &mut Router, pending: Pending) -> Result<Vec<Option<Self>>, NodeError> {
+        let mut replies = router.finish(pending)?.into_iter();
         std::iter::from_fn(|| Some(Self::from_replies(replies.next()?, replies.next()?))).collect()
     }
 

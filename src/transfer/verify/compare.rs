@@ -50,7 +50,10 @@ pub fn differences(
     tolerance: Duration,
 ) -> Result<Findings, NodeError> {
     let started = Instant::now();
-    let (ours, theirs) = (Dump::read_all(source, keys)?, Dump::read_all(target, keys)?);
+    let (ours, theirs) = (Dump::request(source, keys), Dump::request(target, keys));
+    // Both are received before either failure counts, so that no reply is left for a later command.
+    let (ours, theirs) = (Dump::receive(source, ours), Dump::receive(target, theirs));
+    let (ours, theirs) = (ours?, theirs?);
     let slack = (tolerance + started.elapsed()).as_millis() as u64;
     let (mut found, mut unlike) = (Vec::new(), Vec::new());
     for (position, pair) in ours.iter().zip(&theirs).enumerate() {
