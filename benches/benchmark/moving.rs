@@ -8,8 +8,8 @@ use crate::measure::{Bench, OURS, REDIS_CLI, REDIS_CLI_1000, Sample, Tool, time,
 
 pub const MILLION: usize = 1_000_000;
 const BARE: Tool = Tool::Other("CLUSTER MIGRATESLOTS");
+const BARE_MIGRATES: Tool = Tool::Other("the MIGRATE commands alone, in one pipeline");
 const BY_KEYS: Tool = Tool::Ours("--cluster-engine keys");
-const ALL: [Tool; 3] = [OURS, REDIS_CLI, REDIS_CLI_1000];
 
 pub fn setup(flavour: Option<&str>) -> Setup {
     Setup::plain(flavour.map_or_else(Flavour::under_test, Flavour::named)).with("repl-diskless-sync-delay 0")
@@ -20,12 +20,14 @@ pub fn run(bench: &mut Bench) {
     let replicated = |flavour| Cluster::replicated(&setup(flavour));
     let distant = || Cluster::proxied(&setup(None), &THIRDS, Duration::from_millis(2), &Gate::default());
 
-    bench.row("reshard", &ALL, |tool| reshard(tool, &three(None), MILLION, 100));
+    bench.row("reshard", &[OURS, REDIS_CLI, REDIS_CLI_1000, BARE_MIGRATES], |tool| {
+        reshard(tool, &three(None), MILLION, 100)
+    });
     bench.row("reshard-empty", &[OURS, REDIS_CLI], |tool| reshard(tool, &three(None), 0, 100));
     bench.row("reshard-replicas", &[OURS, REDIS_CLI], |tool| reshard(tool, &replicated(None), MILLION, 100));
     bench.row("reshard-16kb", &[OURS, REDIS_CLI], |tool| reshard(tool, &three(None), MILLION / 20, 16 << 10));
     bench.row("reshard-10m", &[OURS], |tool| reshard(tool, &three(None), 10 * MILLION, 100));
-    bench.row("rebalance", &ALL, |tool| rebalance(tool, None));
+    bench.row("rebalance", &[OURS, REDIS_CLI, REDIS_CLI_1000], |tool| rebalance(tool, None));
     bench.row("rebalance-redis-8", &[OURS, REDIS_CLI], |tool| rebalance(tool, Some("redis-8.10")));
     bench.row("reshard-valkey-9", &[OURS, BARE], |tool| {
         reshard(tool, &three(Some("valkey-9.1")), MILLION, 100)
@@ -45,13 +47,37 @@ fn reshard(tool: Tool, cluster: &Cluster, keys: usize, bytes: usize) -> Sample {
         "reshard {} --cluster-from {source} --cluster-to {target} --cluster-slots 4096 --cluster-yes",
         cluster.entry()
     );
-    let sample = with_bystander(&cluster[0], || {
-        if tool == BARE { migrate_slots(cluster) } else { time(tool.program(&arguments), &cluster.servers) }
-    });
+    let sample = match tool {
+        BARE_MIGRATES => migrate_keys(cluster, keys),
+        BARE => with_bystander(&cluster[0], || migrate_slots(cluster)),
+        _ => with_bystander(&cluster[0], || time(tool.program(&arguments), &cluster.servers)),
+    };
     cluster.await_health();
     assert_eq!(cluster[0].slots(), "4096-5460");
     cluster.assert_filled(keys, bytes);
     sample
+}
+
+/// The least that any key-by-key move can take. Opening, listing and handing over are not timed.
+fn migrate_keys(cluster: &Cluster, most_keys: usize) -> Sample {
+    let set_slots = |node: usize, state: &str, peer: usize| {
+        let (mut commands, peer) = (redis::pipe(), cluster[peer].id());
+        (0..4096).for_each(|slot| _ = commands.cmd("CLUSTER").arg(("SETSLOT", slot, state, &peer)));
+        commands.exec(&mut cluster[node].connect()).unwrap();
+    };
+    set_slots(1, "IMPORTING", 0);
+    set_slots(0, "MIGRATING", 1);
+    let (mut source, mut migrates) = (cluster[0].connect(), redis::pipe());
+    for slot in 0..4096 {
+        let listing = ("GETKEYSINSLOT", slot, most_keys);
+        let keys: Vec<Vec<u8>> = redis::cmd("CLUSTER").arg(listing).query(&mut source).unwrap();
+        migrates.cmd("MIGRATE").arg(("127.0.0.1", cluster[1].port.number, "", 0, 60_000, "KEYS", keys));
+    }
+    let started = Instant::now();
+    migrates.exec(&mut source).unwrap();
+    let seconds = started.elapsed().as_secs_f64();
+    [1, 0].into_iter().for_each(|node| set_slots(node, "NODE", 1));
+    Sample { seconds, ..Sample::default() }
 }
 
 fn migrate_slots(cluster: &Cluster) -> Sample {
