@@ -63,13 +63,8 @@ fn load(
     context.ui.keys_begin(Some(survey.keys));
     let progress = &mut |tally| context.ui.restoring(tally);
     let mut room = Room::watch(&mut cluster, options.force)?;
-    let tally = restore::load(
-        &mut cluster,
-        (&mut router, &mut room),
-        (archive, &survey),
-        (options, &context.signals),
-        progress,
-    )?;
+    let tally =
+        restore::load(&mut cluster, &mut room, (archive, &survey), (options, &context.signals), progress)?;
     context.require_no_evictions(&mut room)?;
     context.ui.restored(tally);
     Ok(())

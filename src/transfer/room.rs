@@ -47,6 +47,10 @@ impl Room {
         Ok(Self { gauges: gauges.collect(), is_forced })
     }
 
+    pub fn is_watched(&self) -> bool {
+        !self.is_forced && !self.gauges.is_empty()
+    }
+
     /// To be called before each batch. A master that does not answer is left to the batch to find.
     pub fn require(&mut self) -> Result<(), Problem> {
         for gauge in self.gauges.iter_mut().filter(|_| !self.is_forced) {

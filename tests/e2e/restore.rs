@@ -188,6 +188,22 @@ fn a_master_without_room_stops_it_before_any_eviction() {
 }
 
 #[test]
+fn every_reply_of_many_batches_is_counted() {
+    let (cluster, source) = (Cluster::standard(), source_with(0));
+    source.fill(&Vec::from_iter(0..40_000), 100);
+    source.fill(&[40_000, 40_001], 3 << 20);
+    cluster[1].run("config set maxmemory 3mb");
+    import_file(&cluster, &source, "--force").fails("OOM").omits("[OK] Loaded");
+
+    cluster[1].run("config set maxmemory 0");
+    let loaded = key_total(&cluster);
+    import_file(&cluster, &source, "--skip-existing").succeeds();
+    assert!(loaded < 40_002 && key_total(&cluster) == 40_002);
+    import_file(&cluster, &source, "--replace").succeeds().says("Loaded 40002 keys");
+    cluster.assert_values(40_000, 100);
+}
+
+#[test]
 fn keys_that_expired_in_the_file_are_left_out() {
     let (cluster, source) = (Cluster::standard(), source_with(1));
     source.run("set brief v px 1500 ; save");

@@ -1,4 +1,4 @@
-//! The second pass: sends each value with RESTORE, reading one batch while the servers take the last.
+//! The second pass: sends each value with RESTORE, reading one batch while the servers take the last ones.
 
 use std::collections::VecDeque;
 
@@ -16,6 +16,8 @@ use crate::transfer::{Existing, Room};
 
 const BATCH_KEYS: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
+/// With several under way, a master that pauses does not leave the others idle.
+const BATCHES_AT_ONCE: usize = 4;
 const AGAIN: &str = "Some keys are loaded. Run it again with --replace or --skip-existing for the rest.";
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -28,8 +30,16 @@ pub struct Tally {
     pub libraries: usize,
 }
 
+/// Connections of their own for one batch at a time.
+struct Lane {
+    router: Router,
+    pending: Option<Pending>,
+}
+
 struct Loader<'a> {
-    router: &'a mut Router,
+    /// The one with the oldest batch is first.
+    lanes: Vec<Lane>,
+    database: u32,
     room: &'a mut Room,
     options: &'a Options,
     signals: &'a Signals,
@@ -40,13 +50,12 @@ struct Loader<'a> {
     /// Strays that were loaded with REPLACE, to count those that an owner's copy then replaces.
     strays: Option<Fingerprints>,
     batch: Batch,
-    pending: Option<Pending>,
     tally: Tally,
 }
 
 pub fn load(
     cluster: &mut ClusterManager,
-    (router, room): (&mut Router, &mut Room),
+    room: &mut Room,
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
     progress: &mut dyn FnMut(Tally),
@@ -55,8 +64,13 @@ pub fn load(
     let versions = cluster.try_on(Member::is_master, |node, _| Ok(node.identity()?.major_version()))?;
     let tally = Tally { libraries: load_libraries(cluster, survey, options.existing)?, ..Tally::default() };
     let replaces = options.existing == Existing::Replace;
+    // A reading of memory would miss the batches that are still on their way.
+    let lanes = if room.is_watched() { 1 } else { BATCHES_AT_ONCE };
+    let lane =
+        |_| Lane { router: Router::of_cluster(cluster.connector(), cluster.snapshot()), pending: None };
     let mut loader = Loader {
-        router,
+        lanes: (0..lanes).map(lane).collect(),
+        database: 0,
         room,
         options,
         signals,
@@ -65,7 +79,6 @@ pub fn load(
         loads_strays: false,
         strays: (replaces && !survey.with_strays.is_empty()).then(Fingerprints::default),
         batch: Batch::default(),
-        pending: None,
         tally,
     };
     // The owner's copy of a key wins: by coming last where keys are replaced, and first where not.
@@ -133,9 +146,10 @@ impl Loader<'_> {
             self.tally.expired += 1;
             return Ok(());
         }
-        if database != self.router.database() {
+        if database != self.database {
             self.drain()?;
-            self.router.select(database)?;
+            self.lanes.iter_mut().try_for_each(|lane| lane.router.select(database))?;
+            self.database = database;
         }
         let is_absolute = self.has_absolute_lifetimes && entry.expires_at.is_some();
         let lifetime = entry
@@ -166,26 +180,35 @@ impl Loader<'_> {
     }
 
     fn send(&mut self) -> Result<()> {
-        self.receive()?;
+        // Each lane holds on to its batch, so large values would add up.
+        if self.batch.byte_count() > 2 * BATCH_BYTES { self.receive_all() } else { self.receive(0) }?;
         if self.signals.received() {
+            self.receive_all()?;
             return Err(Problem::new("Stopped by a signal, between two batches.", AGAIN).into());
         }
         if self.batch.len() > 0 {
             self.room.require()?;
         }
-        self.pending = Some(self.router.start(std::mem::take(&mut self.batch)));
+        let lane = &mut self.lanes[0];
+        lane.pending = Some(lane.router.start(std::mem::take(&mut self.batch)));
+        self.lanes.rotate_left(1);
         Ok(())
     }
 
     fn drain(&mut self) -> Result<()> {
-        self.send().and_then(|()| self.receive())
+        self.send().and_then(|()| self.receive_all())
     }
 
-    fn receive(&mut self) -> Result<()> {
-        let Some(pending) = self.pending.take() else { return Ok(()) };
+    fn receive_all(&mut self) -> Result<()> {
+        (0..self.lanes.len()).try_for_each(|lane| self.receive(lane))
+    }
+
+    fn receive(&mut self, lane: usize) -> Result<()> {
+        let Lane { router, pending } = &mut self.lanes[lane];
+        let Some(pending) = pending.take() else { return Ok(()) };
         let failed =
             |error: NodeError| Problem::new(error.to_string(), format!("{} {AGAIN}", error.next_step()));
-        for reply in self.router.finish(pending).map_err(failed)? {
+        for reply in router.finish(pending).map_err(failed)? {
             match (reply, self.options.existing) {
                 (Ok(_), _) => self.tally.restored += 1,
                 (Err(error), Existing::Skip) if error.code() == Some("BUSYKEY") => self.tally.skipped += 1,
