@@ -50,7 +50,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let keys = slots.iter().map(|&(_, keys)| keys).sum();
         report(Event::KeysMoved(keys));
         report(Event::SlotsMoved { step: *step, slots, by: Some(api) });
-        chunks.record(chunk.len(), keys, started.elapsed());
+        chunks.record(chunk.len(), keys, started.elapsed(), Duration::ZERO);
         *left = &*left - &chunk;
     }
     Ok(None)

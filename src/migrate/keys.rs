@@ -33,8 +33,13 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 
     while !left.is_empty() && !run.is_stopping() {
         let started = Instant::now();
-        let mut window =
-            Window { slots: windows.next(left, counts), counts, ledger: Ledger::default(), attempts: 0 };
+        let mut window = Window {
+            slots: windows.next(left, counts),
+            counts,
+            ledger: Ledger::default(),
+            attempts: 0,
+            emptying: Duration::ZERO,
+        };
         let outcome = pair.persist(|| run.is_interrupted(), |pair| window.attempt(pair, run, report));
         let done = match &outcome {
             Ok(()) => window.slots.clone(),
@@ -51,7 +56,13 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             done.iter().map(|slot| (slot, window.ledger.moved.get(&slot).copied().unwrap_or(0))).collect();
         report(Event::SlotsMoved { step: *step, slots, by: None });
         outcome?;
-        windows.record(done.len(), window.ledger.moved.values().sum(), started.elapsed());
+        let took = started.elapsed();
+        windows.record(
+            done.len(),
+            window.ledger.moved.values().sum(),
+            took,
+            took.saturating_sub(window.emptying),
+        );
         *left = &*left - &done;
     }
     Ok(())
@@ -74,6 +85,8 @@ struct Window<'a> {
     counts: &'a SlotKeys,
     ledger: Ledger,
     attempts: u32,
+    /// The time spent on the keys themselves.
+    emptying: Duration,
 }
 
 impl Window<'_> {
@@ -91,7 +104,11 @@ impl Window<'_> {
         self.ledger.vacancy.note(pair, &pending)?;
         pair.source.node.set_slots(&pending, SlotState::Migrating(pair.target.id))?;
         pair.look()?;
-        empty_slots(pair, run, (&pending, self.counts), Served::Source, &mut self.ledger, report)?;
+        let started = Instant::now();
+        let emptied =
+            empty_slots(pair, run, (&pending, self.counts), Served::Source, &mut self.ledger, report);
+        self.emptying += started.elapsed();
+        emptied?;
         pair.hand_over(&pending, !self.ledger.moved.is_empty(), report)
     }
 

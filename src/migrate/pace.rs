@@ -12,6 +12,9 @@ const LEAST_WEIGHT: f64 = 16.0;
 /// How much of the measurements so far each new one keeps.
 const MEMORY: f64 = 0.8;
 const MOST_BURSTS_IN_FLIGHT: usize = 8;
+/// A batch's bounds fall no lower than this part of the first one's. Beyond that, its size is hardly
+/// what makes it slow, and smaller batches would only pay the same price more often.
+const LEAST_SHARE: f64 = 1.0 / 16.0;
 
 pub fn weight_of(bytes: u64) -> f64 {
     1.0 + bytes as f64 / BYTES_PER_WEIGHT
@@ -97,13 +100,17 @@ impl BurstPace {
 pub struct BatchPace {
     age: Duration,
     most_slots: f64,
+    least_slots: f64,
+    least_keys: f64,
     slots: f64,
     keys: f64,
 }
 
 impl BatchPace {
     pub fn new(age: Duration, first_slots: usize, most_slots: usize, first_keys: u64) -> Self {
-        Self { age, most_slots: most_slots as f64, slots: first_slots as f64, keys: first_keys as f64 }
+        let (slots, keys) = (first_slots as f64, first_keys as f64);
+        let [least_slots, least_keys] = [slots, keys].map(|first| (first * LEAST_SHARE).max(1.0));
+        Self { age, most_slots: most_slots as f64, least_slots, least_keys, slots, keys }
     }
 
     /// The lowest slots of `left` that fit, and always at least one.
@@ -116,13 +123,15 @@ impl BatchPace {
         left.iter().enumerate().take_while(fits).map(|(_, slot)| slot).collect()
     }
 
-    pub fn record(&mut self, slots: usize, keys: u64, took: Duration) {
-        let scale = (self.age.as_secs_f64() / took.as_secs_f64()).clamp(0.25, 4.0);
+    /// `overhead` is the part of `took` that was not spent on keys, such as waiting for a replica. The
+    /// keys get at least as long, whatever the age.
+    pub fn record(&mut self, slots: usize, keys: u64, took: Duration, overhead: Duration) {
+        let scale = (self.age.max(overhead * 2).as_secs_f64() / took.as_secs_f64()).clamp(0.25, 4.0);
         // A quick batch says nothing against a bound that it did not reach.
         let adapt = |bound: f64, used: f64| if scale < 1.0 { used * scale } else { bound.max(used * scale) };
-        self.slots = adapt(self.slots, slots as f64).clamp(1.0, self.most_slots);
+        self.slots = adapt(self.slots, slots as f64).max(self.least_slots).min(self.most_slots);
         if keys > 0 {
-            self.keys = adapt(self.keys, keys as f64).max(1.0);
+            self.keys = adapt(self.keys, keys as f64).max(self.least_keys);
         }
     }
 }
@@ -167,9 +176,23 @@ mod tests {
         let mut pace = BatchPace::new(100 * MS, 32, 64, 200);
         assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 20);
         assert_eq!(pace.next(&SlotSet::all(), &SlotKeys::new()).len(), 32);
-        pace.record(20, 200, 200 * MS);
+        pace.record(20, 200, 200 * MS, MS);
         assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 10);
-        pace.record(1, 1, 900 * MS);
+        pace.record(1, 1, 900 * MS, MS);
         assert_eq!(pace.next(&SlotSet::all(), &counts).len(), 1);
+    }
+
+    #[test]
+    fn a_cost_that_every_batch_has_does_not_shrink_them_to_one_slot() {
+        let counts: SlotKeys = SlotSet::all().iter().map(|slot| (slot, 1)).collect();
+        for (known_overhead, expected) in [(300 * MS, 299..=300), (Duration::ZERO, 4..=5)] {
+            let mut pace = BatchPace::new(250 * MS, 64, 512, 2000);
+            for _ in 0..50 {
+                let slots = pace.next(&SlotSet::all(), &counts).len();
+                pace.record(slots, slots as u64, (300 + slots as u32) * MS, known_overhead);
+            }
+            let slots = pace.next(&SlotSet::all(), &counts).len();
+            assert!(expected.contains(&slots), "{slots}");
+        }
     }
 }
