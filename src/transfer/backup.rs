@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 
 use super::manifest;
 use super::sync::{self, Framing};
-use crate::cluster::{ClusterManager, ClusterNode, in_parallel};
+use crate::cluster::{ClusterManager, ClusterNode, Info, command, in_parallel};
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Address, Health, LinkState, Member, NodeId, SlotSet};
@@ -66,6 +66,15 @@ pub fn choose_donors(cluster: &mut ClusterManager, from_replicas: bool) -> Resul
     Ok(snapshot.masters().map(Member::id).map(donor).collect())
 }
 
+/// How many keys each master has got by MIGRATE. Those of a slot that stays open show in no view.
+fn arrivals(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, u64>> {
+    let counts = cluster.try_on(Member::is_master, |node, _| {
+        let stats = node.optional::<Info>(command!("INFO", "commandstats"))?;
+        Ok(stats.unwrap_or_default().calls_of(&["restore-asking"]))
+    })?;
+    Ok(counts.into_iter().collect())
+}
+
 struct Download {
     node: ClusterNode,
     path: PathBuf,
@@ -114,7 +123,7 @@ impl Backup<'_> {
         report: &mut dyn FnMut(Event),
     ) -> Result<()> {
         let _deferral = signals.defer();
-        let before = cluster.snapshot().clone();
+        let (before, arrived) = (cluster.snapshot().clone(), arrivals(cluster)?);
         // Each save forks its server, so nodes on one host take turns.
         let mut hosts: BTreeMap<&str, Vec<Download>> = BTreeMap::new();
         for donor in donors {
@@ -144,7 +153,12 @@ impl Backup<'_> {
         let changed =
             before.masters().find(|master| slots_now(master).is_some_and(|now| now != *master.slots()));
         let opened: SlotSet = &Health::of(cluster.snapshot()).open - &Health::of(&before).open;
-        if changed.is_some() || !opened.is_empty() {
+        if changed.is_some()
+            || !opened.is_empty()
+            || arrivals(cluster)?
+                .iter()
+                .any(|(master, now)| arrived.get(master).is_some_and(|then| then != now))
+        {
             let what =
                 "Slots moved while the backup was being taken, so it could lack keys. It was discarded.";
             return Err(Problem::new(what, "Run it again once the move or failover has ended.").into());

@@ -132,3 +132,18 @@ fn a_backup_that_would_lack_a_master_does_not_replace_a_whole_one() {
         fs::read_to_string(directory.path().join("nodes.json")).unwrap().contains(&Cluster::preset_id(2))
     );
 }
+
+#[test]
+fn keys_that_move_in_an_open_slot_meanwhile_discard_it() {
+    let (cluster, directory) = (Cluster::standard(), TempDir::new().unwrap());
+    cluster[2].put(16383, "k", 1, "v");
+    cluster.open_slot(16383, 2, 0);
+    cluster[1].run("config set repl-diskless-sync-delay 1000");
+    let running = backup(&cluster, &directory).spawn();
+    eventually("it waits for a save", || calls(&cluster[1], "sync") > 0);
+    let key = testbed::key_in(16383, "k0");
+    cluster[2].run(&format!("migrate 127.0.0.1 {} {key} 0 60000", cluster[0].port.number));
+    cluster[1].run("config set repl-diskless-sync-delay 0");
+    running.finish().fails("It was discarded");
+    assert_eq!(file_names(directory.path()).len(), 0);
+}
