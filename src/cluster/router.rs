@@ -1,6 +1,6 @@
 //! Sends commands on keys to whichever node serves them: in a cluster, or on one standalone server.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use redis::{FromRedisValue, Value};
 
@@ -116,12 +116,13 @@ impl Router {
         node.select(self.database).map(|()| node)
     }
 
+    fn serving(&self) -> BTreeSet<usize> {
+        self.owners.chunk_by(PartialEq::eq).filter_map(|run| run[0]).collect()
+    }
+
     /// The nodes that serve slots, as far as is known.
     pub fn masters(&self) -> Vec<Address> {
-        let mut stops: Vec<usize> = self.owners.chunk_by(PartialEq::eq).filter_map(|run| run[0]).collect();
-        stops.sort_unstable();
-        stops.dedup();
-        stops.into_iter().map(|stop| self.stops[stop].node.address().clone()).collect()
+        self.serving().into_iter().map(|stop| self.stops[stop].node.address().clone()).collect()
     }
 
     pub fn owner_of(&self, key: &[u8]) -> Option<&Address> {
@@ -149,10 +150,46 @@ impl Router {
         has_restarted
     }
 
+    /// Repeats `step` through failures that pass, while `has_hope`. The owners are learnt again between
+    /// two tries, since a dead master never answers, but its successor does.
+    pub fn persist<T>(
+        &mut self,
+        has_hope: impl Fn(&Self) -> bool,
+        mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
+    ) -> Result<T, NodeError> {
+        let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
+        loop {
+            match step(self) {
+                Err(error) if error.is_passing() && has_hope(self) && wait.again() => _ = self.refresh(),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Asks each node that serves slots, as they are now.
+    pub fn ask_masters<T>(
+        &mut self,
+        question: impl Fn(&mut ClusterNode) -> Result<T, NodeError>,
+    ) -> Result<Vec<(Address, T)>, NodeError> {
+        self.persist(
+            |_| true,
+            |router| {
+                router.refresh()?;
+                let masters = router.masters();
+                let ask = |master: Address| question(router.node(&master)?).map(|answer| (master, answer));
+                masters.into_iter().map(ask).collect()
+            },
+        )
+    }
+
     /// Learns the owners again from the first node that answers.
     pub fn refresh(&mut self) -> Result<(), NodeError> {
         let mut outcome = Ok(());
-        for stop in 0..if self.is_cluster { self.stops.len() } else { 0 } {
+        let mut stops = Vec::from_iter(0..if self.is_cluster { self.stops.len() } else { 0 });
+        // A former master may be frozen, and would cost a timeout each time.
+        let serving = self.serving();
+        stops.sort_by_key(|stop| !serving.contains(stop));
+        for stop in stops {
             outcome = self.stops[stop].node.view().map(|view| {
                 for entry in view.nodes().filter(|entry| entry.is_master() && !entry.slots.is_empty()) {
                     let owner = if entry.id == view.own().id {

@@ -28,6 +28,8 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     }
     let databases = import::databases(&mut source)?;
     let keys = context.ui.import_begins(source.database(), &databases);
+    source::warn_of_libraries(context, &mut source, &mut target)?;
+    source::warn_if_stale(context, &mut source)?;
     let mut room = Room::watch(&mut cluster, context.general.force)?;
     if args.follow {
         return follow(context, (&mut source, &mut target), &mut room, args);
@@ -82,6 +84,7 @@ fn follow(
     })
     .run(&context.signals)?;
     context.require_no_evictions(room)?;
+    source::warn_if_stale(context, source)?;
     context.ui.following_ends(status);
     Ok(())
 }

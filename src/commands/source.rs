@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::{Source, SourceArgs};
-use crate::cluster::{ClusterManager, Connector, Login, Router, Secret, Settings};
+use crate::cluster::functions::Libraries;
+use crate::cluster::{ClusterManager, ClusterNode, Connector, Login, Router, Secret, Settings};
 use crate::problem::Problem;
 use crate::topology::Health;
 
@@ -17,11 +18,12 @@ pub fn connector(context: &mut Context, from: &Source, args: &SourceArgs) -> Res
         Some(password) => Some(Secret::new(password.as_bytes())),
         None => from.uri.password.clone(),
     };
+    let user = args.from_user.clone().or_else(|| from.uri.user.clone());
+    if let (Some(user), None) = (&user, &password) {
+        context.ui.source_user_ignored(user);
+    }
     Ok(Connector::new(Settings {
-        login: password.map(|password| Login {
-            user: args.from_user.clone().or_else(|| from.uri.user.clone()),
-            password,
-        }),
+        login: password.map(|password| Login { user, password }),
         tls: from.uri.is_tls.then(|| context.access.tls.clone()),
         ..context.connector.settings().clone()
     })?)
@@ -60,8 +62,40 @@ pub fn open(
         }
         false => Router::standalone(connector, &from.address),
     };
-    router.select(args.from_db.or(from.uri.database).unwrap_or(0))?;
-    Ok(router)
+    let database = args.from_db.or(from.uri.database).unwrap_or(0);
+    match router.select(database) {
+        Err(error) if database != 0 && error.code() == Some("ERR") => {
+            let what = format!("The source has no database {database}. {error}");
+            Err(Problem::new(what, "Give another with --from-db.").into())
+        }
+        selected => Ok(selected.map(|()| router)?),
+    }
+}
+
+/// A replica without its master answers as if it were current.
+pub fn warn_if_stale(context: &mut Context, source: &mut Router) -> Result<()> {
+    for (address, replication) in source.ask_masters(|node| node.info("replication"))? {
+        if replication.text("master_link_status") == Some("down") {
+            context.ui.source_is_stale(&address);
+        }
+    }
+    Ok(())
+}
+
+/// Functions are no keys, so neither an import nor a comparison would notice them.
+pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mut Router) -> Result<()> {
+    let libraries = |node: &mut ClusterNode| match node.libraries() {
+        Err(error) if error.refusal().is_some() => Ok(Libraries::new()),
+        listed => listed.map(Option::unwrap_or_default),
+    };
+    let mut lacking: Libraries =
+        source.ask_masters(libraries)?.into_iter().flat_map(|(_, all)| all).collect();
+    if !lacking.is_empty() {
+        let loaded = target.ask_masters(libraries)?;
+        lacking.retain(|name, code| loaded.iter().any(|(_, all)| all.get(name) != Some(code)));
+    }
+    context.ui.libraries_lacking(lacking.keys());
+    Ok(())
 }
 
 /// Importing a cluster into itself would delete every key, and verifying it could not fail.

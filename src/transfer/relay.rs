@@ -246,7 +246,7 @@ fn deletion(group: &[(Parcel, Dump)]) -> Vec<Cmd> {
 }
 
 fn cannot_delete(error: NodeError) -> anyhow::Error {
-    let next = "Moving needs WATCH, MULTI and DEL on a writable source whose slots stay put. The last keys may be on \
-                both sides, so run it again with --replace.";
+    let next = "Moving needs WATCH, MULTI and DEL on a writable source whose slots stay put; --copy does not. The last \
+                keys may be on both sides, so the next run needs --replace.";
     Problem::new(format!("Keys cannot be taken off the source. {error}"), next).into()
 }

@@ -22,15 +22,10 @@ pub struct Layout(Vec<(Address, Option<SlotSet>)>);
 
 impl Layout {
     pub fn read(router: &mut Router) -> Result<Self, NodeError> {
-        router.refresh()?;
-        let (is_cluster, masters) = (router.is_cluster(), router.masters());
+        let is_cluster = router.is_cluster();
         let slots =
             |node: &mut ClusterNode| node.view().map(|view| &view.own().slots | &view.own().open_slots());
-        let master = |address: Address| {
-            let slots = is_cluster.then(|| router.node(&address)?.persist(slots)).transpose()?;
-            Ok((address, slots))
-        };
-        masters.into_iter().map(master).collect::<Result<_, _>>().map(Self)
+        router.ask_masters(|node| is_cluster.then(|| slots(node)).transpose()).map(Self)
     }
 }
 
@@ -70,8 +65,10 @@ impl Scan {
         let filter = self.pattern.as_ref().map(|pattern| ("MATCH", pattern.as_bytes()));
         let scan = command!("SCAN", self.cursor, filter, "COUNT", self.page_size);
         let asked = Instant::now();
-        let (cursor, keys): (u64, Vec<Key>) =
-            router.node(address)?.persist(|node| node.query(scan.clone()))?;
+        let (cursor, keys): (u64, Vec<Key>) = router.persist(
+            |router| router.masters().contains(address),
+            |router| router.node(address)?.query(scan.clone()),
+        )?;
         self.quickest_reply = self.quickest_reply.min(asked.elapsed());
         // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
         let page: HashSet<Key> = keys.into_iter().collect();

@@ -56,6 +56,12 @@ impl FollowDisplay<'_> {
                 ">>> In sync with {} keys; following changes. Interrupt to finish.",
                 status.keys
             )),
+            Event::Retrying(cause) => {
+                self.ui.say(format!("*** {cause}. Retrying, for up to --wait-timeout."))
+            }
+            Event::Abandoned => {
+                self.ui.say("*** Following has ended, and the cluster may lack the source's changes.")
+            }
             Event::Stopping if status.is_scanning => {
                 self.ui.say(">>> Finishing the scan and the backlog. A second signal stops at once.")
             }
@@ -67,7 +73,10 @@ impl FollowDisplay<'_> {
                     Rescan::LostConnection => "a connection was lost",
                     Rescan::Overflow => "more keys changed than the backlog holds",
                     Rescan::SourceChanged => "the source's slots or masters changed",
-                    Rescan::ClusterChanged => "a node of the cluster restarted or slots moved",
+                    Rescan::ClusterChanged =>
+                        "a master of the cluster restarted, was flushed or replaced, or slots moved",
+                    Rescan::Notifications => "the source's keyspace notifications were changed",
+                    Rescan::QuietCommands => "the source ran commands that it does not announce",
                     Rescan::Streams => "a group changed in one of very many streams",
                 }
             )),

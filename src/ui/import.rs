@@ -22,11 +22,16 @@ impl Ui {
     }
 
     pub fn source_failure(&mut self, error: &NodeError) -> anyhow::Error {
-        let login = format!(
-            "Give the source's login with {} and {}.",
-            self.flag("from-pass"),
-            self.flag("from-user")
-        );
+        let login = match error.code() {
+            Some("NOPERM") => {
+                "Grant that right on the source with ACL SETUSER, or log in as another user.".to_owned()
+            }
+            _ => format!(
+                "Give the source's login with {} and {}.",
+                self.flag("from-pass"),
+                self.flag("from-user")
+            ),
+        };
         match &error.cause {
             Cause::Unreachable(why) if !self.is_trib() => self
                 .aside(format!("Could not connect to {} at {}: {why}.", self.words.product, error.address)),
@@ -46,6 +51,23 @@ impl Ui {
         let error = self.fail("[ERR] The source node should not be a cluster node.");
         self.tip(format!("{} imports all of its cluster.", self.flag("from-cluster")));
         error
+    }
+
+    pub fn source_user_ignored(&mut self, user: &str) {
+        self.aside(format!(
+            "[WARNING] The source's user {user} is ignored without {}.",
+            self.flag("from-pass")
+        ));
+    }
+
+    pub fn source_is_stale(&mut self, source: &Address) {
+        self.say(format!("[WARNING] Source {source} is a replica without a link to its master, and may lack the master's changes."));
+    }
+
+    pub fn libraries_lacking<'a>(&mut self, names: impl Iterator<Item = &'a Vec<u8>>) {
+        self.say_all(names.map(|name| {
+            format!("[WARNING] The cluster lacks the source's function library {}. Load it with call and FUNCTION LOAD.", name.escape_ascii())
+        }));
     }
 
     /// Returns the number of keys in the chosen database.

@@ -1,5 +1,7 @@
 //! The lines of `verify`.
 
+use std::collections::BTreeMap;
+
 use serde_json::json;
 
 use super::{Ui, json, key_text};
@@ -35,6 +37,12 @@ impl Ui {
     pub fn verifying(&mut self, source: &Address, entry: &Address) {
         self.record_more("differences", []);
         self.say(format!(">>> Comparing cluster {entry} with {source}"));
+    }
+
+    pub fn not_compared(&mut self, database: u32, databases: &BTreeMap<u32, u64>) {
+        self.say_all(databases.iter().filter(|&(&other, _)| other != database).map(|(other, keys)| {
+            format!("[WARNING] The source's DB {other} holds {keys} keys, which are not compared.")
+        }));
     }
 
     fn lists(&self, number: u64) -> bool {

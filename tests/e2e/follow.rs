@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use testbed::{Cluster, Gate, Proxy, Running, Server, Signal, contents, eventually, fill_with_every_type};
+use testbed::{
+    Cluster, Flavour, Gate, Proxy, Running, Server, Setup, Signal, contents, eventually, fill_with_every_type,
+};
 
 use crate::support::{calls, source_with, trib};
 
@@ -138,7 +140,7 @@ fn a_source_that_restarts_empty_does_not_empty_the_cluster() {
     let running = follow(&cluster, &source.address(), "");
     source.kill();
     source.start();
-    running.finish().fails("has restarted with 0 keys");
+    running.finish().fails("has restarted with 0 keys").says("Retrying");
     cluster.assert_filled(500, 20);
 }
 
@@ -169,4 +171,80 @@ fn a_cluster_that_keeps_refusing_writes_ends_it() {
     cluster[0].run("config set min-replicas-to-write 1");
     source.run("set b 1");
     running.finish().fails("NOREPLICAS");
+}
+
+#[test]
+fn a_source_master_that_dies_is_followed_through_its_successor() {
+    let (cluster, mut source) = (Cluster::standard(), Cluster::replicated(&Setup::default()));
+    source.fill(500, 20);
+    source.await_replication();
+    let running = follow(&cluster, &source.entry(), "--from-cluster");
+    source[0].kill();
+    source[3].run("cluster failover takeover");
+    eventually("the successor takes writes", || source[3].try_run("set b late").is_ok());
+    finish(running);
+    assert_eq!(cluster[0].get::<String>("get b"), "late");
+    cluster.assert_values(500, 20);
+}
+
+#[test]
+fn keys_that_the_cluster_loses_in_a_failover_or_a_flush_are_copied_again() {
+    let (mut cluster, source) = (Cluster::replicated(&Setup::default()), source_with(500));
+    cluster[0].run("acl setuser default -psync -sync ; client kill type replica");
+    let mut running = follow(&cluster, &source.address(), "");
+    assert_eq!(cluster[3].key_count(), 0);
+    cluster[0].kill();
+    cluster[3].run("cluster failover takeover");
+    running.await_output("Scanning again");
+    let is_whole = || [3, 1, 2].iter().map(|&node| cluster[node].key_count()).sum::<usize>() == 500;
+    eventually("the successor is filled", is_whole);
+    cluster[1].run("flushall");
+    finish(running);
+    assert!(is_whole());
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn what_keyspace_notifications_miss_is_made_up_for_or_ends_it() {
+    let setup = Setup::of(Flavour::named("redis-5.0")).standalone().with("notify-keyspace-events KA");
+    let (cluster, source) = (Cluster::standard(), setup.start());
+    source.run("mset moved 1 kept 1 ; sadd emptied a");
+    let running = follow(&cluster, &source.address(), "");
+    source.run("move moved 1 ; sinterstore emptied emptied none");
+    finish(running);
+    assert_eq!(contents(&cluster.servers).into_keys().collect::<Vec<_>>(), ["kept"]);
+
+    let running = follow(&cluster, &source.address(), "--replace");
+    source.run("config set notify-keyspace-events Ex");
+    running.finish().fails("notify-keyspace-events KA").says("Following has ended");
+}
+
+#[test]
+fn a_writer_in_another_database_does_not_count_as_still_writing() {
+    let (cluster, source) = (Cluster::standard(), source_with(1));
+    let mut running = follow(&cluster, &source.address(), "");
+    running.signal(Signal::INT);
+    let mut writer = source.connect();
+    redis::cmd("SELECT").arg(5).exec(&mut writer).unwrap();
+    eventually("it ends", || {
+        (0..1000).for_each(|_| redis::cmd("INCR").arg("elsewhere").exec(&mut writer).unwrap());
+        running.has_ended()
+    });
+    running.finish().succeeds().omits("still being written");
+}
+
+#[test]
+fn a_source_that_has_lost_its_master_is_named() {
+    let (cluster, mut master, replica) = (Cluster::standard(), source_with(1), source_with(0));
+    replica.run(&format!("replicaof 127.0.0.1 {}", master.port.number));
+    let link = || replica.field("info replication", "master_link_status");
+    eventually("the replica has synced", || link() == "up");
+    let running = follow(&cluster, &replica.address(), "");
+    master.kill();
+    eventually("the link is down", || link() == "down");
+    finish(running).says("without a link to its master");
+    trib(&format!("verify {} --from {}", cluster.entry(), replica.address()))
+        .run()
+        .succeeds()
+        .says("without a link to its master");
 }

@@ -204,6 +204,16 @@ fn every_reply_of_many_batches_is_counted() {
 }
 
 #[test]
+fn functions_are_left_alone_by_a_pattern_and_counted_only_if_loaded() {
+    let (cluster, source) = (Cluster::standard(), source_with(2));
+    source.run(&format!("function load {}", LIBRARY.replace("42", "41")));
+    cluster.servers.iter().for_each(|server| server.run(&format!("function load {LIBRARY}")));
+    import_file(&cluster, &source, "--match key:1 --replace").succeeds().says("Loaded 1 keys and 0 function");
+    import_file(&cluster, &source, "--skip-existing").succeeds().says("Loaded 1 keys and 0 function");
+    assert_eq!(cluster[0].get::<u8>("fcall answer 0"), 42);
+}
+
+#[test]
 fn keys_that_expired_in_the_file_are_left_out() {
     let (cluster, source) = (Cluster::standard(), source_with(1));
     source.run("set brief v px 1500 ; save");

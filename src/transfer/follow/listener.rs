@@ -10,7 +10,7 @@ use crate::transfer::Key;
 
 const INVALIDATIONS: &[u8] = b"__redis__:invalidate";
 /// Commands that replace a whole database. Not all of them are announced.
-const FLUSHES: [&str; 3] = ["flushall", "flushdb", "swapdb"];
+pub const FLUSHES: [&str; 3] = ["flushall", "flushdb", "swapdb"];
 /// Commands that change a stream without announcing it.
 const GROUP_COMMANDS: [&str; 10] = [
     "xgroup",
@@ -24,12 +24,18 @@ const GROUP_COMMANDS: [&str; 10] = [
     "xcfgset",
     "xdelex",
 ];
+/// Commands that can change a key without a keyspace notification.
+const QUIET_COMMANDS: [&str; 3] = ["move", "sinterstore", "pfcount"];
+const NOTIFICATIONS: &str = "notify-keyspace-events";
 
 /// What no key's name stands for.
 #[derive(Default)]
 pub struct News {
     pub was_flushed: bool,
     pub groups_changed: bool,
+    pub had_quiet_commands: bool,
+    /// Other keyspace notifications are sent than were subscribed to.
+    pub was_reconfigured: bool,
 }
 
 /// Enough to tell a server that lost its keys from one that was told to delete them.
@@ -45,6 +51,8 @@ pub struct Listener {
     asker: ClusterNode,
     /// Before a key's name in a channel's, where keyspace notifications are used.
     channel_prefix: Option<Vec<u8>>,
+    /// The server's setting, where keyspace notifications are used.
+    notifications: Option<String>,
     calls: Calls,
 }
 
@@ -52,6 +60,7 @@ pub struct Listener {
 struct Calls {
     flushes: u64,
     group_commands: u64,
+    quiet_commands: u64,
     /// A source that is a replica replaces its keys in a full sync, and then has a new history.
     history: Option<String>,
 }
@@ -62,6 +71,7 @@ impl Listener {
             subscriber: server.twin(),
             asker: server.twin(),
             channel_prefix: None,
+            notifications: None,
             calls: Calls::default(),
         };
         listener.calls = listener.count_calls()?;
@@ -78,12 +88,17 @@ impl Listener {
             listener.choose_notifications()?
         };
         listener.subscriber.send_in_session(&[subscription])?;
-        listener.subscriber.receive()??;
-        Ok(listener)
+        match listener.subscriber.receive()? {
+            Err(error) if error.code() == Some("NOPERM") => {
+                let next = "The source's user needs SUBSCRIBE and the channel &__redis__:invalidate, and CLIENT TRACKING.";
+                Err(Problem::new(error.to_string(), next).into())
+            }
+            reply => Ok(reply.map(|_| listener)?),
+        }
     }
 
     fn choose_notifications(&mut self) -> Result<redis::Cmd> {
-        let flags = self.asker.setting::<String>("notify-keyspace-events")?.unwrap_or_default();
+        let flags = self.asker.setting::<String>(NOTIFICATIONS)?.unwrap_or_default();
         if !flags.contains('A') || !flags.contains(['K', 'E']) {
             let what = format!(
                 "Source {} offers no CLIENT TRACKING, and its keyspace notifications are off or cannot be read.",
@@ -99,6 +114,7 @@ impl Listener {
             self.asker.database()
         );
         self.channel_prefix = flags.contains('K').then(|| channel.clone().into_bytes());
+        self.notifications = Some(flags);
         Ok(command!("PSUBSCRIBE", channel + "*"))
     }
 
@@ -112,6 +128,7 @@ impl Listener {
         Ok(Calls {
             flushes: stats.calls_of(&FLUSHES),
             group_commands: stats.calls_of(&GROUP_COMMANDS),
+            quiet_commands: stats.calls_of(&QUIET_COMMANDS),
             history: replication.text("master_replid").filter(|_| is_replica).map(str::to_owned),
         })
     }
@@ -157,6 +174,10 @@ impl Listener {
         let before = std::mem::replace(&mut self.calls, calls);
         news.was_flushed |= (before.flushes, &before.history) != (self.calls.flushes, &self.calls.history);
         news.groups_changed |= before.group_commands != self.calls.group_commands;
+        if self.notifications.is_some() {
+            news.had_quiet_commands |= before.quiet_commands != self.calls.quiet_commands;
+            news.was_reconfigured |= self.asker.setting::<String>(NOTIFICATIONS)? != self.notifications;
+        }
         Ok(())
     }
 

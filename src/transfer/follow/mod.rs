@@ -4,6 +4,7 @@
 //! the order of changes does not matter, and whatever may have been missed is mended by another scan.
 
 mod backlog;
+mod custody;
 mod listener;
 mod mirror;
 
@@ -13,11 +14,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use self::backlog::Backlog;
+use self::custody::Custody;
 use self::listener::{Life, Listener, News};
 use self::mirror::{Mirror, Restarted};
 use super::pattern::{Pattern, admits};
 use super::scan::{Layout, Scan, key_total};
-use crate::cluster::{NodeError, Router, Wait};
+use crate::cluster::{Batch, NodeError, Router, Wait};
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::Address;
@@ -35,6 +37,8 @@ pub enum Rescan {
     SourceChanged,
     ClusterChanged,
     Streams,
+    Notifications,
+    QuietCommands,
 }
 
 pub enum Event {
@@ -42,7 +46,11 @@ pub enum Event {
     Rescanning(Rescan),
     /// A scan has ended, so only the backlog is missing.
     Current,
+    /// What is being waited out.
+    Retrying(NodeError),
     Stopping,
+    /// It ends with an error, after it had begun to copy.
+    Abandoned,
 }
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -72,11 +80,14 @@ pub struct Follow<'a> {
     /// Each source master, as it was last seen.
     lives: HashMap<Address, Life>,
     layout: Option<Layout>,
+    custody: Custody,
     phase: Phase,
     /// Waits for the running scan to end. Starting over at each cause might never get through.
     wanted: Option<Rescan>,
     /// The source has, and we have yet to see with how many keys.
     has_restarted: bool,
+    /// The scan that this calls for waits until the end, or an application that uses them would get no rest.
+    had_quiet_commands: bool,
     backlog: Backlog,
     polled_at: Instant,
     audited_at: Instant,
@@ -97,9 +108,11 @@ impl<'a> Follow<'a> {
             listeners: Vec::new(),
             lives: HashMap::new(),
             layout: None,
+            custody: Custody::default(),
             phase: Phase::Following,
             wanted: None,
             has_restarted: false,
+            had_quiet_commands: false,
             backlog: Backlog::default(),
             polled_at: Instant::now(),
             audited_at: Instant::now(),
@@ -111,6 +124,10 @@ impl<'a> Follow<'a> {
     pub fn run(mut self, signals: &Signals) -> Result<Status> {
         let _deferral = signals.defer();
         self.listen()?;
+        self.keep_up(signals).inspect_err(|_| self.tell(Event::Abandoned))
+    }
+
+    fn keep_up(&mut self, signals: &Signals) -> Result<Status> {
         self.phase = Phase::Copying(Scan::new(self.mirror.source, self.pattern)?);
         while !signals.received() {
             self.turn(false)?;
@@ -119,6 +136,7 @@ impl<'a> Follow<'a> {
         // Names are announced after the reply to a command, so the first poll may be just too early.
         self.turn(true)?;
         self.turn(true)?;
+        self.wanted = self.wanted.or(self.had_quiet_commands.then_some(Rescan::QuietCommands));
         let deadline = Instant::now() + self.mirror.source.connector().settings().timeouts.long_wait;
         while !matches!(self.phase, Phase::Following) || self.wanted.is_some() {
             self.turn(false)?;
@@ -130,9 +148,17 @@ impl<'a> Follow<'a> {
                 .into());
             }
         }
-        std::thread::sleep(PAUSE);
-        let is_still_written = self.hear(true).is_err() || self.backlog.count() > 0 || self.wanted.is_some();
+        let is_still_written = self.is_still_written().unwrap_or(true);
         Ok(Status { is_still_written, backlog: 0, ..self.status() })
+    }
+
+    fn is_still_written(&mut self) -> Result<bool> {
+        std::thread::sleep(PAUSE);
+        self.hear(true)?;
+        // Keys are also named when they expire, and when they change in another database.
+        let named = self.backlog.take(usize::MAX);
+        let exist = self.mirror.source.query::<bool>(Batch::for_each(&named, &["EXISTS"]))?;
+        Ok(exist.contains(&true) || self.wanted.is_some() || !matches!(self.phase, Phase::Following))
     }
 
     /// Tests that the source can be followed, and changes nothing.
@@ -190,6 +216,11 @@ impl<'a> Follow<'a> {
             // The router has retried a refusal for all of that time, and a new scan would not end it.
             let is_lasting =
                 started.elapsed() > patience && error.downcast_ref().and_then(NodeError::refusal).is_some();
+            if let Some(cause) =
+                error.downcast_ref::<NodeError>().filter(|_| is_passing && !is_lasting && wait.is_none())
+            {
+                self.tell(Event::Retrying(cause.clone()));
+            }
             if !is_passing || is_lasting || !wait.get_or_insert_with(|| Wait::up_to(patience)).again() {
                 return Err(error);
             }
@@ -261,10 +292,16 @@ impl<'a> Follow<'a> {
             (news.was_flushed, Rescan::Flush),
             (backlog.take_overflow(), Rescan::Overflow),
             (news.groups_changed && streams.is_none(), Rescan::Streams),
-            (self.mirror.target.take_restart(), Rescan::ClusterChanged),
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));
+        self.had_quiet_commands |= news.had_quiet_commands;
+        if self.custody.is_broken(self.mirror.target, must_audit)? {
+            self.wanted = self.wanted.or(Some(Rescan::ClusterChanged));
+        }
+        if news.was_reconfigured {
+            return self.start_over(Rescan::Notifications, false);
+        }
         if is_audit || news.was_flushed {
             self.audited_at = Instant::now();
             if self.layout.as_ref() != Some(&Layout::read(self.mirror.source)?) {
@@ -287,7 +324,7 @@ impl<'a> Follow<'a> {
     }
 
     fn rescan(&mut self, cause: Rescan) -> Result<()> {
-        self.wanted = None;
+        (self.wanted, self.had_quiet_commands) = (None, false);
         self.phase = Phase::Pruning(Scan::new(self.mirror.target, self.pattern)?);
         self.tell(Event::Rescanning(cause));
         Ok(())

@@ -127,7 +127,7 @@ fn test_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Exist
         let loaded = loaded.ok_or_else(|| {
             Problem::new(
                 format!("Node {node} has no functions, and there are some to load."),
-                "They need Redis 7 or Valkey.",
+                "They need Redis 7 or Valkey. --match '*' loads the keys alone.",
             )
         })?;
         let differs = |&(name, code): &(&Key, &Vec<u8>)| loaded.get(name).is_some_and(|other| other != code);

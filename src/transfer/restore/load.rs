@@ -1,6 +1,6 @@
 //! The second pass: sends each value with RESTORE, reading one batch while the servers take the last ones.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use anyhow::Result;
 
@@ -96,18 +96,18 @@ pub fn load(
 }
 
 fn load_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<usize> {
-    cluster.try_on(
+    let loaded = cluster.try_on(
         |member| member.is_master() && !survey.libraries.is_empty(),
         |node, _| {
-            let loaded = node.libraries()?.unwrap_or_default();
-            let mut wanted = survey
+            let present = node.libraries()?.unwrap_or_default();
+            let wanted = survey
                 .libraries
                 .iter()
-                .filter(|(name, _)| existing == Existing::Replace || !loaded.contains_key(*name));
-            wanted.try_for_each(|(_, code)| node.load_library(code))
+                .filter(|(name, _)| existing == Existing::Replace || !present.contains_key(*name));
+            wanted.map(|(name, code)| node.load_library(code).map(|()| name)).collect::<Result<Vec<_>, _>>()
         },
     )?;
-    Ok(survey.libraries.len())
+    Ok(BTreeSet::from_iter(loaded.into_iter().flat_map(|(_, names)| names)).len())
 }
 
 impl Loader<'_> {

@@ -71,6 +71,8 @@ impl Survey {
         let mut survey = Self::empty();
         part.walk(false, |record| {
             match record {
+                // Whoever picks some keys does not expect the live functions to be rolled back.
+                Record::Library(_) if options.pattern.is_some() => {}
                 Record::Library(code) => _ = survey.libraries.entry(library_name(&code)).or_insert(code),
                 Record::ModuleData { module } => drop(survey.modules_with_own_data.insert(module)),
                 Record::Key(entry) => match options.destination(&entry) {
