@@ -27,6 +27,10 @@ impl Layout {
             |node: &mut ClusterNode| node.view().map(|view| &view.own().slots | &view.own().open_slots());
         router.ask_masters(|node| is_cluster.then(|| slots(node)).transpose()).map(Self)
     }
+
+    pub fn slots_of(&self, master: &Address) -> Option<SlotSet> {
+        self.0.iter().find(|(address, _)| address == master)?.1.clone()
+    }
 }
 
 pub struct Scan {

@@ -188,16 +188,21 @@ fn a_source_master_that_dies_is_followed_through_its_successor() {
 }
 
 #[test]
-fn keys_that_the_cluster_loses_in_a_failover_or_a_flush_are_copied_again() {
+fn changes_that_the_cluster_loses_in_a_failover_or_a_flush_are_made_again() {
     let (mut cluster, source) = (Cluster::replicated(&Setup::default()), source_with(500));
-    cluster[0].run("acl setuser default -psync -sync ; client kill type replica");
+    source.run("set {b}gone v");
     let mut running = follow(&cluster, &source.address(), "");
-    assert_eq!(cluster[3].key_count(), 0);
+    cluster.await_replication();
+    cluster[0].run("acl setuser default -psync -sync ; client kill type replica");
+    source.run("del {b}gone ; set {b}new v");
+    eventually("only the master has the changes", || {
+        cluster[0].get::<Vec<String>>("keys {b}*") == ["{b}new"]
+    });
     cluster[0].kill();
     cluster[3].run("cluster failover takeover");
     running.await_output("Scanning again");
-    let is_whole = || [3, 1, 2].iter().map(|&node| cluster[node].key_count()).sum::<usize>() == 500;
-    eventually("the successor is filled", is_whole);
+    let is_whole = || contents([3, 1, 2].map(|node| &cluster[node])) == contents([&source]);
+    eventually("the successor has the changes", || cluster[3].get::<Vec<String>>("keys {b}*") == ["{b}new"]);
     cluster[1].run("flushall");
     finish(running);
     assert!(is_whole());
@@ -247,4 +252,16 @@ fn a_source_that_has_lost_its_master_is_named() {
         .run()
         .succeeds()
         .says("without a link to its master");
+}
+
+#[test]
+fn an_empty_replica_that_takes_over_on_the_source_does_not_empty_the_cluster() {
+    let (cluster, mut source) = (Cluster::standard(), Cluster::replicated(&Setup::default()));
+    source[0].run("acl setuser default -psync -sync ; client kill type replica");
+    source.fill(500, 20);
+    let running = follow(&cluster, &source.entry(), "--from-cluster");
+    source[0].kill();
+    source[3].run("cluster failover takeover");
+    running.finish().fails("has taken over with 0 keys");
+    cluster.assert_filled(500, 20);
 }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use anyhow::Result;
 use redis::Value;
 
+use super::tombstones::Tombstones;
 use crate::cluster::{Batch, Router};
 use crate::problem::Problem;
 use crate::transfer::copy::{Dump, Portion, concerns_one_key};
@@ -26,6 +27,7 @@ pub struct Mirror<'a> {
     room: &'a mut Room,
     pub portion: Portion,
     pub imported: Fingerprints,
+    deleted: Tombstones,
     /// `None` once there are too many.
     pub streams: Option<HashSet<Key>>,
     pub copies: u64,
@@ -40,6 +42,7 @@ impl<'a> Mirror<'a> {
             room,
             portion: Portion::default(),
             imported: Fingerprints::default(),
+            deleted: Tombstones::default(),
             streams: Some(HashSet::new()),
             copies: 0,
             deletions: 0,
@@ -55,6 +58,7 @@ impl<'a> Mirror<'a> {
 
     /// Of keys that the cluster has, deletes those that were imported and are gone from the source.
     pub fn prune(&mut self, mut keys: Vec<Key>) -> Result<()> {
+        keys.iter().filter(|key| self.deleted.contains(key)).for_each(|key| _ = self.imported.insert(key));
         keys.retain(|key| self.imported.contains(key));
         let mut exists = self.source.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
         keys.retain(|_| exists.next() == Some(false));
@@ -89,6 +93,7 @@ impl<'a> Mirror<'a> {
                 Ok(_) if is_copy => self.copies += 1,
                 Ok(deleted) => {
                     self.imported.remove(key);
+                    self.deleted.insert(key);
                     self.deletions += u64::from(deleted == Value::Int(1));
                 }
                 Err(error) if concerns_one_key(&error) => {

@@ -7,6 +7,7 @@ mod backlog;
 mod custody;
 mod listener;
 mod mirror;
+mod tombstones;
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -22,7 +23,7 @@ use super::scan::{Layout, Scan, key_total};
 use crate::cluster::{Batch, NodeError, Router, Wait};
 use crate::problem::Problem;
 use crate::signals::Signals;
-use crate::topology::Address;
+use crate::topology::{Address, SlotSet};
 use crate::transfer::Room;
 
 /// Changes gather for this long, so that a busy key is not copied for each of them.
@@ -77,8 +78,8 @@ pub struct Follow<'a> {
     pattern: Option<&'a Pattern>,
     report: &'a mut dyn FnMut(Event, Status),
     listeners: Vec<Listener>,
-    /// Each source master, as it was last seen.
-    lives: HashMap<Address, Life>,
+    /// Each source master with its slots, as it was last seen.
+    lives: HashMap<Address, (Life, SlotSet)>,
     layout: Option<Layout>,
     custody: Custody,
     phase: Phase,
@@ -176,16 +177,24 @@ impl<'a> Follow<'a> {
 
     /// Keys that the source has lost must not be deleted from the cluster too.
     fn require_survival(&mut self) -> Result<()> {
+        let mut lives = HashMap::new();
         for listener in &mut self.listeners {
-            let now = listener.life()?;
-            if let Some(before) = self.lives.get(listener.address())
+            let (now, address) = (listener.life()?, listener.address());
+            let slots = self.layout.as_ref().and_then(|layout| layout.slots_of(address)).unwrap_or_default();
+            let was_replaced = |(_, had): &&(Life, SlotSet)| !had.is_empty() && (had - &slots).is_empty();
+            let (event, before) = match self.lives.get(address) {
+                None => ("has taken over", self.lives.values().find(was_replaced)),
+                same => ("has restarted", same),
+            };
+            if let Some((before, _)) = before
                 && before.history != now.history
                 && now.keys < before.keys / 2
             {
-                return Err(emptied(&format!("Source {}", listener.address()), now.keys, before.keys).into());
+                return Err(emptied(&format!("Source {address} {event}"), now.keys, before.keys).into());
             }
-            self.lives.insert(listener.address().clone(), now);
+            lives.insert(address.clone(), (now, slots));
         }
+        self.lives = lives;
         Ok(())
     }
 
@@ -318,7 +327,7 @@ impl<'a> Follow<'a> {
         let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
         self.has_restarted |= self.mirror.source.take_restart();
         if std::mem::take(&mut self.has_restarted) && left < had / 2 {
-            return Err(emptied("The source", left, had).into());
+            return Err(emptied("The source has restarted", left, had).into());
         }
         self.rescan(cause)
     }
@@ -331,10 +340,10 @@ impl<'a> Follow<'a> {
     }
 }
 
-fn emptied(source: &str, left: u64, had: u64) -> Problem {
+fn emptied(event: &str, left: u64, had: u64) -> Problem {
     Problem::new(
         format!(
-            "{source} has restarted with {left} keys, where it had {had}. The cluster may be the only copy, and is left as it was."
+            "{event} with {left} keys, where there were {had}. The cluster may be the only copy, and is left as it was."
         ),
         "Cut over to the cluster, or reload the source and run this again with --replace.",
     )
