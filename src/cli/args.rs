@@ -272,6 +272,7 @@ pub struct DelNodeArgs {
 }
 
 #[derive(Args)]
+#[command(override_usage = "redis-trib failover [OPTIONS] <ADDR> <NODE|--host HOST>")]
 pub struct FailoverArgs {
     #[command(flatten)]
     pub entry: Entry,

@@ -70,6 +70,8 @@ pub struct ClusterNode {
 }
 
 impl ClusterNode {
+    pub const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
+
     pub fn address(&self) -> &Address {
         &self.address
     }
@@ -237,6 +239,12 @@ impl ClusterNode {
     pub fn setting<T: std::str::FromStr>(&mut self, name: &str) -> Result<Option<T>, NodeError> {
         let pair: Option<Vec<String>> = self.optional(command!("CONFIG", "GET", name))?;
         Ok(pair.and_then(|pair| pair.get(1)?.parse().ok()))
+    }
+
+    pub fn node_timeout(&mut self) -> Result<Duration, NodeError> {
+        let milliseconds = self.setting::<u32>("cluster-node-timeout")?;
+        Ok(milliseconds
+            .map_or(Self::DEFAULT_NODE_TIMEOUT, |milliseconds| Duration::from_millis(milliseconds.into())))
     }
 
     pub fn info(&mut self, section: &str) -> Result<Info, NodeError> {

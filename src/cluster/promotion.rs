@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{ClusterManager, ClusterNode, NodeError, Wait, command};
+use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command};
 use crate::plan::failover::{Mode, Promotion};
 use crate::problem::Problem;
 use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
@@ -14,6 +14,29 @@ const ELECTION: Duration = Duration::from_secs(6);
 const RECONNECTION: Duration = Duration::from_secs(2);
 /// Each that fails has paused the master's writers, so there are few.
 const ATTEMPTS: usize = 2;
+/// A replica keeps the state of an election for four node timeouts, and at least this long.
+const SHORTEST_REST: Duration = Duration::from_secs(4);
+
+impl ClusterNode {
+    /// How long this replica must rest before it can stand for election. Asked sooner, it would count its
+    /// last election's votes again, serve under their old epoch, and be deposed with the writes it took.
+    pub fn rest_needed(&mut self) -> Result<Duration, NodeError> {
+        let server = self.identity()?;
+        if server.is_valkey() && server.major_version() >= 9 {
+            return Ok(Duration::ZERO);
+        }
+        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?.unwrap_or_default();
+        if state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) == 0 {
+            return Ok(Duration::ZERO);
+        }
+        // No server tells when that was. But if it won, its link to its present master is younger.
+        let link = self.optional::<String>(command!("CLIENT", "LIST", "TYPE", "master"))?.unwrap_or_default();
+        let age = link.split(' ').find_map(|field| field.strip_prefix("age=")?.parse().ok()).unwrap_or(0u64);
+        let rest = (self.node_timeout()? * 4).max(SHORTEST_REST);
+        // The age is a difference of whole seconds.
+        Ok(rest.saturating_sub(Duration::from_secs(age.saturating_sub(1))))
+    }
+}
 
 impl ClusterManager {
     /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
@@ -73,10 +96,18 @@ impl ClusterManager {
         let may_hand_over = mode == Mode::Force
             && view.get(master).is_some_and(|entry| !entry.is_suspected())
             && node.info("replication")?.text("master_link_status") == Some("up");
-        if may_hand_over && stand_for_election(node, Mode::Coordinated).unwrap_or(false) {
-            return Ok(true);
+        let epoch = match may_hand_over.then(|| stand_for_election(node, Mode::Coordinated)) {
+            Some(Ok(Some(epoch))) => Some(epoch),
+            _ => stand_for_election(node, mode)?,
+        };
+        if epoch.zip(view.get(master)).is_some_and(|(epoch, master)| epoch < master.epoch) {
+            let what = format!(
+                "Node {} took over with the votes of an earlier election, and is being deposed. Writes that it took meanwhile are lost.",
+                node.address()
+            );
+            return Err(Problem::new(what, "Try again after four node timeouts.").into());
         }
-        Ok(stand_for_election(node, mode)?)
+        Ok(epoch.is_some())
     }
 
     /// A MEET, such as the last command may have sent, breaks a link for up to 100 ms. A vote that is
@@ -114,8 +145,8 @@ impl ClusterManager {
     }
 }
 
-/// Returns whether it won.
-fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<bool, NodeError> {
+/// Returns its epoch if it won.
+fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u64>, NodeError> {
     let option = match mode {
         Mode::Coordinated => None,
         Mode::Force => Some("FORCE"),
@@ -123,10 +154,10 @@ fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<bool, Nod
     };
     replica.run(command!("CLUSTER", "FAILOVER", option))?;
     let mut wait = Wait::up_to(ELECTION);
-    while !replica.persist(|node| node.view())?.own().is_master() {
-        if !wait.again() {
-            return Ok(false);
+    loop {
+        let view = replica.persist(|node| node.view())?;
+        if view.own().is_master() || !wait.again() {
+            return Ok(view.own().is_master().then_some(view.own().epoch));
         }
     }
-    Ok(true)
 }

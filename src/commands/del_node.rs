@@ -37,13 +37,17 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
             return Ok(());
         }
         cluster
-            .holding_roles(id, |cluster| context.move_slots(cluster, &moves, &options, MoveStyle::PerMove))?;
+            .holding_roles(id, |cluster| context.move_slots(cluster, &moves, &options, MoveStyle::PerMove))
+            .inspect_err(|_| context.ui.drain_unfinished())?;
         // The question may have waited long enough for a failover.
         cluster.refresh()?;
         require_unburdened(context, &mut cluster, id)?;
         protect_last_copy(context, &mut cluster, id)?;
     }
     context.ui.forgetting(cluster.snapshot(), &rehomings);
+    if context.general.simulate {
+        context.ui.removal_plan(cluster.snapshot(), id, &[], context.conventions.farewell);
+    }
     if !context.proceeds() {
         return Ok(());
     }

@@ -11,7 +11,6 @@ use crate::plan::Move;
 use crate::problem::Problem;
 use crate::topology::{Member, NodeId, View};
 
-const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
 const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
 const LONGEST_MIGRATE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A low estimate of how fast a value with many small elements is dumped, sent and restored.
@@ -64,16 +63,14 @@ impl Pair {
             round_trip: Duration::ZERO,
             pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
             can_size_keys: true,
-            node_timeout: DEFAULT_NODE_TIMEOUT,
+            node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
             migrate_timeout: options.migrate_timeout,
         })
     }
 
     pub fn measure(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
         let source = &mut self.source.node;
-        if let Some(milliseconds) = source.setting::<u32>("cluster-node-timeout")? {
-            self.node_timeout = Duration::from_millis(milliseconds.into());
-        }
+        self.node_timeout = source.node_timeout()?;
         self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
         Ok(())

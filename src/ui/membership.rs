@@ -61,6 +61,12 @@ impl Ui {
         self.say(format!("    {} is forgotten by all nodes, and {end}", snapshot.label(id)));
     }
 
+    pub fn drain_unfinished(&mut self) {
+        self.say(
+            "*** The node is not removed. Running this command again finishes the drain, and removes it.",
+        );
+    }
+
     pub fn removed(&mut self, node: &str) {
         self.say(format!("[OK] Node {node} is drained and removed."));
     }

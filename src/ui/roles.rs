@@ -1,18 +1,29 @@
 //! The lines of `failover` and `spread-replicas`.
 
+use std::collections::HashMap;
+
 use serde_json::json;
 
 use super::{Ui, json};
 use crate::plan::failover::{Mode, Promotion, Refusal};
 use crate::plan::spread::Resync;
-use crate::topology::{Closeness, LinkState, NodeId, Places, Snapshot};
+use crate::topology::{Closeness, Link, LinkState, NodeId, Places, Snapshot};
 
 const FORCE_RISK: &str = "Writes that the master had not replicated are lost.";
 const TAKEOVER_RISK: &str =
     "If the other masters are only cut off, both sides take writes, and one side's are lost.";
 
+fn never_synced(replica: &str) -> String {
+    format!("Replica {replica} has yet to sync with its master, so it may lack any or all keys.")
+}
+
 impl Ui {
-    pub fn promotion_plan(&mut self, snapshot: &Snapshot, promotions: &[Promotion]) {
+    pub fn promotion_plan(
+        &mut self,
+        snapshot: &Snapshot,
+        promotions: &[Promotion],
+        links: &HashMap<NodeId, Link>,
+    ) {
         let name = |mode| match mode {
             Mode::Coordinated => "coordinated",
             Mode::Force => "force",
@@ -36,6 +47,15 @@ impl Ui {
         if riskiest == Some(Mode::Takeover) {
             self.say(format!("[WARNING] {TAKEOVER_RISK}"));
         }
+        let unsynced =
+            promotions.iter().filter(|step| links.get(&step.replica).and_then(|link| link.offset).is_none());
+        self.say_all(
+            unsynced.map(|step| format!("[WARNING] {}", never_synced(&snapshot.label(step.replica)))),
+        );
+    }
+
+    pub fn resting(&mut self, why: &str) {
+        self.say(format!("*** {why} The failover waits that long."));
     }
 
     pub fn cannot_promote(&mut self, snapshot: &Snapshot, refusal: &Refusal) -> anyhow::Error {
@@ -75,10 +95,7 @@ impl Ui {
                 )
             }
             Refusal::NeverSynced { replica } => (
-                format!(
-                    "Replica {} has yet to sync with its master, so it may lack any or all keys.",
-                    label(replica)
-                ),
+                never_synced(&label(replica)),
                 format!(
                     "Start its master, or name another replica. {} promotes it regardless.",
                     self.flag("takeover")

@@ -58,6 +58,16 @@ fn what_one_failure_would_take_is_mended() {
 }
 
 #[test]
+fn a_majority_takes_three_masters_dead_or_alive() {
+    let two =
+        Cluster::on_hosts(&Setup::default(), &[(1, Role::Master("0-99")), (2, Role::Master("100-16383"))]);
+    trib(&format!("doctor {}", two.entry())).run().fails("Start a master in a third place");
+    let mut three = Cluster::on_hosts(&Setup::default(), &THREE_HOSTS[..3]);
+    three[2].kill();
+    trib(&format!("doctor {}", three.entry())).run().fails("is down").omits("no replica could be elected");
+}
+
+#[test]
 fn dead_and_half_forgotten_nodes_are_mended() {
     let mut cluster = Cluster::thirds(
         &Setup::default().with("cluster-replica-no-failover yes"),

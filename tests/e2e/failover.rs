@@ -31,6 +31,21 @@ fn every_server_fails_over_and_back_without_losing_a_write() {
 }
 
 #[test]
+fn a_replica_that_was_elected_lately_rests_before_it_stands_again() {
+    let cluster = Cluster::replicated(&passive());
+    failover(&cluster, "dddd").succeeds().omits("elected lately");
+    failover(&cluster, "aaaa").succeeds().omits("elected lately");
+    cluster[3].run("config set cluster-node-timeout 3600000");
+    failover(&cluster, "dddd").fails("may have been elected lately");
+
+    cluster.servers.iter().for_each(|server| server.run("config set cluster-node-timeout 4000"));
+    let workload = Workload::start(&cluster, &spread_slots(), 1);
+    failover(&cluster, "dddd").succeeds();
+    assert_eq!(cluster[3].slots(), "0-5460");
+    workload.stop().assert_nothing_lost(&cluster);
+}
+
+#[test]
 fn a_replica_that_is_cut_off_is_passed_over_or_refused() {
     let cluster = Cluster::thirds(&passive(), &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
     cluster[3].run("config set masterauth wrong masteruser nobody ; client kill type master");
@@ -98,6 +113,8 @@ fn a_replica_that_lost_its_keys_in_a_restart_is_not_forced_on_clients() {
     cluster[3].kill();
     cluster[3].start();
     failover(&cluster, "dddd --force").fails("has yet to sync");
+    trib(&format!("doctor {}", cluster[1].address())).run().fails("--takeover");
+    failover(&cluster, "dddd --takeover --simulate").exits(0).says("may lack any or all keys");
 }
 
 #[test]

@@ -43,6 +43,10 @@ fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
     }
 }
 
+fn has_synced(case: &Examination, replica: &Member) -> bool {
+    case.links.get(&replica.id()).is_some_and(|link| link.offset.is_some())
+}
+
 /// Nodes that are down, and nodes that only part of the cluster knows.
 fn listed_nodes(case: &Examination) -> Vec<Finding> {
     let snapshot = &case.snapshot;
@@ -60,10 +64,15 @@ fn listed_nodes(case: &Examination) -> Vec<Finding> {
                     "Master {label} is down, and nobody serves its {} slots.",
                     snapshot.slots_left_with(id).len()
                 ),
-                match snapshot.replicas_of(id).next() {
-                    Some(_) => {
+                match snapshot.replicas_of(id).map(|replica| has_synced(case, replica)).max() {
+                    Some(true) => {
                         Remedy::new("Start it, or promote its replica", "failover", &[id.as_str(), "--force"])
                     }
+                    Some(false) => Remedy::new(
+                        "Start it, or promote its replica, which has yet to sync and may have no keys",
+                        "failover",
+                        &[id.as_str(), "--takeover"],
+                    ),
                     None => Remedy::new(
                         "Start it, or give up its keys",
                         "fix",
@@ -159,7 +168,7 @@ fn failure_domains(
             remedy,
         }];
     }
-    let owners = snapshot.owners().count();
+    let owners = snapshot.owners().count() + snapshot.absent_holders().len();
     let mut findings = Vec::new();
     for (&name, masters) in &domains {
         let is_inside = |member: &Member| domain(member) == Some(name);
@@ -196,6 +205,11 @@ fn failure_domains(
                 ),
                 remedy: match heir {
                     Some(heir) => Remedy::new("Move a master away", "failover", &[&heir.address.to_string()]),
+                    None if owners < 3 => Remedy::new(
+                        "Start a master in a third place, and give it a share",
+                        "add-node",
+                        &["--rebalance"],
+                    ),
                     None => {
                         add_replica(case, "Add a replica in a third place, and fail over to it", masters[0])
                     }
