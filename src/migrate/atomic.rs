@@ -31,7 +31,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let earlier = pair.persist(
             || run.is_interrupted(),
             |pair| {
-                pair.outrank_source()?;
+                pair.outrank_source(Pair::look)?;
                 Ok(runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect())
             },
         )?;

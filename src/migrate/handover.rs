@@ -25,11 +25,7 @@ impl Pair {
         if has_keys {
             self.await_replicas(report)?;
         }
-        // A manual failover pauses writes before it starts. This write, of no keys, waits one out, so
-        // that the look below sees its result; otherwise the promoted replica would lose the slots
-        // together with what clients had written to them since.
-        self.source.node.optional::<Value>(self.route.migrate::<Key>([], self.delivery(1, 0)))?;
-        let views = self.outrank_source()?;
+        let views = self.outrank_source(Self::look_past_failover)?;
         let unmarked = slots - &(&views.source.own().open_slots() & &views.target.own().open_slots());
         if !unmarked.is_empty() {
             let what = format!(
@@ -57,13 +53,21 @@ impl Pair {
         self.release(slots)
     }
 
+    /// A manual failover pauses writes before it starts. A write of no keys waits one out, so that the look
+    /// sees its result; otherwise the promoted replica would lose the slots together with what clients had
+    /// written to them since. Nothing slow, such as an epoch's fsync, may come between this and the handover.
+    fn look_past_failover(&mut self) -> Result<Views> {
+        self.source.node.optional::<Value>(self.route.migrate::<Key>([], self.delivery(1, 0)))?;
+        self.look()
+    }
+
     /// Raises the target's epoch above the source's. Until it is, any ping that the source sent before
     /// it let go would make the target drop the slots and delete their keys.
-    pub fn outrank_source(&mut self) -> Result<Views> {
+    pub fn outrank_source(&mut self, look: fn(&mut Self) -> Result<Views>) -> Result<Views> {
         let mut wait = Wait::up_to(self.source.node.timeouts().wait);
         let mut has_nudged = false;
         loop {
-            let views = self.look()?;
+            let views = look(self)?;
             let (source, target) = (views.source.own(), views.target.own());
             // The source would resolve a collision by taking a new, highest epoch.
             let collides = views

@@ -32,12 +32,13 @@ pub struct Gate(Arc<Mutex<Option<Allowance>>>);
 struct Allowance {
     steps: usize,
     has_swallowed: bool,
+    seen: Vec<String>,
 }
 
 impl Gate {
     /// Applies to connections made from now on.
     pub fn allow(&self, steps: usize) {
-        *self.0.lock().unwrap() = Some(Allowance { steps, has_swallowed: false });
+        *self.0.lock().unwrap() = Some(Allowance { steps, has_swallowed: false, seen: Vec::new() });
     }
 
     pub fn open(&self) {
@@ -48,13 +49,16 @@ impl Gate {
         self.0.lock().unwrap().as_ref().is_some_and(|allowance| allowance.has_swallowed)
     }
 
+    /// The steps since `allow`, in order.
+    pub fn seen(&self) -> Vec<String> {
+        self.0.lock().unwrap().as_ref().map(|allowance| allowance.seen.clone()).unwrap_or_default()
+    }
+
     fn admits(&self, words: &[String]) -> bool {
         let mut allowance = self.0.lock().unwrap();
-        let Some(allowance) =
-            allowance.as_mut().filter(|_| words.iter().any(|word| STEPS.contains(&word.as_str())))
-        else {
-            return true;
-        };
+        let step = words.iter().find(|word| STEPS.contains(&word.as_str()));
+        let Some((allowance, step)) = allowance.as_mut().zip(step) else { return true };
+        allowance.seen.push(step.clone());
         allowance.has_swallowed |= allowance.steps == 0;
         allowance.steps = allowance.steps.saturating_sub(1);
         !allowance.has_swallowed

@@ -33,6 +33,16 @@ fn kill_after(steps: usize, gate: &Gate, program: Program) -> bool {
 }
 
 #[test]
+fn a_failover_is_waited_out_after_the_slow_epoch_bump_and_just_before_the_handover() {
+    let gate = Gate::default();
+    let cluster = Cluster::proxied(&Setup::default(), &THIRDS, Duration::ZERO, &gate);
+    gate.allow(usize::MAX);
+    reshard(&cluster, 2, 0, 1, "--engine keys").run().succeeds();
+    let steps = gate.seen().join(" ");
+    assert!(steps.contains("BUMPEPOCH MIGRATE SETSLOT"), "{steps}");
+}
+
+#[test]
 fn every_server_is_repaired_by_one_fix_after_a_kill_at_each_protocol_step() {
     let gate = Gate::default();
     let roles = [&THIRDS[..], &[Role::ReplicaOf(0), Role::ReplicaOf(1)]].concat();
