@@ -56,8 +56,11 @@ impl Info {
         self.0.iter().filter_map(calls).fold(0, u64::wrapping_add)
     }
 
-    pub fn has_online_replicas(&self) -> bool {
-        self.0.iter().any(|(name, value)| name.starts_with("slave") && value.contains("state=online"))
+    pub fn online_replicas(&self) -> usize {
+        self.0
+            .iter()
+            .filter(|(name, value)| name.starts_with("slave") && value.contains("state=online"))
+            .count()
     }
 
     pub fn has_syncing_replicas(&self) -> bool {

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::Result;
 use redis::Value;
 
-use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command};
+use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command, in_parallel};
 use crate::problem::Problem;
-use crate::topology::{Link, LinkState, NodeId};
+use crate::topology::{Link, LinkState, Member, NodeId};
 
 /// A master pauses its writers for 5 s in a failover, and the replica must catch up well within that.
 const CATCH_UP: Duration = Duration::from_secs(1);
@@ -58,19 +58,64 @@ impl ClusterNode {
 
 impl ClusterManager {
     pub fn links(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
-        let masters: HashMap<NodeId, Info> = self
-            .try_on(|member| member.is_master(), |node, _| node.info("replication"))?
-            .into_iter()
-            .collect();
-        let links = self.try_on(
-            |member| !member.is_master(),
-            |node, member| node.settled_link(member.own().master.and_then(|master| masters.get(&master))),
-        )?;
-        let mut links: HashMap<NodeId, Link> = links.into_iter().collect();
+        let mut links = self.links_that_masters_confirm()?;
         for replica in self.orphans_with_other_data()? {
             links.entry(replica).and_modify(|link| link.offset = None);
         }
         Ok(links)
+    }
+
+    /// A replica calls its link up once it has loaded the snapshot. Its master sends it no writes, and
+    /// does not count it, until it has noticed that the transfer is over.
+    fn links_that_masters_confirm(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
+        loop {
+            let masters = self.try_on(Member::is_master, |node, _| node.info("replication"))?;
+            let masters: HashMap<NodeId, Info> = masters.into_iter().collect();
+            let links = self.try_on(
+                |member| !member.is_master(),
+                |node, member| node.settled_link(member.own().master.and_then(|master| masters.get(&master))),
+            )?;
+            let links: HashMap<NodeId, Link> = links.into_iter().collect();
+            let is_online = |replica: &&Member| links.get(&replica.id()).is_some_and(Link::is_online);
+            let is_late = |(&master, info): (&NodeId, &Info)| {
+                info.online_replicas() < self.snapshot().replicas_of(master).filter(is_online).count()
+            };
+            if !masters.iter().any(is_late) || !wait.again() {
+                return Ok(links);
+            }
+        }
+    }
+
+    /// Valkey sends marks down the replication stream, and only while a replica is online. One whose link
+    /// broke can so get a mark late, and never the end of it. This allows the replicas that still follow
+    /// these masters a moment to get what is on its way, and reads the cluster again.
+    pub fn await_replicated_marks(&mut self, followers: &[(NodeId, NodeId)]) -> Result<(), NodeError> {
+        let mut links = Vec::new();
+        for &(replica, master) in followers {
+            let follows = self.member(replica).is_ok_and(|replica| replica.own().master == Some(master))
+                && self.member(master).is_ok_and(Member::is_master);
+            // A node that has just been read fails this only if it was cut off, so that is no reason to skip it.
+            let is_redis = |node: &mut ClusterNode| node.identity().is_ok_and(|info| !info.is_valkey());
+            if follows && !self.node(master).is_ok_and(is_redis) {
+                links.extend(self.twin(replica).ok().zip(self.twin(master).ok()));
+            }
+        }
+        if links.is_empty() {
+            return Ok(());
+        }
+        in_parallel(links, |(mut replica, mut master)| {
+            let (mut wait, mut goal) = (Wait::up_to(replica.timeouts().connect), None);
+            loop {
+                goal = goal.or_else(|| master.info("replication").ok());
+                if replica.link(goal.as_ref()).is_ok_and(|link| link.state == LinkState::Current)
+                    || !wait.again()
+                {
+                    break;
+                }
+            }
+        });
+        self.refresh()
     }
 
     /// A replica that changed masters keeps its old keys and offset until its first sync, and
@@ -113,7 +158,8 @@ impl ClusterManager {
             let source = self.node(master)?.persist(|node| node.info("replication"))?;
             let link = self.node(replica)?.persist(|node| node.link(Some(&source)))?;
             if link.is_online() {
-                return self.settle();
+                self.settle()?;
+                return Ok(self.links_that_masters_confirm().map(drop)?);
             }
             if link.state == LinkState::Syncing || source.has_syncing_replicas() {
                 idle = Wait::up_to(timeouts.wait);

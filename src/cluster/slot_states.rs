@@ -46,7 +46,7 @@ impl ClusterNode {
     fn run_slot_commands(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         if commands.len() > 1
             && self.identity()?.is_valkey()
-            && self.info("replication")?.has_online_replicas()
+            && self.info("replication")?.online_replicas() > 0
         {
             return commands
                 .chunks(LANES)

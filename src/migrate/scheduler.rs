@@ -54,6 +54,9 @@ pub fn move_slots(
     let mut tasks: Vec<Option<Task>> = prepare(cluster, moves, options)?.into_iter().map(Some).collect();
     report(Event::Counted { keys: tasks.iter().flatten().flat_map(|task| task.counts.values()).sum() });
 
+    let is_party = |id| moves.iter().any(|step| step.source == id || step.target == id);
+    let followers: Vec<_> = cluster.snapshot().followers().filter(|&(_, master)| is_party(master)).collect();
+
     let _deferral = signals.defer();
     let run = Run::new(options, signals);
     let outcome = moves::phases(moves).into_iter().try_for_each(|phase| {
@@ -64,7 +67,7 @@ pub fn move_slots(
         }
         Ok(())
     });
-    let outcome = outcome.and_then(|()| await_closing(cluster, moves));
+    let outcome = outcome.and_then(|()| await_closing(cluster, moves, &followers));
     if outcome.is_err() {
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
@@ -217,7 +220,8 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 
 /// A Valkey replica drops its copy of a mark a moment after its master does. One that got the mark
 /// only after the handover keeps it, until its master clears it once more.
-fn await_closing(cluster: &mut ClusterManager, moves: &[Move]) -> Result<()> {
+fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(NodeId, NodeId)]) -> Result<()> {
+    cluster.await_replicated_marks(followers)?;
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
     loop {
         let open = Unfinished::of(cluster.snapshot(), moves).open;

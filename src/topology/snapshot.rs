@@ -55,6 +55,11 @@ impl Snapshot {
         self.members.iter().filter(move |member| member.own().master == Some(master))
     }
 
+    /// Each replica, with its master.
+    pub fn followers(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
+        self.members.iter().filter_map(|member| Some((member.id(), member.own().master?)))
+    }
+
     /// Replicas whose master is not among the members.
     pub fn orphans(&self) -> impl Iterator<Item = (&Member, NodeId)> {
         let replicas = self.members.iter().filter_map(|member| Some((member, member.own().master?)));

@@ -43,7 +43,7 @@ fn no_master_is_left_without_a_synced_replica_meanwhile() {
     let cluster = cluster_with(&Setup::default(), &[(1, 0), (2, 1), (3, 2), (3, 2)]);
     let is_done = AtomicBool::new(false);
     let is_covered = |master: &Server| master.get::<String>("info replication").contains("state=online");
-    testbed::eventually("all replicas are online", || cluster.masters().all(is_covered));
+    testbed::eventually("each master has an online replica", || cluster.masters().all(is_covered));
     let outcome = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !is_done.load(Ordering::Relaxed) {

@@ -28,6 +28,7 @@ struct Fix<'a, 'b> {
 
 pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     let mut cluster = context.look_to_change(&args.check.entry, "fix")?;
+    await_replicated_marks(&mut cluster)?;
     if context.ui.opens_check_with_info() {
         check::show_info(context, &mut cluster)?;
     }
@@ -44,6 +45,11 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     outcome?;
     fix.context.proceeds();
     Ok(())
+}
+
+fn await_replicated_marks(cluster: &mut ClusterManager) -> Result<()> {
+    let followers: Vec<_> = cluster.snapshot().followers().collect();
+    Ok(cluster.await_replicated_marks(&followers)?)
 }
 
 impl Fix<'_, '_> {
@@ -101,6 +107,7 @@ impl Fix<'_, '_> {
                 return Ok(());
             }
             self.cluster.await_service()?;
+            await_replicated_marks(&mut self.cluster)?;
             health = self.health();
             if health.is_good() {
                 return Ok(());
