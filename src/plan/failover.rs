@@ -108,7 +108,7 @@ impl Planner<'_> {
             if link.state != LinkState::Current {
                 return Err(Refusal::NotCurrent { replica, state: link.state });
             }
-        } else if link.offset.is_none() && self.allowed != Mode::Takeover {
+        } else if !link.has_synced() && self.allowed != Mode::Takeover {
             return Err(Refusal::NeverSynced { replica });
         }
         let silent = self.snapshot.absent.iter().filter(|entry| self.has_slots(entry.id)).count();

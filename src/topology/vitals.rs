@@ -24,6 +24,10 @@ pub enum LinkState {
 }
 
 impl Link {
+    pub fn has_synced(&self) -> bool {
+        self.offset.is_some()
+    }
+
     pub fn is_online(&self) -> bool {
         matches!(self.state, LinkState::Current | LinkState::Behind { .. })
     }

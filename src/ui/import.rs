@@ -77,13 +77,20 @@ impl Ui {
         if !self.is_json() {
             self.say(format!("*** Importing {keys} keys from DB {database}"));
         }
-        self.left_behind(databases.iter().filter(|&(&other, _)| other != database));
+        self.other_databases(databases, Some(database), "imported");
         keys
     }
 
-    pub(super) fn left_behind<'a>(&mut self, databases: impl Iterator<Item = (&'a u32, &'a u64)>) {
-        self.say_all(databases.map(|(other, keys)| {
-            format!("[WARNING] The source's DB {other} holds {keys} keys, which are not imported.")
+    /// Warns of each database but the `chosen` one, whose keys are not `treated` so.
+    pub(super) fn other_databases(
+        &mut self,
+        databases: &BTreeMap<u32, u64>,
+        chosen: Option<u32>,
+        treated: &str,
+    ) {
+        let others = databases.iter().filter(|&(&other, _)| Some(other) != chosen);
+        self.say_all(others.map(|(other, keys)| {
+            format!("[WARNING] The source's DB {other} holds {keys} keys, which are not {treated}.")
         }));
     }
 

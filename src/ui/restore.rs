@@ -42,7 +42,7 @@ impl Ui {
         if !archive.missing.is_empty() {
             self.say(format!("[WARNING] The backup has no file for slots {}.", archive.missing));
         }
-        self.left_behind(survey.left_behind.iter());
+        self.other_databases(&survey.left_behind, None, "imported");
         self.say_all(survey.modules_with_own_data.iter().map(|module| {
             format!("[WARNING] Module type {module} has data outside of keys, such as index definitions, which is not loaded.")
         }));

@@ -48,7 +48,7 @@ impl Ui {
             self.say(format!("[WARNING] {TAKEOVER_RISK}"));
         }
         let unsynced =
-            promotions.iter().filter(|step| links.get(&step.replica).and_then(|link| link.offset).is_none());
+            promotions.iter().filter(|step| !links.get(&step.replica).is_some_and(Link::has_synced));
         self.say_all(
             unsynced.map(|step| format!("[WARNING] {}", never_synced(&snapshot.label(step.replica)))),
         );

@@ -40,9 +40,7 @@ impl Ui {
     }
 
     pub fn not_compared(&mut self, database: u32, databases: &BTreeMap<u32, u64>) {
-        self.say_all(databases.iter().filter(|&(&other, _)| other != database).map(|(other, keys)| {
-            format!("[WARNING] The source's DB {other} holds {keys} keys, which are not compared.")
-        }));
+        self.other_databases(databases, Some(database), "compared");
     }
 
     fn lists(&self, number: u64) -> bool {

@@ -188,6 +188,20 @@ fn a_source_master_that_dies_is_followed_through_its_successor() {
 }
 
 #[test]
+fn a_source_shard_is_followed_through_a_failover_and_back() {
+    let (cluster, source) = (Cluster::standard(), Cluster::replicated(&Setup::default()));
+    source.fill(500, 20);
+    let running = follow(&cluster, &source.entry(), "--from-cluster");
+    for master in [3, 0] {
+        trib(&format!("failover {} {} --yes", source.entry(), source[master].address())).run().succeeds();
+        source[master].run(&format!("set b {master}"));
+        eventually("the write arrives", || cluster[0].get::<Option<usize>>("get b") == Some(master));
+    }
+    finish(running);
+    assert!(contents(cluster.masters()) == contents(source.masters()));
+}
+
+#[test]
 fn changes_that_the_cluster_loses_in_a_failover_or_a_flush_are_made_again() {
     let (mut cluster, source) = (Cluster::replicated(&Setup::default()), source_with(500));
     source.run("set {b}gone v");

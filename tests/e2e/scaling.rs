@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use testbed::{Cluster, Flavour, Gate, Role, Server, Setup, Workload, eventually, key_in};
+use testbed::{Cluster, Flavour, Gate, Role, Server, Setup, Signal, Workload, eventually, key_in};
 
 use crate::support::{cli, json, quick, spread_slots, trib};
 
@@ -37,6 +37,23 @@ fn a_drained_shard_gets_its_setting_back_and_the_only_master_stays() {
     assert_eq!((cluster[0].slots().as_str(), cluster[1].nodes().len()), ("0-16383", 1));
     assert_eq!(cluster[1].get::<Vec<String>>("config get cluster-allow-replica-migration")[1], "yes");
     trib(&format!("del-node {} aaaa --drain --yes", cluster.entry())).run().fails("only master");
+}
+
+#[test]
+fn a_drain_that_was_stopped_is_finished_by_the_same_command() {
+    let mut cluster = Cluster::standard();
+    cluster.fill(6000, 10);
+    let drain = format!("del-node {} cccc --drain --yes", cluster.entry());
+    let mut running = trib(&format!("{drain} --max-keys-per-second 20")).spawn();
+    eventually("a window is open", || cluster[2].slots().contains('['));
+    running.signal(Signal::TERM);
+    running.finish().fails("The node is not removed");
+    cluster.assert_settled();
+
+    trib(&drain).run().succeeds().says("is drained and removed");
+    cluster.servers.remove(2);
+    assert_eq!(cluster.slot_counts(), [8192; 2]);
+    cluster.assert_filled(6000, 10);
 }
 
 #[test]

@@ -50,6 +50,7 @@ fn every_command_shows_its_plan_asks_nothing_and_changes_nothing() {
         (format!("rebalance {entry} --weight aaaa=2 --defrag"), "Plan: move"),
         (format!("add-node {spare} {entry} --slave"), "Automatically selected"),
         (format!("add-node {spare} {entry} --rebalance"), "Plan: move 4096 slots"),
+        (format!("del-node {entry} dddd"), "Removing node"),
         (format!("del-node {entry} dddd"), "and shut down"),
         (format!("del-node {entry} aaaa --drain"), "is forgotten by all nodes"),
         (format!("failover {entry} aaaa"), "takes over from"),

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Examination, Finding, Remedy, Severity};
 use crate::plan::spread::{self, Spread};
-use crate::topology::{LinkState, Member, NodeId, Place};
+use crate::topology::{Link, LinkState, Member, NodeId, Place};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
     let snapshot = &case.snapshot;
@@ -44,7 +44,7 @@ fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
 }
 
 fn has_synced(case: &Examination, replica: &Member) -> bool {
-    case.links.get(&replica.id()).is_some_and(|link| link.offset.is_some())
+    case.links.get(&replica.id()).is_some_and(Link::has_synced)
 }
 
 /// Nodes that are down, and nodes that only part of the cluster knows.

@@ -301,13 +301,11 @@ impl<'a> Follow<'a> {
             (news.was_flushed, Rescan::Flush),
             (backlog.take_overflow(), Rescan::Overflow),
             (news.groups_changed && streams.is_none(), Rescan::Streams),
+            (self.custody.is_broken(self.mirror.target, must_audit)?, Rescan::ClusterChanged),
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));
         self.had_quiet_commands |= news.had_quiet_commands;
-        if self.custody.is_broken(self.mirror.target, must_audit)? {
-            self.wanted = self.wanted.or(Some(Rescan::ClusterChanged));
-        }
         if news.was_reconfigured {
             return self.start_over(Rescan::Notifications, false);
         }

@@ -39,7 +39,6 @@ struct Lane {
 struct Loader<'a> {
     /// The one with the oldest batch is first.
     lanes: Vec<Lane>,
-    database: u32,
     room: &'a mut Room,
     options: &'a Options,
     signals: &'a Signals,
@@ -70,7 +69,6 @@ pub fn load(
         |_| Lane { router: Router::of_cluster(cluster.connector(), cluster.snapshot()), pending: None };
     let mut loader = Loader {
         lanes: (0..lanes).map(lane).collect(),
-        database: 0,
         room,
         options,
         signals,
@@ -146,10 +144,9 @@ impl Loader<'_> {
             self.tally.expired += 1;
             return Ok(());
         }
-        if database != self.database {
+        if self.lanes.iter().any(|lane| lane.router.database() != database) {
             self.drain()?;
             self.lanes.iter_mut().try_for_each(|lane| lane.router.select(database))?;
-            self.database = database;
         }
         let is_absolute = self.has_absolute_lifetimes && entry.expires_at.is_some();
         let lifetime = entry
