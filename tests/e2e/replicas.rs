@@ -41,6 +41,8 @@ fn counts_are_evened_out_with_the_fewest_resyncs() {
 #[test]
 fn no_master_is_left_without_a_synced_replica_meanwhile() {
     let cluster = cluster_with(&Setup::default(), &[(1, 0), (2, 1), (3, 2), (3, 2)]);
+    // A master then takes up to a second to notice that a sync is over, and to start sending writes.
+    cluster.masters().for_each(|master| master.run("config set hz 1"));
     let is_done = AtomicBool::new(false);
     let is_covered = |master: &Server| master.get::<String>("info replication").contains("state=online");
     testbed::eventually("each master has an online replica", || cluster.masters().all(is_covered));
