@@ -41,7 +41,7 @@ pub fn parse(program: &Program, words: Vec<OsString>) -> (Style, Result<Invocati
     let line = spelling::Line::read(words);
     let dialect = program.dialect(line.has_cluster_flag);
     (
-        Style { dialect, subcommand: line.command_name(), json: line.asks_for_json() },
+        Style { dialect, subcommand: line.shown_name(), json: line.asks_for_json() },
         lower(line, program, dialect),
     )
 }

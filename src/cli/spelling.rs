@@ -84,6 +84,15 @@ impl Line {
             .unwrap_or_default()
     }
 
+    /// The name to print. A word before the subcommand may be a password whose option was mistyped.
+    pub fn shown_name(&self) -> String {
+        let known =
+            self.operands.iter().find_map(|word| self.definition.find_subcommand(word.to_ascii_lowercase()));
+        known
+            .filter(|_| !self.options.is_empty())
+            .map_or_else(|| self.command_name(), |command| command.get_name().to_owned())
+    }
+
     fn is_option(&self, word: &OsStr) -> bool {
         let (text, flag, _) = split_option(word);
         if self.command_name() != "call" || self.operands.len() < 3 {
@@ -116,8 +125,11 @@ impl Line {
         if flag == "-h" && !rest.front().is_some_and(is_value) {
             flag = "--help".to_owned();
         } else if values.is_empty() && self.takes_value(&text, &flag) == Some(true) {
-            values.extend(rest.pop_front());
-            self.lacks_value = values.is_empty().then(|| text.clone());
+            // After an empty variable, the password would become an operand, and be printed as a wrong one.
+            let is_password_flag = |word: &OsStr| word == "-a" || word == "--pass";
+            values
+                .extend(rest.pop_front_if(|next| is_password_flag(flag.as_ref()) || !is_password_flag(next)));
+            self.lacks_value = self.lacks_value.take().or(values.is_empty().then(|| text.clone()));
         }
         if flag == "--weight" {
             values.extend(std::iter::from_fn(|| {
@@ -154,7 +166,7 @@ impl Line {
         }
         let refuse = |option: &str, why: String| Usage::UnknownOption {
             option: option.to_owned(),
-            command: name.clone(),
+            command: self.shown_name(),
             why,
         };
         if let Some(option) = &self.lacks_value {
@@ -169,6 +181,8 @@ impl Line {
         if command.is_none() {
             return Err(if self.operands.is_empty() {
                 Usage::no_command()
+            } else if self.shown_name() != name {
+                Usage::Invalid(format!("A word before '{}' belongs to no option.", self.shown_name()))
             } else {
                 Usage::UnknownCommand(name)
             });

@@ -40,7 +40,11 @@ impl Connection {
     }
 
     pub fn was_closed_while_idle(&mut self) -> bool {
-        self.replies_due == 0 && self.last_reply.elapsed() >= IDLE && self.stream.get_mut().has_hung_up()
+        self.last_reply.elapsed() >= IDLE && self.has_hung_up()
+    }
+
+    pub fn has_hung_up(&mut self) -> bool {
+        self.replies_due == 0 && self.stream.get_mut().has_hung_up()
     }
 
     pub fn send(&mut self, commands: &[Cmd], time: Duration) -> Result<(), Cause> {

@@ -94,6 +94,11 @@ impl Info {
         self.text("valkey_version").or_else(|| self.text("redis_version")).unwrap_or("unknown")
     }
 
+    /// Such as `Valkey 9.1.2`.
+    pub fn release(&self) -> String {
+        format!("{} {}", if self.is_valkey() { "Valkey" } else { "Redis" }, self.version())
+    }
+
     pub fn major_version(&self) -> u32 {
         self.version().split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0)
     }

@@ -19,20 +19,26 @@ fn count_command(slot: Slot) -> Cmd {
 
 impl ClusterNode {
     pub fn count_keys(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
-        let slots: Vec<Slot> = slots.iter().collect();
         let mut counts = SlotKeys::new();
         for database in self.info("keyspace")?.databases().into_keys() {
             self.select(database)?;
-            for turn in slots.chunks(SLOTS_PER_TURN) {
-                let found: Vec<u64> =
-                    self.query_all(&turn.iter().copied().map(count_command).collect::<Vec<_>>())?;
-                for (&slot, keys) in turn.iter().zip(found).filter(|&(_, keys)| keys > 0) {
-                    let count = counts.entry(slot).or_default();
-                    *count = count.saturating_add(keys);
-                }
+            for (slot, keys) in self.count_selected_keys(slots)? {
+                let count = counts.entry(slot).or_default();
+                *count = count.saturating_add(keys);
             }
         }
         self.select(0)?;
+        Ok(counts)
+    }
+
+    /// In the selected database alone.
+    pub fn count_selected_keys(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
+        let mut counts = SlotKeys::new();
+        for turn in Vec::from_iter(slots.iter()).chunks(SLOTS_PER_TURN) {
+            let found: Vec<u64> =
+                self.query_all(&turn.iter().copied().map(count_command).collect::<Vec<_>>())?;
+            counts.extend(turn.iter().copied().zip(found).filter(|&(_, keys)| keys > 0));
+        }
         Ok(counts)
     }
 

@@ -57,6 +57,10 @@ impl ClusterNode {
         self.select(0)?;
         let node_mean = self.mean_key_bytes()?;
         let mean = |slot| samples.get(slot).map_or(node_mean, |(sum, sampled)| sum / sampled);
-        Ok(counts.iter().map(|(slot, &keys)| (*slot, keys.saturating_mul(mean(slot)))).collect())
+        let estimates = || counts.iter().map(|(slot, &keys)| (*slot, keys.saturating_mul(mean(slot))));
+        // A large key among a slot's first can make it seem to hold more than the whole node does.
+        let sum: f64 = estimates().map(|(_, bytes)| bytes as f64).sum();
+        let scale = (self.info("memory")?.memory_use().0 as f64 / sum).min(1.0);
+        Ok(estimates().map(|(slot, bytes)| (slot, (bytes as f64 * scale) as u64)).collect())
     }
 }

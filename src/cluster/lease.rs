@@ -17,6 +17,8 @@ const PREFIX: &str = "redis-trib:lease:";
 const HOLDERS: usize = 3;
 /// Below the shortest `timeout` that a server can have for idle clients.
 const RENEWAL: Duration = Duration::from_millis(500);
+/// How soon a connection that was cut is noticed. Until then, another run could take the lease.
+const WATCH: Duration = Duration::from_millis(2);
 /// Time for a server to notice that a killed run's connection has closed.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -81,9 +83,13 @@ fn rival_on(node: &mut ClusterNode, own: &str) -> Option<String> {
 fn hold(mut node: ClusterNode, name: String) -> std::io::Result<Sender<()>> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || {
-        while receiver.recv_timeout(RENEWAL) == Err(RecvTimeoutError::Timeout) {
-            // A failure drops the connection, and the next renewal opens another.
-            claim(&mut node, &name).ok();
+        let mut renewed = Instant::now();
+        while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) {
+            if node.notice_hang_up() || renewed.elapsed() > RENEWAL {
+                // A failure drops the connection, and the next renewal opens another.
+                claim(&mut node, &name).ok();
+                renewed = Instant::now();
+            }
         }
     })?;
     Ok(sender)

@@ -94,6 +94,15 @@ impl ClusterNode {
         self.interruptions += u64::from(self.connection.take().is_some());
     }
 
+    /// Whether the server has closed the connection. If so, the next command opens another.
+    pub fn notice_hang_up(&mut self) -> bool {
+        let has_hung_up = self.connection.as_mut().is_some_and(Connection::has_hung_up);
+        if has_hung_up {
+            self.drop_connection();
+        }
+        has_hung_up
+    }
+
     /// While this stays the same, so do the server process and our session with it.
     pub fn interruptions(&self) -> u64 {
         self.interruptions

@@ -8,9 +8,8 @@ impl ClusterNode {
     pub fn vitals(&mut self, member: &Member) -> Result<Vitals, NodeError> {
         let memory = self.info("memory")?;
         let (used_bytes, limit_bytes) = memory.memory_use();
-        let server = self.identity()?;
         let mut vitals = Vitals {
-            version: format!("{} {}", if server.is_valkey() { "Valkey" } else { "Redis" }, server.version()),
+            version: self.identity()?.release(),
             node_timeout: self.setting("cluster-node-timeout")?,
             keys: self.key_total()?,
             data_bytes: memory.data_bytes(),
@@ -27,14 +26,18 @@ impl ClusterNode {
             Err(error) if error.refusal().is_some() => None,
             libraries => libraries?,
         };
-        if member.jobs.is_empty() {
-            let strays =
-                self.count_keys(&(&(&SlotSet::all() - member.slots()) - &member.own().open_slots()))?;
-            vitals.stray_keys =
-                strays.values().fold(self.hidden_keys(member)?, |sum, &keys| sum.saturating_add(keys));
-            vitals.stray_slots = strays.into_keys().collect();
-        }
+        (vitals.stray_keys, vitals.stray_slots) = self.stray_keys(member)?;
         Ok(vitals)
+    }
+
+    /// How many keys a master holds in closed slots that are not its own, and those slots that it shows.
+    pub fn stray_keys(&mut self, member: &Member) -> Result<(u64, SlotSet), NodeError> {
+        if !member.jobs.is_empty() {
+            return Ok(Default::default());
+        }
+        let strays = self.count_keys(&(&(&SlotSet::all() - member.slots()) - &member.own().open_slots()))?;
+        let keys = strays.values().fold(self.hidden_keys(member)?, |sum, &keys| sum.saturating_add(keys));
+        Ok((keys, strays.into_keys().collect()))
     }
 
     /// From 8.4, Redis shows the keys of slots that are not its own only in its total.

@@ -21,7 +21,7 @@ const FIRST_CHUNK_BYTES: u64 = 512 << 20;
 
 /// Returns why it gave up, if a job failed and the slots that are left are safely the source's.
 pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) -> Result<Option<String>> {
-    let Task { step, pair, left, counts, bytes_per_key, .. } = task;
+    let Task { step, pair, left, counts, bytes_per_key, census, .. } = task;
     let first_keys = FIRST_CHUNK_KEYS.min(FIRST_CHUNK_BYTES / (*bytes_per_key).max(1));
     let mut chunks = BatchPace::new(CHUNK_AGE, SLOT_COUNT, SLOT_COUNT, first_keys);
 
@@ -31,6 +31,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let earlier = pair.persist(
             || run.is_interrupted(),
             |pair| {
+                census.confirm(pair, report)?;
                 pair.outrank_source(Pair::look)?;
                 Ok(runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect())
             },
@@ -38,10 +39,13 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let mut announce = |name: &str| {
             report(Event::JobStarted { step: *step, api, name: name.to_owned(), slots: chunk.len() })
         };
-        let failure = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
+        let ending = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
 
         // Whatever the job said, and even if we cancelled it, only the nodes know who owns the slots.
-        if !pair.persist(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, failure.is_some()))? {
+        let must_cancel = !matches!(ending, Ok(None));
+        let has_moved = pair.persist(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, must_cancel));
+        if !has_moved.inspect_err(|_| run.leave_unsettled(&chunk))? {
+            let failure = ending?;
             return Ok((!run.is_stopping())
                 .then(|| failure.unwrap_or_else(|| "the job ended without a handover".to_owned())));
         }
@@ -63,39 +67,40 @@ fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
     }
 }
 
-/// Returns why the job did not complete, if it did not. It may then still be running.
+/// Returns why the job did not complete, if it did not, and fails if the target runs out of room. The job
+/// may then still be running.
 fn run_job(
     pair: &mut Pair,
     api: JobApi,
     (chunk, earlier): (&SlotSet, &HashSet<String>),
     run: &Run,
     announce: &mut dyn FnMut(&str),
-) -> Option<String> {
+) -> Result<Option<String>, Problem> {
     let target = pair.target.id;
-    let runner = runner(pair, api);
-    if let Err(error) = runner.start_job(api, chunk, target) {
-        return Some(error.refusal().map_or_else(|| error.to_string(), str::to_owned));
+    if let Err(error) = runner(pair, api).start_job(api, chunk, target) {
+        return Ok(Some(error.refusal().map_or_else(|| error.to_string(), str::to_owned)));
     }
-    let mut wait = Wait::up_to(runner.timeouts().long_wait);
+    let mut wait = Wait::up_to(pair.source.node.timeouts().long_wait);
     let mut is_announced = false;
-    loop {
-        let job = match runner.jobs() {
+    let failure = loop {
+        let job = match runner(pair, api).jobs() {
             Ok(jobs) => jobs.into_iter().find(|job| !earlier.contains(&job.name) && job.slots == *chunk),
-            Err(error) => return Some(error.to_string()),
+            Err(error) => break error.to_string(),
         };
-        let Some(job) = job else { return Some("the server lost track of the job".to_owned()) };
+        let Some(job) = job else { break "the server lost track of the job".to_owned() };
         if !std::mem::replace(&mut is_announced, true) {
             announce(&job.name);
         }
         match job.state {
-            JobState::Done => return None,
-            JobState::Running if run.is_interrupted() => return Some("the run was stopped".to_owned()),
-            JobState::Running if !wait.again() => return Some("the job outlasted --wait-timeout".to_owned()),
-            JobState::Running => {}
-            _ if job.message.is_empty() => return Some("the job was cancelled".to_owned()),
-            _ => return Some(job.message),
+            JobState::Done => return Ok(None),
+            JobState::Running if run.is_interrupted() => break "the run was stopped".to_owned(),
+            JobState::Running if !wait.again() => break "the job outlasted --wait-timeout".to_owned(),
+            JobState::Running => pair.require_room(0)?,
+            _ if job.message.is_empty() => break "the job was cancelled".to_owned(),
+            _ => break job.message,
         }
-    }
+    };
+    Ok(Some(failure))
 }
 
 /// Waits until neither node has a job on the chunk and exactly one of them claims it.

@@ -39,7 +39,9 @@ pub fn empty_slots(
     let mut different = Vec::new();
     // No key can be created in an open slot, so a database that is empty now has nothing to move.
     for database in pair.source.node.info("keyspace")?.databases().into_keys() {
-        pair.source.node.select(database)?;
+        if !pair.select(database, slots)? {
+            continue;
+        }
         let mut left = slots.clone();
         while !left.is_empty() {
             let collisions = drain(pair, run, (&left, counts), ledger, report)?;
@@ -48,7 +50,6 @@ pub fn empty_slots(
                 ledger.vacancy.confirm(pair)?;
             }
             for (slot, keys) in collisions {
-                pair.target.node.select(database)?;
                 let unresolved = resolve(pair, run, (slot, keys), served, ledger, report)?;
                 if unresolved.is_empty() {
                     left.insert(slot);

@@ -36,8 +36,6 @@ pub struct Ledger {
     /// Sent without a confirmation, so the target may hold a stale copy of our own making.
     pub in_doubt: HashSet<Key>,
     pub vacancy: Vacancy,
-    /// Bytes that the target can still take without evicting, if it has a limit.
-    pub headroom: Option<u64>,
 }
 
 impl Ledger {
@@ -152,7 +150,17 @@ impl Drain<'_> {
         if steps.is_empty() {
             return Ok(false);
         }
-        self.reserve_memory(load.bytes)?;
+        if load.migrates > 0 {
+            let in_flight = self.in_flight.iter().map(|burst| burst.load.bytes);
+            let room = self.pair.require_room(in_flight.fold(load.bytes, u64::saturating_add));
+            if room.is_err() {
+                // What is under way ends first, or the slots would be closed by a count that it outdates.
+                while !self.in_flight.is_empty() {
+                    self.receive_burst()?;
+                }
+            }
+            room?;
+        }
         if let Some(throttle) = &self.run.throttle {
             throttle.admit(load.keys, || self.run.is_stopping());
         }
@@ -246,20 +254,6 @@ impl Drain<'_> {
 
     fn listing_size(&self) -> usize {
         (2 * self.keys_per_burst).clamp(FEWEST_KEYS_LISTED, MOST_KEYS_LISTED)
-    }
-
-    fn reserve_memory(&mut self, bytes: u64) -> Result<(), Problem> {
-        let Some(headroom) = &mut self.ledger.headroom else { return Ok(()) };
-        *headroom = headroom.checked_sub(bytes).ok_or_else(|| {
-            Problem::new(
-                format!(
-                    "Node {} is about to reach its maxmemory, and would evict or refuse keys.",
-                    self.pair.target.node.address()
-                ),
-                "Raise its maxmemory, or add --force to go on regardless.",
-            )
-        })?;
-        Ok(())
     }
 
     fn commands(&self, steps: &[Step], load: &Load) -> Vec<Cmd> {

@@ -1,12 +1,13 @@
 //! What a move reports as it goes, and how its workers learn that they should stop.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use super::throttle::Throttle;
 use super::{Key, MoveOptions};
 use crate::cluster::JobApi;
 use crate::signals::Signals;
-use crate::topology::{Address, Slot};
+use crate::topology::{Address, Slot, SlotSet};
 
 /// `step` is a position in the list of moves.
 #[derive(Debug)]
@@ -58,6 +59,9 @@ pub enum Notice {
     SuccessorUnmarked {
         why: String,
     },
+    Restarted {
+        node: Address,
+    },
     FallingBack {
         source: Address,
         target: Address,
@@ -72,6 +76,7 @@ pub struct Run<'a> {
     pub throttle: Option<Throttle>,
     signals: &'a Signals,
     has_failed: AtomicBool,
+    unsettled: Mutex<SlotSet>,
 }
 
 impl<'a> Run<'a> {
@@ -81,11 +86,21 @@ impl<'a> Run<'a> {
             throttle: options.max_keys_per_second.map(Throttle::new),
             signals,
             has_failed: AtomicBool::new(false),
+            unsettled: Mutex::default(),
         }
     }
 
     pub fn fail(&self) {
         self.has_failed.store(true, Ordering::SeqCst);
+    }
+
+    /// Notes slots that could not be closed, since a node that is down shows no marks.
+    pub fn leave_unsettled(&self, slots: &SlotSet) {
+        *self.unsettled.lock().unwrap_or_else(PoisonError::into_inner) |= slots;
+    }
+
+    pub fn unsettled(&self) -> SlotSet {
+        self.unsettled.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     pub fn is_interrupted(&self) -> bool {

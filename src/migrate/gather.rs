@@ -24,12 +24,15 @@ pub fn gather(
     let run = Run::new(options, signals);
     let slots = &gather.keys.slots;
     let mut ledger = Ledger::default();
-    Pair::new(cluster, &gather.keys, options)?.persist(
+    let mut pair = Pair::new(cluster, &gather.keys, options)?;
+    pair.persist(
         || run.is_interrupted(),
         |pair| {
             pair.measure(options)?;
             pair.look()?;
-            ledger.headroom = if options.force { None } else { pair.target.node.headroom()? };
+            if !options.force {
+                pair.watch_memory()?;
+            }
             // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
             pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
             let counts = pair.source.node.count_keys(slots)?;
@@ -37,5 +40,8 @@ pub fn gather(
             Ok(pair.source.node.set_slots(slots, SlotState::Stable)?)
         },
     )?;
+    if !ledger.moved.is_empty() {
+        pair.require_no_evictions()?;
+    }
     Ok(ledger.moved)
 }

@@ -25,7 +25,7 @@ const MOST_WINDOW_SLOTS: usize = 512;
 const FIRST_WINDOW_KEYS: u64 = 2000;
 
 pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
-    let Task { step, pair, left, counts, .. } = task;
+    let Task { step, pair, left, counts, census, .. } = task;
     let age = WINDOW_AGE.max(pair.round_trip * ROUND_TRIPS_PER_WINDOW);
     let first_keys =
         run.throttle.as_ref().map_or(u64::MAX, |throttle| throttle.keys_in(age)).min(FIRST_WINDOW_KEYS);
@@ -40,7 +40,10 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             attempts: 0,
             emptying: Duration::ZERO,
         };
-        let outcome = pair.persist(|| run.is_interrupted(), |pair| window.attempt(pair, run, report));
+        let outcome = pair.persist(
+            || run.is_interrupted(),
+            |pair| census.confirm(pair, report).and_then(|()| window.attempt(pair, run, report)),
+        );
         let done = match &outcome {
             Ok(()) => window.slots.clone(),
             Err(_) => {
@@ -49,7 +52,11 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
                 if let Err(error) = pair.mark_successors(&window.slots) {
                     report(Event::Notice(Notice::SuccessorUnmarked { why: error.to_string() }));
                 }
-                window.salvage(pair, report).inspect_err(|_| warn_of_marks(pair, report)).unwrap_or_default()
+                window.salvage(pair, report).unwrap_or_else(|_| {
+                    run.leave_unsettled(&window.slots);
+                    warn_of_marks(pair, report);
+                    SlotSet::default()
+                })
             }
         };
         let slots =
@@ -97,8 +104,6 @@ impl Window<'_> {
         if pending.is_empty() {
             return Ok(());
         }
-        self.ledger.headroom = if run.options.force { None } else { pair.target.node.headroom()? };
-
         // The target first: a migrating source sends clients there for every key that it lacks.
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
         self.ledger.vacancy.note(pair, &pending)?;

@@ -1,12 +1,14 @@
 //! Moving slots: one scheduler over a key-by-key mover and an atomic one.
 
 mod atomic;
+mod census;
 mod collision;
 mod drain;
 mod event;
 mod gather;
 mod handover;
 mod keys;
+mod memory;
 mod pace;
 mod pair;
 mod preflight;
@@ -48,6 +50,10 @@ pub struct MoveOptions {
     pub max_keys_per_second: Option<NonZeroU64>,
     /// MIGRATE's own timeout; by default it follows from the node timeout.
     pub migrate_timeout: Option<Duration>,
+}
+
+impl MoveOptions {
+    pub const DEFAULT_MAX_STALL: Duration = Duration::from_millis(2);
 }
 
 type Key = Vec<u8>;

@@ -6,10 +6,10 @@ use anyhow::Result;
 
 use super::MoveOptions;
 use super::pace::BurstPace;
-use crate::cluster::{Cause, ClusterManager, ClusterNode, Delivery, NodeError, Route, Wait, command};
+use crate::cluster::{Cause, ClusterManager, ClusterNode, Delivery, Gauge, NodeError, Route, Wait, command};
 use crate::plan::Move;
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId, View};
+use crate::topology::{Member, NodeId, SlotSet, View};
 
 const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
 const LONGEST_MIGRATE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -37,6 +37,8 @@ pub struct Pair {
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
     pub can_size_keys: bool,
+    /// On a target that has a limit, unless the move is forced.
+    pub gauge: Option<Gauge>,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
 }
@@ -63,6 +65,7 @@ impl Pair {
             round_trip: Duration::ZERO,
             pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
             can_size_keys: true,
+            gauge: None,
             node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
             migrate_timeout: options.migrate_timeout,
         })
@@ -112,6 +115,27 @@ impl Pair {
         self.source.confirm(&views.source, &views.target)?;
         self.target.confirm(&views.target, &views.source)?;
         Ok(views)
+    }
+
+    /// Selects a database on both nodes. False if the target lacks it, and the slots have no keys in it.
+    ///
+    /// MIGRATE sends on although its SELECT was refused, and the keys would appear in database 0.
+    pub fn select(&mut self, database: u32, slots: &SlotSet) -> Result<bool> {
+        self.source.node.select(database)?;
+        match self.target.node.select(database) {
+            Err(error) if error.refusal().is_some() && !error.is_passing() => {}
+            outcome => return Ok(outcome.map(|()| true)?),
+        }
+        if self.source.node.count_selected_keys(slots)?.is_empty() {
+            return Ok(false);
+        }
+        let what = format!(
+            "Node {} has keys of these slots in database {database}, which {} refuses to select.",
+            self.source.node.address(),
+            self.target.node.address()
+        );
+        Err(Problem::new(what, "Start the target with the source's cluster-databases, and allow SELECT.")
+            .into())
     }
 
     /// A master that has been failed over refuses our commands in words that do not say so.

@@ -1,23 +1,20 @@
 //! Checks, before any slot opens, that a move can be carried through.
 
-use std::collections::BTreeMap;
-
 use anyhow::Result;
 use redis::{Cmd, Value};
 
+use super::census::Census;
 use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
 use super::{Engine, Key, MoveOptions};
+use crate::cluster::content::DUMP_FOOTER;
 use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::key_sizes::QUICK_SAMPLES;
 use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
 use crate::problem::Problem;
 use crate::topology::{Slot, SlotSet};
 
 const PROBE_CANDIDATES: usize = 8;
-/// Tables and buffers grow with the keys, and a sample is only a sample.
-const MEMORY_MARGIN: f64 = 1.1;
 
 /// Counts the keys, and chooses and tests the engine.
 pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
@@ -35,11 +32,50 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     }
     task.counts = pair.source.node.count_keys(&task.left)?;
     task.bytes_per_key = pair.source.node.mean_key_bytes()?;
+    task.census = Census::take(pair, &task.counts)?;
+    for database in pair.source.node.info("keyspace")?.databases().into_keys() {
+        pair.select(database, &task.left)?;
+    }
+    if !task.counts.is_empty() && !options.force {
+        test_versions(pair)?;
+    }
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
         test_keys_engine(&mut task.pair, &task.counts, options)?;
     }
     Ok(())
+}
+
+/// A target refuses every payload of a newer RDB version, and only once clients have begun to write to it.
+fn test_versions(pair: &mut Pair) -> Result<()> {
+    let (source, target) = (&mut pair.source.node, &mut pair.target.node);
+    let releases = [source.identity()?.release(), target.identity()?.release()];
+    if releases[0] == releases[1]
+        || rdb_version(source)?.zip(rdb_version(target)?).is_none_or(|(written, read)| written <= read)
+        || target.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed")
+    {
+        return Ok(());
+    }
+    let [newer, older] = releases;
+    let what = format!(
+        "Node {} runs {older}, and cannot read the keys that {newer} on {} sends.",
+        target.address(),
+        source.address()
+    );
+    Err(Problem::new(what, "Upgrade the target first, or choose another.").into())
+}
+
+/// `None` if the node does not tell.
+fn rdb_version(node: &mut ClusterNode) -> Result<Option<u16>, NodeError> {
+    Ok(match node.identity()?.major_version() {
+        3 => Some(7),
+        4 => Some(8),
+        5 | 6 => Some(9),
+        // This is the one payload that a node gives without having a key.
+        _ => node.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
+            payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
+        }),
+    })
 }
 
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
@@ -78,6 +114,14 @@ pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOption
     }
     test_rights(&mut pair.source.node, on_source)?;
     test_rights(&mut pair.target.node, setslot())?;
+
+    if !counts.is_empty() {
+        // A write of no keys, which a target with too few replicas refuses as it would ours and the clients'.
+        match pair.target.node.run(pair.route.migrate::<Key>([], pair.delivery(1, 0))) {
+            Err(error) if error.is_passing() => return Err(error.into()),
+            _ => {}
+        }
+    }
 
     let importing = pair.target.node.view()?.own().open_slots();
     match counts.keys().find(|&&slot| !importing.contains(slot)) {
@@ -144,32 +188,4 @@ fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeE
         }
     }
     Ok(None)
-}
-
-/// Refuses moves that together would take a target past its maxmemory.
-pub fn test_memory(tasks: &mut [Task]) -> Result<()> {
-    let mut needs = BTreeMap::new();
-    for task in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
-        if let Some(room) = task.pair.target.node.headroom()? {
-            let bytes: u64 =
-                task.pair.source.node.estimate_bytes(&task.counts, QUICK_SAMPLES)?.values().sum();
-            let (need, _) = needs.entry(task.pair.target.node.address().clone()).or_insert((0, room));
-            *need += (bytes as f64 * MEMORY_MARGIN) as u64;
-        }
-        task.pair.disconnect();
-    }
-    let Some((target, (need, room))) = needs.into_iter().find(|(_, (need, room))| need > room) else {
-        return Ok(());
-    };
-    let megabytes = |bytes: u64| bytes as f64 / f64::from(1 << 20);
-    let what = format!(
-        "Node {target} has {:.1} MiB left below its maxmemory, and these slots need about {:.1} MiB.",
-        megabytes(room),
-        megabytes(need)
-    );
-    Err(Problem::new(
-        what,
-        "It would evict or refuse keys. Raise its maxmemory, move fewer slots, or add --force.",
-    )
-    .into())
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::census::Census;
 use super::event::{Report, Run};
 use super::pair::Pair;
-use super::{Engine, Event, MoveOptions, Notice, atomic, keys, preflight};
+use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
 use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::{Agreement, ClusterManager, JobApi, SlotState, Wait, in_parallel};
 use crate::plan::{Move, moves};
@@ -26,6 +27,7 @@ pub struct Task {
     pub left: SlotSet,
     pub counts: SlotKeys,
     pub bytes_per_key: u64,
+    pub census: Census,
     /// `None` for the key-by-key mover.
     pub api: Option<JobApi>,
 }
@@ -40,6 +42,7 @@ pub struct Unfinished {
     pub left: Vec<Move>,
     pub open: SlotSet,
     pub jobs: Vec<Job>,
+    pub options: MoveOptions,
 }
 
 /// Succeeds only once every reachable node agrees that the targets own the slots. After the first
@@ -72,10 +75,17 @@ pub fn move_slots(
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
     }
-    let mut state = Unfinished::of(cluster.snapshot(), moves);
+    let mut state = Unfinished::of(cluster.snapshot(), moves, &run);
     state.cause = match outcome {
         Ok(()) if state.left.is_empty() && state.open.is_empty() => return Ok(()),
         Ok(()) if run.is_interrupted() => None,
+        Ok(()) if state.left.is_empty() => Some(
+            Problem::new(
+                "Slots are open again after their move.",
+                "A node that restarts with old keys of such slots marks them so. See its log before you run fix.",
+            )
+            .into(),
+        ),
         Ok(()) => Some(
             Problem::new(
                 "Not all slots are where they were moved to.",
@@ -104,6 +114,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             left: planned.slots.clone(),
             counts: SlotKeys::new(),
             bytes_per_key: 0,
+            census: Census::default(),
             api: None,
         })
     };
@@ -129,7 +140,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
         }
     }
     if !options.force {
-        preflight::test_memory(&mut tasks)?;
+        memory::test_room(&mut tasks)?;
     }
     Ok(tasks)
 }
@@ -197,6 +208,18 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
 }
 
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
+    let gives_up = || run.is_interrupted();
+    if !run.options.force && !task.counts.is_empty() {
+        task.pair.persist(gives_up, |pair| Ok(pair.watch_memory()?))?;
+    }
+    let outcome = run_engines(task, run, report);
+    // Lost keys are worse news than whatever else has gone wrong.
+    task.pair.require_no_evictions()?;
+    outcome?;
+    task.pair.persist(gives_up, |pair| task.census.confirm(pair, report))
+}
+
+fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     if let Some(api) = task.api {
         let Some(why) = atomic::move_atomically(task, api, run, report)? else { return Ok(()) };
         let (source, target) =
@@ -222,9 +245,10 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 /// only after the handover keeps it, until its master clears it once more.
 fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(NodeId, NodeId)]) -> Result<()> {
     cluster.await_replicated_marks(followers)?;
+    let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
     loop {
-        let open = Unfinished::of(cluster.snapshot(), moves).open;
+        let open = &Health::of(cluster.snapshot()).open & &planned;
         if open.is_empty() || !wait.again() {
             return Ok(());
         }
@@ -245,7 +269,7 @@ fn marks_of_replicas_alone(snapshot: &Snapshot, slots: &SlotSet) -> Vec<(NodeId,
 }
 
 impl Unfinished {
-    fn of(snapshot: &Snapshot, moves: &[Move]) -> Self {
+    fn of(snapshot: &Snapshot, moves: &[Move], run: &Run) -> Self {
         let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
         let rest = |step: &Move| {
             // A dead target's slots are known only from its peers.
@@ -256,12 +280,16 @@ impl Unfinished {
         };
         let left: Vec<Move> = moves.iter().map(rest).filter(|step| !step.slots.is_empty()).collect();
         let health = Health::of(snapshot);
+        let is_unseen =
+            |step: &&Move| [step.source, step.target].iter().any(|&id| snapshot.member(id).is_none());
+        let unseen: SlotSet = moves.iter().filter(is_unseen).map(|step| &step.slots).collect();
         Self {
             cause: None,
             moved: planned.len() - left.iter().map(|step| step.slots.len()).sum::<usize>(),
             left,
-            open: &health.open & &planned,
+            open: &(&health.open & &planned) | &(&run.unsettled() & &unseen),
             jobs: health.jobs,
+            options: run.options.clone(),
         }
     }
 }

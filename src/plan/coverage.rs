@@ -26,9 +26,14 @@ impl Group {
     }
 }
 
-/// A slot goes to the master with most of its keys, else to one that was importing it. The rest
-/// are dealt in runs, toward equal slot counts.
-pub fn plan(masters: &[Holding], uncovered: &BTreeMap<Slot, Vec<Stake>>) -> BTreeMap<Kind, Group> {
+/// A slot goes to a master that has keys of it or was importing it. Among those, first to one that its peers
+/// still credit with the slot, whose copies clients were served, and last to the one with most keys. The
+/// rest are dealt in runs, toward equal slot counts.
+pub fn plan(
+    masters: &[Holding],
+    uncovered: &BTreeMap<Slot, Vec<Stake>>,
+    is_credited: impl Fn(NodeId, Slot) -> bool,
+) -> BTreeMap<Kind, Group> {
     let mut groups: BTreeMap<Kind, Group> = BTreeMap::new();
     let mut unwanted = SlotSet::default();
     for (&slot, stakes) in uncovered {
@@ -38,7 +43,9 @@ pub fn plan(masters: &[Holding], uncovered: &BTreeMap<Slot, Vec<Stake>>) -> BTre
             _ => Kind::SeveralHolders,
         };
         let candidates = stakes.iter().filter(|stake| stake.keys > 0 || stake.importing);
-        match candidates.min_by_key(|stake| Reverse((stake.keys > 0, stake.importing, stake.keys))) {
+        let claim =
+            |stake: &Stake| (stake.keys > 0, is_credited(stake.node, slot), stake.importing, stake.keys);
+        match candidates.min_by_key(|stake| Reverse(claim(stake))) {
             Some(stake) => groups.entry(kind).or_default().owners.entry(stake.node).or_default().insert(slot),
             None => unwanted.insert(slot),
         }
@@ -119,17 +126,23 @@ mod tests {
         };
         let slot = |number| Slot::new(number).unwrap();
         let uncovered = BTreeMap::from([
+            (slot(16380), vec![stake(0, 2), stake(1, 4)]),
             (slot(16381), vec![]),
             (slot(16382), vec![stake(0, 1)]),
             (slot(16383), vec![stake(0, 2), stake(1, 4)]),
         ]);
-        let groups = plan(&holdings(&[8000, 8000, 381]), &uncovered);
+        let groups = plan(&holdings(&[8000, 8000, 380]), &uncovered, |node, at| {
+            (node, at) == (numbered_id(0), slot(16380))
+        });
         let owners = |kind| {
             groups[&kind].owners.iter().map(|(&id, slots)| (id, slots.to_string())).collect::<Vec<_>>()
         };
         assert_eq!(owners(Kind::NoKeys), [(numbered_id(2), "16381".into())]);
         assert_eq!(owners(Kind::OneHolder), [(numbered_id(0), "16382".into())]);
-        assert_eq!(owners(Kind::SeveralHolders), [(numbered_id(1), "16383".into())]);
+        assert_eq!(
+            owners(Kind::SeveralHolders),
+            [(numbered_id(0), "16380".into()), (numbered_id(1), "16383".into())]
+        );
     }
 
     proptest! {

@@ -160,6 +160,15 @@ impl Ui {
         self.say(format!(">>> Setting slot {} owner: {}", repair.slot, snapshot.label(repair.final_owner())));
     }
 
+    pub fn holds_strays(&mut self, snapshot: &Snapshot, master: NodeId, keys: u64) {
+        self.record_more("stray_keys", [json!({ "node": json::node(snapshot, master), "keys": keys })]);
+        self.say(format!(
+            "*** Node {} holds {keys} key(s) of slots that it does not own, which no client can reach. Bring them home with:\n    {}",
+            snapshot.label(master),
+            self.suggest("fix", &["--search-multiple-owners"])
+        ));
+    }
+
     pub fn left_uncovered(&mut self) -> anyhow::Error {
         self.tip(format!(
             "Slots are still uncovered. {} does not answer these questions; type or pipe 'yes', or add {}.",

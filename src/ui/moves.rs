@@ -8,7 +8,7 @@ use super::{Ui, key_text};
 use crate::cli::Dialect;
 use crate::cluster::JobApi;
 use crate::cluster::key_counts::SlotKeys;
-use crate::migrate::{Event, Notice, Unfinished};
+use crate::migrate::{Engine, Event, MoveOptions, Notice, Unfinished};
 use crate::plan::Move;
 use crate::topology::{Slot, Snapshot};
 
@@ -55,6 +55,18 @@ fn slot_line(slot: Slot, route: &str, keys: u64) -> String {
     format!("Moving slot {slot} {route}: {}", ".".repeat(keys.min(1 << 24) as usize))
 }
 
+/// The options by which a move was asked to spare its cluster.
+fn pace_options(options: &MoveOptions) -> Vec<String> {
+    let stall = Some(options.max_stall).filter(|&stall| stall != MoveOptions::DEFAULT_MAX_STALL);
+    let given = [
+        ("--max-keys-per-second", options.max_keys_per_second.map(|keys| keys.to_string())),
+        ("--pipeline", options.keys_per_migrate.map(|keys| keys.to_string())),
+        ("--max-stall", stall.map(|stall| (stall.as_secs_f64() * 1000.0).to_string())),
+        ("--engine", (options.engine == Engine::Keys).then(|| "keys".to_owned())),
+    ];
+    given.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten().collect()
+}
+
 impl Ui {
     pub fn watch_moves(&mut self, snapshot: &Snapshot, moves: &[Move], style: MoveStyle) -> MoveDisplay<'_> {
         let row =
@@ -98,26 +110,23 @@ impl Ui {
             self.say("*** No slot is left open.");
         } else {
             if !state.open.is_empty() {
-                self.say(format!("*** Slots left open, with keys on both nodes: {}", state.open));
+                self.say(format!("*** Slots left open: {}", state.open));
             }
             self.say(format!(
-                "*** Once all nodes are up, finish those with:\n    {}",
+                "*** Once the cause is mended, finish those with:\n    {}",
                 self.suggest("fix", &[])
             ));
         }
-        let rest = state
-            .left
-            .iter()
-            .map(|step| (step, &step.slots - &state.open))
-            .filter(|(_, slots)| !slots.is_empty());
-        let commands: Vec<String> = rest
-            .map(|(step, slots)| {
-                self.suggest(
-                    "reshard",
-                    &["--slot-range", &slots.to_string(), "--to", step.target.as_str(), "--yes"],
-                )
-            })
-            .collect();
+        // Open slots are among them, since fix closes one in its source's favour if its move had not begun.
+        let command = |step: &Move| {
+            let (slots, pace) = (step.slots.to_string(), pace_options(&state.options));
+            let words = ["--slot-range", &slots, "--to", step.target.as_str(), "--yes"];
+            self.suggest(
+                "reshard",
+                &words.into_iter().chain(pace.iter().map(String::as_str)).collect::<Vec<_>>(),
+            )
+        };
+        let commands: Vec<String> = state.left.iter().map(command).collect();
         self.record(
             "unfinished",
             json!({ "slots_moved": state.moved, "slots_left": left, "commands": commands }),
@@ -226,6 +235,9 @@ impl MoveDisplay<'_> {
                 format!(
                     "*** After the failover, clients may miss keys of the open slots until fix runs. {why}"
                 )
+            }
+            Notice::Restarted { node } => {
+                format!("*** Node {node} has restarted, and lost any writes that it had not saved.")
             }
             Notice::FallingBack { source, target, why } => {
                 format!(

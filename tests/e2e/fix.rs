@@ -71,7 +71,8 @@ fn every_server_has_stray_keys_brought_to_the_owner_however_many_there_are() {
     let cluster = Cluster::standard();
     cluster[0].put(3300, "k", 2, "v");
     cluster.strand(1, 3300, "stray", 5, "v");
-    fix(&cluster, "").succeeds().omits("owners");
+    fix(&cluster, "").succeeds().says(&format!("{} holds 5 key(s)", cluster[1].address()));
+    assert_eq!(cluster[0].key_count(), 2);
     fix(&cluster, "--cluster-search-multiple-owners")
         .succeeds()
         .says("Slot 3300 has 2 owners")
@@ -98,7 +99,7 @@ fn every_server_passes_equal_copies_and_keeps_the_served_one_of_different_ones()
     reshard(&cluster, 0, 1, 3, "")
         .run()
         .fails(&format!("    - {text}"))
-        .says("Slots left open, with keys on both nodes: 1\n")
+        .says("Slots left open: 1\n")
         .omits(&hash);
     assert_eq!((keys_in(&cluster, 1, 0), keys_in(&cluster, 1, 2)), (1, 3));
     fix(&cluster, "").fails(&text);
@@ -120,7 +121,7 @@ fn every_server_has_a_slot_that_only_its_owner_dropped_covered_with_its_keys() {
     trib(&format!("check {}", cluster.entry())).run().fails("Nodes don't agree");
     fix(&cluster, "").succeeds();
     cluster.assert_settled();
-    assert_eq!(keys_in(&cluster, 0, 12000), 8);
+    assert_eq!(keys_in(&cluster, 2, 12000), 8);
 }
 
 #[test]

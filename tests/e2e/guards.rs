@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::time::Duration;
 
-use testbed::{Cluster, Gate, Port, Role, Setup, Signal, THIRDS, eventually, key_in};
+use testbed::{Cluster, Flavour, Gate, Port, Role, Setup, Signal, THIRDS, eventually, key_in};
 
 use crate::support::{calls, cli, quick, reshard, trib};
 
@@ -34,17 +34,53 @@ fn a_source_that_cannot_reach_or_log_in_to_the_target_opens_no_slot() {
 }
 
 #[test]
-fn a_target_that_would_evict_is_refused_unless_forced() {
+fn a_target_without_the_replicas_that_it_needs_for_writes_opens_no_slot() {
     let cluster = Cluster::standard();
-    cluster.fill(3000, 10_000);
-    let used: u64 = cluster[1].field("info memory", "used_memory").parse().unwrap();
-    cluster[1].run(&format!("config set maxmemory-policy allkeys-lru maxmemory {}", used + 5_000_000));
-    reshard(&cluster, 0, 1, 5000, "").run().fails("below its maxmemory").says("--force");
-    assert_untouched(&cluster);
-    reshard(&cluster, 0, 1, 500, "").run().succeeds();
-    cluster.assert_filled(3000, 10_000);
-    reshard(&cluster, 0, 1, 4500, "--force").run().succeeds();
-    assert_ne!(cluster[1].field("info stats", "evicted_keys"), "0");
+    cluster[0].put(0, "k", 1, "v");
+    cluster[1].run("config set min-replicas-to-write 1");
+    reshard(&cluster, 0, 1, 1, "--engine keys --wait-timeout 1").run().fails("min-replicas-to-write");
+    assert_eq!(calls(&cluster[1], "cluster|setslot"), 0);
+}
+
+/// Two masters with their own setups, of which the first has all slots.
+fn unlike_masters(source: &Setup, target: &Setup) -> Cluster {
+    let cluster = Cluster::of(
+        [source, target].map(|setup| setup.clone().with("cluster-node-timeout 3000").start()).into(),
+    );
+    cluster[0].run(&format!(
+        "cluster addslots {}",
+        Vec::from_iter((0..16384).map(|slot| slot.to_string())).join(" ")
+    ));
+    cluster[0].run(&format!("cluster meet 127.0.0.1 {}", cluster[1].port.number));
+    cluster.await_health();
+    cluster
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn keys_move_to_a_newer_server_and_no_slot_opens_toward_an_older_one() {
+    for [older, newer] in [["redis-5.0", "valkey-8.0"], ["valkey-8.0", "valkey-9.1"]] {
+        let [older, newer] = [older, newer].map(|name| Setup::of(Flavour::named(name)));
+        let cluster = unlike_masters(&older, &newer);
+        cluster[0].put(0, "k", 3, "v");
+        reshard(&cluster, 0, 1, 2, "").run().succeeds();
+        reshard(&cluster, 1, 0, 1, "").run().fails("cannot read the keys that Valkey");
+        assert_eq!((cluster[1].slots().as_str(), cluster[1].key_count()), ("0-1", 3));
+    }
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_database_that_the_target_lacks_opens_no_slot_with_keys_in_it() {
+    let valkey = Setup::of(Flavour::named("valkey-9.1"));
+    let cluster = unlike_masters(&valkey.clone().with("cluster-databases 4"), &valkey);
+    cluster[0].run(&format!("set {} v ; select 2 ; set {} v", key_in(0, "k"), key_in(1, "k")));
+    for engine in ["keys", "atomic"] {
+        reshard(&cluster, 0, 1, 2, &format!("--engine {engine}")).run().fails("in database 2");
+        assert_eq!((cluster[0].slots().as_str(), cluster[1].key_count()), ("0-16383", 0));
+    }
+    reshard(&cluster, 0, 1, 1, "--engine keys").run().succeeds();
+    assert_eq!(cluster[1].key_count(), 1);
 }
 
 #[test]
@@ -117,6 +153,15 @@ fn an_unknown_command_does_not_echo_the_password() {
     reshard(&cluster, 0, 1, 3000, "-a hidden").run().fails("unknown command").omits("hidden");
     for mistake in ["--passwd=hidden", "-ahidden", "redis://:hidden@h:x", "u:hidden@h:1", "-u hidden@h"] {
         trib(&format!("check {mistake}")).run().exits(1).omits("hidden");
+    }
+    for mistake in [
+        "--pasword hidden check h:1",
+        "--user -a hidden check h:1",
+        "check h --user -a hidden",
+        "-c hidden check h:1",
+    ] {
+        trib(mistake).run().exits(1).omits("hidden");
+        trib(&format!("{mistake} --json")).run().exits(1).omits("hidden");
     }
     trib(&format!("import {} --from redis://:hidden@h:1/x", cluster.entry())).run().exits(1).omits("hidden");
 }

@@ -15,6 +15,7 @@ mod import;
 mod invocation;
 mod json;
 mod membership;
+mod memory;
 mod moves;
 mod parity;
 mod replicas;

@@ -20,7 +20,8 @@ impl Fix<'_, '_> {
         let snapshot = self.cluster.snapshot().clone();
         let stakes: BTreeMap<_, _> =
             vacant.iter().map(|slot| (slot, repair::stakes(&snapshot, &counts, slot))).collect();
-        let mut groups = coverage::plan(&Holding::all(&snapshot), &stakes);
+        let is_credited = |id, slot| snapshot.entries_about(id).any(|entry| entry.slots.contains(slot));
+        let mut groups = coverage::plan(&Holding::all(&snapshot), &stakes, is_credited);
         if !heirs.is_empty() {
             groups.entry(Kind::OneHolder).or_default().owners.extend(heirs.clone());
         }

@@ -38,9 +38,9 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     let mut fix = Fix { options: context.key_options(&args.keys), may_cover: args.cover, context, cluster };
     fix.require_safety(&health, args.fix_with_unreachable_masters)?;
 
-    let outcome = fix
-        .repair(health)
-        .and_then(|()| if args.check.search_multiple_owners { fix.bring_strays_home() } else { Ok(()) });
+    let outcome = fix.repair(health).and_then(|()| {
+        if args.check.search_multiple_owners { fix.bring_strays_home() } else { fix.name_strays() }
+    });
     fix.context.ui.state(fix.cluster.snapshot());
     outcome?;
     fix.context.proceeds();

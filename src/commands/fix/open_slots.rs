@@ -7,7 +7,7 @@ use crate::cluster::SlotState;
 use crate::migrate;
 use crate::plan::repair::{self, KeyCounts, Repair, Steps};
 use crate::problem::Problem;
-use crate::topology::SlotSet;
+use crate::topology::{Member, SlotSet};
 use crate::ui::MoveStyle;
 
 impl Fix<'_, '_> {
@@ -45,6 +45,21 @@ impl Fix<'_, '_> {
             .into());
         }
         self.context.ui.no_multiple_owners();
+        Ok(())
+    }
+
+    /// Two failovers can erase both marks of an open slot. Such keys are not moved unasked, since
+    /// they may as well be old copies of keys that have been deleted since.
+    pub(super) fn name_strays(&mut self) -> Result<()> {
+        if self.is_simulated() {
+            return Ok(());
+        }
+        let strays = self
+            .cluster
+            .try_on(Member::is_master, |node, master| node.persist(|node| node.stray_keys(master)))?;
+        for (master, (keys, _)) in strays.into_iter().filter(|(_, (keys, _))| *keys > 0) {
+            self.context.ui.holds_strays(self.cluster.snapshot(), master, keys);
+        }
         Ok(())
     }
 

@@ -1,0 +1,111 @@
+//! Watches a master's memory while keys arrive, since it would evict without a word.
+
+use std::time::Instant;
+
+use super::{ClusterNode, Info, NodeError, command};
+use crate::topology::Address;
+
+/// The least room that must be left, however little the last steps took.
+pub const LEAST_MARGIN: u64 = 1 << 20;
+/// No node fills faster, so one with much room is seldom read.
+const MOST_BYTES_PER_MICROSECOND: u64 = 8 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pressure {
+    NearLimit,
+    HasEvicted(u64),
+}
+
+pub struct Gauge {
+    node: ClusterNode,
+    evicted_before: u64,
+    last: Reading,
+    /// Since the last reading.
+    steps: u64,
+    announced: u64,
+    /// The most by which one step has outgrown what was announced for it.
+    largest_surprise: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Reading {
+    at: Instant,
+    used: u64,
+    limit: Option<u64>,
+    evicts: bool,
+    evicted: u64,
+}
+
+impl Reading {
+    fn take(node: &mut ClusterNode) -> Result<Self, NodeError> {
+        let mut read =
+            |section| node.query_within::<Info>(command!("INFO", section), node.timeouts().connect);
+        let (at, memory) = (Instant::now(), read("memory")?);
+        let (used, limit) = memory.memory_use();
+        let evicts = limit.is_some() && memory.text("maxmemory_policy") != Some("noeviction");
+        let evicted = if evicts { read("stats")?.get("evicted_keys").unwrap_or(0) } else { 0 };
+        Ok(Self { at, used, limit, evicts, evicted })
+    }
+
+    fn room(&self) -> u64 {
+        self.limit.map_or(u64::MAX, |limit| limit.saturating_sub(self.used))
+    }
+}
+
+impl Gauge {
+    /// `None` if the node has no limit.
+    pub fn of(node: &mut ClusterNode) -> Result<Option<Self>, NodeError> {
+        let last = Reading::take(node)?;
+        Ok(last.limit.map(|_| Self {
+            node: node.twin(),
+            evicted_before: last.evicted,
+            last,
+            steps: 0,
+            announced: 0,
+            largest_surprise: 0,
+        }))
+    }
+
+    pub fn address(&self) -> &Address {
+        self.node.address()
+    }
+
+    /// Otherwise it refuses what does not fit.
+    pub fn evicts(&self) -> bool {
+        self.last.evicts
+    }
+
+    /// To be called before each step, with the bytes that are known to be on their way.
+    pub fn pressure(&mut self, coming: u64) -> Option<Pressure> {
+        let unseen = (self.last.at.elapsed().as_micros() as u64).saturating_mul(MOST_BYTES_PER_MICROSECOND);
+        if self.need(coming).saturating_add(self.announced).saturating_add(unseen) > self.last.room() {
+            self.read();
+        }
+        (self.steps, self.announced) = (self.steps + 1, self.announced.saturating_add(coming));
+        self.evictions().or((self.need(coming) > self.last.room()).then_some(Pressure::NearLimit))
+    }
+
+    /// Whether it has evicted keys since the watch began, by a fresh reading.
+    pub fn verdict(&mut self) -> Option<Pressure> {
+        self.read();
+        self.evictions()
+    }
+
+    fn evictions(&self) -> Option<Pressure> {
+        Some(self.last.evicted.saturating_sub(self.evicted_before))
+            .filter(|&keys| keys > 0)
+            .map(Pressure::HasEvicted)
+    }
+
+    fn need(&self, coming: u64) -> u64 {
+        self.largest_surprise.saturating_mul(3).max(LEAST_MARGIN).saturating_add(coming)
+    }
+
+    /// A node that does not answer is left to the next step to find.
+    fn read(&mut self) {
+        let Ok(now) = Reading::take(&mut self.node) else { return };
+        let surprise = now.used.saturating_sub(self.last.used).saturating_sub(self.announced);
+        self.largest_surprise = self.largest_surprise.max(surprise.checked_div(self.steps).unwrap_or(0));
+        (self.last, self.steps, self.announced) = (now, 0, 0);
+    }
+}

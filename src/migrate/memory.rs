@@ -1,0 +1,90 @@
+//! Keeps a move from filling its target: by an estimate before it starts, and by readings as it runs.
+
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::Result;
+
+use super::pair::Pair;
+use super::scheduler::Task;
+use crate::cluster::key_sizes::QUICK_SAMPLES;
+use crate::cluster::{ClusterNode, Gauge, LEAST_MARGIN, NodeError, Pressure};
+use crate::problem::Problem;
+use crate::topology::SlotSet;
+
+/// Tables and buffers grow with the keys, and a sample is only a sample.
+const MEMORY_MARGIN: f64 = 1.1;
+
+/// Refuses moves that together would take a target past its maxmemory.
+pub fn test_room(tasks: &mut [Task]) -> Result<()> {
+    let (mut needs, mut unsampled) = (BTreeMap::new(), HashMap::new());
+    for Task { pair, counts, .. } in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
+        if let Some(room) = pair.target.node.headroom()? {
+            let source = &mut pair.source.node;
+            let per_key = unsampled.remove(&pair.source.id).map_or_else(|| unsampled_per_key(source), Ok)?;
+            unsampled.insert(pair.source.id, per_key);
+            let sampled: f64 =
+                source.estimate_bytes(counts, QUICK_SAMPLES)?.values().map(|&bytes| bytes as f64).sum();
+            let keys: f64 = counts.values().map(|&keys| keys as f64).sum();
+            let (need, _) =
+                needs.entry(pair.target.node.address().clone()).or_insert((LEAST_MARGIN as f64, room as f64));
+            *need += (sampled + keys * per_key) * MEMORY_MARGIN;
+        }
+        pair.disconnect();
+    }
+    let Some((target, (need, room))) = needs.into_iter().find(|(_, (need, room))| need > room) else {
+        return Ok(());
+    };
+    let megabytes = |bytes: f64| bytes / f64::from(1 << 20);
+    let what = format!(
+        "Node {target} has {:.1} MiB left below its maxmemory, and these slots need about {:.1} MiB.",
+        megabytes(room),
+        megabytes(need)
+    );
+    Err(Problem::new(
+        what,
+        "It would evict or refuse keys. Raise its maxmemory, move fewer slots, or add --force.",
+    )
+    .into())
+}
+
+/// Samples miss rare large keys and large elements. What they leave unexplained is shared among all keys.
+fn unsampled_per_key(node: &mut ClusterNode) -> Result<f64, NodeError> {
+    let counts = node.count_keys(&SlotSet::all())?;
+    let sampled = node.estimate_bytes(&counts, QUICK_SAMPLES)?.into_values();
+    let rest = sampled.fold(node.info("memory")?.data_bytes(), u64::saturating_sub);
+    Ok(rest as f64 / counts.values().map(|&keys| keys as f64).sum::<f64>().max(1.0))
+}
+
+impl Pair {
+    pub fn watch_memory(&mut self) -> Result<(), NodeError> {
+        if self.gauge.is_none() {
+            self.gauge = Gauge::of(&mut self.target.node)?;
+        }
+        Ok(())
+    }
+
+    /// `coming` is what is known to be on its way to the target.
+    pub fn require_room(&mut self, coming: u64) -> Result<(), Problem> {
+        let pressure = self.gauge.as_mut().and_then(|gauge| gauge.pressure(coming));
+        self.refuse_under(pressure)
+    }
+
+    pub fn require_no_evictions(&mut self) -> Result<(), Problem> {
+        let pressure = self.gauge.as_mut().and_then(Gauge::verdict);
+        self.refuse_under(pressure)
+    }
+
+    fn refuse_under(&self, pressure: Option<Pressure>) -> Result<(), Problem> {
+        let state = match pressure {
+            None => return Ok(()),
+            Some(Pressure::NearLimit) => {
+                "is about to reach its maxmemory, and would evict or refuse keys".to_owned()
+            }
+            Some(Pressure::HasEvicted(keys)) => format!("has evicted {keys} keys during the move"),
+        };
+        Err(Problem::new(
+            format!("Node {} {state}.", self.target.node.address()),
+            "Raise its maxmemory, or add --force to go on regardless.",
+        ))
+    }
+}

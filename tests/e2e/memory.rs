@@ -1,0 +1,69 @@
+//! Moves toward a master that has a maxmemory.
+
+use testbed::{Cluster, Server, Setup, Signal, THIRDS, eventually, key_in};
+
+use crate::support::reshard;
+
+const MEGABYTE: usize = 1 << 20;
+
+fn leave_room(server: &Server, megabytes: usize) {
+    let used: usize = server.field("info memory", "used_memory").parse().unwrap();
+    server.run("config set maxmemory-policy allkeys-lru");
+    server.run(&format!("config set maxmemory {}", used + megabytes * MEGABYTE));
+}
+
+fn evictions(server: &Server) -> usize {
+    server.field("info stats", "evicted_keys").parse().unwrap()
+}
+
+#[test]
+fn a_target_that_would_evict_is_refused_unless_forced() {
+    let cluster = Cluster::standard();
+    cluster.fill(3000, 10_000);
+    leave_room(&cluster[1], 5);
+    reshard(&cluster, 0, 1, 5000, "").run().fails("below its maxmemory").says("--force");
+    assert_eq!(cluster[0].slots(), "0-5460");
+    reshard(&cluster, 0, 1, 500, "").run().succeeds();
+    cluster.assert_filled(3000, 10_000);
+    reshard(&cluster, 0, 1, 4500, "--force").run().succeeds();
+    assert_ne!(evictions(&cluster[1]), 0);
+}
+
+#[test]
+fn every_server_is_refused_large_keys_that_no_sample_finds() {
+    let cluster = Cluster::standard();
+    for number in 0..4 {
+        cluster[0].put(0, &format!("small{number}-"), 10_000, "v");
+        cluster[0].run(&format!("setrange {} {} x", key_in(0, number), 4 * MEGABYTE));
+        cluster[0].put(0, &format!("tiny{number}-"), 10_000, "v");
+    }
+    leave_room(&cluster[1], 18);
+    reshard(&cluster, 0, 1, 1, "").run().fails("below its maxmemory");
+    assert_eq!(cluster[0].slots(), "0-5460");
+}
+
+#[test]
+fn a_move_whose_keys_cannot_be_sized_stops_before_an_eviction() {
+    let cluster = Cluster::start(&Setup::default().with("rename-command MEMORY \"\""), &THIRDS);
+    cluster[0].put(5000, "small", 50_000, "v");
+    (0..100).for_each(|slot| cluster[0].put(slot, "large", 10, &"v".repeat(30_000)));
+    leave_room(&cluster[1], 20);
+    reshard(&cluster, 0, 1, 100, "--pipeline 1 --max-keys-per-second 400")
+        .run()
+        .fails("about to reach its maxmemory");
+    assert_eq!((evictions(&cluster[1]), cluster[0].key_count() + cluster[1].key_count()), (0, 51_000));
+}
+
+#[test]
+fn evictions_during_a_move_fail_it() {
+    let cluster = Cluster::standard();
+    cluster[0].put(0, "k", 200, "v");
+    leave_room(&cluster[1], 10);
+    let mut running = reshard(&cluster, 0, 1, 1, "--max-keys-per-second 20").spawn();
+    eventually("keys arrive", || cluster[1].key_count() > 0);
+    running.signal(Signal::STOP);
+    cluster[1].run(&format!("setrange {} {} x", key_in(6000, "large"), 20 * MEGABYTE));
+    eventually("it evicts", || evictions(&cluster[1]) > 0);
+    running.signal(Signal::CONT);
+    running.finish().fails("has evicted");
+}
