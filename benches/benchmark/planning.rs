@@ -39,5 +39,5 @@ fn plan_everything() {
     let (lost, kept) = masters.split_at(MASTERS / 4);
     let uncovered =
         lost.iter().flat_map(|master| master.slots.iter()).map(|slot| (slot, Vec::new())).collect();
-    assert_eq!(coverage::plan(kept, &uncovered).len(), 1);
+    assert_eq!(coverage::plan(kept, &uncovered, |_, _| false).len(), 1);
 }

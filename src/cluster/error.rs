@@ -109,6 +109,9 @@ impl NodeError {
             (_, Some("NOREPLICAS")) => {
                 "It needs its replicas online: see them, and its min-replicas-to-write. Then run the command again."
             }
+            (Cause::Refused(text), _) if text.contains("invalid bulk length") => {
+                "A value is larger than the receiving node's proto-max-bulk-len. Raise that."
+            }
             (Cause::Refused(_), _) => "See the node's log, run check, then run the command again.",
         }
     }

@@ -75,6 +75,11 @@ impl Gauge {
         self.last.evicts
     }
 
+    /// By the last reading.
+    pub fn room(&self) -> u64 {
+        self.last.room()
+    }
+
     /// To be called before each step, with the bytes that are known to be on their way.
     pub fn pressure(&mut self, coming: u64) -> Option<Pressure> {
         let unseen = (self.last.at.elapsed().as_micros() as u64).saturating_mul(MOST_BYTES_PER_MICROSECOND);

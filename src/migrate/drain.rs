@@ -185,7 +185,8 @@ impl Drain<'_> {
             .run
             .throttle
             .as_ref()
-            .map_or(usize::MAX, |throttle| throttle.keys_in(THROTTLED_BURST) as usize);
+            .map_or(usize::MAX, |throttle| throttle.keys_in(THROTTLED_BURST) as usize)
+            .min(self.pair.most_keys_per_burst());
         let big = self.pair.big_key_bytes();
         let (mut steps, mut load) = (Vec::new(), Load::default());
         while let Some(batch) =

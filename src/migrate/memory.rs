@@ -13,6 +13,8 @@ use crate::topology::SlotSet;
 
 /// Tables and buffers grow with the keys, and a sample is only a sample.
 const MEMORY_MARGIN: f64 = 1.1;
+/// What one key may take, where the source cannot tell.
+const UNSIZED_KEY_BYTES: u64 = 512 << 10;
 
 /// Refuses moves that together would take a target past its maxmemory.
 pub fn test_room(tasks: &mut [Task]) -> Result<()> {
@@ -61,6 +63,12 @@ impl Pair {
             self.gauge = Gauge::of(&mut self.target.node)?;
         }
         Ok(())
+    }
+
+    /// A burst that was sized for small keys must not fill the target if they turn out large.
+    pub fn most_keys_per_burst(&self) -> usize {
+        let gauge = self.gauge.as_ref().filter(|_| !self.can_size_keys);
+        gauge.map_or(usize::MAX, |gauge| (gauge.room() / UNSIZED_KEY_BYTES).max(1) as usize)
     }
 
     /// `coming` is what is known to be on its way to the target.

@@ -46,12 +46,11 @@ fn every_server_is_refused_large_keys_that_no_sample_finds() {
 fn a_move_whose_keys_cannot_be_sized_stops_before_an_eviction() {
     let cluster = Cluster::start(&Setup::default().with("rename-command MEMORY \"\""), &THIRDS);
     cluster[0].put(5000, "small", 50_000, "v");
-    (0..100).for_each(|slot| cluster[0].put(slot, "large", 10, &"v".repeat(30_000)));
+    (0..10).for_each(|slot| cluster[0].put(slot, "small", 1000, "v"));
+    cluster[0].put(10, "large", 300, &"v".repeat(100_000));
     leave_room(&cluster[1], 20);
-    reshard(&cluster, 0, 1, 100, "--pipeline 1 --max-keys-per-second 400")
-        .run()
-        .fails("about to reach its maxmemory");
-    assert_eq!((evictions(&cluster[1]), cluster[0].key_count() + cluster[1].key_count()), (0, 51_000));
+    reshard(&cluster, 0, 1, 11, "--max-stall 50").run().fails("about to reach its maxmemory");
+    assert_eq!((evictions(&cluster[1]), cluster[0].key_count() + cluster[1].key_count()), (0, 60_300));
 }
 
 #[test]
