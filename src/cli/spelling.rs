@@ -86,8 +86,11 @@ impl Line {
 
     /// The name to print. A word before the subcommand may be a password whose option was mistyped.
     pub fn shown_name(&self) -> String {
-        let known =
-            self.operands.iter().find_map(|word| self.definition.find_subcommand(word.to_ascii_lowercase()));
+        let known = self
+            .operands
+            .iter()
+            .take(2)
+            .find_map(|word| self.definition.find_subcommand(word.to_ascii_lowercase()));
         known
             .filter(|_| !self.options.is_empty())
             .map_or_else(|| self.command_name(), |command| command.get_name().to_owned())
@@ -122,8 +125,11 @@ impl Line {
         let (text, mut flag, attached) = split_option(word);
         let mut values = Vec::from_iter(attached);
         let is_value = |next: &OsString| !next.as_bytes().starts_with(b"-");
-        if flag == "-h" && !rest.front().is_some_and(is_value) {
+        if flag == "-h" && rest.is_empty() {
             flag = "--help".to_owned();
+        } else if flag == "-h" && !rest.front().is_some_and(is_value) {
+            // After an empty host variable, help would pass for a success.
+            self.lacks_value = Some(text.clone());
         } else if values.is_empty() && self.takes_value(&text, &flag) == Some(true) {
             // After an empty variable, the password would become an operand, and be printed as a wrong one.
             let is_password_flag = |word: &OsStr| word == "-a" || word == "--pass";

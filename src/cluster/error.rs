@@ -106,6 +106,7 @@ impl NodeError {
                 "Grant that right with ACL SETUSER on every node, or log in as another user."
             }
             (_, Some("OOM")) => "Free memory or raise maxmemory, then run the command again.",
+            (_, Some("MISCONF")) => "It cannot save to its disk: see its log. Then run the command again.",
             (_, Some("NOREPLICAS")) => {
                 "It needs its replicas online: see them, and its min-replicas-to-write. Then run the command again."
             }

@@ -80,8 +80,16 @@ impl Gauge {
         self.last.room()
     }
 
+    /// For when the steps that follow are of another kind.
+    pub fn forget_surprises(&mut self) {
+        self.read();
+        self.largest_surprise = 0;
+    }
+
     /// To be called before each step, with the bytes that are known to be on their way.
     pub fn pressure(&mut self, coming: u64) -> Option<Pressure> {
+        // A value is held twice for a while: as a key, and in the buffer that it arrived in.
+        let coming = coming.saturating_mul(2);
         let unseen = (self.last.at.elapsed().as_micros() as u64).saturating_mul(MOST_BYTES_PER_MICROSECOND);
         if self.need(coming).saturating_add(self.announced).saturating_add(unseen) > self.last.room() {
             self.read();
@@ -109,7 +117,9 @@ impl Gauge {
     /// A node that does not answer is left to the next step to find.
     fn read(&mut self) {
         let Ok(now) = Reading::take(&mut self.node) else { return };
-        let surprise = now.used.saturating_sub(self.last.used).saturating_sub(self.announced);
+        // Buffers grow by doubling.
+        let surprise =
+            now.used.saturating_sub(self.last.used).saturating_sub(self.announced.saturating_mul(2));
         self.largest_surprise = self.largest_surprise.max(surprise.checked_div(self.steps).unwrap_or(0));
         (self.last, self.steps, self.announced) = (now, 0, 0);
     }

@@ -19,6 +19,12 @@ const CHUNK_AGE: Duration = Duration::from_secs(3);
 const FIRST_CHUNK_KEYS: u64 = 500_000;
 const FIRST_CHUNK_BYTES: u64 = 512 << 20;
 
+/// What the nodes had on record before a job.
+struct Earlier {
+    jobs: HashSet<String>,
+    refusals: u64,
+}
+
 /// Returns why it gave up, if a job failed and the slots that are left are safely the source's.
 pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) -> Result<Option<String>> {
     let Task { step, pair, left, counts, bytes_per_key, census, .. } = task;
@@ -33,19 +39,19 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
             |pair| {
                 census.confirm(pair, report)?;
                 pair.outrank_source(Pair::look)?;
-                Ok(runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect())
+                let jobs = runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect();
+                Ok(Earlier { jobs, refusals: refusals(pair)? })
             },
         )?;
         let mut announce = |name: &str| {
             report(Event::JobStarted { step: *step, api, name: name.to_owned(), slots: chunk.len() })
         };
-        let ending = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
+        let failure = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
 
         // Whatever the job said, and even if we cancelled it, only the nodes know who owns the slots.
-        let must_cancel = !matches!(ending, Ok(None));
-        let has_moved = pair.persist(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, must_cancel));
+        let has_moved =
+            pair.persist(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, failure.is_some()));
         if !has_moved.inspect_err(|_| run.leave_unsettled(&chunk))? {
-            let failure = ending?;
             return Ok((!run.is_stopping())
                 .then(|| failure.unwrap_or_else(|| "the job ended without a handover".to_owned())));
         }
@@ -56,8 +62,27 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         report(Event::SlotsMoved { step: *step, slots, by: Some(api) });
         chunks.record(chunk.len(), keys, started.elapsed(), Duration::ZERO);
         *left = &*left - &chunk;
+        let refused = pair
+            .persist(|| run.is_interrupted(), |pair| Ok(refusals(pair)?))?
+            .saturating_sub(earlier.refusals);
+        if refused > 0 {
+            let what = format!(
+                "Node {} refused {refused} writes as it imported slots {chunk}, and took the slots without them.",
+                pair.target.node.address()
+            );
+            return Err(Problem::new(
+                what,
+                "See its log for the cause, and restore those keys from a backup.",
+            )
+            .into());
+        }
     }
     Ok(None)
+}
+
+/// A Redis target that refuses imported writes only counts them, completes the job, and so loses the keys.
+fn refusals(pair: &mut Pair) -> Result<u64, NodeError> {
+    Ok(pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0))
 }
 
 fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
@@ -67,40 +92,45 @@ fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
     }
 }
 
-/// Returns why the job did not complete, if it did not, and fails if the target runs out of room. The job
-/// may then still be running.
+/// Returns why the job did not complete, if it did not. It may then still be running.
 fn run_job(
     pair: &mut Pair,
     api: JobApi,
-    (chunk, earlier): (&SlotSet, &HashSet<String>),
+    (chunk, earlier): (&SlotSet, &Earlier),
     run: &Run,
     announce: &mut dyn FnMut(&str),
-) -> Result<Option<String>, Problem> {
+) -> Option<String> {
     let target = pair.target.id;
     if let Err(error) = runner(pair, api).start_job(api, chunk, target) {
-        return Ok(Some(error.refusal().map_or_else(|| error.to_string(), str::to_owned)));
+        return Some(error.refusal().map_or_else(|| error.to_string(), str::to_owned));
     }
     let mut wait = Wait::up_to(pair.source.node.timeouts().long_wait);
     let mut is_announced = false;
-    let failure = loop {
+    loop {
         let job = match runner(pair, api).jobs() {
-            Ok(jobs) => jobs.into_iter().find(|job| !earlier.contains(&job.name) && job.slots == *chunk),
-            Err(error) => break error.to_string(),
+            Ok(jobs) => jobs.into_iter().find(|job| !earlier.jobs.contains(&job.name) && job.slots == *chunk),
+            Err(error) => return Some(error.to_string()),
         };
-        let Some(job) = job else { break "the server lost track of the job".to_owned() };
+        let Some(job) = job else { return Some("the server lost track of the job".to_owned()) };
         if !std::mem::replace(&mut is_announced, true) {
             announce(&job.name);
         }
-        match job.state {
-            JobState::Done => return Ok(None),
-            JobState::Running if run.is_interrupted() => break "the run was stopped".to_owned(),
-            JobState::Running if !wait.again() => break "the job outlasted --wait-timeout".to_owned(),
-            JobState::Running => pair.require_room(0)?,
-            _ if job.message.is_empty() => break "the job was cancelled".to_owned(),
-            _ => break job.message,
-        }
-    };
-    Ok(Some(failure))
+        let why = match job.state {
+            JobState::Done => return None,
+            JobState::Running if run.is_interrupted() => "the run was stopped",
+            JobState::Running
+                if api == JobApi::Redis && refusals(pair).is_ok_and(|now| now > earlier.refusals) =>
+            {
+                "the target refused imported writes"
+            }
+            JobState::Running if pair.lacks_room(0) => "the target came close to its maxmemory",
+            JobState::Running if wait.again() => continue,
+            JobState::Running => "the job outlasted --wait-timeout",
+            _ if job.message.is_empty() => "the job was cancelled",
+            _ => &job.message,
+        };
+        return Some(why.to_owned());
+    }
 }
 
 /// Waits until neither node has a job on the chunk and exactly one of them claims it.

@@ -59,7 +59,7 @@ impl Census {
                         "Node {node} restarted during the move, and {missing} of the {} keys of these slots are gone.",
                         self.keys
                     );
-                    let next = "It has only what it last saved. Restore what is missing from a backup, with --skip-existing.";
+                    let next = "They have expired, been deleted, or were lost if it did not save before it stopped. See its log.";
                     return Err(Problem::new(what, next).into());
                 }
                 report(Event::Notice(Notice::Restarted { node }));

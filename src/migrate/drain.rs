@@ -151,15 +151,7 @@ impl Drain<'_> {
             return Ok(false);
         }
         if load.migrates > 0 {
-            let in_flight = self.in_flight.iter().map(|burst| burst.load.bytes);
-            let room = self.pair.require_room(in_flight.fold(load.bytes, u64::saturating_add));
-            if room.is_err() {
-                // What is under way ends first, or the slots would be closed by a count that it outdates.
-                while !self.in_flight.is_empty() {
-                    self.receive_burst()?;
-                }
-            }
-            room?;
+            self.make_room(load.bytes)?;
         }
         if let Some(throttle) = &self.run.throttle {
             throttle.admit(load.keys, || self.run.is_stopping());
@@ -255,6 +247,18 @@ impl Drain<'_> {
 
     fn listing_size(&self) -> usize {
         (2 * self.keys_per_burst).clamp(FEWEST_KEYS_LISTED, MOST_KEYS_LISTED)
+    }
+
+    fn make_room(&mut self, bytes: u64) -> Result<()> {
+        let in_flight = self.in_flight.iter().map(|burst| burst.load.bytes);
+        if !self.pair.lacks_room(in_flight.fold(bytes, u64::saturating_add)) {
+            return Ok(());
+        }
+        // What is under way ends first, or a stop would close slots by a count that it outdates.
+        while !self.in_flight.is_empty() {
+            self.receive_burst()?;
+        }
+        Ok(self.pair.await_room(bytes)?)
     }
 
     fn commands(&self, steps: &[Step], load: &Load) -> Vec<Cmd> {

@@ -1,35 +1,32 @@
 //! Keeps a move from filling its target: by an estimate before it starts, and by readings as it runs.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::Result;
 
 use super::pair::Pair;
 use super::scheduler::Task;
 use crate::cluster::key_sizes::QUICK_SAMPLES;
-use crate::cluster::{ClusterNode, Gauge, LEAST_MARGIN, NodeError, Pressure};
+use crate::cluster::{Gauge, LEAST_MARGIN, NodeError, Pressure, Wait};
 use crate::problem::Problem;
-use crate::topology::SlotSet;
 
 /// Tables and buffers grow with the keys, and a sample is only a sample.
 const MEMORY_MARGIN: f64 = 1.1;
+/// A server frees the buffer that a large value arrived in after two idle seconds, and counts in whole ones.
+const BUFFER_LIFE: Duration = Duration::from_secs(4);
 /// What one key may take, where the source cannot tell.
 const UNSIZED_KEY_BYTES: u64 = 512 << 10;
 
 /// Refuses moves that together would take a target past its maxmemory.
 pub fn test_room(tasks: &mut [Task]) -> Result<()> {
-    let (mut needs, mut unsampled) = (BTreeMap::new(), HashMap::new());
+    let mut needs = BTreeMap::new();
     for Task { pair, counts, .. } in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
         if let Some(room) = pair.target.node.headroom()? {
-            let source = &mut pair.source.node;
-            let per_key = unsampled.remove(&pair.source.id).map_or_else(|| unsampled_per_key(source), Ok)?;
-            unsampled.insert(pair.source.id, per_key);
-            let sampled: f64 =
-                source.estimate_bytes(counts, QUICK_SAMPLES)?.values().map(|&bytes| bytes as f64).sum();
-            let keys: f64 = counts.values().map(|&keys| keys as f64).sum();
+            let bytes = pair.source.node.estimate_bytes(counts, QUICK_SAMPLES)?.into_values();
             let (need, _) =
                 needs.entry(pair.target.node.address().clone()).or_insert((LEAST_MARGIN as f64, room as f64));
-            *need += (sampled + keys * per_key) * MEMORY_MARGIN;
+            *need += bytes.map(|bytes| bytes as f64).sum::<f64>() * MEMORY_MARGIN;
         }
         pair.disconnect();
     }
@@ -49,14 +46,6 @@ pub fn test_room(tasks: &mut [Task]) -> Result<()> {
     .into())
 }
 
-/// Samples miss rare large keys and large elements. What they leave unexplained is shared among all keys.
-fn unsampled_per_key(node: &mut ClusterNode) -> Result<f64, NodeError> {
-    let counts = node.count_keys(&SlotSet::all())?;
-    let sampled = node.estimate_bytes(&counts, QUICK_SAMPLES)?.into_values();
-    let rest = sampled.fold(node.info("memory")?.data_bytes(), u64::saturating_sub);
-    Ok(rest as f64 / counts.values().map(|&keys| keys as f64).sum::<f64>().max(1.0))
-}
-
 impl Pair {
     pub fn watch_memory(&mut self) -> Result<(), NodeError> {
         if self.gauge.is_none() {
@@ -72,9 +61,19 @@ impl Pair {
     }
 
     /// `coming` is what is known to be on its way to the target.
-    pub fn require_room(&mut self, coming: u64) -> Result<(), Problem> {
-        let pressure = self.gauge.as_mut().and_then(|gauge| gauge.pressure(coming));
-        self.refuse_under(pressure)
+    pub fn lacks_room(&mut self, coming: u64) -> bool {
+        self.gauge.as_mut().and_then(|gauge| gauge.pressure(coming)).is_some()
+    }
+
+    /// For when nothing else is on its way. It allows time for buffers to be freed.
+    pub fn await_room(&mut self, coming: u64) -> Result<(), Problem> {
+        let mut wait = Wait::up_to(BUFFER_LIFE);
+        loop {
+            let pressure = self.gauge.as_mut().and_then(|gauge| gauge.pressure(coming));
+            if pressure != Some(Pressure::NearLimit) || !wait.again() {
+                return self.refuse_under(pressure);
+            }
+        }
     }
 
     pub fn require_no_evictions(&mut self) -> Result<(), Problem> {

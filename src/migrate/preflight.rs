@@ -1,5 +1,7 @@
 //! Checks, before any slot opens, that a move can be carried through.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use redis::{Cmd, Value};
 
@@ -15,6 +17,8 @@ use crate::problem::Problem;
 use crate::topology::{Slot, SlotSet};
 
 const PROBE_CANDIDATES: usize = 8;
+/// Those that Redis has used since Valkey left its numbers.
+const REDIS_ONLY_VERSIONS: Range<u16> = 12..80;
 
 /// Counts the keys, and chooses and tests the engine.
 pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
@@ -36,8 +40,11 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     for database in pair.source.node.info("keyspace")?.databases().into_keys() {
         pair.select(database, &task.left)?;
     }
-    if !task.counts.is_empty() && !options.force {
-        test_versions(pair)?;
+    if !task.counts.is_empty() {
+        test_writes(pair)?;
+        if !options.force {
+            test_versions(pair)?;
+        }
     }
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
@@ -46,23 +53,48 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     Ok(())
 }
 
+/// Why the target would refuse any write now, ours and the clients' alike. It is asked to send no keys.
+fn write_refusal(pair: &mut Pair) -> Result<Option<NodeError>, NodeError> {
+    match pair.target.node.run(pair.route.migrate::<Key>([], pair.delivery(1, 0))) {
+        Err(error) if matches!(error.code(), Some("NOREPLICAS" | "MISCONF")) => Ok(Some(error)),
+        Err(error) if error.is_passing() => Err(error),
+        _ => Ok(None),
+    }
+}
+
+fn test_writes(pair: &mut Pair) -> Result<()> {
+    match write_refusal(pair)? {
+        None => Ok(()),
+        // Replicas that it has may be about to come online.
+        Some(error) if error.is_passing() && !pair.target.replicas.is_empty() => Err(error.into()),
+        Some(error) => Err(Problem::new(error.to_string(), error.next_step()).into()),
+    }
+}
+
 /// A target refuses every payload of a newer RDB version, and only once clients have begun to write to it.
 fn test_versions(pair: &mut Pair) -> Result<()> {
     let (source, target) = (&mut pair.source.node, &mut pair.target.node);
     let releases = [source.identity()?.release(), target.identity()?.release()];
+    let is_valkey = target.identity()?.is_valkey();
     if releases[0] == releases[1]
-        || rdb_version(source)?.zip(rdb_version(target)?).is_none_or(|(written, read)| written <= read)
+        || rdb_version(source)?
+            .zip(rdb_version(target)?)
+            .is_none_or(|(written, own)| is_readable(written, own, is_valkey))
         || target.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed")
     {
         return Ok(());
     }
-    let [newer, older] = releases;
+    let [sender, receiver] = releases;
     let what = format!(
-        "Node {} runs {older}, and cannot read the keys that {newer} on {} sends.",
+        "Node {} runs {receiver}, and cannot read the keys that {sender} on {} sends.",
         target.address(),
         source.address()
     );
     Err(Problem::new(what, "Upgrade the target first, or choose another.").into())
+}
+
+fn is_readable(written: u16, own: u16, is_valkey: bool) -> bool {
+    written <= own && !(is_valkey && REDIS_ONLY_VERSIONS.contains(&written))
 }
 
 /// `None` if the node does not tell.
@@ -83,26 +115,35 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
     if options.engine == Engine::Keys || (options.engine == Engine::Auto && needs_keys) {
         return Ok(None);
     }
-    let (source, target) = (&mut task.pair.source.node, &mut task.pair.target.node);
-    let api = source.job_api()?;
-    let obstacle = if api.is_none() || api != target.job_api()? {
-        "they do not both offer it to this user"
-    } else {
-        let own = target.view()?.own().clone();
-        if target.count_hidden_keys(&own, &task.left)?.is_empty() {
-            return Ok(api);
-        }
-        "the target holds stray keys in those slots, which it would delete"
-    };
+    let api = task.pair.source.node.job_api()?;
+    let Some(obstacle) = obstacle_to_jobs(task, api)? else { return Ok(api) };
     if options.engine == Engine::Auto {
         return Ok(None);
     }
     let what = format!(
         "Slots cannot move atomically from {} to {}: {obstacle}.",
-        source.address(),
-        target.address()
+        task.pair.source.node.address(),
+        task.pair.target.node.address()
     );
     Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
+}
+
+fn obstacle_to_jobs(task: &mut Task, api: Option<JobApi>) -> Result<Option<&'static str>, NodeError> {
+    if api.is_none() || api != task.pair.target.node.job_api()? {
+        return Ok(Some("they do not both offer it to this user"));
+    }
+    if write_refusal(&mut task.pair)?.is_some() {
+        return Ok(Some("the target refuses writes"));
+    }
+    let target = &mut task.pair.target.node;
+    if api == Some(JobApi::Redis) && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
+        return Ok(Some(
+            "the target has min-replicas-to-write, and would lose keys if a replica dropped out",
+        ));
+    }
+    let own = target.view()?.own().clone();
+    let has_strays = !target.count_hidden_keys(&own, &task.left)?.is_empty();
+    Ok(has_strays.then_some("the target holds stray keys in those slots, which it would delete"))
 }
 
 pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {
@@ -114,14 +155,6 @@ pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOption
     }
     test_rights(&mut pair.source.node, on_source)?;
     test_rights(&mut pair.target.node, setslot())?;
-
-    if !counts.is_empty() {
-        // A write of no keys, which a target with too few replicas refuses as it would ours and the clients'.
-        match pair.target.node.run(pair.route.migrate::<Key>([], pair.delivery(1, 0))) {
-            Err(error) if error.is_passing() => return Err(error.into()),
-            _ => {}
-        }
-    }
 
     let importing = pair.target.node.view()?.own().open_slots();
     match counts.keys().find(|&&slot| !importing.contains(slot)) {
@@ -188,4 +221,21 @@ fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeE
         }
     }
     Ok(None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn valkey_reads_the_versions_that_it_shares_with_redis_and_its_own() {
+        assert_eq!(
+            [11, 12, 15, 80].map(|written| is_readable(written, 80, true)),
+            [true, false, false, true]
+        );
+        assert_eq!(
+            [11, 12, 15, 80].map(|written| is_readable(written, 12, false)),
+            [true, true, false, false]
+        );
+    }
 }

@@ -11,7 +11,7 @@ use super::event::{Report, Run};
 use super::pair::Pair;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
 use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{Agreement, ClusterManager, JobApi, SlotState, Wait, in_parallel};
+use crate::cluster::{Agreement, ClusterManager, Gauge, JobApi, SlotState, Wait, in_parallel};
 use crate::plan::{Move, moves};
 use crate::problem::Problem;
 use crate::signals::Signals;
@@ -232,6 +232,7 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             )
             .into());
         }
+        task.pair.gauge.iter_mut().for_each(Gauge::forget_surprises);
         report(Event::Notice(Notice::FallingBack { source, target, why }));
         task.pair.persist(
             || run.is_interrupted(),

@@ -153,3 +153,11 @@ fn every_server_finishes_a_move_whose_source_crashed_and_was_replaced() {
     assert_eq!(keys_in(&cluster, 1, 7) + keys_in(&cluster, 3, 7), 5);
     assert!([0, 5].contains(&keys_in(&cluster, 1, 7)));
 }
+
+#[test]
+fn a_healthy_cluster_passes_for_a_user_who_may_not_count_keys() {
+    let cluster = Cluster::standard();
+    cluster.fill(100, 10);
+    cluster.servers.iter().for_each(|server| server.run("acl setuser default -cluster|countkeysinslot"));
+    fix(&cluster, "").succeeds();
+}

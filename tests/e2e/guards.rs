@@ -34,12 +34,16 @@ fn a_source_that_cannot_reach_or_log_in_to_the_target_opens_no_slot() {
 }
 
 #[test]
-fn a_target_without_the_replicas_that_it_needs_for_writes_opens_no_slot() {
+fn every_server_that_refuses_writes_is_given_no_slot() {
     let cluster = Cluster::standard();
     cluster[0].put(0, "k", 1, "v");
     cluster[1].run("config set min-replicas-to-write 1");
-    reshard(&cluster, 0, 1, 1, "--engine keys --wait-timeout 1").run().fails("min-replicas-to-write");
-    assert_eq!(calls(&cluster[1], "cluster|setslot"), 0);
+    reshard(&cluster, 0, 1, 1, "").run().fails("min-replicas-to-write");
+    std::fs::create_dir(cluster[1].directory().join("dump.rdb")).unwrap();
+    cluster[1].run("config set min-replicas-to-write 0 ; config set save '3600 1' ; bgsave");
+    eventually("the save fails", || cluster[1].field("info persistence", "rdb_last_bgsave_status") == "err");
+    reshard(&cluster, 0, 1, 1, "").run().fails("cannot save");
+    assert_untouched(&cluster);
 }
 
 /// Two masters with their own setups, of which the first has all slots.
@@ -64,7 +68,7 @@ fn keys_move_to_a_newer_server_and_no_slot_opens_toward_an_older_one() {
         let cluster = unlike_masters(&older, &newer);
         cluster[0].put(0, "k", 3, "v");
         reshard(&cluster, 0, 1, 2, "").run().succeeds();
-        reshard(&cluster, 1, 0, 1, "").run().fails("cannot read the keys that Valkey");
+        reshard(&cluster, 1, 0, 1, "").run().fails("cannot read the keys that");
         assert_eq!((cluster[1].slots().as_str(), cluster[1].key_count()), ("0-1", 3));
     }
 }
@@ -159,6 +163,7 @@ fn an_unknown_command_does_not_echo_the_password() {
         "--user -a hidden check h:1",
         "check h --user -a hidden",
         "-c hidden check h:1",
+        "-h -a hidden --cluster check h:1",
     ] {
         trib(mistake).run().exits(1).omits("hidden");
         trib(&format!("{mistake} --json")).run().exits(1).omits("hidden");

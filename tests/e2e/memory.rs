@@ -30,16 +30,27 @@ fn a_target_that_would_evict_is_refused_unless_forced() {
 }
 
 #[test]
-fn every_server_is_refused_large_keys_that_no_sample_finds() {
+fn every_server_fails_a_move_of_large_keys_that_no_sample_finds_and_that_do_not_fit() {
     let cluster = Cluster::standard();
-    for number in 0..4 {
-        cluster[0].put(0, &format!("small{number}-"), 10_000, "v");
-        cluster[0].run(&format!("setrange {} {} x", key_in(0, number), 4 * MEGABYTE));
-        cluster[0].put(0, &format!("tiny{number}-"), 10_000, "v");
-    }
-    leave_room(&cluster[1], 18);
-    reshard(&cluster, 0, 1, 1, "").run().fails("below its maxmemory");
-    assert_eq!(cluster[0].slots(), "0-5460");
+    cluster[0].put(0, "first", 10_000, "v");
+    (0..10).for_each(|number| cluster[0].run(&format!("setrange {} {} x", key_in(0, number), 3 * MEGABYTE)));
+    cluster[0].put(0, "last", 10_000, "v");
+    leave_room(&cluster[1], 20);
+    let outcome = reshard(&cluster, 0, 1, 1, "").run().fails("maxmemory");
+    assert!(evictions(&cluster[1]) == 0 || outcome.stdout.contains("has evicted"), "{}", outcome.brief());
+}
+
+#[test]
+fn a_large_key_that_fits_moves_and_one_that_stays_does_not_count() {
+    let cluster = Cluster::standard();
+    cluster.fill(3000, 10);
+    cluster[0].run(&format!("setrange {} {} x", key_in(5000, "stays"), 100 * MEGABYTE));
+    // Random bytes, since the buffer that they arrive in matters.
+    let value: Vec<u8> = rand::random_iter().take(15 * MEGABYTE).collect();
+    redis::cmd("SET").arg(key_in(100, "moves")).arg(value).exec(&mut cluster[0].connect()).unwrap();
+    leave_room(&cluster[1], 70);
+    reshard(&cluster, 0, 1, 1000, "").run().succeeds();
+    assert_eq!(evictions(&cluster[1]), 0);
 }
 
 #[test]

@@ -39,7 +39,11 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     fix.require_safety(&health, args.fix_with_unreachable_masters)?;
 
     let outcome = fix.repair(health).and_then(|()| {
-        if args.check.search_multiple_owners { fix.bring_strays_home() } else { fix.name_strays() }
+        if args.check.search_multiple_owners {
+            return fix.bring_strays_home();
+        }
+        fix.name_strays();
+        Ok(())
     });
     fix.context.ui.state(fix.cluster.snapshot());
     outcome?;

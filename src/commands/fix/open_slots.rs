@@ -50,17 +50,17 @@ impl Fix<'_, '_> {
 
     /// Two failovers can erase both marks of an open slot. Such keys are not moved unasked, since
     /// they may as well be old copies of keys that have been deleted since.
-    pub(super) fn name_strays(&mut self) -> Result<()> {
+    pub(super) fn name_strays(&mut self) {
         if self.is_simulated() {
-            return Ok(());
+            return;
         }
+        // The repairs are done, so a node that does not tell costs only this notice.
         let strays = self
             .cluster
-            .try_on(Member::is_master, |node, master| node.persist(|node| node.stray_keys(master)))?;
-        for (master, (keys, _)) in strays.into_iter().filter(|(_, (keys, _))| *keys > 0) {
+            .try_on(Member::is_master, |node, master| Ok(node.stray_keys(master).unwrap_or_default()));
+        for (master, (keys, _)) in strays.into_iter().flatten().filter(|(_, (keys, _))| *keys > 0) {
             self.context.ui.holds_strays(self.cluster.snapshot(), master, keys);
         }
-        Ok(())
     }
 
     pub(super) fn plan_repairs(&self, slots: &SlotSet, counts: &KeyCounts) -> Vec<Repair> {
