@@ -7,7 +7,7 @@ use redis::Value;
 
 use super::event::Report;
 use super::pair::{Pair, Side, Views};
-use super::{Event, Key, Notice};
+use super::{Event, Notice};
 use crate::cluster::{ClusterNode, Info, NodeError, SlotState, Wait, command};
 use crate::problem::Problem;
 use crate::topology::{LinkState, SlotSet};
@@ -57,7 +57,7 @@ impl Pair {
     /// sees its result; otherwise the promoted replica would lose the slots together with what clients had
     /// written to them since. Nothing slow, such as an epoch's fsync, may come between this and the handover.
     fn look_past_failover(&mut self) -> Result<Views> {
-        self.source.node.optional::<Value>(self.route.migrate::<Key>([], self.delivery(1, 0)))?;
+        self.source.node.write_nothing()?;
         self.look()
     }
 

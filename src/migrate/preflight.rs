@@ -53,17 +53,8 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     Ok(())
 }
 
-/// Why the target would refuse any write now, ours and the clients' alike. It is asked to send no keys.
-fn write_refusal(pair: &mut Pair) -> Result<Option<NodeError>, NodeError> {
-    match pair.target.node.run(pair.route.migrate::<Key>([], pair.delivery(1, 0))) {
-        Err(error) if matches!(error.code(), Some("NOREPLICAS" | "MISCONF")) => Ok(Some(error)),
-        Err(error) if error.is_passing() => Err(error),
-        _ => Ok(None),
-    }
-}
-
 fn test_writes(pair: &mut Pair) -> Result<()> {
-    match write_refusal(pair)? {
+    match pair.target.node.write_nothing()? {
         None => Ok(()),
         // Replicas that it has may be about to come online.
         Some(error) if error.is_passing() && !pair.target.replicas.is_empty() => Err(error.into()),
@@ -132,7 +123,7 @@ fn obstacle_to_jobs(task: &mut Task, api: Option<JobApi>) -> Result<Option<&'sta
     if api.is_none() || api != task.pair.target.node.job_api()? {
         return Ok(Some("they do not both offer it to this user"));
     }
-    if write_refusal(&mut task.pair)?.is_some() {
+    if task.pair.target.node.write_nothing()?.is_some() {
         return Ok(Some("the target refuses writes"));
     }
     let target = &mut task.pair.target.node;

@@ -82,8 +82,14 @@ impl Cluster {
         for (own, server) in servers.iter().enumerate() {
             let line = |(node, (peer, role)): (usize, (&Server, &Role))| {
                 let myself = if node == own { "myself," } else { "" };
+                // Servers would make these up, and some cannot load what they save before they agree on them.
+                let shard = if let Role::ReplicaOf(master) = role { *master } else { node };
+                let shard = match server.setup.flavour.version >= (7, 2) {
+                    true => format!(",,shard-id={:040x}", shard + 1),
+                    false => String::new(),
+                };
                 let start = format!(
-                    "{} {}@{} {myself}",
+                    "{} {}@{}{shard} {myself}",
                     Self::preset_id(node),
                     peer.address(),
                     peer.announced_port + 10000

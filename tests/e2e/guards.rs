@@ -37,10 +37,10 @@ fn a_source_that_cannot_reach_or_log_in_to_the_target_opens_no_slot() {
 fn every_server_that_refuses_writes_is_given_no_slot() {
     let cluster = Cluster::standard();
     cluster[0].put(0, "k", 1, "v");
-    cluster[1].run("config set min-replicas-to-write 1");
-    reshard(&cluster, 0, 1, 1, "").run().fails("min-replicas-to-write");
+    cluster[1].run("config set min-slaves-to-write 1");
+    reshard(&cluster, 0, 1, 1, "").run().fails("min-replicas-to-write").omits("slots were moved");
     std::fs::create_dir(cluster[1].directory().join("dump.rdb")).unwrap();
-    cluster[1].run("config set min-replicas-to-write 0 ; config set save '3600 1' ; bgsave");
+    cluster[1].run("config set min-slaves-to-write 0 ; config set save '3600 1' ; bgsave");
     eventually("the save fails", || cluster[1].field("info persistence", "rdb_last_bgsave_status") == "err");
     reshard(&cluster, 0, 1, 1, "").run().fails("cannot save");
     assert_untouched(&cluster);
