@@ -23,6 +23,14 @@ impl ClusterNode {
         Ok(Some(listed.into_iter().filter_map(library).collect()))
     }
 
+    /// `None` also where our user may not list them.
+    pub fn readable_libraries(&mut self) -> Result<Option<Libraries>, NodeError> {
+        match self.libraries() {
+            Err(error) if error.refusal().is_some() => Ok(None),
+            libraries => libraries,
+        }
+    }
+
     /// Loads by source code, which servers of any version take from one another.
     pub fn load_library(&mut self, code: &[u8]) -> Result<(), NodeError> {
         self.run(command!("FUNCTION", "LOAD", "REPLACE", code))

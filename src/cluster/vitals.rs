@@ -22,10 +22,7 @@ impl ClusterNode {
                 self.setting::<String>("masterauth")?.is_some_and(|password| password.is_empty());
             return Ok(vitals);
         }
-        vitals.libraries = match self.libraries() {
-            Err(error) if error.refusal().is_some() => None,
-            libraries => libraries?,
-        };
+        vitals.libraries = self.readable_libraries()?;
         (vitals.stray_keys, vitals.stray_slots) = self.stray_keys(member)?;
         Ok(vitals)
     }

@@ -30,6 +30,9 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
     let places = cluster.places(&args.placing.zones)?;
     let rehomings = plan_rehoming(cluster.snapshot(), &places, id, &moves)?;
     if args.drain {
+        if !context.general.force {
+            protect_functions(&mut cluster, id)?;
+        }
         context.show_moves(&mut cluster, &moves)?;
         context.ui.removal_plan(cluster.snapshot(), id, &rehomings, context.conventions.farewell);
         context.confirm_plan()?;
@@ -101,6 +104,26 @@ fn remove(
         context.ui.not_told(&cluster.snapshot().label(absent.id));
     }
     if rehomings.is_empty() { Ok(()) } else { cluster.settle() }
+}
+
+/// Functions do not travel with slots, so a library that only this master has would go with it.
+fn protect_functions(cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
+    let all = cluster.try_on(Member::is_master, |node, _| node.readable_libraries())?;
+    let (own, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|&(master, _)| master == id);
+    let is_kept = |name| {
+        others.iter().any(|(_, libraries)| libraries.as_ref().is_some_and(|kept| kept.contains_key(name)))
+    };
+    let Some(name) = own
+        .iter()
+        .flat_map(|(_, libraries)| libraries)
+        .flat_map(|own| own.keys())
+        .find(|&name| !is_kept(name))
+    else {
+        return Ok(());
+    };
+    let what =
+        format!("Only {} has the function library {}.", cluster.snapshot().label(id), name.escape_ascii());
+    Err(Problem::new(what, "Load it on the other masters, or add --force to give it up.").into())
 }
 
 fn require_unburdened(context: &mut Context, cluster: &mut ClusterManager, id: NodeId) -> Result<()> {

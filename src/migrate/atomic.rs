@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::Event;
 use super::event::{Report, Run};
+use super::job_hazards::{self, Mishaps};
 use super::pace::BatchPace;
 use super::pair::Pair;
 use super::scheduler::Task;
@@ -22,7 +23,7 @@ const FIRST_CHUNK_BYTES: u64 = 512 << 20;
 /// What the nodes had on record before a job.
 struct Earlier {
     jobs: HashSet<String>,
-    refusals: u64,
+    mishaps: Mishaps,
 }
 
 /// Returns why it gave up, if a job failed and the slots that are left are safely the source's.
@@ -40,7 +41,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
                 census.confirm(pair, report)?;
                 pair.outrank_source(Pair::look)?;
                 let jobs = runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect();
-                Ok(Earlier { jobs, refusals: refusals(pair)? })
+                Ok(Earlier { jobs, mishaps: Mishaps::count(pair, api)? })
             },
         )?;
         let mut announce = |name: &str| {
@@ -62,27 +63,16 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         report(Event::SlotsMoved { step: *step, slots, by: Some(api) });
         chunks.record(chunk.len(), keys, started.elapsed(), Duration::ZERO);
         *left = &*left - &chunk;
-        let refused = pair
-            .persist(|| run.is_interrupted(), |pair| Ok(refusals(pair)?))?
-            .saturating_sub(earlier.refusals);
-        if refused > 0 {
-            let what = format!(
-                "Node {} refused {refused} writes as it imported slots {chunk}, and took the slots without them.",
-                pair.target.node.address()
-            );
-            return Err(Problem::new(
-                what,
-                "See its log for the cause, and restore those keys from a backup.",
-            )
-            .into());
+        if let Some(mishap) =
+            pair.persist(|| run.is_interrupted(), |pair| Ok(earlier.mishaps.since(pair)?))?
+        {
+            return Err(job_hazards::loss(pair, &chunk, &mishap).into());
+        }
+        if keys > 0 {
+            pair.persist(|| run.is_interrupted(), |pair| Ok(pair.await_replicas(report)?))?;
         }
     }
     Ok(None)
-}
-
-/// A Redis target that refuses imported writes only counts them, completes the job, and so loses the keys.
-fn refusals(pair: &mut Pair) -> Result<u64, NodeError> {
-    Ok(pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0))
 }
 
 fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
@@ -118,11 +108,7 @@ fn run_job(
         let why = match job.state {
             JobState::Done => return None,
             JobState::Running if run.is_interrupted() => "the run was stopped",
-            JobState::Running
-                if api == JobApi::Redis && refusals(pair).is_ok_and(|now| now > earlier.refusals) =>
-            {
-                "the target refused imported writes"
-            }
+            JobState::Running if let Ok(Some(mishap)) = earlier.mishaps.since(pair) => return Some(mishap),
             JobState::Running if pair.lacks_room(0) => "the target came close to its maxmemory",
             JobState::Running if wait.again() => continue,
             JobState::Running => "the job outlasted --wait-timeout",

@@ -166,7 +166,7 @@ impl Pair {
     }
 
     /// WAIT would not do: it counts only our own connection's writes, and the keys came by another.
-    fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
+    pub fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
         let Side { node, replicas, .. } = &mut self.target;
         if replicas.is_empty() {
             return Ok(());

@@ -7,6 +7,7 @@ mod drain;
 mod event;
 mod gather;
 mod handover;
+mod job_hazards;
 mod keys;
 mod memory;
 mod pace;

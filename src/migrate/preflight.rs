@@ -9,7 +9,7 @@ use super::census::Census;
 use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
-use super::{Engine, Key, MoveOptions};
+use super::{Engine, Key, MoveOptions, job_hazards};
 use crate::cluster::content::DUMP_FOOTER;
 use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
@@ -46,11 +46,35 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
             test_versions(pair)?;
         }
     }
+    // Slots that are open already are better closed.
+    if !options.force && (&task.left & &views.source.own().open_slots()).is_empty() {
+        test_redirection(&mut pair.source.node)?;
+    }
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
         test_keys_engine(&mut task.pair, &task.counts, options)?;
     }
     Ok(())
+}
+
+/// Valkey 9.1 runs MSETEX for any slot, so after a move it stores keys where no client will read them.
+fn test_redirection(source: &mut ClusterNode) -> Result<()> {
+    if !source.identity()?.is_valkey() || source.info("commandstats")?.calls_of(&["msetex"]) == 0 {
+        return Ok(());
+    }
+    // The options contradict each other, so this never writes. A server that routes it sees two slots first.
+    match source.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX")) {
+        Err(error) if error.code() == Some("ERR") => Err(Problem::new(
+            format!(
+                "Clients use MSETEX on {}, which would go on accepting it for slots that it has given away.",
+                source.address()
+            ),
+            "Those writes would be lost. Upgrade the server, or stop those clients and add --force.",
+        )
+        .into()),
+        Err(error) if error.is_passing() => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 fn test_writes(pair: &mut Pair) -> Result<()> {
@@ -107,7 +131,13 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
         return Ok(None);
     }
     let api = task.pair.source.node.job_api()?;
-    let Some(obstacle) = obstacle_to_jobs(task, api)? else { return Ok(api) };
+    let obstacle = match api {
+        Some(api) if Some(api) == task.pair.target.node.job_api()? => {
+            job_hazards::obstacle(&mut task.pair, api, &task.left)?
+        }
+        _ => Some("they do not both offer it to this user".to_owned()),
+    };
+    let Some(obstacle) = obstacle else { return Ok(api) };
     if options.engine == Engine::Auto {
         return Ok(None);
     }
@@ -117,24 +147,6 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
         task.pair.target.node.address()
     );
     Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
-}
-
-fn obstacle_to_jobs(task: &mut Task, api: Option<JobApi>) -> Result<Option<&'static str>, NodeError> {
-    if api.is_none() || api != task.pair.target.node.job_api()? {
-        return Ok(Some("they do not both offer it to this user"));
-    }
-    if task.pair.target.node.write_nothing()?.is_some() {
-        return Ok(Some("the target refuses writes"));
-    }
-    let target = &mut task.pair.target.node;
-    if api == Some(JobApi::Redis) && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
-        return Ok(Some(
-            "the target has min-replicas-to-write, and would lose keys if a replica dropped out",
-        ));
-    }
-    let own = target.view()?.own().clone();
-    let has_strays = !target.count_hidden_keys(&own, &task.left)?.is_empty();
-    Ok(has_strays.then_some("the target holds stray keys in those slots, which it would delete"))
 }
 
 pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {

@@ -183,22 +183,3 @@ fn all_of_valkeys_databases_are_counted_moved_and_repaired() {
     eventually("it takes a key", || spare.try_run("select 2 ; set b 1 ; cluster delslots 3300").is_ok());
     trib(&format!("add-node {} {}", spare.address(), cluster.entry())).run().fails("holds 1 key(s)");
 }
-
-/// It would refuse the imported writes, complete the job, and have the source delete its keys.
-#[test]
-#[ignore = "needs scripts/get-servers"]
-fn a_redis_target_that_needs_replicas_for_writes_is_given_no_job_and_one_that_begins_to_is_stopped() {
-    let cluster = Cluster::thirds(&Setup::of(Flavour::named("redis-8.10")), &[Role::ReplicaOf(1)]);
-    cluster.fill(30_000, 10);
-    cluster[1].run("config set min-replicas-to-write 1");
-    reshard(&cluster, 0, 1, 100, "--engine atomic").run().fails("min-replicas-to-write");
-    reshard(&cluster, 0, 1, 100, "").run().succeeds().omits("atomic");
-    assert!(calls(&cluster[0], "migrate") > 0);
-
-    cluster[0].run("config set rdb-key-save-delay 5000");
-    let running = reshard(&cluster, 0, 2, 5000, "--engine atomic").spawn();
-    eventually("the job runs", || cluster[0].has_child());
-    cluster[2].run("config set min-replicas-to-write 1");
-    running.finish().fails("the target refused imported writes").says("0 slots were moved");
-    cluster.assert_values(30_000, 10);
-}

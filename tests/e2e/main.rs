@@ -13,6 +13,7 @@ mod follow;
 mod guards;
 mod import;
 mod invocation;
+mod job_hazards;
 mod json;
 mod membership;
 mod memory;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use testbed::{Cluster, Flavour, Gate, Role, Server, Setup, Signal, Workload, eventually, key_in};
 
-use crate::support::{cli, json, quick, spread_slots, trib};
+use crate::support::{LIBRARY, cli, json, quick, spread_slots, trib};
 
 const QUARTERS: [&str; 4] = ["0-4095", "4096-8191", "8192-12287", "12288-16383"];
 
@@ -37,6 +37,16 @@ fn a_drained_shard_gets_its_setting_back_and_the_only_master_stays() {
     assert_eq!((cluster[0].slots().as_str(), cluster[1].nodes().len()), ("0-16383", 1));
     assert_eq!(cluster[1].get::<Vec<String>>("config get cluster-allow-replica-migration")[1], "yes");
     trib(&format!("del-node {} aaaa --drain --yes", cluster.entry())).run().fails("only master");
+}
+
+#[test]
+fn a_drain_does_not_give_up_the_only_copy_of_a_function_library() {
+    let cluster = Cluster::standard();
+    let drain = || trib(&format!("del-node {} cccc --drain --yes", cluster.entry())).run();
+    cluster[2].run(&format!("function load {LIBRARY}"));
+    drain().fails("has the function library lib");
+    cluster[0].run(&format!("function load {LIBRARY}"));
+    drain().succeeds();
 }
 
 #[test]

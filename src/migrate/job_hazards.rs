@@ -1,0 +1,104 @@
+//! The ways in which a server's atomic migration loses data and still reports success.
+
+use std::collections::HashSet;
+
+use super::pair::Pair;
+use crate::cluster::functions::Libraries;
+use crate::cluster::{ClusterNode, JobApi, NodeError, command};
+use crate::problem::Problem;
+use crate::topology::SlotSet;
+
+/// What a job does not carry over. MSETEX never reaches the target, and on Redis a field that is made
+/// persistent expires there by its old deadline.
+fn dropped_commands(api: JobApi) -> &'static [&'static str] {
+    match api {
+        JobApi::Redis => &["msetex", "hpersist", "hgetex"],
+        JobApi::Valkey => &["msetex"],
+    }
+}
+
+fn names(api: JobApi) -> String {
+    dropped_commands(api).join(" or ").to_uppercase()
+}
+
+/// Why these slots must not move by a job, if there is a reason.
+pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<String>, NodeError> {
+    if Mishaps::count(pair, api)?.dropped > 0 {
+        return Ok(Some(format!("the source's clients use {}, whose writes a job can lose", names(api))));
+    }
+    let (source, target) = (&mut pair.source.node, &mut pair.target.node);
+    let is_redis = api == JobApi::Redis;
+    let own = target.view()?.own().clone();
+    let why = if target.write_nothing()?.is_some() {
+        "the target refuses writes"
+    } else if is_redis && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
+        "the target has min-replicas-to-write, and would lose keys if a replica dropped out"
+    } else if is_redis && lacks_commands(source, target)? {
+        "the target lacks some of the source's write commands, and would lose what they carry"
+    } else if is_redis && have_rival_libraries(source, target)? {
+        "the source's function libraries would replace, or clash with, the target's"
+    } else if !target.count_hidden_keys(&own, slots)?.is_empty() {
+        "the target holds stray keys in those slots, which it would delete"
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(why.to_owned()))
+}
+
+fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<bool, NodeError> {
+    let writes = |node: &mut ClusterNode| {
+        node.optional::<HashSet<Vec<u8>>>(command!("COMMAND", "LIST", "FILTERBY", "ACLCAT", "write"))
+    };
+    Ok(writes(source)?.zip(writes(target)?).is_some_and(|(sent, known)| !sent.is_subset(&known)))
+}
+
+fn have_rival_libraries(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<bool, NodeError> {
+    let has_own =
+        |one: &Libraries, other: &Libraries| one.iter().any(|(name, code)| other.get(name) != Some(code));
+    let both = source.readable_libraries()?.zip(target.readable_libraries()?);
+    Ok(both.is_some_and(|(sent, held)| has_own(&sent, &held) && has_own(&held, &sent)))
+}
+
+/// Counters that must not rise while a job runs.
+#[derive(Clone, Copy)]
+pub struct Mishaps {
+    api: JobApi,
+    /// Imported writes that a Redis target refused. It only counts them.
+    refused: u64,
+    dropped: u64,
+}
+
+impl Mishaps {
+    pub fn count(pair: &mut Pair, api: JobApi) -> Result<Self, NodeError> {
+        let refused = match api {
+            JobApi::Redis => pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
+            JobApi::Valkey => 0,
+        };
+        Ok(Self {
+            api,
+            refused,
+            dropped: pair.source.node.info("commandstats")?.calls_of(dropped_commands(api)),
+        })
+    }
+
+    /// What has happened since these were counted, if anything.
+    pub fn since(&self, pair: &mut Pair) -> Result<Option<String>, NodeError> {
+        let now = Self::count(pair, self.api)?;
+        Ok(if now.refused > self.refused {
+            Some("the target refused imported writes".to_owned())
+        } else {
+            (now.dropped > self.dropped).then(|| format!("the source's clients used {}", names(self.api)))
+        })
+    }
+}
+
+/// For a job that ended before it could be cancelled.
+pub fn loss(pair: &Pair, slots: &SlotSet, mishap: &str) -> Problem {
+    let (source, target) = (pair.source.node.address(), pair.target.node.address());
+    Problem::new(
+        format!(
+            "While slots {slots} moved from {source} to {target}, {mishap}. The job may have lost those writes."
+        ),
+        "See the target's log, and check the keys of those slots. Move the rest with --engine keys.",
+    )
+}
