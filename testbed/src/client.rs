@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use redis::{Cmd, Connection, Value};
+use redis::{Cmd, ConnectionLike, Value};
 
-use crate::server::connect;
-use crate::{Cluster, slot_of};
+use crate::{Cluster, Connection, slot_of};
 
 const MOST_REDIRECTIONS: usize = 8;
 
@@ -87,13 +86,13 @@ impl Client {
     fn exchange(&mut self, node: usize, command: &Cmd, is_asking: bool) -> Option<Value> {
         if !self.connections.contains_key(&node) {
             let (_, host, port) = &self.nodes[node];
-            self.connections.insert(node, connect(host, *port, self.password.as_deref(), self.timeout).ok()?);
+            let connection = Connection::open(host, *port, self.password.as_deref(), self.timeout).ok()?;
+            self.connections.insert(node, connection);
         }
         let connection = self.connections.get_mut(&node)?;
         if is_asking {
             redis::cmd("ASKING").exec(connection).ok()?;
         }
-        connection.send_packed_command(&command.get_packed_command()).ok()?;
-        connection.recv_response().ok()
+        connection.req_command(command).ok()
     }
 }

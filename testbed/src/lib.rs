@@ -2,6 +2,7 @@
 
 mod client;
 mod cluster;
+mod connection;
 mod data;
 mod port;
 mod program;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use client::Client;
 pub use cluster::{Cluster, Role, THIRDS};
+pub use connection::Connection;
 pub use data::{filling, key_in, slot_of};
 pub use port::Port;
 pub use program::{Outcome, Program, Running};

@@ -3,13 +3,12 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
 
-use redis::{Connection, FromRedisValue, RedisResult, Value};
+use redis::{FromRedisValue, RedisResult, Value};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use crate::{PATIENCE, Port, eventually};
+use crate::{Connection, PATIENCE, Port, eventually};
 
 /// A server program and its version.
 #[derive(Debug, Clone)]
@@ -223,7 +222,7 @@ impl Server {
     }
 
     pub fn try_connect(&self) -> RedisResult<Connection> {
-        connect(&self.setup.host, self.port.number, self.setup.password.as_deref(), PATIENCE)
+        Connection::open(&self.setup.host, self.port.number, self.setup.password.as_deref(), PATIENCE)
     }
 
     pub fn connect(&self) -> Connection {
@@ -307,19 +306,6 @@ impl Server {
 pub fn parse_range(range: &str) -> std::ops::RangeInclusive<usize> {
     let (first, last) = range.split_once('-').unwrap_or((range, range));
     first.parse().unwrap()..=last.parse().unwrap()
-}
-
-pub fn connect(host: &str, port: u16, password: Option<&str>, timeout: Duration) -> RedisResult<Connection> {
-    use redis::IntoConnectionInfo;
-    let info = (host, port).into_connection_info()?;
-    let info = info.set_redis_settings(redis::RedisConnectionInfo::default().set_skip_set_lib_name());
-    let info = info.set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true));
-    let mut connection = redis::Client::open(info)?.get_connection_with_timeout(timeout)?;
-    connection.set_read_timeout(Some(timeout))?;
-    if let Some(password) = password {
-        redis::cmd("AUTH").arg(password).exec(&mut connection)?;
-    }
-    Ok(connection)
 }
 
 impl Drop for Server {

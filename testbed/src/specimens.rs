@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::{FromRedisValue, Value};
+use redis::{FromRedisValue, RedisResult, Value};
 
 use crate::Server;
 
@@ -66,11 +66,12 @@ pub fn contents<'a>(servers: impl IntoIterator<Item = &'a Server>) -> BTreeMap<S
     for server in servers {
         let mut connection = server.connect();
         for key in server.get::<Vec<Vec<u8>>>("keys *") {
-            let mut ask = |before: &str, after: &str| -> Option<Value> {
+            let mut ask = |before: &str, after: &str| -> RedisResult<Value> {
                 let words = |text: &str| text.split_whitespace().map(str::to_owned).collect::<Vec<_>>();
-                redis::Cmd::new().arg(words(before)).arg(&key).arg(words(after)).query(&mut connection).ok()
+                redis::Cmd::new().arg(words(before)).arg(&key).arg(words(after)).query(&mut connection)
             };
-            let (kind, expires) = (text(ask("type", "").unwrap()), ask("pttl", "") != Some(Value::Int(-1)));
+            let (kind, expires) =
+                (text(ask("type", "").unwrap()), ask("pttl", "").unwrap() != Value::Int(-1));
             let description = format!("{kind} {expires} {:?}", read(&kind, &mut ask));
             assert!(
                 contents.insert(key.escape_ascii().to_string(), description).is_none(),
@@ -89,8 +90,8 @@ fn text(value: Value) -> String {
     }
 }
 
-fn read(kind: &str, ask: &mut dyn FnMut(&str, &str) -> Option<Value>) -> Vec<String> {
-    let elements = |value: Option<Value>| value.unwrap().into_sequence().unwrap();
+fn read(kind: &str, ask: &mut dyn FnMut(&str, &str) -> RedisResult<Value>) -> Vec<String> {
+    let elements = |value: RedisResult<Value>| value.unwrap().into_sequence().unwrap();
     let mut parts: Vec<String> = match kind {
         "none" => Vec::new(),
         "string" => vec![text(ask("get", "").unwrap())],
@@ -109,7 +110,7 @@ fn read(kind: &str, ask: &mut dyn FnMut(&str, &str) -> Option<Value>) -> Vec<Str
             let fields: BTreeMap<String, String> =
                 BTreeMap::from_redis_value(ask("hgetall", "").unwrap()).unwrap();
             let expiries = ask("hpexpiretime", "fields 3 a 0 2")
-                .map_or_else(Vec::new, |times| Vec::<i64>::from_redis_value(times).unwrap());
+                .map_or_else(|_| Vec::new(), |times| Vec::<i64>::from_redis_value(times).unwrap());
             vec![format!(
                 "{fields:?} {:?}",
                 expiries.into_iter().filter(|&time| time > 0).collect::<Vec<_>>()

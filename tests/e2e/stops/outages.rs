@@ -183,7 +183,7 @@ fn a_copy_left_by_migrates_own_retry_gives_way_to_the_sources() {
     let cluster = Cluster::proxied(&Setup::default(), &THIRDS, Duration::ZERO, &Gate::default());
     let running = slow_slot(&cluster, 25);
     let (mut probe, mut writer) = (cluster[0].connect(), cluster[0].connect());
-    probe.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    probe.set_timeout(Duration::from_millis(300));
     cluster[1].signal(Signal::STOP);
     eventually("the source waits inside MIGRATE", || redis::cmd("PING").exec(&mut probe).is_err());
     // These run as soon as MIGRATE returns, so the two copies differ by the time they are compared.
@@ -191,12 +191,12 @@ fn a_copy_left_by_migrates_own_retry_gives_way_to_the_sources() {
     for key in slot_keys() {
         appends.append(key, "w");
     }
-    writer.send_packed_command(&appends.get_packed_pipeline()).unwrap();
+    writer.send(&appends.get_packed_pipeline()).unwrap();
     cluster.proxies[1].cut_clients();
     cluster[1].signal(Signal::CONT);
     running.finish().succeeds();
     for key in slot_keys() {
-        let was_appended = writer.recv_response().unwrap() == redis::Value::Int(2);
+        let was_appended = writer.receive().unwrap() == redis::Value::Int(2);
         assert_eq!(cluster[1].get::<String>(&format!("get {key}")), if was_appended { "vw" } else { "v" });
     }
 }
