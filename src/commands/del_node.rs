@@ -108,19 +108,12 @@ fn remove(
 
 /// Functions do not travel with slots, so a library that only this master has would go with it.
 fn protect_functions(cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
-    let all = cluster.try_on(Member::is_master, |node, _| node.readable_libraries())?;
+    let all =
+        cluster.try_on(Member::is_master, |node, _| Ok(node.readable_libraries()?.unwrap_or_default()))?;
     let (own, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|&(master, _)| master == id);
-    let is_kept = |name| {
-        others.iter().any(|(_, libraries)| libraries.as_ref().is_some_and(|kept| kept.contains_key(name)))
-    };
-    let Some(name) = own
-        .iter()
-        .flat_map(|(_, libraries)| libraries)
-        .flat_map(|own| own.keys())
-        .find(|&name| !is_kept(name))
-    else {
-        return Ok(());
-    };
+    let is_kept = |name| others.iter().any(|(_, kept)| kept.contains_key(name));
+    let mut names = own.iter().flat_map(|(_, libraries)| libraries.keys());
+    let Some(name) = names.find(|&name| !is_kept(name)) else { return Ok(()) };
     let what =
         format!("Only {} has the function library {}.", cluster.snapshot().label(id), name.escape_ascii());
     Err(Problem::new(what, "Load it on the other masters, or add --force to give it up.").into())

@@ -84,10 +84,7 @@ pub fn warn_if_stale(context: &mut Context, source: &mut Router) -> Result<()> {
 
 /// Functions are no keys, so neither an import nor a comparison would notice them.
 pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mut Router) -> Result<()> {
-    let libraries = |node: &mut ClusterNode| match node.libraries() {
-        Err(error) if error.refusal().is_some() => Ok(Libraries::new()),
-        listed => listed.map(Option::unwrap_or_default),
-    };
+    let libraries = |node: &mut ClusterNode| node.readable_libraries().map(Option::unwrap_or_default);
     let mut lacking: Libraries =
         source.ask_masters(libraries)?.into_iter().flat_map(|(_, all)| all).collect();
     if !lacking.is_empty() {

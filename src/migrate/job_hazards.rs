@@ -17,13 +17,17 @@ fn dropped_commands(api: JobApi) -> &'static [&'static str] {
     }
 }
 
+fn dropped_calls(pair: &mut Pair, api: JobApi) -> Result<u64, NodeError> {
+    Ok(pair.source.node.info("commandstats")?.calls_of(dropped_commands(api)))
+}
+
 fn names(api: JobApi) -> String {
     dropped_commands(api).join(" or ").to_uppercase()
 }
 
 /// Why these slots must not move by a job, if there is a reason.
 pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<String>, NodeError> {
-    if Mishaps::count(pair, api)?.dropped > 0 {
+    if dropped_calls(pair, api)? > 0 {
         return Ok(Some(format!("the source's clients use {}, whose writes a job can lose", names(api))));
     }
     let (source, target) = (&mut pair.source.node, &mut pair.target.node);
@@ -74,11 +78,7 @@ impl Mishaps {
             JobApi::Redis => pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
             JobApi::Valkey => 0,
         };
-        Ok(Self {
-            api,
-            refused,
-            dropped: pair.source.node.info("commandstats")?.calls_of(dropped_commands(api)),
-        })
+        Ok(Self { api, refused, dropped: dropped_calls(pair, api)? })
     }
 
     /// What has happened since these were counted, if anything.
