@@ -99,8 +99,14 @@ impl Info {
         format!("{} {}", if self.is_valkey() { "Valkey" } else { "Redis" }, self.version())
     }
 
+    /// Major, minor and patch. One that cannot be read is 0, so an odd version counts as old.
+    pub fn version_numbers(&self) -> [u32; 3] {
+        let mut numbers = self.version().split('.').map(|number| number.parse().unwrap_or(0));
+        [(); 3].map(|()| numbers.next().unwrap_or(0))
+    }
+
     pub fn major_version(&self) -> u32 {
-        self.version().split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0)
+        self.version_numbers()[0]
     }
 }
 
@@ -117,6 +123,9 @@ mod tests {
         );
         assert_eq!(info.databases(), BTreeMap::from([(0, 3), (12, 4)]));
         assert_eq!((info.key_count(), info.major_version(), info.is_valkey()), (7, 9, true));
+        assert_eq!(info.version_numbers(), [9, 1, 2]);
+        assert_eq!(Info::parse("redis_version:8.10").version_numbers(), [8, 10, 0]);
+        assert_eq!(Info::default().version_numbers(), [0, 0, 0]);
     }
 
     proptest! {

@@ -25,6 +25,18 @@ fn names(api: JobApi) -> String {
     dropped_commands(api).join(" or ").to_uppercase()
 }
 
+/// Before Valkey 9.1.2, an I/O thread sends live writes ahead of the snapshot, which then overwrites them.
+fn threads_reorder_jobs(source: &mut ClusterNode) -> Result<bool, NodeError> {
+    source.identity().map(|server| server.is_valkey() && server.version_numbers() < [9, 1, 2])
+}
+
+fn reordering_writes(source: &mut ClusterNode) -> Result<u64, NodeError> {
+    if !threads_reorder_jobs(source)? {
+        return Ok(0);
+    }
+    Ok(source.info("stats")?.get("io_threaded_writes_processed").unwrap_or(0))
+}
+
 /// Why these slots must not move by a job, if there is a reason.
 pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<String>, NodeError> {
     if dropped_calls(pair, api)? > 0 {
@@ -33,7 +45,9 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
     let (source, target) = (&mut pair.source.node, &mut pair.target.node);
     let is_redis = api == JobApi::Redis;
     let own = target.view()?.own().clone();
-    let why = if target.write_nothing()?.is_some() {
+    let why = if threads_reorder_jobs(source)? && source.setting::<u32>("io-threads")? != Some(1) {
+        "the source is older than Valkey 9.1.2 and may use I/O threads, with which a job loses writes"
+    } else if target.write_nothing()?.is_some() {
         "the target refuses writes"
     } else if is_redis && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
         "the target has min-replicas-to-write, and would lose keys if a replica dropped out"
@@ -70,6 +84,8 @@ pub struct Mishaps {
     /// Imported writes that a Redis target refused. It only counts them.
     refused: u64,
     dropped: u64,
+    /// `io-threads` can be raised while a job runs.
+    reordering: u64,
 }
 
 impl Mishaps {
@@ -78,7 +94,8 @@ impl Mishaps {
             JobApi::Redis => pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
             JobApi::Valkey => 0,
         };
-        Ok(Self { api, refused, dropped: dropped_calls(pair, api)? })
+        let reordering = reordering_writes(&mut pair.source.node)?;
+        Ok(Self { api, refused, dropped: dropped_calls(pair, api)?, reordering })
     }
 
     /// What has happened since these were counted, if anything.
@@ -86,6 +103,8 @@ impl Mishaps {
         let now = Self::count(pair, self.api)?;
         Ok(if now.refused > self.refused {
             Some("the target refused imported writes".to_owned())
+        } else if now.reordering > self.reordering {
+            Some("the source began to use I/O threads".to_owned())
         } else {
             (now.dropped > self.dropped).then(|| format!("the source's clients used {}", names(self.api)))
         })

@@ -1,6 +1,6 @@
 //! States in which the servers' atomic migration would lose data and report success.
 
-use testbed::{Cluster, Flavour, Role, Setup, THIRDS, eventually, key_in};
+use testbed::{Cluster, Flavour, Role, Setup, THIRDS, Workload, eventually, key_in};
 
 use crate::support::{LIBRARY, calls, reshard};
 
@@ -68,6 +68,30 @@ fn a_valkey_source_that_would_not_redirect_its_clients_keeps_its_slots_unless_fo
     reshard(&cluster, 0, 1, 1, "").run().fails("would go on accepting it");
     assert_eq!((cluster[0].slots().as_str(), cluster[0].key_count()), ("0-5460", 1));
     reshard(&cluster, 0, 1, 1, "--force").run().succeeds();
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_valkey_source_with_io_threads_loses_no_write() {
+    let (setup, threads) = (valkey().with("io-threads-always-active yes"), "config set io-threads 2");
+    let cluster = Cluster::start(&setup, &THIRDS);
+    cluster[0].run(&format!("{threads} ; config set rdb-key-save-delay 50000"));
+    let workload = Workload::on_few_keys(&cluster, &[0, 1, 2]);
+    reshard(&cluster, 0, 1, 3, "").run().succeeds();
+    workload.stop().assert_nothing_lost(&cluster);
+
+    // Which patch release this is depends on where scripts/get-servers found it.
+    let patch: u32 = cluster[0].field("info server", "valkey_version")["9.1.".len()..].parse().unwrap();
+    if patch >= 2 {
+        return assert_eq!(calls(&cluster[0], "migrate"), 0);
+    }
+    cluster[0].put(3, "k", 3, "v");
+    assert_moves_by_keys(&cluster, "I/O threads");
+    drop(cluster);
+    assert_job_is_cancelled(&setup, (0, threads), "began to use I/O threads");
+    let unknown = Cluster::start(&valkey().with("rename-command CONFIG \"\""), &THIRDS);
+    unknown[0].put(0, "k", 3, "v");
+    assert_moves_by_keys(&unknown, "I/O threads");
 }
 
 #[test]
