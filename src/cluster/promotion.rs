@@ -36,6 +36,16 @@ impl ClusterNode {
         // The age is a difference of whole seconds.
         Ok(rest.saturating_sub(Duration::from_secs(age.saturating_sub(1))))
     }
+
+    /// Early releases of Redis 6.2 keep a master paused for 10 s though it has handed over: its writers
+    /// hang, and it applies nothing from its successor. Later ones have ended the pause by themselves.
+    fn end_failover_pause(&mut self) -> Result<(), NodeError> {
+        // While it takes itself for a master, it would accept the held writes, and then lose them.
+        if matches!(self.identity()?.version_numbers(), [6, 2, _]) && !self.view()?.own().is_master() {
+            self.optional::<()>(command!("CLIENT", "UNPAUSE"))?;
+        }
+        Ok(())
+    }
 }
 
 impl ClusterManager {
@@ -56,6 +66,10 @@ impl ClusterManager {
             return Err(Problem::new(what, next).into());
         }
         self.await_shard(master, mode == Mode::Coordinated)?;
+        if let Ok(former) = self.node(master) {
+            // If this fails, the pause runs out by itself.
+            former.end_failover_pause().ok();
+        }
         if !(&slots - self.member(replica)?.slots()).is_empty() {
             let what = format!(
                 "Node {} was elected, but does not own its master's slots.",

@@ -23,7 +23,7 @@ fn describe(difference: &Difference) -> (&'static str, String) {
         }
         Difference::Value => ("value", "the values differ".to_owned()),
         Difference::Opaque { kind } => {
-            ("opaque", format!("the dumps differ, and a {kind} cannot be compared by content"))
+            ("opaque", format!("the dumps differ, and type {kind} cannot be compared by content"))
         }
         Difference::Lifetime { source, cluster } => {
             ("ttl", format!("{} on the source, {} in the cluster", lifetime(source), lifetime(cluster)))

@@ -24,6 +24,7 @@ fn every_server_fails_over_and_back_without_losing_a_write() {
     cluster.assert_settled();
     assert_eq!((cluster[3].slots().as_str(), cluster[0].master()), ("0-5460", Some(cluster[3].id())));
     workload.await_writes(100);
+    // A former master that had been left paused would be behind now, and refused.
     failover(&cluster, &cluster[3].address()).succeeds();
     cluster.assert_settled();
     assert_eq!(cluster[0].slots(), "0-5460");
