@@ -38,8 +38,9 @@ impl ClusterNode {
     }
 
     /// From 8.4, Redis shows the keys of slots that are not its own only in its total.
-    fn hidden_keys(&mut self, member: &Member) -> Result<u64, NodeError> {
-        if self.job_api()? != Some(JobApi::Redis) || !member.own().importing.is_empty() {
+    pub fn hidden_keys(&mut self, member: &Member) -> Result<u64, NodeError> {
+        let is_moving = !member.jobs.is_empty() || !member.own().importing.is_empty();
+        if is_moving || self.job_api()? != Some(JobApi::Redis) {
             return Ok(0);
         }
         // One write reaches the server whole, so no client's command comes between the two.

@@ -42,8 +42,15 @@ fn search_owners(context: &mut Context, cluster: &mut ClusterManager) -> Result<
     for (&slot, owners) in &shared {
         context.ui.multiple_owners(cluster.snapshot(), slot, owners);
     }
-    if shared.is_empty() {
+    // Finding the slots of hidden keys takes marks, and check changes nothing.
+    let mut hidden = cluster.try_on(Member::is_master, |node, master| node.hidden_keys(master))?;
+    hidden.retain(|&(_, keys)| keys > 0);
+    for &(master, keys) in &hidden {
+        context.ui.holds_strays(cluster.snapshot(), master, keys);
+    }
+    let has_strays = !shared.is_empty() || !hidden.is_empty();
+    if !has_strays {
         context.ui.no_multiple_owners();
     }
-    Ok(!shared.is_empty())
+    Ok(has_strays)
 }

@@ -71,6 +71,8 @@ fn every_server_has_stray_keys_brought_to_the_owner_however_many_there_are() {
     let cluster = Cluster::standard();
     cluster[0].put(3300, "k", 2, "v");
     cluster.strand(1, 3300, "stray", 5, "v");
+    let search = || trib(&format!("check {} --search-multiple-owners", cluster.entry())).run();
+    search().exits(1).omits("No multiple owners");
     fix(&cluster, "").succeeds().says(&format!("{} holds 5 key(s)", cluster[1].address()));
     assert_eq!(cluster[0].key_count(), 2);
     fix(&cluster, "--cluster-search-multiple-owners")
@@ -79,6 +81,7 @@ fn every_server_has_stray_keys_brought_to_the_owner_however_many_there_are() {
         .says("[OK] No multiple owners found.");
     cluster.assert_settled();
     assert_eq!((cluster[0].key_count(), cluster[1].key_count()), (7, 0));
+    search().succeeds().says("[OK] No multiple owners found.");
 }
 
 #[test]
