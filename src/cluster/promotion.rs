@@ -12,6 +12,8 @@ use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
 /// The servers give a manual failover 5 s.
 const ELECTION: Duration = Duration::from_secs(6);
 const RECONNECTION: Duration = Duration::from_secs(2);
+/// For the other replicas to follow a new master by themselves.
+const GOSSIP: Duration = Duration::from_secs(1);
 /// Each that fails has paused the master's writers, so there are few.
 const ATTEMPTS: usize = 2;
 /// A replica keeps the state of an election for four node timeouts, and at least this long.
@@ -51,7 +53,7 @@ impl ClusterNode {
 impl ClusterManager {
     /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
     pub fn promote(&mut self, promotion: Promotion) -> Result<()> {
-        let Promotion { replica, master, mode } = promotion;
+        let Promotion { replica, master, .. } = promotion;
         let slots = self
             .member(master)
             .map_or_else(|_| self.snapshot().slots_left_with(master), |live| live.slots().clone());
@@ -65,7 +67,7 @@ impl ClusterManager {
                         cluster bus. See its log, and try again after that time.";
             return Err(Problem::new(what, next).into());
         }
-        self.await_shard(master, mode == Mode::Coordinated)?;
+        self.await_shard(promotion)?;
         if let Ok(former) = self.node(master) {
             // If this fails, the pause runs out by itself.
             former.end_failover_pause().ok();
@@ -141,7 +143,11 @@ impl ClusterManager {
         }
     }
 
-    fn await_shard(&mut self, former: NodeId, was_up: bool) -> Result<()> {
+    fn await_shard(
+        &mut self,
+        Promotion { replica: successor, master: former, mode }: Promotion,
+    ) -> Result<()> {
+        let was_up = mode == Mode::Coordinated;
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
         loop {
             self.settle()?;
@@ -154,8 +160,23 @@ impl ClusterManager {
                 let what = format!("The shard of {} does not follow its new master.", snapshot.label(former));
                 return Err(Problem::new(what, "Run doctor.").into());
             }
+            if wait.elapsed() > GOSSIP {
+                self.redirect_stranded_replicas(former, successor)?;
+            }
         }
         if self.snapshot().covered().len() == SLOT_COUNT { self.await_service() } else { Ok(()) }
+    }
+
+    /// A replica that hears of the failover from the former master, before it hears from the successor,
+    /// may go on following the former for good. It could then never stand in for the successor.
+    fn redirect_stranded_replicas(&mut self, former: NodeId, successor: NodeId) -> Result<()> {
+        let is_stranded = |member: &Member| {
+            member.own().master == Some(former)
+                && member.view.get(former).is_some_and(|entry| entry.master == Some(successor))
+                && member.view.get(successor).is_some_and(|entry| entry.is_master())
+        };
+        self.try_on(is_stranded, |node, _| node.replicate(successor))?;
+        Ok(())
     }
 }
 

@@ -1,6 +1,6 @@
 //! `failover`.
 
-use testbed::{Cluster, Outcome, Role, Setup, Signal, THIRDS, Workload, eventually};
+use testbed::{Cluster, Flavour, Outcome, Role, Setup, Signal, THIRDS, Workload, eventually};
 
 use crate::support::{THREE_HOSTS, spread_slots, trib};
 
@@ -58,6 +58,28 @@ fn a_replica_that_is_cut_off_is_passed_over_or_refused() {
     [0, 1].iter().for_each(|&node| cluster[node].run("cluster setslot 1 stable"));
     failover(&cluster, "aaaa").succeeds();
     assert_eq!(cluster[4].slots(), "0-5460");
+    cluster.assert_values(100, 10);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
+    let setup =
+        Setup::of(Flavour::named("redis-8.10")).with("enable-debug-command yes\ncluster-node-timeout 60000");
+    let cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
+    cluster.fill(100, 10);
+    // The winner announces itself with a PONG. Without that, the former master's next PING brings the news.
+    cluster[0].run("config set cluster-ping-interval 1");
+    cluster[4].run("debug drop-cluster-packet-filter 1");
+    let running = trib(&format!("failover {} dddd --yes", cluster[1].address())).spawn();
+    let (former, successor) = (cluster[0].id(), cluster[3].id());
+    eventually("the other replica has the news", || {
+        cluster[4].nodes().iter().any(|line| line[0] == former && line[3] == successor)
+    });
+    cluster[4].run("debug drop-cluster-packet-filter -1");
+    running.finish().succeeds();
+    assert_eq!(cluster[4].master(), Some(successor));
+    cluster.assert_settled();
     cluster.assert_values(100, 10);
 }
 
