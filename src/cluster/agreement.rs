@@ -176,6 +176,11 @@ impl ClusterManager {
         if lags.len() > LINKS_NAMED {
             lines.push(format!("    and {} more links", lags.len() - LINKS_NAMED));
         }
+        if lags.is_empty() {
+            let greeters = snapshot.members.iter().filter(|member| member.view.handshakes().next().is_some());
+            let describe = |member: &Member| format!("    {} has a handshake unanswered", member.address);
+            lines.extend(greeters.take(LINKS_NAMED).map(describe));
+        }
         Problem::new(
             lines.join("\n"),
             "Likely causes: a firewall on the bus ports; NAT or containers without cluster-announce-ip and \

@@ -13,6 +13,10 @@ fn passive() -> Setup {
     Setup::default().with("cluster-replica-no-failover yes")
 }
 
+fn able_to_drop_packets() -> Setup {
+    Setup::of(Flavour::named("redis-8.10")).with("enable-debug-command yes\ncluster-node-timeout 600000")
+}
+
 #[test]
 fn every_server_fails_over_and_back_without_losing_a_write() {
     let cluster = Cluster::replicated(&Setup::default());
@@ -64,9 +68,7 @@ fn a_replica_that_is_cut_off_is_passed_over_or_refused() {
 #[test]
 #[ignore = "needs scripts/get-servers"]
 fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
-    let setup =
-        Setup::of(Flavour::named("redis-8.10")).with("enable-debug-command yes\ncluster-node-timeout 60000");
-    let cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
+    let cluster = Cluster::thirds(&able_to_drop_packets(), &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
     cluster.fill(100, 10);
     // The winner announces itself with a PONG. Without that, the former master's next PING brings the news.
     cluster[0].run("config set cluster-ping-interval 1");
@@ -81,6 +83,16 @@ fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
     assert_eq!(cluster[4].master(), Some(successor));
     cluster.assert_settled();
     cluster.assert_values(100, 10);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_node_whose_handshake_holds_up_the_agreement_is_named() {
+    let cluster = Cluster::thirds(&able_to_drop_packets(), &[Role::ReplicaOf(0), Role::ReplicaOf(2)]);
+    cluster[4].run("debug drop-cluster-packet-filter 1");
+    cluster[4].run(&format!("cluster meet {}", cluster[1].address().replace(':', " ")));
+    failover(&cluster, "dddd --wait-timeout 5")
+        .fails(&format!("{} has a handshake unanswered", cluster[4].address()));
 }
 
 #[test]
