@@ -177,9 +177,8 @@ impl ClusterManager {
             lines.push(format!("    and {} more links", lags.len() - LINKS_NAMED));
         }
         if lags.is_empty() {
-            let greeters = snapshot.members.iter().filter(|member| member.view.handshakes().next().is_some());
             let describe = |member: &Member| format!("    {} has a handshake unanswered", member.address);
-            lines.extend(greeters.take(LINKS_NAMED).map(describe));
+            lines.extend(snapshot.members_in_handshake().take(LINKS_NAMED).map(describe));
         }
         Problem::new(
             lines.join("\n"),

@@ -50,16 +50,22 @@ impl Snapshot {
             .collect()
     }
 
-    /// Whether a MEET between members is still listed, which other tools would take for a node.
     pub fn has_handshakes(&self) -> bool {
+        self.members_in_handshake().next().is_some()
+    }
+
+    /// Those that still list a MEET between members, which other tools would take for a node.
+    pub fn members_in_handshake(&self) -> impl Iterator<Item = &Member> {
         let listed =
             self.members.iter().flat_map(|member| member.view.peers().filter(|peer| !peer.is_suspected()));
         let mut addresses: HashSet<_> = self.members.iter().map(|member| &member.address).collect();
-        let mut handshakes = self.members.iter().flat_map(|member| member.view.handshakes()).peekable();
-        if handshakes.peek().is_some() {
+        if self.members.iter().any(|member| member.view.handshakes().next().is_some()) {
             addresses.extend(listed.filter_map(|peer| peer.address.as_ref()));
         }
-        handshakes.any(|entry| entry.address.as_ref().is_some_and(|address| addresses.contains(address)))
+        self.members.iter().filter(move |member| {
+            let mut greeted = member.view.handshakes().filter_map(|entry| entry.address.as_ref());
+            greeted.any(|address| addresses.contains(address))
+        })
     }
 
     /// Members that know no other member, yet have peers or slots: they serve another cluster.

@@ -90,7 +90,7 @@ fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
 fn a_node_whose_handshake_holds_up_the_agreement_is_named() {
     let cluster = Cluster::thirds(&able_to_drop_packets(), &[Role::ReplicaOf(0), Role::ReplicaOf(2)]);
     cluster[4].run("debug drop-cluster-packet-filter 1");
-    cluster[4].run(&format!("cluster meet {}", cluster[1].address().replace(':', " ")));
+    cluster[4].run(&format!("cluster meet 127.0.0.1 {}", cluster[1].port.number));
     failover(&cluster, "dddd --wait-timeout 5")
         .fails(&format!("{} has a handshake unanswered", cluster[4].address()));
 }
