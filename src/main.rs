@@ -3,6 +3,7 @@
 mod cli;
 mod cluster;
 mod commands;
+mod guard;
 mod migrate;
 mod plan;
 mod problem;

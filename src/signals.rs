@@ -2,15 +2,22 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
+use signal_hook::low_level::emulate_default_handler;
+
+const WATCH: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub struct Signals {
     fatal: Arc<AtomicBool>,
-    received: Arc<AtomicBool>,
+    /// The number of the last signal, or 0.
+    received: Arc<AtomicUsize>,
 }
 
 impl Signals {
@@ -23,7 +30,7 @@ impl Signals {
             // Handlers run in this order, so a deferred signal makes the next one fatal.
             flag::register_conditional_default(signal, signals.fatal.clone())?;
             flag::register(signal, signals.fatal.clone())?;
-            flag::register(signal, signals.received.clone())?;
+            flag::register_usize(signal, signals.received.clone(), signal as usize)?;
         }
         Ok(signals)
     }
@@ -35,7 +42,24 @@ impl Signals {
     }
 
     pub fn received(&self) -> bool {
-        self.received.load(Ordering::SeqCst)
+        self.received.load(Ordering::SeqCst) != 0
+    }
+
+    /// Runs `work`. A signal meanwhile still ends the program, but only after `tidy`.
+    pub fn tidying<T>(&self, tidy: impl Fn() + Send, work: impl FnOnce() -> T) -> T {
+        let _deferral = self.defer();
+        let (working, ended) = mpsc::channel::<()>();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !self.received() {}
+                if self.received() {
+                    tidy();
+                    emulate_default_handler(self.received.load(Ordering::SeqCst) as i32).ok();
+                }
+            });
+            let _working = working;
+            work()
+        })
     }
 }
 

@@ -5,13 +5,16 @@ use std::num::{NonZeroU64, NonZeroUsize};
 
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::builder::PossibleValuesParser;
+use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use super::connection::ConnectionArgs;
 use super::data_args::{BackupArgs, ImportArgs, RestoreArgs, VerifyArgs};
 use super::values::{self, Weight};
 use crate::cluster::loads::Measure;
+use crate::guard::Guard;
 use crate::migrate::Engine;
+use crate::plan::diagnosis::KINDS;
 use crate::topology::{Address, NodeName, SlotSet, Zone};
 
 const AFTER_HELP: &str = "\
@@ -32,7 +35,7 @@ pub struct Cli {
     pub connection: ConnectionArgs,
 }
 
-#[derive(Args, Clone, Copy)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "General options")]
 pub struct GeneralArgs {
     /// Accept the plan without asking (for fix's coverage questions, see its --cover)
@@ -47,10 +50,20 @@ pub struct GeneralArgs {
     /// Print one JSON document and ask nothing (beside --cluster: --cluster-json)
     #[arg(long, global = true)]
     pub json: bool,
-    /// Go ahead despite a risk that the run has named, such as another run or too little memory
+    /// Go ahead despite these guards; each refusal names its own
+    #[arg(
+        long,
+        value_name = "GUARD,...",
+        value_enum,
+        value_delimiter = ',',
+        ignore_case = true,
+        global = true
+    )]
+    pub allow: Vec<Guard>,
+    /// Go ahead despite all guards. Nothing overrides evidence that a node is alive
     #[arg(long, global = true)]
     pub force: bool,
-    /// Say more
+    /// Print detail for each slot and node
     #[arg(long, global = true)]
     pub verbose: bool,
 }
@@ -75,10 +88,14 @@ pub enum Command {
     DelNode(DelNodeArgs),
     /// Promote a replica without losing a write
     Failover(FailoverArgs),
-    /// Even out the replicas, and part them from their masters' hosts and zones
+    /// Even out the replicas, and move them off their masters' hosts and zones
     SpreadReplicas(PlacedArgs),
     /// Find the risks that check does not look for, each with its remedy
-    Doctor(PlacedArgs),
+    Doctor(DoctorArgs),
+    /// Bring the nodes together again after their addresses have changed
+    Rejoin(RejoinArgs),
+    /// Copy ACL users or masterauth from one node to another, without showing them
+    CopyConfig(CopyConfigArgs),
     /// Set cluster-node-timeout on every node
     SetTimeout(SetTimeoutArgs),
     /// Run a command on every node
@@ -122,6 +139,46 @@ pub struct PlacedArgs {
 }
 
 #[derive(Args)]
+pub struct DoctorArgs {
+    #[command(flatten)]
+    pub placed: PlacedArgs,
+    /// Leave out findings of these kinds, such as no-persistence for a cache; may be repeated
+    #[arg(long, value_name = "KIND", value_delimiter = ',', hide_possible_values = true,
+          value_parser = PossibleValuesParser::new(KINDS))]
+    pub ignore: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct RejoinArgs {
+    /// Where the nodes are now. A DNS name stands for all of its addresses
+    #[arg(value_name = "ADDR", required = true)]
+    pub addresses: Vec<Address>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Copied {
+    /// Every ACL user of the source; the target keeps any others
+    Users,
+    /// masterauth and masteruser
+    Masterauth,
+}
+
+#[derive(Args)]
+pub struct CopyConfigArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// What to copy
+    #[arg(value_enum, required = true, ignore_case = true)]
+    pub what: Vec<Copied>,
+    /// The node that has it
+    #[arg(long, value_name = "NODE")]
+    pub from: NodeName,
+    /// The node that gets it
+    #[arg(long, value_name = "NODE")]
+    pub to: NodeName,
+}
+
+#[derive(Args)]
 pub struct CreateArgs {
     /// The nodes; masters are taken from each host in turn
     #[arg(value_name = "ADDR", required = true)]
@@ -146,7 +203,7 @@ pub struct CheckArgs {
 pub struct FixArgs {
     #[command(flatten)]
     pub check: CheckArgs,
-    /// Give away the slots of masters that are down, abandoning their keys
+    /// Give away the slots of masters that show no sign of life, abandoning their keys
     #[arg(long, alias = "fix-with-unreachable-primaries")]
     pub fix_with_unreachable_masters: bool,
     /// Answer yes to the questions about uncovered slots
@@ -277,7 +334,7 @@ pub struct FailoverArgs {
     #[command(flatten)]
     pub entry: Entry,
     /// A replica to promote, or a master to replace with its most current replica. If the master
-    /// is down, add --force, which loses the writes that had not reached the replica
+    /// is down, add --allow dead-master, which loses the writes that had not reached the replica
     #[arg(required_unless_present = "host")]
     pub node: Option<NodeName>,
     /// Replace every master on this host with a replica on another
@@ -310,6 +367,9 @@ pub struct CallArgs {
     /// Leave out the masters
     #[arg(long, alias = "only-slaves")]
     pub only_replicas: bool,
+    /// Call these nodes alone, separated by commas
+    #[arg(long, value_name = "NODES", value_delimiter = ',')]
+    pub only: Vec<NodeName>,
     /// Exit 1 if any node answers with an error or cannot be reached
     #[arg(long)]
     pub fail_on_error: bool,

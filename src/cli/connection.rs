@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::{Dialect, Usage, values};
 use crate::cluster::{Family, Secret, Timeouts, TlsOptions};
-use crate::topology::{Address, AddressError};
+use crate::topology::{Address, AddressError, AddressMap, Mapping};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -49,6 +49,9 @@ pub struct ConnectionArgs {
     /// Time for the nodes to agree, and for retries [default: 90; 3600 for a save or an atomic job]
     #[arg(long, value_name = "SECONDS", value_parser = values::seconds, global = true)]
     wait_timeout: Option<Duration>,
+    /// Dial DIALLED wherever the nodes say ANNOUNCED; each is a host or a host:port. May be repeated
+    #[arg(long, value_name = "ANNOUNCED=DIALLED", value_delimiter = ',', global = true)]
+    map: Vec<Mapping>,
     /// Prefer a host name's IPv4 address (the default)
     #[arg(short = '4', global = true, conflicts_with = "ipv6")]
     ipv4: bool,
@@ -109,6 +112,7 @@ pub struct Access {
     /// Also for an import's source, which has its own say on whether to use TLS.
     pub tls: TlsOptions,
     pub family: Option<Family>,
+    pub map: AddressMap,
     pub timeouts: Timeouts,
     pub migrate_timeout: Option<Duration>,
     /// The options to repeat in a command that we suggest. Never a password.
@@ -152,6 +156,7 @@ impl ConnectionArgs {
 
         let mut repeated = if uses_tls { self.tls.repeated() } else { Vec::new() };
         repeated.extend(user.iter().flat_map(|user| ["--user".to_owned(), user.clone()]));
+        repeated.extend(self.map.iter().flat_map(|rule| ["--map".to_owned(), rule.to_string()]));
         repeated.extend((self.askpass || typed.is_some()).then(|| "--askpass".to_owned()));
         Ok(Access {
             warns_of_password: typed.is_some() && !self.no_auth_warning && dialect != Dialect::Trib,
@@ -160,6 +165,7 @@ impl ConnectionArgs {
             uses_tls,
             tls: self.tls.lower()?,
             family: if self.ipv6 { Some(Family::V6) } else { self.ipv4.then_some(Family::V4) },
+            map: AddressMap(self.map),
             timeouts: Timeouts {
                 connect,
                 reply: timeout.unwrap_or(REPLY_TIMEOUT).max(connect),

@@ -11,7 +11,7 @@ pub struct Operands {
 }
 
 pub fn tidy(command: &str, mut words: Vec<OsString>) -> Operands {
-    if command == "create" {
+    if ["create", "rejoin"].contains(&command) {
         words = words.iter().flat_map(|word| split_list(&word.to_string_lossy())).collect();
     } else if let [host, port, ..] = &words[..]
         && let (Some(host), Some(port)) = (host.to_str(), port.to_str())
@@ -21,7 +21,7 @@ pub fn tidy(command: &str, mut words: Vec<OsString>) -> Operands {
     }
 
     let addresses = match command {
-        "create" => words.len(),
+        "create" | "rejoin" => words.len(),
         "add-node" => 2,
         _ => 1,
     };

@@ -31,6 +31,21 @@ const IGNORED_BESIDE_CLUSTER: &[(&str, bool)] = &[
     ("--quoted-json", false),
     ("--quoted-input", false),
 ];
+/// Options of redis-cli's other modes. Among the words of our own `call`, they are words.
+const OF_OTHER_MODES: &[(&str, bool)] = &[
+    ("--count", true),
+    ("--cursor", true),
+    ("--top", true),
+    ("--pattern", true),
+    ("--quoted-pattern", true),
+    ("--pipe-timeout", true),
+    ("--memkeys-samples", true),
+    ("--keystats-samples", true),
+    ("--hotkeys-count", true),
+    ("--latency-percentiles", true),
+    ("--mono", false),
+    ("--mptcp", false),
+];
 
 struct Typed {
     /// As written, without a value.
@@ -117,7 +132,13 @@ impl Line {
                 .filter(|_| self.has_cluster_flag || self.command_name() != "call");
             own.chain([&self.definition]).chain(others).find_map(|command| find(command, flag))
         };
-        let ignored = IGNORED.iter().chain(IGNORED_BESIDE_CLUSTER).find(|(ignored, _)| *ignored == text);
+        let of_other_modes =
+            OF_OTHER_MODES.iter().filter(|_| self.has_cluster_flag || self.operands.is_empty());
+        let ignored = IGNORED
+            .iter()
+            .chain(IGNORED_BESIDE_CLUSTER)
+            .chain(of_other_modes)
+            .find(|(ignored, _)| *ignored == text);
         is_ours().map(|arg| arg.get_action().takes_values()).or(ignored.map(|&(_, takes_value)| takes_value))
     }
 
@@ -203,7 +224,9 @@ impl Line {
     /// False for an option that is accepted and has no effect.
     fn is_kept(&self, command: Option<&Command>, option: &Typed) -> Result<bool, String> {
         let is_among = |ignored: &[(&str, bool)]| ignored.iter().any(|(text, _)| *text == option.text);
-        if is_among(IGNORED) || (self.has_cluster_flag && is_among(IGNORED_BESIDE_CLUSTER)) {
+        if is_among(IGNORED)
+            || (self.has_cluster_flag && (is_among(IGNORED_BESIDE_CLUSTER) || is_among(OF_OTHER_MODES)))
+        {
             return Ok(false);
         }
         if command.into_iter().chain([&self.definition]).any(|command| find(command, &option.flag).is_some())
@@ -219,7 +242,10 @@ impl Line {
             None if !option.text.starts_with('-') => {
                 Err("It starts with a typographic dash; retype it with plain hyphens.".to_owned())
             }
-            None => Err(format!("See 'redis-trib help {}'.", command.map_or("", Command::get_name))),
+            None => Err(match command {
+                Some(command) => format!("See 'redis-trib help {}'.", command.get_name()),
+                None => "See 'redis-trib help'.".to_owned(),
+            }),
         }
     }
 }
@@ -287,6 +313,7 @@ mod tests {
             ("create 'h:1 h:2,h:3' h:4@5,name", "create -- h:1 h:2 h:3 h:4@5"),
             ("check rediss://:pw@h:1/0", "check --uri=rediss://:pw@h:1/0 -- h:1"),
             ("--cluster info ::1 7000", "info -- ::1:7000"),
+            ("--count 10 --mono --cluster info h:1", "info -- h:1"),
             ("check -h", "check --help"),
         ] {
             assert_eq!(canonical(line), words);

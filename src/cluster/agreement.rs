@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
 
-use super::{ClusterManager, Info, NodeError, Wait, command, in_parallel};
+use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command, in_parallel};
 use crate::problem::Problem;
-use crate::topology::{Address, Lag, LagKind, Member, NodeId, Snapshot};
+use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
 
 /// A broadcast needs no help, and arrives well within this.
 const GRACE: Duration = Duration::from_millis(30);
@@ -15,7 +15,6 @@ const NUDGE_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// Each MEET opens a connection; in a large cluster, gossip does the rest meanwhile.
 const NUDGES_PER_NODE: usize = 48;
 const LINKS_NAMED: usize = 8;
-const DEFAULT_BUS_OFFSET: u16 = 10000;
 
 /// What to wait for, beyond every node knowing each other's role and slots.
 #[derive(Default)]
@@ -75,11 +74,9 @@ impl ClusterManager {
         }
     }
 
-    fn not_serving(&mut self) -> Result<Vec<NodeId>, NodeError> {
-        let states = self.try_on(|_| true, |node, _| node.optional::<Info>(command!("CLUSTER", "INFO")))?;
-        let is_ok =
-            |info: &Option<Info>| info.as_ref().is_some_and(|info| info.text("cluster_state") == Some("ok"));
-        Ok(states.into_iter().filter(|(_, info)| !is_ok(info)).map(|(id, _)| id).collect())
+    pub fn not_serving(&mut self) -> Result<Vec<NodeId>, NodeError> {
+        let states = self.try_on(|_| true, is_serving)?;
+        Ok(states.into_iter().filter(|&(_, is_serving)| !is_serving).map(|(id, _)| id).collect())
     }
 
     /// A MEET carries its sender's role and slots, also to a node that already knows it.
@@ -89,6 +86,10 @@ impl ClusterManager {
         goal: &Agreement,
         nudged: &mut HashMap<Lag, Instant>,
     ) -> anyhow::Result<()> {
+        if lags.is_empty() {
+            return Ok(());
+        }
+        self.learn_bus_hosts();
         let defectors: Vec<NodeId> =
             self.snapshot().defectors().map(Member::id).filter(|id| !goal.joining.contains(id)).collect();
         let is_urgent = |lag: &&Lag| goal.only_until_known.contains(&(lag.viewer, lag.subject));
@@ -123,38 +124,6 @@ impl ClusterManager {
         }
     }
 
-    /// The client address by which other nodes reach `id`, and its bus port if not the default.
-    fn endpoint(&self, id: NodeId) -> anyhow::Result<(Address, Option<u16>)> {
-        let member = self.member(id)?;
-        let peers = self.snapshot().members.iter().filter(|peer| peer.id() != id);
-        let listed = peers.filter_map(|peer| peer.view.get(id)).find_map(|entry| entry.address.clone());
-        let address = listed.unwrap_or_else(|| member.address.clone());
-        let bus_port =
-            member.own().bus_port.filter(|&bus| address.port.checked_add(DEFAULT_BUS_OFFSET) != Some(bus));
-        Ok((address, bus_port))
-    }
-
-    fn meet_command(&self, id: NodeId) -> anyhow::Result<Cmd> {
-        let (address, bus_port) = self.endpoint(id)?;
-        // MEET takes no host names. Of a name's addresses, it must be one that the node listens on.
-        let ips: Vec<String> = self
-            .connector()
-            .resolve(&address)?
-            .iter()
-            .map(|found| found.ip().to_canonical().to_string())
-            .collect();
-        let is_open = |ip: &&String| {
-            ips.len() == 1 || self.connector().port_is_open(&Address { host: (*ip).clone(), ..address })
-        };
-        let ip = ips.iter().find(is_open).or(ips.first());
-        Ok(command!("CLUSTER", "MEET", ip, address.port, bus_port))
-    }
-
-    fn bus_address(&self, id: NodeId) -> Option<Address> {
-        let (address, bus_port) = self.endpoint(id).ok()?;
-        Some(Address { port: bus_port.or(address.port.checked_add(DEFAULT_BUS_OFFSET))?, ..address })
-    }
-
     fn explain_timeout(&self, lags: &[Lag], down: &[NodeId]) -> Problem {
         let snapshot = self.snapshot();
         let waited = self.connector().settings().timeouts.wait;
@@ -184,8 +153,20 @@ impl ClusterManager {
             lines.join("\n"),
             "Likely causes: a firewall on the bus ports; NAT or containers without cluster-announce-ip and \
              cluster-announce-bus-port; tls-cluster set on some nodes only; a node forgotten under 60 s ago. \
-             Mend that and run the command again, or allow more time with --wait-timeout.",
+             Fix that and run the command again, or allow more time with --wait-timeout.",
         )
+    }
+}
+
+/// Where CLUSTER INFO is denied, the node's view shows what it would have answered.
+fn is_serving(node: &mut ClusterNode, member: &Member) -> Result<bool, NodeError> {
+    match node.query::<Info>(command!("CLUSTER", "INFO")) {
+        Err(error) if error.is_denied() => {
+            let owners = member.view.nodes().filter(|entry| !entry.is_suspected());
+            Ok(owners.map(|entry| entry.slots.len()).sum::<usize>() == SLOT_COUNT)
+        }
+        Err(error) if error.refusal().is_some() => Ok(false),
+        state => Ok(state?.text("cluster_state") == Some("ok")),
     }
 }
 

@@ -7,7 +7,7 @@ use redis::{Cmd, Value};
 
 use super::tls::{self, Tls};
 use super::transport::{self, Socket, Transport};
-use super::{Cause, Settings, resp};
+use super::{Cause, Settings, command, resp};
 use crate::topology::Address;
 
 /// The shortest idle time after which a server's `timeout` setting can close a connection.
@@ -19,15 +19,25 @@ pub struct Connection {
     has_answered: bool,
     replies_due: usize,
     last_reply: Instant,
+    naming: Naming,
+}
+
+/// CLIENT SETNAME travels with the next command, so it costs no round trip.
+enum Naming {
+    Unnamed,
+    ToSend(Cmd),
+    ReplyDue,
+    Named,
 }
 
 impl Connection {
-    pub fn open(address: &Address, settings: &Settings, tls: Option<&Tls>) -> Result<Self, Cause> {
+    /// TLS comes with the name that the certificate must have.
+    pub fn open(address: &Address, settings: &Settings, tls: Option<(&Tls, &str)>) -> Result<Self, Cause> {
         let deadline = Instant::now() + settings.timeouts.connect;
         let socket = Socket::connect(address, settings.family, deadline)
             .map_err(|error| Cause::Unreachable(transport::describe(&error)))?;
         let transport = match tls {
-            Some(tls) => Transport::Tls(tls.start(socket, &address.host)?),
+            Some((tls, name)) => Transport::Tls(tls.start(socket, name)?),
             None => Transport::Plain(socket),
         };
         Ok(Self {
@@ -36,7 +46,14 @@ impl Connection {
             has_answered: false,
             replies_due: 0,
             last_reply: Instant::now(),
+            naming: Naming::Unnamed,
         })
+    }
+
+    pub fn take_name(&mut self, name: &str) {
+        if matches!(self.naming, Naming::Unnamed) && self.replies_due == 0 {
+            self.naming = Naming::ToSend(command!("CLIENT", "SETNAME", name));
+        }
     }
 
     pub fn was_closed_while_idle(&mut self) -> bool {
@@ -61,11 +78,27 @@ impl Connection {
     pub fn send_packed(&mut self, bytes: &[u8], count: usize, time: Duration) -> Result<(), Cause> {
         self.replies_due += count;
         self.stream.get_mut().allow(time);
-        let sent = self.stream.get_mut().write_all(bytes);
+        let sent = match &self.naming {
+            Naming::ToSend(naming) => {
+                let bytes = [&naming.get_packed_command(), bytes].concat();
+                self.naming = Naming::ReplyDue;
+                self.stream.get_mut().write_all(&bytes)
+            }
+            _ => self.stream.get_mut().write_all(bytes),
+        };
         sent.map_err(|error| self.explain(&error, time))
     }
 
+    fn skip_naming_reply(&mut self, time: Duration) -> Result<(), Cause> {
+        if matches!(self.naming, Naming::ReplyDue) {
+            self.naming = Naming::Named;
+            self.read_with(time, resp::read_value)?;
+        }
+        Ok(())
+    }
+
     pub fn receive(&mut self, time: Duration) -> Result<Value, Cause> {
+        self.skip_naming_reply(time)?;
         let value = if resp::take_buffered_okay(&mut self.stream) {
             Value::Okay
         } else {
@@ -81,6 +114,7 @@ impl Connection {
 
     /// Some bytes as they come, for the replies that are not RESP. Never empty.
     pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, Cause> {
+        self.skip_naming_reply(time)?;
         self.read_with(time, |stream| {
             let mut bytes = vec![0; stream.fill_buf()?.len().clamp(1, most.max(1))];
             stream.read_exact(&mut bytes).map(|()| bytes)

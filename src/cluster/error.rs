@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::topology::{Address, NodeId, Slot};
+use crate::topology::{Address, Contact, NodeId, Slot, Writes};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub struct NodeError {
@@ -25,9 +25,14 @@ pub enum Cause {
     NotCluster,
     /// An error reply, in the server's words.
     Refused(String),
+    RefusesWrites(Writes),
     Malformed(String),
     /// Another node now answers at the address.
     Replaced(NodeId),
+    /// We held a command back, since no node has confirmed this run's lease lately.
+    LeaseInDoubt,
+    /// We held a command back, since this run's lease has lapsed.
+    LeaseLost,
 }
 
 const PASSING_ERRORS: [&str; 8] =
@@ -44,7 +49,11 @@ impl NodeError {
 
     /// The first word of an error reply. For MIGRATE it is that of the target's reply inside it.
     pub fn code(&self) -> Option<&str> {
-        let text = self.refusal()?;
+        let text = match self.cause {
+            Cause::RefusesWrites(Writes::TooFewReplicas) => "NOREPLICAS",
+            Cause::RefusesWrites(_) => "MISCONF",
+            _ => self.refusal()?,
+        };
         text.split_once("replied with error: ").map_or(text, |(_, inner)| inner).split(' ').next()
     }
 
@@ -61,7 +70,11 @@ impl NodeError {
     pub fn is_passing(&self) -> bool {
         matches!(
             self.cause,
-            Cause::Unreachable(_) | Cause::Silent(_) | Cause::Dropped(_) | Cause::MayExpectTls
+            Cause::Unreachable(_)
+                | Cause::Silent(_)
+                | Cause::Dropped(_)
+                | Cause::MayExpectTls
+                | Cause::LeaseInDoubt
         ) || self.code().is_some_and(|code| PASSING_ERRORS.contains(&code))
             || self.is_held_by_job()
     }
@@ -75,6 +88,28 @@ impl NodeError {
 
     pub fn is_unknown_command(&self) -> bool {
         self.refusal().is_some_and(|text| text.to_ascii_lowercase().starts_with("err unknown"))
+    }
+
+    /// Whether the command never ran: our user lacks the right, or the server lacks the command.
+    pub fn is_denied(&self) -> bool {
+        self.code() == Some("NOPERM") || self.is_unknown_command()
+    }
+
+    /// What this failure to read a node says about it.
+    pub fn contact(&self) -> Contact {
+        match (&self.cause, self.code()) {
+            (_, Some("LOADING")) => Contact::Loading { percent: None },
+            (_, Some("BUSY")) => Contact::Busy,
+            (Cause::Login(text), _) if text.contains("max number of clients") => Contact::Refuses,
+            (Cause::Login(_), _) | (_, Some("NOAUTH" | "NOPERM")) => Contact::RefusesLogin,
+            (Cause::Tls(_), _) => Contact::RefusesTls,
+            (Cause::Refused(_) | Cause::Malformed(_), _) => Contact::Refuses,
+            (Cause::Replaced(_) | Cause::NotCluster | Cause::NotRedis, _) => Contact::Replaced,
+            (Cause::Unreachable(why), _) if why == "Connection refused" => Contact::Closed,
+            (Cause::Silent(_) | Cause::LacksTls, _) => Contact::Silent,
+            // Also a hang-up: a tunnel does that whenever its far end fails, for any reason.
+            _ => Contact::NoRoute,
+        }
     }
 
     pub fn next_step(&self) -> &'static str {
@@ -100,7 +135,14 @@ impl NodeError {
                 "Check the password and --user; give none to a node that has no password."
             }
             (Cause::NotCluster, _) => "Set 'cluster-enabled yes' in its configuration and restart it.",
-            (Cause::Replaced(_), _) => "Remove the old node's ID with del-node.",
+            (Cause::Replaced(_), _) => {
+                "If nodes have changed addresses, run rejoin. If the old one is gone, run del-node."
+            }
+            (Cause::LeaseInDoubt | Cause::LeaseLost, _) => {
+                "This machine was cut off or suspended, and another run may have changed the cluster. Run check."
+            }
+            (_, Some("LOADING")) => "Wait until it has loaded its data, or give another node's address.",
+            (_, Some("BUSY")) => "Wait for its script, or end it with SCRIPT KILL.",
             (_, Some("NOAUTH")) => "Give the password with -a, --askpass or REDISCLI_AUTH.",
             (_, Some("NOPERM")) => {
                 "Grant that right with ACL SETUSER on every node, or log in as another user."
@@ -108,12 +150,17 @@ impl NodeError {
             (_, Some("OOM")) => "Free memory or raise maxmemory, then run the command again.",
             (_, Some("MISCONF")) => "It cannot save to its disk: see its log. Then run the command again.",
             (_, Some("NOREPLICAS")) => {
-                "It needs its replicas online: see them, and its min-replicas-to-write. Then run the command again."
+                "It has fewer replicas online than min-replicas-to-write. Start them, then run the command again."
             }
             (Cause::Refused(text), _) if text.contains("invalid bulk length") => {
                 "A value is larger than the receiving node's proto-max-bulk-len. Raise that."
             }
-            (Cause::Refused(_), _) => "See the node's log, run check, then run the command again.",
+            _ if self.is_unknown_command() => {
+                "That command is disabled with rename-command, or the server is too old for it. Enable it and restart the node."
+            }
+            (Cause::Refused(_) | Cause::RefusesWrites(_), _) => {
+                "See the node's log, run check, then run the command again."
+            }
         }
     }
 }
@@ -131,7 +178,13 @@ impl fmt::Display for Cause {
             Self::Login(text) => write!(f, "refused the login: {text}"),
             Self::NotCluster => f.write_str("is not configured as a cluster node"),
             Self::Refused(text) => write!(f, "replied with error: {text}"),
+            Self::RefusesWrites(Writes::TooFewReplicas) => f.write_str("refuses writes with NOREPLICAS"),
+            Self::RefusesWrites(_) => f.write_str("refuses writes with MISCONF"),
             Self::Malformed(why) => write!(f, "sent a reply that cannot be used: {why}"),
+            Self::LeaseInDoubt => {
+                f.write_str("was sent nothing more, since no node confirms this run's lease")
+            }
+            Self::LeaseLost => f.write_str("was sent nothing more, since this run's lease has lapsed"),
             Self::Replaced(id) => write!(f, "now answers as another node, {id}"),
         }
     }

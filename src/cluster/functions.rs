@@ -23,11 +23,15 @@ impl ClusterNode {
         Ok(Some(listed.into_iter().filter_map(library).collect()))
     }
 
-    /// `None` also where our user may not list them.
+    /// Empty on a server without functions. `None` if it has some that we may not list.
     pub fn readable_libraries(&mut self) -> Result<Option<Libraries>, NodeError> {
         match self.libraries() {
-            Err(error) if error.refusal().is_some() => Ok(None),
-            libraries => libraries,
+            Ok(Some(libraries)) => Ok(Some(libraries)),
+            Err(error) if error.refusal().is_none() => Err(error),
+            _ => {
+                Ok((self.info("memory")?.get("number_of_libraries").unwrap_or(0) == 0u64)
+                    .then(Libraries::new))
+            }
         }
     }
 

@@ -9,6 +9,8 @@ use crate::topology::Address;
 pub const LEAST_MARGIN: u64 = 1 << 20;
 /// No node fills faster, so one with much room is seldom read.
 const MOST_BYTES_PER_MICROSECOND: u64 = 8 << 10;
+/// A cache that has evicted before, and has less than this part of its limit free, is full.
+const FULL_CACHE_ROOM: u64 = 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Pressure {
@@ -18,6 +20,8 @@ pub enum Pressure {
 
 pub struct Gauge {
     node: ClusterNode,
+    /// Evictions are accepted, and only counted.
+    is_lenient: bool,
     evicted_before: u64,
     last: Reading,
     /// Since the last reading.
@@ -50,14 +54,26 @@ impl Reading {
     fn room(&self) -> u64 {
         self.limit.map_or(u64::MAX, |limit| limit.saturating_sub(self.used))
     }
+
+    fn is_full_cache(&self) -> bool {
+        self.evicted > 0 && self.limit.is_some_and(|limit| self.room() < limit / FULL_CACHE_ROOM)
+    }
+}
+
+impl ClusterNode {
+    /// Whether evicting keys is what this node does all day.
+    pub fn is_full_cache(&mut self) -> Result<bool, NodeError> {
+        Reading::take(self).map(|reading| reading.is_full_cache())
+    }
 }
 
 impl Gauge {
     /// `None` if the node has no limit.
-    pub fn of(node: &mut ClusterNode) -> Result<Option<Self>, NodeError> {
+    pub fn of(node: &mut ClusterNode, may_evict: bool) -> Result<Option<Self>, NodeError> {
         let last = Reading::take(node)?;
         Ok(last.limit.map(|_| Self {
             node: node.twin(),
+            is_lenient: may_evict || last.is_full_cache(),
             evicted_before: last.evicted,
             last,
             steps: 0,
@@ -70,7 +86,11 @@ impl Gauge {
         self.node.address()
     }
 
-    /// Otherwise it refuses what does not fit.
+    pub fn is_lenient(&self) -> bool {
+        self.is_lenient
+    }
+
+    /// Whether the node evicts at maxmemory, rather than refusing writes.
     pub fn evicts(&self) -> bool {
         self.last.evicts
     }
@@ -88,6 +108,9 @@ impl Gauge {
 
     /// To be called before each step, with the bytes that are known to be on their way.
     pub fn pressure(&mut self, coming: u64) -> Option<Pressure> {
+        if self.is_lenient {
+            return None;
+        }
         // A value is held twice for a while: as a key, and in the buffer that it arrived in.
         let coming = coming.saturating_mul(2);
         let unseen = (self.last.at.elapsed().as_micros() as u64).saturating_mul(MOST_BYTES_PER_MICROSECOND);
@@ -95,19 +118,19 @@ impl Gauge {
             self.read();
         }
         (self.steps, self.announced) = (self.steps + 1, self.announced.saturating_add(coming));
-        self.evictions().or((self.need(coming) > self.last.room()).then_some(Pressure::NearLimit))
+        self.evictions()
+            .map(Pressure::HasEvicted)
+            .or((self.need(coming) > self.last.room()).then_some(Pressure::NearLimit))
     }
 
-    /// Whether it has evicted keys since the watch began, by a fresh reading.
-    pub fn verdict(&mut self) -> Option<Pressure> {
+    /// How many keys it has evicted since the watch began, if any, by a fresh reading.
+    pub fn verdict(&mut self) -> Option<u64> {
         self.read();
         self.evictions()
     }
 
-    fn evictions(&self) -> Option<Pressure> {
-        Some(self.last.evicted.saturating_sub(self.evicted_before))
-            .filter(|&keys| keys > 0)
-            .map(Pressure::HasEvicted)
+    fn evictions(&self) -> Option<u64> {
+        Some(self.last.evicted.saturating_sub(self.evicted_before)).filter(|&keys| keys > 0)
     }
 
     fn need(&self, coming: u64) -> u64 {

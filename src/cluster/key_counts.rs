@@ -51,7 +51,7 @@ impl ClusterNode {
     /// From 8.4, Redis counts no keys in a slot that it neither owns nor imports. Such slots are
     /// marked as importing for the length of a transaction, so only the lease's holder may call this.
     pub fn count_hidden_keys(&mut self, own: &NodeEntry, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
-        if self.job_api()? != Some(super::JobApi::Redis) || self.info("keyspace")?.key_count() == 0 {
+        if !self.hides_stray_keys()? || self.info("keyspace")?.key_count() == 0 {
             return self.count_keys(slots);
         }
         let mut hidden = &(slots - &own.slots) - &own.importing.keys().copied().collect();
@@ -61,7 +61,12 @@ impl ClusterNode {
             let mut commands = SlotState::Importing(own.id).commands(&turn);
             commands.extend(turn.iter().map(count_command));
             commands.extend(SlotState::Stable.commands(&turn));
-            let results = self.slot_transaction(commands)?.unwrap_or_default();
+            let results = match self.slot_transaction(commands.clone())? {
+                Some(results) => results,
+                None if self.keys_beyond_own_slots()? == Some(0) => break,
+                // Without MULTI, the marks are there for as long as the server takes over one pipeline.
+                None => self.query_all(&commands)?,
+            };
             for (slot, result) in turn.iter().zip(results.into_iter().skip(turn.len())) {
                 if let Value::Int(keys @ 1..) = result {
                     counts.insert(slot, keys.unsigned_abs());

@@ -1,14 +1,18 @@
 //! Keeps two runs from changing one cluster at once.
 //!
-//! The lease is a named client connection, so it ends with its process and stores nothing.
+//! The lease is a named client connection, so it ends with its process and stores nothing. If its
+//! machine is cut off, the connection lingers and goes idle, and the lease lapses.
 
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use redis::Value;
 
+use super::tenure::{self, Tenure};
 use super::{ClusterManager, ClusterNode, NodeError, Wait, command, in_parallel};
+use crate::guard::Guard;
 use crate::problem::Problem;
 use crate::topology::Member;
 
@@ -22,14 +26,28 @@ const WATCH: Duration = Duration::from_millis(2);
 /// Time for a server to notice that a killed run's connection has closed.
 const PATIENCE: Duration = Duration::from_millis(500);
 
+/// For a holder's other connections.
+const RUN_PREFIX: &str = "redis-trib:run:";
+/// A lease that has been idle for more whole seconds than this has lapsed.
+const LAPSE_SECONDS: u64 = 5;
+
 pub struct Lease {
     /// Dropping it ends the threads that hold the connections.
-    _holders: Vec<Sender<()>>,
+    holders: Vec<Sender<()>>,
+    /// False where CLIENT LIST is denied, so that another run could not be seen.
+    has_looked: bool,
+}
+
+/// A line of CLIENT LIST that has one of our names.
+struct Client {
+    id: String,
+    name: String,
+    idle_seconds: u64,
 }
 
 impl Lease {
-    /// With `force`, the lease is announced to later runs but earlier ones are ignored.
-    pub fn take(cluster: &ClusterManager, action: &str, force: bool) -> anyhow::Result<Self> {
+    /// With `ignores_others`, the lease is announced to later runs but earlier ones are ignored.
+    pub fn take(cluster: &mut ClusterManager, action: &str, ignores_others: bool) -> anyhow::Result<Self> {
         let mut ids: Vec<_> = cluster.snapshot().members.iter().map(Member::id).collect();
         ids.sort_unstable();
         let mut nodes: Vec<ClusterNode> =
@@ -43,18 +61,59 @@ impl Lease {
             .zip(named)
             .filter_map(|(node, named)| matches!(named, Ok(true)).then_some(node))
             .collect();
-        let started = Instant::now();
-        let mut wait = Wait::up_to(PATIENCE * 2);
-        while let Some(rival) =
-            nodes.iter_mut().filter(|_| !force).filter_map(|node| rival_on(node, &name)).min()
-        {
-            // Of two runs that start together, the younger gives up first and the older goes on.
-            if (rival < name && started.elapsed() > PATIENCE) || !wait.again() {
-                return Err(refusal(&rival).into());
-            }
+        let lapsed = if ignores_others { Some(Vec::new()) } else { await_rivals(&mut nodes, &name)? };
+        for rival in lapsed.iter().flatten() {
+            cluster.on_each(|node, _| close_connections_of(node, rival));
         }
-        let holders = nodes.into_iter().map(|node| hold(node, name.clone()));
-        Ok(Self { _holders: holders.collect::<Result<_, _>>()? })
+
+        let tenure = Arc::new(Tenure::new(name.replacen(PREFIX, RUN_PREFIX, 1)));
+        if !nodes.is_empty() {
+            cluster.connector().tenure().get_or_init(|| tenure.clone());
+        }
+        let holders = nodes.into_iter().map(|node| hold(node, name.clone(), tenure.clone()));
+        Ok(Self { holders: holders.collect::<Result<_, _>>()?, has_looked: lapsed.is_some() })
+    }
+
+    /// False where our user may not name or list clients.
+    pub fn excludes_others(&self) -> bool {
+        self.has_looked && !self.holders.is_empty()
+    }
+}
+
+/// Refuses if another run holds the lease. Gives the leases that have lapsed, or `None` if no node tells.
+fn await_rivals(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<String>>, Problem> {
+    let mut wait = Wait::up_to(PATIENCE * 2);
+    loop {
+        let lists: Vec<Vec<Client>> = nodes.iter_mut().filter_map(our_clients).collect();
+        let rivals = || lists.iter().flatten().filter(|client| client.is_rival_of(own));
+        let live =
+            rivals().filter(|rival| rival.idle_seconds <= LAPSE_SECONDS).map(|rival| &rival.name).min();
+        // A server that was blocked shows a live holder as idle, until it gets to its renewal.
+        if live.is_none() && (rivals().next().is_none() || !wait.again()) {
+            let mut lapsed: Vec<String> = rivals().map(|rival| rival.name.clone()).collect();
+            lapsed.dedup();
+            return Ok((!lists.is_empty()).then_some(lapsed));
+        }
+        // Of two runs that start together, the younger gives up first and the older goes on.
+        if let Some(rival) = live
+            && ((rival.as_str() < own && wait.elapsed() > PATIENCE) || !wait.again())
+        {
+            return Err(refusal(rival));
+        }
+    }
+}
+
+/// Commands that a run sent before it was cut off must not arrive once the network heals.
+fn close_connections_of(node: &mut ClusterNode, lease: &str) {
+    let names = [lease.to_owned(), lease.replacen(PREFIX, RUN_PREFIX, 1)];
+    for client in our_clients(node).into_iter().flatten().filter(|client| names.contains(&client.name)) {
+        node.run(command!("CLIENT", "KILL", "ID", client.id)).ok();
+    }
+}
+
+impl Client {
+    fn is_rival_of(&self, own: &str) -> bool {
+        self.name.starts_with(PREFIX) && self.name != own
     }
 }
 
@@ -73,21 +132,27 @@ fn claim(node: &mut ClusterNode, name: &str) -> Result<bool, NodeError> {
     node.optional::<Value>(command!("CLIENT", "SETNAME", name)).map(|reply| reply.is_some())
 }
 
-fn rival_on(node: &mut ClusterNode, own: &str) -> Option<String> {
-    let clients: Vec<u8> = node.optional(command!("CLIENT", "LIST")).ok()??;
-    let clients = String::from_utf8_lossy(&clients);
-    let names = clients.split_ascii_whitespace().filter_map(|field| field.strip_prefix("name="));
-    names.filter(|name| name.starts_with(PREFIX) && *name != own).min().map(str::to_owned)
+/// `None` if the node does not tell.
+fn our_clients(node: &mut ClusterNode) -> Option<Vec<Client>> {
+    let list: Vec<u8> = node.optional(command!("CLIENT", "LIST")).ok()??;
+    let client = |line: &str| {
+        let field = |name| line.split(' ').find_map(|field| field.strip_prefix(name));
+        Some(Client {
+            name: field("name=").filter(|name| name.starts_with("redis-trib:"))?.to_owned(),
+            id: field("id=")?.to_owned(),
+            idle_seconds: field("idle=")?.parse().ok()?,
+        })
+    };
+    Some(String::from_utf8_lossy(&list).lines().filter_map(client).collect())
 }
 
-fn hold(mut node: ClusterNode, name: String) -> std::io::Result<Sender<()>> {
+fn hold(mut node: ClusterNode, name: String, tenure: Arc<Tenure>) -> std::io::Result<Sender<()>> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || {
-        let mut renewed = Instant::now();
-        while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) {
+        let (mut renewed, mut session) = (Instant::now(), node.interruptions());
+        while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !tenure.is_lost() {
             if node.notice_hang_up() || renewed.elapsed() > RENEWAL {
-                // A failure drops the connection, and the next renewal opens another.
-                claim(&mut node, &name).ok();
+                renew(&mut node, &name, &tenure, &mut session);
                 renewed = Instant::now();
             }
         }
@@ -95,13 +160,30 @@ fn hold(mut node: ClusterNode, name: String) -> std::io::Result<Sender<()>> {
     Ok(sender)
 }
 
+/// After a gap, the lease is still ours only on a connection that no successor has closed.
+fn renew(node: &mut ClusterNode, name: &str, tenure: &Tenure, last_session: &mut u64) {
+    let sent = tenure::now();
+    // A failure drops the connection, and the next renewal opens another.
+    if !claim(node, name).is_ok_and(|is_named| is_named) {
+        return;
+    }
+    let is_same_session = std::mem::replace(last_session, node.interruptions()) == node.interruptions();
+    let has_rival = |node| our_clients(node).into_iter().flatten().any(|client| client.is_rival_of(name));
+    if tenure.is_in_doubt() && (!is_same_session || has_rival(node)) {
+        tenure.lose();
+    } else {
+        tenure.confirm(sent);
+    }
+}
+
 fn refusal(rival: &str) -> Problem {
     let who = match rival.split(':').collect::<Vec<_>>()[..] {
         [_, _, _, action, host, process] => format!("'{action}', process {process} on {host}"),
         _ => rival.to_owned(),
     };
-    Problem::new(
+    Problem::guarded(
+        Guard::OtherRun,
         format!("Another redis-trib run is changing this cluster: {who}."),
-        "Wait for it to end, or stop it. --force goes ahead regardless.",
+        "Wait for it to end, or stop it. The lease of a run that is cut off lapses within seconds.",
     )
 }

@@ -1,24 +1,21 @@
 //! All nodes of one cluster, and the latest snapshot of them.
 
-use super::{Cause, ClusterNode, Connector, NodeError, Wait, command, in_parallel};
-use crate::problem::Problem;
-use crate::topology::{Address, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
+use std::collections::HashMap;
 
-/// Why a listed node is not among the members.
-#[derive(Debug, Clone)]
-pub struct Absence {
-    pub id: NodeId,
-    pub is_flagged_failed: bool,
-    /// `None` if it has no address, or answers although the cluster holds it to have failed.
-    pub error: Option<NodeError>,
-}
+use super::reading::read_member;
+use super::{ClusterNode, Connector, NodeError, command, in_parallel};
+use crate::problem::Problem;
+use crate::topology::{Absent, Address, Contact, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
 
 pub struct ClusterManager {
     connector: Connector,
     /// In the order of the snapshot's members.
     nodes: Vec<ClusterNode>,
     snapshot: Snapshot,
-    absences: Vec<Absence>,
+    /// Why absent nodes could not be read. One that has no address, or that answered, has none.
+    errors: HashMap<NodeId, NodeError>,
+    /// For members that have been asked: the host of the cluster bus, if it is not the listed one.
+    pub(super) bus_hosts: HashMap<NodeId, Option<String>>,
 }
 
 impl ClusterManager {
@@ -27,52 +24,47 @@ impl ClusterManager {
             connector: connector.clone(),
             nodes: Vec::new(),
             snapshot: Snapshot::default(),
-            absences: Vec::new(),
+            errors: HashMap::new(),
+            bus_hosts: HashMap::new(),
         }
-    }
-
-    /// Reads the entry node, then all of its peers at once.
-    pub fn load(connector: &Connector, entry: &Address) -> Result<Self, NodeError> {
-        let mut cluster = Self::empty(connector);
-        let mut node = connector.node(entry.clone());
-        let member = read_member(&mut node, None)?;
-        let peers: Vec<NodeEntry> = member.view.peers().cloned().collect();
-        cluster.add(node, member);
-
-        let outcomes = in_parallel(&peers, |peer| {
-            let mut node = connector.node(peer.address.clone()?);
-            Some(read_member(&mut node, Some(peer.id)).map(|member| (node, member)))
-        });
-        for (peer, outcome) in peers.into_iter().zip(outcomes) {
-            match outcome {
-                Some(Ok((node, member))) if !peer.is_failed() => cluster.add(node, member),
-                outcome => cluster.mark_absent(peer, outcome.and_then(Result::err)),
-            }
-        }
-        Ok(cluster)
-    }
-
-    /// Reads a node that is to join, without making it a member.
-    pub fn meet(connector: &Connector, address: &Address) -> Result<(ClusterNode, Member), NodeError> {
-        let mut node = connector.node(address.clone());
-        read_member(&mut node, None).map(|member| (node, member))
     }
 
     pub fn add(&mut self, node: ClusterNode, member: Member) {
+        self.drop_absence(member.id());
         self.nodes.push(node);
         self.snapshot.members.push(member);
     }
 
     pub fn remove(&mut self, id: NodeId) -> Option<(ClusterNode, Member)> {
-        self.absences.retain(|absence| absence.id != id);
-        self.snapshot.absent.retain(|entry| entry.id != id);
+        self.drop_absence(id);
         let position = self.position(id)?;
         Some((self.nodes.remove(position), self.snapshot.members.remove(position)))
     }
 
-    fn mark_absent(&mut self, entry: NodeEntry, error: Option<NodeError>) {
-        self.absences.push(Absence { id: entry.id, is_flagged_failed: entry.is_failed(), error });
-        self.snapshot.absent.push(entry);
+    fn drop_absence(&mut self, id: NodeId) {
+        self.errors.remove(&id);
+        self.snapshot.absent.retain(|absent| absent.id() != id);
+    }
+
+    /// A node that was absent before keeps the time at which we first missed it.
+    pub(super) fn mark_absent(&mut self, entry: NodeEntry, contact: Contact, error: Option<NodeError>) {
+        let id = entry.id;
+        self.errors.remove(&id);
+        self.errors.extend(error.map(|error| (id, error)));
+        match self.snapshot.absent.iter_mut().find(|absent| absent.id() == id) {
+            Some(absent) => *absent = Absent { entry, contact, ..*absent },
+            None => self.snapshot.absent.push(Absent { entry, contact, first_pong: u64::MAX }),
+        }
+    }
+
+    /// To be called once the members' views are as new as the absences.
+    pub(super) fn note_first_pongs(&mut self) {
+        for position in 0..self.snapshot.absent.len() {
+            if self.snapshot.absent[position].first_pong == u64::MAX {
+                self.snapshot.absent[position].first_pong =
+                    self.snapshot.last_pong(self.snapshot.absent[position].id());
+            }
+        }
     }
 
     /// Reads the members again. One that no longer answers becomes absent, and is not tried again.
@@ -80,14 +72,19 @@ impl ClusterManager {
         let outcomes = self.on_each(|node, member| read_member(node, Some(member.id())));
         let before =
             std::mem::take(&mut self.nodes).into_iter().zip(std::mem::take(&mut self.snapshot.members));
+        let mut last_error = None;
         for ((node, old), outcome) in before.zip(outcomes) {
             match outcome {
                 Ok(member) => self.add(node, member),
-                Err(error) => self.mark_absent(old.own().clone(), Some(error)),
+                Err(error) => {
+                    last_error = Some(error.clone());
+                    self.mark_absent(old.own().clone(), error.contact(), Some(error));
+                }
             }
         }
-        match self.absences.iter().rev().find_map(|absence| absence.error.as_ref()) {
-            Some(error) if self.nodes.is_empty() => Err(error.clone()),
+        self.note_first_pongs();
+        match last_error.or_else(|| self.errors.values().next().cloned()) {
+            Some(error) if self.nodes.is_empty() => Err(error),
             _ => Ok(()),
         }
     }
@@ -100,8 +97,9 @@ impl ClusterManager {
         &self.snapshot
     }
 
-    pub fn absences(&self) -> &[Absence] {
-        &self.absences
+    /// Why an absent node could not be read, if we dialled it and failed.
+    pub fn error_of(&self, id: NodeId) -> Option<&NodeError> {
+        self.errors.get(&id)
     }
 
     fn position(&self, id: NodeId) -> Option<usize> {
@@ -109,13 +107,9 @@ impl ClusterManager {
     }
 
     fn require(&self, id: NodeId) -> anyhow::Result<usize> {
-        self.position(id).ok_or_else(|| match self.absences.iter().find(|absence| absence.id == id) {
-            Some(Absence { error: Some(error), .. }) => error.clone().into(),
-            _ => Problem::new(
-                format!("Node {} is down.", self.snapshot.label(id)),
-                "Start it, then run check.",
-            )
-            .into(),
+        self.position(id).ok_or_else(|| match self.error_of(id) {
+            Some(error) => error.clone().into(),
+            None => Problem::new(self.snapshot.account_of(id), "Run doctor.").into(),
         })
     }
 
@@ -171,37 +165,12 @@ impl ClusterManager {
 }
 
 impl ClusterNode {
-    /// DBSIZE leaves out keys that an atomic migration has yet to hand over or to clear away.
+    /// DBSIZE leaves out keys that an atomic migration has yet to hand over or to clear away. Where
+    /// it is denied, INFO stands in.
     pub fn key_total(&mut self) -> Result<u64, NodeError> {
         self.select(0)?;
-        let others = self.info("keyspace")?.databases().split_off(&1).into_values();
-        Ok(others.fold(self.query(command!("DBSIZE"))?, u64::saturating_add))
+        let mut databases = self.info("keyspace")?.databases();
+        databases.extend(self.optional(command!("DBSIZE"))?.map(|keys| (0, keys)));
+        Ok(databases.into_values().fold(0, u64::saturating_add))
     }
-}
-
-/// A replica answers LOADING for a moment at the end of each sync, and a connection may just have
-/// been cut: neither makes the node absent.
-fn read_member(node: &mut ClusterNode, expected: Option<NodeId>) -> Result<Member, NodeError> {
-    let mut wait = Wait::up_to(node.timeouts().connect);
-    let mut may_reconnect = true;
-    loop {
-        match try_read_member(node, expected) {
-            Err(error) if error.code() == Some("LOADING") && wait.again() => {}
-            Err(NodeError { cause: Cause::Dropped(_) | Cause::MayExpectTls, .. }) if may_reconnect => {
-                may_reconnect = false
-            }
-            outcome => return outcome,
-        }
-    }
-}
-
-fn try_read_member(node: &mut ClusterNode, expected: Option<NodeId>) -> Result<Member, NodeError> {
-    let mut member = Member::new(node.address().clone(), node.view()?);
-    if expected.is_some_and(|id| id != member.id()) {
-        return Err(node.error(Cause::Replaced(member.id())));
-    }
-    if member.is_master() {
-        member.jobs = node.active_jobs()?;
-    }
-    Ok(member)
 }

@@ -1,60 +1,15 @@
 //! One server, connected on demand.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
 
 use super::connection::Connection;
-use super::tls::Tls;
-use super::{Cause, Info, NodeError, Settings, Timeouts, command, error_text, transport};
-use crate::problem::Problem;
+use super::{Cause, Connector, Info, NodeError, Timeouts, command, error_text};
 use crate::topology::{Address, NodeId, Slot, View};
 
 /// One command's outcome within a pipeline that was itself delivered.
 pub type Reply = Result<Value, NodeError>;
-
-/// Makes nodes that share one set of connection settings.
-#[derive(Clone)]
-pub struct Connector(Arc<(Settings, Option<Tls>)>);
-
-impl Connector {
-    pub fn new(settings: Settings) -> Result<Self, Problem> {
-        let tls = settings.tls.as_ref().map(Tls::new).transpose()?;
-        Ok(Self(Arc::new((settings, tls))))
-    }
-
-    pub fn settings(&self) -> &Settings {
-        &self.0.0
-    }
-
-    pub fn node(&self, address: Address) -> ClusterNode {
-        ClusterNode {
-            address,
-            connector: self.clone(),
-            connection: None,
-            database: 0,
-            info: None,
-            interruptions: 0,
-            lanes: Vec::new(),
-        }
-    }
-
-    /// Never empty.
-    pub fn resolve(&self, address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
-        let deadline = Instant::now() + self.settings().timeouts.connect;
-        transport::resolve(address, self.settings().family, deadline).map_err(|error| NodeError {
-            address: address.clone(),
-            cause: Cause::Unreachable(transport::describe(&error)),
-        })
-    }
-
-    pub fn port_is_open(&self, address: &Address) -> bool {
-        let deadline = Instant::now() + self.settings().timeouts.connect;
-        transport::Socket::connect(address, self.settings().family, deadline).is_ok()
-    }
-}
 
 pub struct ClusterNode {
     address: Address,
@@ -72,12 +27,28 @@ pub struct ClusterNode {
 impl ClusterNode {
     pub const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
 
+    pub(super) fn new(address: Address, connector: Connector) -> Self {
+        Self {
+            address,
+            connector,
+            connection: None,
+            database: 0,
+            info: None,
+            interruptions: 0,
+            lanes: Vec::new(),
+        }
+    }
+
     pub fn address(&self) -> &Address {
         &self.address
     }
 
     pub fn timeouts(&self) -> Timeouts {
         self.connector.settings().timeouts
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.connector.settings().tls.is_some()
     }
 
     /// The same server and database, on a connection of its own.
@@ -113,8 +84,8 @@ impl ClusterNode {
     }
 
     fn connect(&self) -> Result<Connection, Cause> {
-        let (settings, tls) = &*self.connector.0;
-        let mut connection = Connection::open(&self.address, settings, tls.as_ref())?;
+        let settings = self.connector.settings();
+        let mut connection = self.connector.open(&self.address)?;
         let mut greet = |greeting: Cmd, refused: fn(String) -> Cause| {
             connection.send(&[greeting], settings.timeouts.connect)?;
             match connection.receive(settings.timeouts.connect)? {
@@ -129,6 +100,32 @@ impl ClusterNode {
             greet(command!("SELECT", self.database), Cause::Refused)?;
         }
         Ok(connection)
+    }
+
+    /// Whether the server turns away a client that has not logged in.
+    pub fn asks_for_login(&self) -> Result<bool, NodeError> {
+        if self.connector.settings().login.is_none() {
+            return Ok(false);
+        }
+        let reply = self.connector.open(&self.address).and_then(|mut connection| {
+            connection.send(&[command!("PING")], self.timeouts().connect)?;
+            connection.receive(self.timeouts().connect)
+        });
+        let reply = self.to_reply(reply.map_err(|cause| self.error(cause))?);
+        Ok(reply.is_err_and(|error| matches!(error.code(), Some("NOAUTH" | "NOPERM"))))
+    }
+
+    /// Holds back all but harmless commands while the run's lease is in doubt, and names the
+    /// connection after the run, so that whoever takes over a lapsed lease can close it.
+    fn respect_lease(&mut self, commands: Option<&[Cmd]>) -> Result<(), NodeError> {
+        let Some(tenure) = self.connector.tenure().get().cloned() else { return Ok(()) };
+        tenure.admit(commands, self.timeouts().connect).map_err(|cause| {
+            // Replies to earlier commands may be due, and the caller will not fetch them.
+            self.drop_connection();
+            self.error(cause)
+        })?;
+        self.connection.iter_mut().for_each(|connection| connection.take_name(tenure.connection_name()));
+        Ok(())
     }
 
     fn with_connection<T>(
@@ -151,6 +148,7 @@ impl ClusterNode {
 
     /// Like [`Self::send`], but fails rather than reconnect, which would silently end a WATCH or a subscription.
     pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        self.respect_lease(Some(commands))?;
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send(commands, time))
     }
@@ -158,6 +156,7 @@ impl ClusterNode {
     /// Like [`Self::send`], for `count` commands that are encoded already.
     pub(super) fn send_packed(&mut self, bytes: &[u8], count: usize) -> Result<(), NodeError> {
         self.ensure_connection()?;
+        self.respect_lease(None)?;
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send_packed(bytes, count, time))
     }
@@ -280,6 +279,7 @@ impl ClusterNode {
         }
         let text: Vec<u8> = self.convert(reply)?;
         View::parse(&String::from_utf8_lossy(&text))
+            .inspect(|view| self.connector.learn_hostnames(view))
             .map_err(|why| self.error(Cause::Malformed(format!("in CLUSTER NODES, {why}"))))
     }
 

@@ -27,8 +27,10 @@ impl ClusterNode {
         if server.is_valkey() && server.major_version() >= 9 {
             return Ok(Duration::ZERO);
         }
-        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?.unwrap_or_default();
-        if state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) == 0 {
+        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
+        if state
+            .is_some_and(|state| state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) == 0)
+        {
             return Ok(Duration::ZERO);
         }
         // No server tells when that was. But if it won, its link to its present master is younger.
@@ -67,7 +69,10 @@ impl ClusterManager {
                         cluster bus. See its log, and try again after that time.";
             return Err(Problem::new(what, next).into());
         }
-        self.await_shard(promotion)?;
+        self.await_shard(promotion).map_err(|error| match error.downcast_ref::<NodeError>() {
+            Some(error) => roles_may_have_changed(error),
+            None => error,
+        })?;
         if let Ok(former) = self.node(master) {
             // If this fails, the pause runs out by itself.
             former.end_failover_pause().ok();
@@ -97,7 +102,9 @@ impl ClusterManager {
             );
             return Err(Problem::new(what, "Another failover came in between. Run doctor.").into());
         }
+        // A master that we cannot read does the comparing itself, before it lets go.
         if mode == Mode::Coordinated
+            && self.member(master).is_ok()
             && self.links()?.get(&replica).is_none_or(|link| link.state != LinkState::Current)
         {
             let what = format!(
@@ -106,6 +113,9 @@ impl ClusterManager {
                 self.snapshot().label(master)
             );
             return Err(Problem::new(what, "Run doctor, then the failover again.").into());
+        }
+        if mode != Mode::Coordinated {
+            self.require_still_silent(master)?;
         }
         let node = self.node(replica)?;
         // A master that we could not reach may have come back, or be serving everyone but us.
@@ -124,6 +134,33 @@ impl ClusterManager {
             return Err(Problem::new(what, "Try again after four node timeouts.").into());
         }
         Ok(epoch.is_some())
+    }
+
+    /// Makes a replica that no node can reach yet the master of its shard, above the one that it followed.
+    pub fn take_over_alone(&mut self, replica: NodeId, master: NodeId) -> Result<()> {
+        let former = self.member(master)?.own().epoch;
+        if stand_for_election(self.node(replica)?, Mode::Takeover)?.is_none_or(|epoch| epoch <= former) {
+            let what = format!(
+                "Node {} did not get a higher epoch than its master.",
+                self.snapshot().label(replica)
+            );
+            return Err(Problem::new(what, "Save its keys with backup before anything else.").into());
+        }
+        Ok(self.refresh()?)
+    }
+
+    /// The plan may have waited long enough for the master to come back.
+    fn require_still_silent(&mut self, master: NodeId) -> Result<()> {
+        if self.member(master).is_ok() {
+            return Ok(());
+        }
+        self.retry_absent()?;
+        let snapshot = self.snapshot();
+        if snapshot.absent(master).is_some_and(|absent| !snapshot.state_of(absent).is_alive()) {
+            return Ok(());
+        }
+        let what = format!("Master {} is back, so nothing replaces it by force.", snapshot.label(master));
+        Err(Problem::new(what, "Run doctor.").into())
     }
 
     /// A MEET, such as the last command may have sent, breaks a link for up to 100 ms. A vote that is
@@ -180,17 +217,23 @@ impl ClusterManager {
     }
 }
 
+fn roles_may_have_changed(error: &NodeError) -> anyhow::Error {
+    let what = format!("{error}. CLUSTER FAILOVER had been sent, so the roles may have changed.");
+    Problem::new(what, "Run check to see who is master, before you try again.").into()
+}
+
 /// Returns its epoch if it won.
-fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u64>, NodeError> {
+fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u64>> {
     let option = match mode {
         Mode::Coordinated => None,
         Mode::Force => Some("FORCE"),
         Mode::Takeover => Some("TAKEOVER"),
     };
-    replica.run(command!("CLUSTER", "FAILOVER", option))?;
+    replica.send(&[command!("CLUSTER", "FAILOVER", option)])?;
+    replica.receive().map_err(|error| roles_may_have_changed(&error))??;
     let mut wait = Wait::up_to(ELECTION);
     loop {
-        let view = replica.persist(|node| node.view())?;
+        let view = replica.persist(|node| node.view()).map_err(|error| roles_may_have_changed(&error))?;
         if view.own().is_master() || !wait.again() {
             return Ok(view.own().is_master().then_some(view.own().epoch));
         }

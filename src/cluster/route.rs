@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::Cmd;
 
-use super::{ClusterNode, Login, NodeError, command};
+use super::{Login, command};
 use crate::topology::Address;
 
 /// How a source reaches, and logs in to, a target.
@@ -43,22 +43,5 @@ impl Route {
             migrate.arg(key.as_ref());
         }
         migrate
-    }
-}
-
-impl ClusterNode {
-    /// Sends a write that changes nothing, and so is held up or refused just when any other would be.
-    /// Gives the refusal, if it is one that every write would get.
-    pub fn write_nothing(&mut self) -> Result<Option<NodeError>, NodeError> {
-        let mut outcome = self.run(command!("MIGRATE", "", 0, "", 0, 1, "KEYS"));
-        // Redis 8.10 takes that for a command on slot 0. No function library can have this name.
-        if outcome.as_ref().is_err_and(|error| error.redirection().is_some()) {
-            outcome = self.run(command!("FUNCTION", "DELETE", "-"));
-        }
-        match outcome {
-            Err(error) if matches!(error.code(), Some("NOREPLICAS" | "MISCONF")) => Ok(Some(error)),
-            Err(error) if error.refusal().is_none() => Err(error),
-            _ => Ok(None),
-        }
     }
 }

@@ -4,12 +4,15 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::topology::AddressMap;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub login: Option<Login>,
     pub tls: Option<TlsOptions>,
     pub family: Option<Family>,
     pub timeouts: Timeouts,
+    pub map: AddressMap,
 }
 
 #[derive(Debug, Clone)]
@@ -60,7 +63,7 @@ pub enum Family {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Timeouts {
-    /// To connect, log in and describe the cluster: a node that takes longer counts as down.
+    /// To connect, log in and describe the cluster: a node that takes longer is left unread.
     pub connect: Duration,
     /// For any other reply.
     pub reply: Duration,

@@ -106,7 +106,11 @@ fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<(), Pr
         // shows as a failed verification.
         let system = openssl_probe::probe();
         let files = system.cert_file.iter().map(|file| (Some(file.as_path()), None));
-        let directories = system.cert_dir.iter().map(|directory| (None, Some(directory.as_path())));
+        // OpenSSL takes a list there, which the probe would take for one path.
+        let listed = std::env::var_os("SSL_CERT_DIR").unwrap_or_default();
+        let directories: Vec<_> = std::env::split_paths(&listed).chain(system.cert_dir.clone()).collect();
+        let directories = directories.iter().filter(|directory| directory.is_dir());
+        let directories = directories.map(|directory| (None, Some(directory.as_path())));
         for (file, directory) in files.chain(directories) {
             if file.or(directory).and_then(Path::to_str).is_some() {
                 builder.load_verify_locations(file, directory).ok();

@@ -1,53 +1,83 @@
-//! Reads what `doctor` needs to know of a node, changing nothing.
+//! Reads what `doctor` and `failover` need to know of a node, changing nothing.
 
 use super::loads::{SlotStats, slot_stats_command};
-use super::{ClusterNode, JobApi, NodeError, command};
+use super::{ClusterNode, Info, NodeError, command};
 use crate::topology::{Member, SlotSet, Vitals};
 
+/// `None` if the server refused, whatever its reason.
+fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
+    match outcome {
+        Err(error) if error.refusal().is_some() => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 impl ClusterNode {
-    pub fn vitals(&mut self, member: &Member) -> Result<Vitals, NodeError> {
-        let memory = self.info("memory")?;
+    /// Without a master's stray keys and libraries, which take longer to read.
+    pub fn shard_vitals(&mut self) -> Result<Vitals, NodeError> {
+        let (memory, replication) = (self.info("memory")?, self.info("replication")?);
         let (used_bytes, limit_bytes) = memory.memory_use();
-        let mut vitals = Vitals {
-            version: self.identity()?.release(),
+        let has_log = self.info("persistence")?.text("aof_enabled") == Some("1");
+        let saves = self.setting::<String>("save")?.map(|points| !points.is_empty());
+        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
+        Ok(Vitals {
+            format: self.format_as_reader()?,
             node_timeout: self.setting("cluster-node-timeout")?,
             keys: self.key_total()?,
             data_bytes: memory.data_bytes(),
             used_bytes,
             limit_bytes,
+            eviction_policy: memory.text("maxmemory_policy").unwrap_or("noeviction").to_owned(),
+            writes: self.reported_writes()?,
+            is_serving: state.map(|state| state.text("cluster_state") == Some("ok")),
+            is_persistent: if has_log { Some(true) } else { saves },
+            users: unless_refused(self.users())?,
+            asks_for_login: self.asks_for_login()?,
+            has_master_login: unless_refused(self.has_master_login())?,
+            link_down_seconds: replication.get("master_link_down_since_seconds"),
+            rejected_writes: self.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
             ..Vitals::default()
-        };
-        if !member.is_master() {
-            vitals.lacks_master_login =
-                self.setting::<String>("masterauth")?.is_some_and(|password| password.is_empty());
-            return Ok(vitals);
+        })
+    }
+
+    pub fn vitals(&mut self, member: &Member) -> Result<Vitals, NodeError> {
+        let mut vitals = self.shard_vitals()?;
+        if member.is_master() {
+            vitals.libraries = self.readable_libraries()?;
+            (vitals.stray_keys, vitals.stray_slots) =
+                unless_refused(self.stray_keys(member))?.unwrap_or_default();
         }
-        vitals.libraries = self.readable_libraries()?;
-        (vitals.stray_keys, vitals.stray_slots) = self.stray_keys(member)?;
         Ok(vitals)
     }
 
-    /// How many keys a master holds in closed slots that are not its own, and those slots that it shows.
-    pub fn stray_keys(&mut self, member: &Member) -> Result<(u64, SlotSet), NodeError> {
+    /// How many keys a master holds in closed slots that are not its own, if it tells, and those
+    /// slots that it shows.
+    pub fn stray_keys(&mut self, member: &Member) -> Result<(Option<u64>, SlotSet), NodeError> {
         if !member.jobs.is_empty() {
-            return Ok(Default::default());
+            return Ok((Some(0), SlotSet::default()));
         }
         let strays = self.count_keys(&(&(&SlotSet::all() - member.slots()) - &member.own().open_slots()))?;
-        let keys = strays.values().fold(self.hidden_keys(member)?, |sum, &keys| sum.saturating_add(keys));
-        Ok((keys, strays.into_keys().collect()))
+        let add_shown = |hidden| strays.values().fold(hidden, |sum: u64, &keys| sum.saturating_add(keys));
+        Ok((self.hidden_keys(member)?.map(add_shown), strays.into_keys().collect()))
     }
 
     /// From 8.4, Redis shows the keys of slots that are not its own only in its total.
-    pub fn hidden_keys(&mut self, member: &Member) -> Result<u64, NodeError> {
+    pub fn hides_stray_keys(&mut self) -> Result<bool, NodeError> {
+        self.identity().map(|server| !server.is_valkey() && server.version_numbers() >= [8, 4, 0])
+    }
+
+    /// `None` if the node does not tell.
+    pub fn hidden_keys(&mut self, member: &Member) -> Result<Option<u64>, NodeError> {
         let is_moving = !member.jobs.is_empty() || !member.own().importing.is_empty();
-        if is_moving || self.job_api()? != Some(JobApi::Redis) {
-            return Ok(0);
-        }
+        if is_moving || !self.hides_stray_keys()? { Ok(Some(0)) } else { self.keys_beyond_own_slots() }
+    }
+
+    pub(super) fn keys_beyond_own_slots(&mut self) -> Result<Option<u64>, NodeError> {
         // One write reaches the server whole, so no client's command comes between the two.
         let mut replies = self.pipeline(&[command!("DBSIZE"), slot_stats_command()])?.into_iter();
-        let (Some(total), Some(Ok(own))) = (replies.next(), replies.next()) else { return Ok(0) };
+        let (Some(Ok(total)), Some(Ok(own))) = (replies.next(), replies.next()) else { return Ok(None) };
         let own: SlotStats = self.convert(Ok(own))?;
         let counts = own.iter().filter_map(|(_, figures)| figures.get("key-count"));
-        Ok(counts.fold(self.convert(total)?, |left: u64, &keys| left.saturating_sub(keys)))
+        Ok(Some(counts.fold(self.convert(Ok(total))?, |left: u64, &keys| left.saturating_sub(keys))))
     }
 }

@@ -5,12 +5,12 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::AddNodeArgs;
 use crate::cluster::membership::Baggage;
-use crate::cluster::{Agreement, ClusterManager, Info, command};
+use crate::cluster::{Agreement, ClusterManager, Joining};
 use crate::plan::replicas::choose_masters;
 use crate::plan::{Holding, scale};
 use crate::problem::Problem;
 use crate::topology::{Member, NodeId, Places, Snapshot};
-use crate::ui::{Detail, MoveStyle};
+use crate::ui::{Belonging, Detail, MoveStyle};
 
 pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
     let options = context.move_options(&args.moving)?;
@@ -20,6 +20,14 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
     let places = cluster.places(&args.placing.zones)?;
     let master = args.slave.then(|| choose_master(context, &cluster, &places, args, id)).transpose()?;
     context.ui.concerning(cluster.snapshot(), id, master);
+    if let Some(master) = master {
+        context.require_can_follow(&mut cluster, [(id, master)])?;
+        if cluster.node(master)?.asks_for_login()?
+            && cluster.node(id)?.has_master_login().is_ok_and(|has| !has)
+        {
+            context.ui.lacks_master_login(cluster.snapshot(), id);
+        }
+    }
     let libraries =
         if master.is_none() && must_join { missing_libraries(context, &mut cluster, id)? } else { None };
     let moves =
@@ -40,11 +48,16 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
     }
     if must_join {
         context.ui.meeting_node(&args.new);
-        let serving = is_serving(&mut cluster, id)?;
+        let serving = cluster.not_serving()?.iter().all(|&down| down == id);
         match master {
             Some(master) => follow(context, &mut cluster, id, master)?,
-            None => cluster
-                .await_agreement(&Agreement { joining: &[id], only_until_known: &[], serving }, &mut || {})?,
+            None => {
+                cluster.join(&Agreement { joining: &[id], only_until_known: &[], serving }, &mut |event| {
+                    if let Joining::Banned = event {
+                        context.ui.awaiting_ban();
+                    }
+                })?
+            }
         }
         context.ui.state(cluster.snapshot());
         context.ui.added();
@@ -88,10 +101,18 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     }
     let (node, member, obstacle) = newcomer.map_err(|error| context.ui.cannot_meet(&error))?;
     let (id, is_joined) = (member.id(), cluster.snapshot().member(member.id()).is_some());
+    let is_lost_member = !is_joined && cluster.snapshot().entries_about(id).next().is_some();
     match obstacle {
         None => cluster.add(node, member),
         Some(_) if args.rebalance && is_joined && member.is_master() => context.ui.already_joined(&args.new),
-        Some(baggage) => return Err(context.ui.not_empty(&args.new, &baggage, is_joined)),
+        Some(baggage) => {
+            let belonging = match (is_joined, is_lost_member) {
+                (true, _) => Belonging::Joined,
+                (_, true) => Belonging::Lost(vec![args.entry.address.clone(), args.new.clone()]),
+                _ => Belonging::Foreign,
+            };
+            return Err(context.ui.not_empty(&args.new, &baggage, &belonging));
+        }
     }
     Ok((id, !is_joined))
 }
@@ -141,6 +162,11 @@ fn missing_libraries(
         Some(Ok(Some(shared))) => shared,
         Some(Err(error)) if error.code() != Some("NOPERM") => return Err(error.into()),
         _ => {
+            if let Some(donor) = donor
+                && cluster.node(donor)?.readable_libraries()?.is_none()
+            {
+                context.ui.functions_not_copied();
+            }
             context.ui.functions_unavailable();
             return Ok(None);
         }
@@ -154,14 +180,6 @@ fn missing_libraries(
     Ok(Some(shared.into_iter().filter(|(name, _)| !own.contains_key(name)).map(|(_, code)| code).collect()))
 }
 
-fn is_serving(cluster: &mut ClusterManager, newcomer: NodeId) -> Result<bool> {
-    let states = cluster.try_on(
-        |member| member.id() != newcomer,
-        |node, _| node.query::<Info>(command!("CLUSTER", "INFO")),
-    )?;
-    Ok(states.iter().all(|(_, info)| info.text("cluster_state") == Some("ok")))
-}
-
 fn follow(
     context: &mut Context,
     cluster: &mut ClusterManager,
@@ -170,7 +188,10 @@ fn follow(
 ) -> Result<()> {
     let joined = Agreement { joining: &[replica], ..Agreement::default() };
     context.ui.join_begins();
-    cluster.await_agreement(&joined, &mut || context.ui.join_continues())?;
+    cluster.join(&joined, &mut |event| match event {
+        Joining::Waiting => context.ui.join_continues(),
+        Joining::Banned => context.ui.awaiting_ban(),
+    })?;
     context.ui.join_ends();
     context.ui.configuring_replica(&cluster.snapshot().label(master));
     cluster.node(replica)?.replicate(master)?;

@@ -27,7 +27,12 @@ pub fn run(context: &mut Context, args: &CheckArgs) -> Result<()> {
     }
     let health = context.check(&cluster, Detail::Nodes);
     let has_strays = args.search_multiple_owners && search_owners(context, &mut cluster)?;
-    if health.is_good() && !has_strays {
+    // A node that has lost an owner's address redirects its clients to nowhere.
+    let snapshot = cluster.snapshot();
+    let has_lost_an_owner = snapshot.owners().any(|owner| {
+        snapshot.members[0].view.peers().any(|entry| entry.id == owner.id() && entry.address.is_none())
+    });
+    if health.is_good() && !has_strays && !has_lost_an_owner {
         return Ok(());
     }
     let findings = context.ui.findings_need_fixing(has_strays);
@@ -44,12 +49,12 @@ fn search_owners(context: &mut Context, cluster: &mut ClusterManager) -> Result<
     }
     // Finding the slots of hidden keys takes marks, and check changes nothing.
     let mut hidden = cluster.try_on(Member::is_master, |node, master| node.hidden_keys(master))?;
-    hidden.retain(|&(_, keys)| keys > 0);
+    hidden.retain(|&(_, keys)| keys != Some(0));
     for &(master, keys) in &hidden {
         context.ui.holds_strays(cluster.snapshot(), master, keys);
     }
-    let has_strays = !shared.is_empty() || !hidden.is_empty();
-    if !has_strays {
+    let has_strays = !shared.is_empty() || hidden.iter().any(|(_, keys)| keys.is_some());
+    if !has_strays && hidden.is_empty() {
         context.ui.no_multiple_owners();
     }
     Ok(has_strays)

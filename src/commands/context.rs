@@ -3,18 +3,20 @@
 use anyhow::Result;
 
 use crate::cli::{Access, Conventions, Entry, GeneralArgs, KeyArgs, MoveArgs, Password};
-use crate::cluster::{ClusterManager, Connector, Lease, Login, Settings};
+use crate::cluster::{ClusterManager, Connector, Lease, Login, Settings, Wait};
+use crate::guard::{Allowed, Guard};
 use crate::migrate::{self, Engine, MoveOptions};
 use crate::plan::Move;
 use crate::problem::Problem;
 use crate::signals::Signals;
-use crate::topology::{Health, Lookup, Member, NodeId, NodeName};
+use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, State};
 use crate::transfer::Room;
 use crate::ui::{Detail, MoveStyle, Ui};
 
 pub struct Context<'a> {
     pub ui: &'a mut Ui,
     pub general: GeneralArgs,
+    pub allowed: Allowed,
     pub conventions: Conventions,
     pub connector: Connector,
     pub signals: Signals,
@@ -30,12 +32,13 @@ impl<'a> Context<'a> {
         access: Access,
         conventions: Conventions,
     ) -> Result<Self> {
-        ui.configure(general, access.repeated.clone());
+        ui.configure(&general, access.repeated.clone());
         if access.warns_of_password {
             ui.password_warning();
         }
+        let signals = Signals::install()?;
         let password = match &access.password {
-            Some(Password::Ask) => Some(ui.ask_password("Please input password")?),
+            Some(Password::Ask) => Some(ui.ask_password("Please input password", &signals)?),
             Some(Password::Given(password)) => Some(password.clone()),
             None => None,
         };
@@ -44,11 +47,14 @@ impl<'a> Context<'a> {
             tls: access.uses_tls.then(|| access.tls.clone()),
             family: access.family,
             timeouts: access.timeouts,
+            map: access.map.clone(),
         })?;
-        Ok(Self { ui, general, conventions, connector, signals: Signals::install()?, access, lease: None })
+        let allowed = Allowed::new(general.force, &general.allow);
+        Ok(Self { ui, general, allowed, conventions, connector, signals, access, lease: None })
     }
 
-    fn load(&mut self, entry: &Entry) -> Result<ClusterManager> {
+    /// Reads the cluster and prints nothing of it.
+    pub fn load(&mut self, entry: &Entry) -> Result<ClusterManager> {
         self.ui.set_entry(&entry.address);
         Ok(ClusterManager::load(&self.connector, &entry.address)?)
     }
@@ -57,21 +63,65 @@ impl<'a> Context<'a> {
         self.load(entry).inspect(|cluster| self.ui.loaded(cluster))
     }
 
-    /// Like [`Self::look`], as the only run that changes this cluster.
-    pub fn look_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
+    /// Like [`Self::load`], as the only run that changes this cluster.
+    pub fn load_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
         let mut cluster = self.load(entry)?;
+        self.await_loading_masters(&mut cluster)?;
         self.take_lease(&mut cluster, action)?;
-        self.ui.loaded(&cluster);
         Ok(cluster)
+    }
+
+    pub fn look_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
+        self.load_to_change(entry, action).inspect(|cluster| self.ui.loaded(cluster))
+    }
+
+    /// One that is still loading when the time is up stays absent.
+    fn await_loading_masters(&mut self, cluster: &mut ClusterManager) -> Result<()> {
+        let (mut wait, mut has_waited) = (Wait::up_to(self.access.timeouts.wait), false);
+        loop {
+            let snapshot = cluster.snapshot();
+            let is_loading =
+                |id: &NodeId| snapshot.absent(*id).is_some_and(|it| snapshot.state_of(it) == State::Loading);
+            match snapshot.absent_holders().into_iter().find(is_loading) {
+                Some(id) if wait.again() => self.ui.awaiting_load(snapshot, id),
+                // Its peers may have flagged it while it was down.
+                None if has_waited => return self.await_evidence(cluster, Certainty::Verdict).map(drop),
+                _ => return Ok(()),
+            }
+            has_waited = true;
+            cluster.retry_absent()?;
+        }
+    }
+
+    /// False if the time ran out first.
+    pub fn await_evidence(&mut self, cluster: &mut ClusterManager, certainty: Certainty) -> Result<bool> {
+        Ok(cluster.await_evidence(certainty, &mut |limit| self.ui.awaiting_evidence(limit))?)
     }
 
     pub fn take_lease(&mut self, cluster: &mut ClusterManager, action: &str) -> Result<()> {
         if !self.general.simulate {
-            self.lease = Some(Lease::take(cluster, action, self.general.force)?);
+            let lease = self.lease.insert(Lease::take(cluster, action, self.allowed.has(Guard::OtherRun))?);
+            if !lease.excludes_others() {
+                self.ui.no_lease();
+            }
             // The last holder may have been changing it while we first looked.
             cluster.refresh()?;
         }
         Ok(())
+    }
+
+    /// Refuses, unless the guard is waived.
+    pub fn guard(&self, guard: Guard, what: impl Into<String>, next: impl Into<String>) -> Result<()> {
+        if self.allowed.has(guard) { Ok(()) } else { Err(Problem::guarded(guard, what, next).into()) }
+    }
+
+    /// For replicas, each with the master that it is to follow.
+    pub fn require_can_follow(
+        &self,
+        cluster: &mut ClusterManager,
+        pairs: impl IntoIterator<Item = (NodeId, NodeId)>,
+    ) -> Result<()> {
+        if self.allowed.has(Guard::Version) { Ok(()) } else { cluster.require_can_follow(pairs) }
     }
 
     pub fn check(&mut self, cluster: &ClusterManager, detail: Detail) -> Health {
@@ -99,9 +149,9 @@ impl<'a> Context<'a> {
         self.confirm("Go ahead with this plan?")
     }
 
-    /// Ends a load: evictions fail it, or with `--force` are only named.
+    /// Ends a load: evictions fail it, unless they were accepted beforehand.
     pub fn require_no_evictions(&mut self, room: &mut Room) -> Result<()> {
-        self.ui.evictions(&room.evictors(), self.general.force)
+        self.ui.evictions(&room.evictions())
     }
 
     /// Shows the moves, asks, and carries them out.
@@ -147,6 +197,11 @@ impl<'a> Context<'a> {
         }
     }
 
+    /// Like [`Self::find`], failing if there is none.
+    pub fn require_node(&mut self, cluster: &ClusterManager, name: &NodeName) -> Result<NodeId> {
+        self.find(cluster, name).ok_or_else(|| self.ui.no_such_node(name))
+    }
+
     pub fn find_master(&mut self, cluster: &ClusterManager, name: &NodeName) -> Option<NodeId> {
         self.find(cluster, name).filter(|&id| cluster.snapshot().member(id).is_some_and(Member::is_master))
     }
@@ -155,7 +210,7 @@ impl<'a> Context<'a> {
         MoveOptions {
             engine: Engine::Keys,
             replace: args.replace,
-            force: self.general.force,
+            allowed: self.allowed,
             parallel: args.parallel,
             max_stall: args.max_stall,
             keys_per_migrate: args.pipeline,

@@ -8,8 +8,8 @@ use crate::cluster::membership::Baggage;
 use crate::cluster::{Agreement, ClusterManager, in_parallel};
 use crate::plan::layout::{self, Layout, Progress};
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId, Place};
-use crate::ui::Detail;
+use crate::topology::{Member, NodeId, Place, Snapshot};
+use crate::ui::{Belonging, Detail};
 
 const FEWEST_MASTERS: usize = 3;
 
@@ -31,8 +31,12 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Result<()> {
             let question = context.ui.few_masters(layout.masters.len(), replicas);
             context.confirm(question).map(|()| layout)?
         }
-        _ => return Err(context.ui.too_few_masters(places.len(), replicas)),
+        _ => return Err(context.ui.too_few_masters(&cluster.snapshot().members, replicas)),
     };
+    let id = |position: usize| cluster.snapshot().members[position].id();
+    let follows: Vec<_> =
+        layout.replicas.iter().map(|placed| (id(placed.replica), id(placed.master))).collect();
+    context.require_can_follow(&mut cluster, follows)?;
     context.ui.layout(&cluster.snapshot().members, &layout);
     context.confirm("Can I set the above configuration?")?;
     if !context.proceeds() {
@@ -81,12 +85,25 @@ fn require_empty(context: &mut Context, cluster: &mut ClusterManager, layout: Op
     let is_obstacle = |baggage: &Baggage| {
         if progress == Progress::Unfinished { baggage.keys > 0 } else { !baggage.is_empty() }
     };
-    match baggage.iter().find(|(_, baggage)| is_obstacle(baggage)) {
-        Some((id, baggage)) => {
-            Err(context.ui.not_empty(&cluster.member(*id)?.address, baggage, progress == Progress::Complete))
-        }
-        None => Ok(()),
-    }
+    let Some((id, baggage)) = baggage.iter().find(|(_, baggage)| is_obstacle(baggage)) else { return Ok(()) };
+    let snapshot = cluster.snapshot();
+    let belonging = if !snapshot.stale_entries().is_empty() || has_lost_its_peers(snapshot, *id) {
+        Belonging::Lost(snapshot.members.iter().map(|member| member.address.clone()).collect())
+    } else if progress == Progress::Complete {
+        Belonging::Joined
+    } else {
+        Belonging::Foreign
+    };
+    Err(context.ui.not_empty(&cluster.member(*id)?.address, baggage, &belonging))
+}
+
+/// Whether it lists others among these nodes, each at an address that they were not given by.
+fn has_lost_its_peers(snapshot: &Snapshot, id: NodeId) -> bool {
+    let Some(node) = snapshot.member(id) else { return false };
+    let is_ip = |peer: &&Member| peer.address.host.parse::<std::net::IpAddr>().is_ok();
+    let peers = snapshot.members.iter().filter(|peer| peer.id() != id).filter(is_ip);
+    let mut listed = peers.filter_map(|peer| Some((peer, node.view.get(peer.id())?))).peekable();
+    listed.peek().is_some() && listed.all(|(peer, entry)| entry.address.as_ref() != Some(&peer.address))
 }
 
 fn apply(context: &mut Context, cluster: &mut ClusterManager, layout: &Layout) -> Result<()> {

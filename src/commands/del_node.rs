@@ -5,11 +5,12 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::DelNodeArgs;
 use crate::cluster::{ClusterManager, Wait};
+use crate::guard::Guard;
 use crate::plan::replicas::choose_masters;
 use crate::plan::spread::Resync;
 use crate::plan::{Holding, Move, scale};
 use crate::problem::Problem;
-use crate::topology::{Member, NodeId, Places, Snapshot};
+use crate::topology::{Certainty, Member, NodeId, Places, Snapshot};
 use crate::ui::{Burden, MoveStyle};
 
 /// The fullest master against the emptiest, from which a drain points to rebalance.
@@ -18,8 +19,18 @@ const UNEVEN_PERCENT: usize = 104;
 pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
     let options = context.move_options(&args.moving)?;
     context.ui.removing(&args.node, &args.entry.address);
-    let mut cluster = context.look_to_change(&args.entry, "del-node")?;
-    let id = context.find(&cluster, &args.node).ok_or_else(|| context.ui.no_such_node(&args.node))?;
+    let mut cluster = context.load_to_change(&args.entry, "del-node")?;
+    cluster.read_unlisted(|_| true)?;
+    context.await_evidence(&mut cluster, Certainty::Silence)?;
+    context.ui.loaded(&cluster);
+    let id = context.require_node(&cluster, &args.node)?;
+    if cluster.snapshot().absent_alive().any(|absent| absent.id() == id) {
+        return Err(context.ui.refuse_for_state(
+            cluster.snapshot(),
+            id,
+            "A node that is alive is removed only once we can read it.",
+        ));
+    }
     let label = cluster.snapshot().label(id);
     context.ui.concerning(cluster.snapshot(), id, None);
     let moves = if args.drain { plan_drain(context, &cluster, id)? } else { Vec::new() };
@@ -27,10 +38,12 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
         require_unburdened(context, &mut cluster, id)?;
     }
     protect_last_copy(context, &mut cluster, id)?;
+    require_witnesses(context, cluster.snapshot(), id)?;
     let places = cluster.places(&args.placing.zones)?;
     let rehomings = plan_rehoming(cluster.snapshot(), &places, id, &moves)?;
+    context.require_can_follow(&mut cluster, rehomings.iter().map(|step| (step.replica, step.to)))?;
     if args.drain {
-        if !context.general.force {
+        if !context.allowed.has(Guard::Functions) {
             protect_functions(&mut cluster, id)?;
         }
         context.show_moves(&mut cluster, &moves)?;
@@ -91,49 +104,79 @@ fn remove(
     let label = cluster.snapshot().label(id);
     // A replica refuses to forget its own master.
     rehomings.iter().try_for_each(|step| anyhow::Ok(cluster.node(step.replica)?.replicate(step.to)?))?;
-    let leaver = cluster.remove(id);
+    let (state, leaver) = (cluster.snapshot().state_words(id), cluster.remove(id));
     cluster.forget(id)?;
     match leaver {
         Some((mut node, _)) => {
             context.ui.farewell(context.conventions.farewell);
             node.take_leave(context.conventions.farewell)?;
         }
-        None => context.ui.removed_while_down(&label),
+        None => context.ui.removed_while_down(&label, &state),
     }
     for absent in &cluster.snapshot().absent {
-        context.ui.not_told(&cluster.snapshot().label(absent.id));
+        context.ui.not_told(&cluster.snapshot().label(absent.id()));
     }
     if rehomings.is_empty() { Ok(()) } else { cluster.settle() }
 }
 
+/// Beyond a partition, the node may have been promoted. And a live node that is not told to forget
+/// it reminds the others after a minute.
+fn require_witnesses(context: &Context, snapshot: &Snapshot, id: NodeId) -> Result<()> {
+    if !snapshot.has_majority() {
+        let what = format!(
+            "We reach no majority of the masters. If this is a partition, {} may be needed on its other side.",
+            snapshot.label(id)
+        );
+        context.guard(Guard::NoMajority, what, "Run doctor near the other nodes, or mend the network.")?;
+    }
+    snapshot.absent_alive().try_for_each(|bystander| {
+        let what = format!(
+            "{} It would go on telling the others of the removed node.",
+            snapshot.account_of(bystander.id())
+        );
+        context.guard(Guard::UnreadNode, what, context.ui.next_step_for(snapshot, bystander))
+    })
+}
+
 /// Functions do not travel with slots, so a library that only this master has would go with it.
 fn protect_functions(cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
-    let all =
-        cluster.try_on(Member::is_master, |node, _| Ok(node.readable_libraries()?.unwrap_or_default()))?;
+    let all = cluster.try_on(Member::is_master, |node, _| node.readable_libraries())?;
     let (own, others): (Vec<_>, Vec<_>) = all.into_iter().partition(|&(master, _)| master == id);
-    let is_kept = |name| others.iter().any(|(_, kept)| kept.contains_key(name));
-    let mut names = own.iter().flat_map(|(_, libraries)| libraries.keys());
-    let Some(name) = names.find(|&name| !is_kept(name)) else { return Ok(()) };
-    let what =
-        format!("Only {} has the function library {}.", cluster.snapshot().label(id), name.escape_ascii());
-    Err(Problem::new(what, "Load it on the other masters, or add --force to give it up.").into())
+    let label = cluster.snapshot().label(id);
+    let is_kept = |name| others.iter().flat_map(|(_, kept)| kept).any(|kept| kept.contains_key(name));
+    let (what, next) = match own.first().map(|(_, libraries)| libraries) {
+        Some(None) => (
+            format!("We could not tell whether only {label} has its function libraries."),
+            "Use a login that may run FUNCTION LIST.",
+        ),
+        libraries => {
+            match libraries.into_iter().flatten().flat_map(|all| all.keys()).find(|&name| !is_kept(name)) {
+                Some(name) => (
+                    format!("Only {label} has the function library {}.", name.escape_ascii()),
+                    "Load it on the other masters.",
+                ),
+                None => return Ok(()),
+            }
+        }
+    };
+    Err(Problem::guarded(Guard::Functions, what, next).into())
 }
 
 fn require_unburdened(context: &mut Context, cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
     burden(cluster, id)?
-        .map_or(Ok(()), |burden| Err(context.ui.cannot_remove(&cluster.snapshot().label(id), &burden)))
+        .map_or(Ok(()), |burden| Err(context.ui.cannot_remove(cluster.snapshot(), id, &burden)))
 }
 
 fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
     let snapshot = cluster.snapshot();
     let Some(member) = snapshot.member(id) else {
-        return Ok((!snapshot.slots_left_with(id).is_empty()).then_some(Burden::Slots { is_down: true }));
+        return Ok((!snapshot.slots_left_with(id).is_empty()).then_some(Burden::UnreadSlots));
     };
     if !member.is_master() {
         return Ok(None);
     }
     if !member.slots().is_empty() {
-        return Ok(Some(Burden::Slots { is_down: false }));
+        return Ok(Some(Burden::Slots));
     }
     let is_awaited =
         snapshot.masters().any(|master| master.own().migrating.values().any(|&target| target == id));
@@ -144,7 +187,7 @@ fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
     let node = cluster.node(id)?;
     let mut keys = node.info("keyspace")?.key_count();
     let mut wait = Wait::up_to(node.timeouts().connect);
-    while keys > 0 && node.job_api()?.is_some() && wait.again() {
+    while keys > 0 && node.identity()?.major_version() >= 8 && wait.again() {
         let before = std::mem::replace(&mut keys, node.info("keyspace")?.key_count());
         if keys < before {
             wait = Wait::up_to(node.timeouts().connect);
@@ -153,25 +196,22 @@ fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
     Ok((keys > 0).then_some(Burden::StrayKeys(keys)))
 }
 
-/// A removed replica loses its keys, which matters when its master is down and nobody took over.
+/// A removed replica loses its keys, which matters when its master is missing and nobody took over.
 fn protect_last_copy(context: &Context, cluster: &mut ClusterManager, id: NodeId) -> Result<()> {
     let snapshot = cluster.snapshot();
     let Some((replica, master)) = snapshot.orphans().find(|(replica, _)| replica.id() == id) else {
         return Ok(());
     };
-    if context.general.force || snapshot.slots_left_with(master).is_empty() {
+    if snapshot.slots_left_with(master).is_empty() {
         return Ok(());
     }
     let what = format!(
-        "Node {} may hold the only copy of the keys of {}, which is down.",
+        "Node {} may hold the only copy of the keys of {}, which {}.",
         replica.address,
-        snapshot.label(master)
+        snapshot.label(master),
+        snapshot.state_words(master)
     );
-    Err(Problem::new(
-        what,
-        "Bring the master back or promote a replica first. --force removes the node regardless.",
-    )
-    .into())
+    context.guard(Guard::LastCopy, what, "Bring the master back or promote a replica first.")
 }
 
 fn plan_rehoming(

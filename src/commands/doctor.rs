@@ -3,23 +3,33 @@
 use anyhow::Result;
 
 use super::Context;
-use crate::cli::PlacedArgs;
+use crate::cli::DoctorArgs;
 use crate::plan::diagnosis::Examination;
+use crate::topology::Certainty;
 
-pub fn run(context: &mut Context, args: &PlacedArgs) -> Result<()> {
-    let mut cluster = context.look(&args.entry)?;
+pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) -> Result<()> {
+    let mut cluster = context.load(&placed.entry)?;
+    cluster.read_unlisted(|_| true)?;
+    context.await_evidence(&mut cluster, Certainty::Verdict)?;
+    let (places, links) = (cluster.places(&placed.placing.zones)?, cluster.links_after_pending_syncs()?);
+    let vitals = cluster.on_each(|node, member| Some((member.id(), node.vitals(member).ok()?)));
+    context.ui.loaded_for_doctor(&cluster);
     let case = Examination {
-        places: cluster.places(&args.placing.zones)?,
-        links: cluster.links_after_pending_syncs()?,
-        vitals: cluster.try_on(|_| true, |node, member| node.vitals(member))?.into_iter().collect(),
+        places,
+        links,
+        vitals: vitals.into_iter().flatten().collect(),
+        misannounced: cluster.misannounced(),
+        misdirected: cluster.misdirected_replicas()?,
+        may_have_moved: !cluster.snapshot().has_majority() && cluster.may_have_moved(),
         snapshot: cluster.snapshot().clone(),
-        has_login: context.connector.settings().login.is_some(),
     };
     context.ui.picture(&case);
-    let zones = args
+    let mut findings = case.findings();
+    findings.retain(|finding| !ignore.iter().any(|kind| kind == finding.kind));
+    let zones = placed
         .placing
         .zones
         .iter()
         .flat_map(|zone| ["--zone".to_owned(), format!("{}={}", zone.host, zone.name)]);
-    context.ui.findings(&case, &case.findings(), &zones.collect::<Vec<_>>())
+    context.ui.findings(&case, &findings, &zones.collect::<Vec<_>>(), ignore)
 }

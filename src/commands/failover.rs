@@ -1,5 +1,6 @@
 //! `failover`.
 
+use std::collections::HashSet;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -7,31 +8,55 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::FailoverArgs;
 use crate::cluster::ClusterManager;
-use crate::plan::failover::{Mode, Planner, Promotion};
+use crate::guard::Guard;
+use crate::plan::diagnosis::Examination;
+use crate::plan::failover::{Mode, Planner, Promotion, Refusal};
 use crate::problem::Problem;
-use crate::topology::Member;
+use crate::topology::{Certainty, Member, NodeId};
 
 pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
-    let mut cluster = context.look_to_change(&args.entry, "failover")?;
-    let named = args
-        .node
-        .as_ref()
-        .map(|name| context.find(&cluster, name).ok_or_else(|| context.ui.no_such_node(name)));
-    let (named, on_host) =
-        (named.transpose()?, args.host.as_ref().map(|host| cluster.nodes_on(host)).transpose()?);
-    let (links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
-    let allowed = match (args.takeover, context.general.force) {
+    let mut cluster = context.load_to_change(&args.entry, "failover")?;
+    if !cluster.snapshot().absent_holders().is_empty() {
+        context.await_evidence(&mut cluster, Certainty::Silence)?;
+    }
+    context.ui.loaded(&cluster);
+    let named = args.node.as_ref().map(|name| context.require_node(&cluster, name)).transpose()?;
+    let on_host = args.host.as_ref().map(|host| cluster.nodes_on(host)).transpose()?;
+    let case = examine(&mut cluster)?;
+    let allowed = match (args.takeover, context.allowed.has(Guard::DeadMaster)) {
         (true, _) => Mode::Takeover,
         (false, true) => Mode::Force,
         (false, false) => Mode::Coordinated,
     };
-    let planner = Planner { snapshot: cluster.snapshot(), links: &links, places: &places, allowed };
+    let replicas = case.snapshot.followers().map(|(replica, _)| replica);
+    let unfit: HashSet<NodeId> =
+        replicas.filter(|&replica| !case.objections_to(replica).is_empty()).collect();
+    let planner = Planner {
+        snapshot: &case.snapshot,
+        links: &case.links,
+        places: &case.places,
+        allowed,
+        may_be_unread: context.allowed.has(Guard::UnreadNode),
+        unfit: &unfit,
+    };
     let promotions = match named {
         Some(node) => planner.for_node(node).map(|promotion| vec![promotion]),
         None => planner.away_from(&on_host.unwrap_or_default()),
     };
-    let promotions = promotions.map_err(|refusal| context.ui.cannot_promote(cluster.snapshot(), &refusal))?;
-    context.ui.promotion_plan(cluster.snapshot(), &promotions, &links);
+    let promotions = match promotions {
+        // The cluster's own failover may have been quicker than the operator.
+        Err(Refusal::NoSlots { master })
+            if allowed != Mode::Coordinated && case.snapshot.absent(master).is_some() =>
+        {
+            context.ui.already_replaced(&case.snapshot, master);
+            return Ok(());
+        }
+        planned => planned.map_err(|refusal| context.ui.cannot_promote(&case.snapshot, &refusal))?,
+    };
+    for step in promotions.iter().filter(|step| step.mode == Mode::Coordinated) {
+        context.ui.fitness(&case, step, context.allowed.has(Guard::UnfitReplica))?;
+    }
+    context.ui.promotion_plan(&case.snapshot, &promotions, &case.links);
     if promotions.is_empty() {
         return Ok(());
     }
@@ -54,6 +79,13 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
         context.ui.promoted(cluster.snapshot(), promotion.replica);
     }
     Ok(())
+}
+
+fn examine(cluster: &mut ClusterManager) -> Result<Examination> {
+    let (links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
+    let vitals = cluster.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));
+    let vitals = vitals.into_iter().flatten().collect();
+    Ok(Examination { snapshot: cluster.snapshot().clone(), links, places, vitals, ..Examination::default() })
 }
 
 /// When all replicas can stand for election. With a dead master, waiting would cost more than it saves.

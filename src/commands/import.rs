@@ -5,6 +5,7 @@ use anyhow::Result;
 use super::{Context, restore, source};
 use crate::cli::ImportArgs;
 use crate::cluster::Router;
+use crate::guard::Guard;
 use crate::problem::Problem;
 use crate::transfer::follow::Follow;
 use crate::transfer::import::{self, Import, Options};
@@ -30,7 +31,13 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     let keys = context.ui.import_begins(source.database(), &databases);
     source::warn_of_libraries(context, &mut source, &mut target)?;
     source::warn_if_stale(context, &mut source)?;
-    let mut room = Room::watch(&mut cluster, context.general.force)?;
+    if !context.allowed.has(Guard::Version) {
+        let mut formats =
+            Vec::from_iter(source.ask_masters(|node| node.rdb_format())?.into_iter().map(|(_, it)| it));
+        formats.dedup();
+        formats.iter().try_for_each(|format| cluster.require_replicas_read(format))?;
+    }
+    let mut room = Room::watch(&mut cluster, context.allowed)?;
     if args.follow {
         return follow(context, (&mut source, &mut target), &mut room, args);
     }

@@ -5,6 +5,7 @@ mod backup;
 mod call;
 mod check;
 mod context;
+mod copy_config;
 mod create;
 mod del_node;
 mod doctor;
@@ -12,6 +13,7 @@ mod failover;
 mod fix;
 mod import;
 mod rebalance;
+mod rejoin;
 mod reshard;
 mod restore;
 mod set_timeout;
@@ -40,6 +42,8 @@ pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
         Command::Failover(args) => failover::run(context, &args),
         Command::SpreadReplicas(args) => spread_replicas::run(context, &args),
         Command::Doctor(args) => doctor::run(context, &args),
+        Command::Rejoin(args) => rejoin::run(context, &args),
+        Command::CopyConfig(args) => copy_config::run(context, &args),
         Command::SetTimeout(args) => set_timeout::run(context, &args),
         Command::Call(args) => call::run(context, &args),
         Command::Import(args) => import::run(context, &args),

@@ -5,25 +5,21 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::{Entry, ImportArgs, RestoreArgs};
 use crate::cluster::Router;
-use crate::problem::Problem;
+use crate::guard::Guard;
 use crate::transfer::Room;
 use crate::transfer::restore::{self, Archive, Options, Survey};
 
 pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
     let archive = Archive::of_backup(&args.directory)?;
-    if !archive.missing.is_empty() && !context.general.force {
+    if !archive.missing.is_empty() {
         let what = format!("The backup has no file for slots {}.", archive.missing);
-        return Err(Problem::new(
-            what,
-            "Their master was down, or its file was removed. --force restores the rest.",
-        )
-        .into());
+        context.guard(Guard::MissingFile, what, "Their master was not read, or its file was removed.")?;
     }
     let options = Options {
         database: None,
         pattern: args.matching.pattern(),
         existing: args.existing.policy(),
-        force: context.general.force,
+        allowed: context.allowed,
     };
     load(context, (&args.entry, "restore"), &archive, &options)
 }
@@ -35,7 +31,7 @@ pub fn import_file(context: &mut Context, args: &ImportArgs) -> Result<()> {
         database,
         pattern: args.matching.pattern(),
         existing: args.existing.policy(),
-        force: context.general.force,
+        allowed: context.allowed,
     };
     load(context, (&args.entry, "import"), &archive, &options)
 }
@@ -62,7 +58,7 @@ fn load(
     }
     context.ui.keys_begin(Some(survey.keys));
     let progress = &mut |tally| context.ui.restoring(tally);
-    let mut room = Room::watch(&mut cluster, options.force)?;
+    let mut room = Room::watch(&mut cluster, options.allowed)?;
     let tally =
         restore::load(&mut cluster, &mut room, (archive, &survey), (options, &context.signals), progress)?;
     context.require_no_evictions(&mut room)?;

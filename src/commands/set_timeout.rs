@@ -6,6 +6,7 @@ use redis::Value;
 use super::Context;
 use crate::cli::SetTimeoutArgs;
 use crate::cluster::{Cause, ClusterNode, NodeError, command};
+use crate::topology::Absent;
 
 const SETTING: &str = "cluster-node-timeout";
 const LOWEST: u32 = 100;
@@ -29,14 +30,23 @@ pub fn run(context: &mut Context, args: &SetTimeoutArgs) -> Result<()> {
     for (member, outcome) in cluster.snapshot().members.iter().zip(&outcomes) {
         match outcome {
             Ok(is_saved) => context.ui.timeout_set(&member.address, *is_saved),
-            Err(error) => context.ui.timeout_not_set(&member.address.to_string(), Some(error)),
+            Err(error) => context.ui.timeout_not_set(&member.address.to_string(), &cause_of(error)),
         }
     }
-    for absence in cluster.absences() {
-        context.ui.timeout_not_set(&cluster.snapshot().label(absence.id), absence.error.as_ref());
+    let absent = &cluster.snapshot().absent;
+    for id in absent.iter().map(Absent::id) {
+        let why = cluster
+            .error_of(id)
+            .map_or_else(|| format!("it {}", cluster.snapshot().state_words(id)), cause_of);
+        context.ui.timeout_not_set(&cluster.snapshot().label(id), &why);
     }
     let taken = outcomes.iter().flatten().count();
-    context.ui.timeouts_set(taken, outcomes.len() - taken + cluster.absences().len())
+    let first_error = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
+    context.ui.timeouts_set(taken, outcomes.len() - taken + absent.len(), first_error)
+}
+
+fn cause_of(error: &NodeError) -> String {
+    error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned)
 }
 
 /// Returns whether the value also reached the node's configuration file.

@@ -14,7 +14,9 @@ use crate::topology::Health;
 /// The cluster's login and `--tls` never apply to a source.
 pub fn connector(context: &mut Context, from: &Source, args: &SourceArgs) -> Result<Connector> {
     let password = match &args.from_pass {
-        _ if args.from_askpass => Some(context.ui.ask_password("Please input import source node password")?),
+        _ if args.from_askpass => {
+            Some(context.ui.ask_password("Please input import source node password", &context.signals)?)
+        }
         Some(password) => Some(Secret::new(password.as_bytes())),
         None => from.uri.password.clone(),
     };
@@ -84,14 +86,20 @@ pub fn warn_if_stale(context: &mut Context, source: &mut Router) -> Result<()> {
 
 /// Functions are no keys, so neither an import nor a comparison would notice them.
 pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mut Router) -> Result<()> {
-    let libraries = |node: &mut ClusterNode| node.readable_libraries().map(Option::unwrap_or_default);
-    let mut lacking: Libraries =
-        source.ask_masters(libraries)?.into_iter().flat_map(|(_, all)| all).collect();
-    if !lacking.is_empty() {
-        let loaded = target.ask_masters(libraries)?;
-        lacking.retain(|name, code| loaded.iter().any(|(_, all)| all.get(name) != Some(code)));
+    let read = |router: &mut Router| -> Result<Option<Vec<Libraries>>> {
+        Ok(router.ask_masters(ClusterNode::readable_libraries)?.into_iter().map(|(_, all)| all).collect())
+    };
+    let wanted = read(source)?.map(|all| all.into_iter().flatten().collect::<Libraries>());
+    if wanted.as_ref().is_some_and(Libraries::is_empty) {
+        return Ok(());
     }
-    context.ui.libraries_lacking(lacking.keys());
+    match wanted.zip(read(target)?) {
+        Some((mut lacking, loaded)) => {
+            lacking.retain(|name, code| loaded.iter().any(|all| all.get(name) != Some(code)));
+            context.ui.libraries_lacking(lacking.keys());
+        }
+        None => context.ui.libraries_unknown(),
+    }
     Ok(())
 }
 

@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::PlacedArgs;
 use crate::cluster::ClusterManager;
+use crate::guard::Guard;
 use crate::plan::spread::{self, Resync, Spread};
 use crate::problem::Problem;
 use crate::topology::{Link, NodeId};
@@ -20,10 +21,11 @@ pub fn run(context: &mut Context, args: &PlacedArgs) -> Result<()> {
         context.ui.left_out(&replica.address.to_string());
     }
     let Spread { mut steps, blocked } = spread::of(cluster.snapshot(), &links, &places);
-    if !blocked.is_empty() && !context.general.force {
+    if !blocked.is_empty() && !context.allowed.has(Guard::ReplicaGap) {
         return Err(context.ui.swap_is_blocked(cluster.snapshot(), &blocked));
     }
     steps.extend(&blocked);
+    context.require_can_follow(&mut cluster, steps.iter().map(|step| (step.replica, step.to)))?;
     if !steps.is_empty() {
         context.ui.spread_plan(cluster.snapshot(), &steps, !blocked.is_empty());
         context.confirm_plan()?;

@@ -48,6 +48,10 @@ pub enum Notice {
         keys: usize,
         node: Address,
     },
+    Evicted {
+        keys: u64,
+        node: Address,
+    },
     ReplicaBehind {
         replica: Address,
     },

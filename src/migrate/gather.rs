@@ -9,6 +9,7 @@ use super::pair::Pair;
 use super::{Event, MoveOptions};
 use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::{ClusterManager, SlotState};
+use crate::guard::Guard;
 use crate::plan::repair::Gather;
 use crate::signals::Signals;
 
@@ -30,8 +31,9 @@ pub fn gather(
         |pair| {
             pair.measure(options)?;
             pair.look()?;
-            if !options.force {
-                pair.watch_memory()?;
+            pair.watch_memory(options)?;
+            if !options.allowed.has(Guard::Version) {
+                pair.require_readers()?;
             }
             // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
             pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
@@ -41,7 +43,7 @@ pub fn gather(
         },
     )?;
     if !ledger.moved.is_empty() {
-        pair.require_no_evictions()?;
+        pair.require_no_evictions(report)?;
     }
     Ok(ledger.moved)
 }

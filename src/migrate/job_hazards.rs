@@ -6,7 +6,7 @@ use super::pair::Pair;
 use crate::cluster::functions::Libraries;
 use crate::cluster::{ClusterNode, JobApi, NodeError, command};
 use crate::problem::Problem;
-use crate::topology::SlotSet;
+use crate::topology::{SlotSet, Writes};
 
 /// What a job does not carry over. MSETEX never reaches the target, and on Redis a field that is made
 /// persistent expires there by its old deadline.
@@ -45,15 +45,24 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
     let (source, target) = (&mut pair.source.node, &mut pair.target.node);
     let is_redis = api == JobApi::Redis;
     let own = target.view()?.own().clone();
+    let writes = target.writes()?;
+    let lacks_commands = if is_redis { lacks_commands(source, target)? } else { Some(false) };
+    let has_rival_libraries = if is_redis { have_rival_libraries(source, target)? } else { Some(false) };
     let why = if threads_reorder_jobs(source)? && source.setting::<u32>("io-threads")? != Some(1) {
         "the source is older than Valkey 9.1.2 and may use I/O threads, with which a job loses writes"
-    } else if target.write_nothing()?.is_some() {
+    } else if writes == Writes::Unknown {
+        "we could not tell whether the target takes writes"
+    } else if writes != Writes::Taken {
         "the target refuses writes"
     } else if is_redis && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
         "the target has min-replicas-to-write, and would lose keys if a replica dropped out"
-    } else if is_redis && lacks_commands(source, target)? {
+    } else if lacks_commands.is_none() {
+        "without COMMAND LIST, we could not tell whether the target has all of the source's write commands"
+    } else if lacks_commands == Some(true) {
         "the target lacks some of the source's write commands, and would lose what they carry"
-    } else if is_redis && have_rival_libraries(source, target)? {
+    } else if has_rival_libraries.is_none() {
+        "without FUNCTION LIST, we could not tell whether their function libraries clash"
+    } else if has_rival_libraries == Some(true) {
         "the source's function libraries would replace, or clash with, the target's"
     } else if !target.count_hidden_keys(&own, slots)?.is_empty() {
         "the target holds stray keys in those slots, which it would delete"
@@ -63,18 +72,26 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
     Ok(Some(why.to_owned()))
 }
 
-fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<bool, NodeError> {
+/// `None` if we could not tell.
+fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<Option<bool>, NodeError> {
     let writes = |node: &mut ClusterNode| {
         node.optional::<HashSet<Vec<u8>>>(command!("COMMAND", "LIST", "FILTERBY", "ACLCAT", "write"))
     };
-    Ok(writes(source)?.zip(writes(target)?).is_some_and(|(sent, known)| !sent.is_subset(&known)))
+    Ok(writes(source)?.zip(writes(target)?).map(|(sent, known)| !sent.is_subset(&known)))
 }
 
-fn have_rival_libraries(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<bool, NodeError> {
+/// `None` if we could not tell.
+fn have_rival_libraries(
+    source: &mut ClusterNode,
+    target: &mut ClusterNode,
+) -> Result<Option<bool>, NodeError> {
     let has_own =
         |one: &Libraries, other: &Libraries| one.iter().any(|(name, code)| other.get(name) != Some(code));
-    let both = source.readable_libraries()?.zip(target.readable_libraries()?);
-    Ok(both.is_some_and(|(sent, held)| has_own(&sent, &held) && has_own(&held, &sent)))
+    Ok(match (source.readable_libraries()?, target.readable_libraries()?) {
+        (Some(sent), Some(held)) => Some(has_own(&sent, &held) && has_own(&held, &sent)),
+        (Some(known), None) | (None, Some(known)) if known.is_empty() => Some(false),
+        _ => None,
+    })
 }
 
 /// Counters that must not rise while a job runs.

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::event::Report;
 use super::pair::Pair;
 use super::scheduler::Task;
+use super::{Event, MoveOptions, Notice};
 use crate::cluster::key_sizes::QUICK_SAMPLES;
 use crate::cluster::{Gauge, LEAST_MARGIN, NodeError, Pressure, Wait};
+use crate::guard::Guard;
 use crate::problem::Problem;
 
 /// Tables and buffers grow with the keys, and a sample is only a sample.
@@ -22,7 +25,9 @@ const UNSIZED_KEY_BYTES: u64 = 512 << 10;
 pub fn test_room(tasks: &mut [Task]) -> Result<()> {
     let mut needs = BTreeMap::new();
     for Task { pair, counts, .. } in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
-        if let Some(room) = pair.target.node.headroom()? {
+        if let Some(room) = pair.target.node.headroom()?
+            && !pair.target.node.is_full_cache()?
+        {
             let bytes = pair.source.node.estimate_bytes(counts, QUICK_SAMPLES)?.into_values();
             let (need, _) =
                 needs.entry(pair.target.node.address().clone()).or_insert((LEAST_MARGIN as f64, room as f64));
@@ -39,24 +44,25 @@ pub fn test_room(tasks: &mut [Task]) -> Result<()> {
         megabytes(room),
         megabytes(need)
     );
-    Err(Problem::new(
+    Err(Problem::guarded(
+        Guard::Memory,
         what,
-        "It would evict or refuse keys. Raise its maxmemory, move fewer slots, or add --force.",
+        "It would evict or refuse keys. Raise its maxmemory, or move fewer slots.",
     )
     .into())
 }
 
 impl Pair {
-    pub fn watch_memory(&mut self) -> Result<(), NodeError> {
+    pub fn watch_memory(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
         if self.gauge.is_none() {
-            self.gauge = Gauge::of(&mut self.target.node)?;
+            self.gauge = Gauge::of(&mut self.target.node, options.allowed.has(Guard::Memory))?;
         }
         Ok(())
     }
 
     /// A burst that was sized for small keys must not fill the target if they turn out large.
     pub fn most_keys_per_burst(&self) -> usize {
-        let gauge = self.gauge.as_ref().filter(|_| !self.can_size_keys);
+        let gauge = self.gauge.as_ref().filter(|gauge| !self.can_size_keys && !gauge.is_lenient());
         gauge.map_or(usize::MAX, |gauge| (gauge.room() / UNSIZED_KEY_BYTES).max(1) as usize)
     }
 
@@ -76,9 +82,16 @@ impl Pair {
         }
     }
 
-    pub fn require_no_evictions(&mut self) -> Result<(), Problem> {
-        let pressure = self.gauge.as_mut().and_then(Gauge::verdict);
-        self.refuse_under(pressure)
+    /// Evictions that were accepted beforehand are only reported.
+    pub fn require_no_evictions(&mut self, report: Report) -> Result<(), Problem> {
+        let Some(gauge) = &mut self.gauge else { return Ok(()) };
+        match gauge.verdict() {
+            Some(keys) if gauge.is_lenient() => {
+                report(Event::Notice(Notice::Evicted { keys, node: gauge.address().clone() }));
+                Ok(())
+            }
+            evicted => self.refuse_under(evicted.map(Pressure::HasEvicted)),
+        }
     }
 
     fn refuse_under(&self, pressure: Option<Pressure>) -> Result<(), Problem> {
@@ -89,9 +102,10 @@ impl Pair {
             }
             Some(Pressure::HasEvicted(keys)) => format!("has evicted {keys} keys during the move"),
         };
-        Err(Problem::new(
+        Err(Problem::guarded(
+            Guard::Memory,
             format!("Node {} {state}.", self.target.node.address()),
-            "Raise its maxmemory, or add --force to go on regardless.",
+            "Raise its maxmemory.",
         ))
     }
 }

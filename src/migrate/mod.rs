@@ -21,6 +21,8 @@ mod vacancy;
 use std::num::{NonZeroU64, NonZeroUsize};
 use std::time::Duration;
 
+use crate::guard::Allowed;
+
 pub use atomic::settle_jobs;
 pub use collision::Conflict;
 pub use event::{Event, Notice};
@@ -42,8 +44,7 @@ pub struct MoveOptions {
     pub engine: Engine,
     /// Of two different copies of a key, keep the one that clients were being served.
     pub replace: bool,
-    /// Go ahead although the target may run out of memory.
-    pub force: bool,
+    pub allowed: Allowed,
     pub parallel: NonZeroUsize,
     /// About how long one burst may hold the source.
     pub max_stall: Duration,

@@ -37,7 +37,7 @@ pub struct Pair {
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
     pub can_size_keys: bool,
-    /// On a target that has a limit, unless the move is forced.
+    /// On a target that has a limit.
     pub gauge: Option<Gauge>,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
@@ -76,6 +76,35 @@ impl Pair {
         self.node_timeout = source.node_timeout()?;
         self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
+        self.choose_port()
+    }
+
+    /// A node lists the kind of port that we came in by, but MIGRATE uses TLS just if `tls-cluster` is set.
+    fn choose_port(&mut self) -> Result<(), NodeError> {
+        let sends_tls = self.source.node.setting::<String>("tls-cluster")?.map(|value| value == "yes");
+        let names = match sends_tls.filter(|&sends_tls| sends_tls != self.source.node.uses_tls()) {
+            None => return Ok(()),
+            Some(true) => ["tls-port", "cluster-announce-tls-port"],
+            Some(false) => ["port", "cluster-announce-port"],
+        };
+        for name in names {
+            let port = self.target.node.setting::<u16>(name)?.filter(|&port| port > 0);
+            self.route.target.port = port.unwrap_or(self.route.target.port);
+        }
+        Ok(())
+    }
+
+    /// The target and each of its replicas must read what the source sends.
+    pub fn require_readers(&mut self) -> Result<()> {
+        let (written, sender) = (self.source.node.rdb_format()?, Some(self.source.node.address()));
+        self.target.node.require_reads(&written, sender)?;
+        for replica in &mut self.target.replicas {
+            match replica.node.require_reads(&written, sender) {
+                // One that has gone since we read it is told apart later, as a replica that is behind.
+                Err(error) if is_passing(&error) => {}
+                outcome => outcome?,
+            }
+        }
         Ok(())
     }
 

@@ -1,7 +1,5 @@
 //! Checks, before any slot opens, that a move can be carried through.
 
-use std::ops::Range;
-
 use anyhow::Result;
 use redis::{Cmd, Value};
 
@@ -10,15 +8,13 @@ use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
 use super::{Engine, Key, MoveOptions, job_hazards};
-use crate::cluster::content::DUMP_FOOTER;
 use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
+use crate::cluster::{Cause, ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
+use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::topology::{Slot, SlotSet};
+use crate::topology::{Slot, SlotSet, Writes};
 
 const PROBE_CANDIDATES: usize = 8;
-/// Those that Redis has used since Valkey left its numbers.
-const REDIS_ONLY_VERSIONS: Range<u16> = 12..80;
 
 /// Counts the keys, and chooses and tests the engine.
 pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
@@ -42,12 +38,13 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     }
     if !task.counts.is_empty() {
         test_writes(pair)?;
-        if !options.force {
-            test_versions(pair)?;
+        // A target refuses a newer format only once clients have begun to write to it.
+        if !options.allowed.has(Guard::Version) {
+            pair.require_readers()?;
         }
     }
     // Slots that are open already are better closed.
-    if !options.force && (&task.left & &views.source.own().open_slots()).is_empty() {
+    if !options.allowed.has(Guard::Msetex) && (&task.left & &views.source.own().open_slots()).is_empty() {
         test_redirection(&mut pair.source.node)?;
     }
     task.api = choose_engine(task, options)?;
@@ -63,66 +60,30 @@ fn test_redirection(source: &mut ClusterNode) -> Result<()> {
         return Ok(());
     }
     // The options contradict each other, so this never writes. A server that routes it sees two slots first.
-    match source.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX")) {
-        Err(error) if error.code() == Some("ERR") => Err(Problem::new(
-            format!(
-                "Clients use MSETEX on {}, which would go on accepting it for slots that it has given away.",
-                source.address()
-            ),
-            "Those writes would be lost. Upgrade the server, or stop those clients and add --force.",
-        )
-        .into()),
-        Err(error) if error.is_passing() => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
-fn test_writes(pair: &mut Pair) -> Result<()> {
-    match pair.target.node.write_nothing()? {
-        None => Ok(()),
-        // Replicas that it has may be about to come online.
-        Some(error) if error.is_passing() && !pair.target.replicas.is_empty() => Err(error.into()),
-        Some(error) => Err(Problem::new(error.to_string(), error.next_step()).into()),
-    }
-}
-
-/// A target refuses every payload of a newer RDB version, and only once clients have begun to write to it.
-fn test_versions(pair: &mut Pair) -> Result<()> {
-    let (source, target) = (&mut pair.source.node, &mut pair.target.node);
-    let releases = [source.identity()?.release(), target.identity()?.release()];
-    let is_valkey = target.identity()?.is_valkey();
-    if releases[0] == releases[1]
-        || rdb_version(source)?
-            .zip(rdb_version(target)?)
-            .is_none_or(|(written, own)| is_readable(written, own, is_valkey))
-        || target.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed")
-    {
-        return Ok(());
-    }
-    let [sender, receiver] = releases;
+    let verdict = match source.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX")) {
+        Err(error) if error.is_denied() => "and we may not test whether it",
+        Err(error) if error.code() == Some("ERR") => "which",
+        Err(error) if error.is_passing() => return Err(error.into()),
+        _ => return Ok(()),
+    };
     let what = format!(
-        "Node {} runs {receiver}, and cannot read the keys that {sender} on {} sends.",
-        target.address(),
+        "Clients use MSETEX on {}, {verdict} would go on accepting it for slots that it has given away.",
         source.address()
     );
-    Err(Problem::new(what, "Upgrade the target first, or choose another.").into())
+    let next = "Those writes would be lost. Upgrade the server, or stop those clients.";
+    Err(Problem::guarded(Guard::Msetex, what, next).into())
 }
 
-fn is_readable(written: u16, own: u16, is_valkey: bool) -> bool {
-    written <= own && !(is_valkey && REDIS_ONLY_VERSIONS.contains(&written))
-}
-
-/// `None` if the node does not tell.
-fn rdb_version(node: &mut ClusterNode) -> Result<Option<u16>, NodeError> {
-    Ok(match node.identity()?.major_version() {
-        3 => Some(7),
-        4 => Some(8),
-        5 | 6 => Some(9),
-        // This is the one payload that a node gives without having a key.
-        _ => node.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
-            payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
-        }),
-    })
+/// Where we could not tell, MIGRATE will: a key that the target refuses stays on the source.
+fn test_writes(pair: &mut Pair) -> Result<()> {
+    let writes = pair.target.node.writes()?;
+    let error = pair.target.node.error(Cause::RefusesWrites(writes));
+    match writes {
+        Writes::Taken | Writes::Unknown => Ok(()),
+        // Replicas that it has may be about to come online.
+        Writes::TooFewReplicas if !pair.target.replicas.is_empty() => Err(error.into()),
+        _ => Err(Problem::new(error.to_string(), error.next_step()).into()),
+    }
 }
 
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
@@ -199,7 +160,8 @@ fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> 
     };
     let next = match error.code() {
         Some("IOERR") => {
-            "The source must reach the target's client port at that address, with tls-cluster set as that port needs."
+            "The source must reach the target's client port at that address. MIGRATE uses TLS just if the source has \
+             tls-cluster yes: if the nodes have both a TLS port and a plain one, connect to the other kind."
         }
         _ if error.refusal() == Some("ERR syntax error") => {
             "MIGRATE carries a password from Redis 4.0.7, and a user name from 6.0."
@@ -224,21 +186,4 @@ fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeE
         }
     }
     Ok(None)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn valkey_reads_the_versions_that_it_shares_with_redis_and_its_own() {
-        assert_eq!(
-            [11, 12, 15, 80].map(|written| is_readable(written, 80, true)),
-            [true, false, false, true]
-        );
-        assert_eq!(
-            [11, 12, 15, 80].map(|written| is_readable(written, 12, false)),
-            [true, true, false, false]
-        );
-    }
 }

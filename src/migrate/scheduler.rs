@@ -12,6 +12,7 @@ use super::pair::Pair;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
 use crate::cluster::key_counts::SlotKeys;
 use crate::cluster::{Agreement, ClusterManager, Gauge, JobApi, SlotState, Wait, in_parallel};
+use crate::guard::Guard;
 use crate::plan::{Move, moves};
 use crate::problem::Problem;
 use crate::signals::Signals;
@@ -75,11 +76,15 @@ pub fn move_slots(
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
     }
-    let mut state = Unfinished::of(cluster.snapshot(), moves, &run);
+    let mut state = Unfinished::of(cluster.snapshot(), moves, &followers, &run);
+    // A successor may lack the last keys that its master took, so that is no success.
+    let have_arrived = moves.iter().all(|step| {
+        cluster.member(step.target).is_ok_and(|target| (&step.slots - target.slots()).is_empty())
+    });
     state.cause = match outcome {
-        Ok(()) if state.left.is_empty() && state.open.is_empty() => return Ok(()),
+        Ok(()) if state.left.is_empty() && state.open.is_empty() && have_arrived => return Ok(()),
         Ok(()) if run.is_interrupted() => None,
-        Ok(()) if state.left.is_empty() => Some(
+        Ok(()) if have_arrived => Some(
             Problem::new(
                 "Slots are open again after their move.",
                 "A node that restarts with old keys of such slots marks them so. See its log before you run fix.",
@@ -139,7 +144,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             in_parallel(tasks, survey).into_iter().collect::<Result<()>>()?;
         }
     }
-    if !options.force {
+    if !options.allowed.has(Guard::Memory) {
         memory::test_room(&mut tasks)?;
     }
     Ok(tasks)
@@ -209,12 +214,12 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
 
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     let gives_up = || run.is_interrupted();
-    if !run.options.force && !task.counts.is_empty() {
-        task.pair.persist(gives_up, |pair| Ok(pair.watch_memory()?))?;
+    if !task.counts.is_empty() {
+        task.pair.persist(gives_up, |pair| Ok(pair.watch_memory(run.options)?))?;
     }
     let outcome = run_engines(task, run, report);
     // Lost keys are worse news than whatever else has gone wrong.
-    task.pair.require_no_evictions()?;
+    task.pair.require_no_evictions(report)?;
     outcome?;
     task.pair.persist(gives_up, |pair| task.census.confirm(pair, report))
 }
@@ -270,14 +275,21 @@ fn marks_of_replicas_alone(snapshot: &Snapshot, slots: &SlotSet) -> Vec<(NodeId,
 }
 
 impl Unfinished {
-    fn of(snapshot: &Snapshot, moves: &[Move], run: &Run) -> Self {
+    /// `followers` are the replicas as they were at the start, by which a target's successor is found.
+    fn of(snapshot: &Snapshot, moves: &[Move], followers: &[(NodeId, NodeId)], run: &Run) -> Self {
+        let has_slots = |id: &NodeId| snapshot.member(*id).is_some_and(|member| !member.slots().is_empty());
+        let successor = |target: NodeId| {
+            let replicas = followers.iter().filter(|&&(_, master)| master == target);
+            replicas.map(|&(replica, _)| replica).find(has_slots).unwrap_or(target)
+        };
         let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
         let rest = |step: &Move| {
+            let target = successor(step.target);
             // A dead target's slots are known only from its peers.
             let owned = snapshot
-                .member(step.target)
-                .map_or_else(|| snapshot.slots_left_with(step.target), |target| target.slots().clone());
-            Move { slots: &step.slots - &owned, ..*step }
+                .member(target)
+                .map_or_else(|| snapshot.slots_left_with(target), |target| target.slots().clone());
+            Move { slots: &step.slots - &owned, target, ..*step }
         };
         let left: Vec<Move> = moves.iter().map(rest).filter(|step| !step.slots.is_empty()).collect();
         let health = Health::of(snapshot);

@@ -1,9 +1,9 @@
 //! Which replica takes over from which master, and by what means.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
-use crate::topology::{Link, LinkState, NodeId, Places, Snapshot};
+use crate::topology::{Link, LinkState, NodeId, Places, Snapshot, State};
 
 /// In order of risk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,13 +25,41 @@ pub struct Promotion {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
-    Down { node: NodeId },
-    NoSlots { master: NodeId },
-    NoReplica { master: NodeId },
-    OpenSlots { master: NodeId },
-    NotCurrent { replica: NodeId, state: LinkState },
-    NeverSynced { replica: NodeId },
-    Needs { master: NodeId, mode: Mode },
+    Down {
+        node: NodeId,
+    },
+    NoSlots {
+        master: NodeId,
+    },
+    NoReplica {
+        master: NodeId,
+    },
+    OpenSlots {
+        master: NodeId,
+    },
+    NotCurrent {
+        replica: NodeId,
+        state: LinkState,
+    },
+    NeverSynced {
+        replica: NodeId,
+    },
+    Needs {
+        master: NodeId,
+        mode: Mode,
+    },
+    /// It is alive, and in no state to hand over.
+    Alive {
+        master: NodeId,
+    },
+    /// It could hand over, but we cannot check it or its replica first.
+    Unread {
+        master: NodeId,
+    },
+    /// It is alive, and too few masters are left to vote.
+    NoVoters {
+        master: NodeId,
+    },
 }
 
 pub struct Planner<'a> {
@@ -40,6 +68,10 @@ pub struct Planner<'a> {
     pub places: &'a Places,
     /// The riskiest mode that the operator accepts. A safer one is used where it works.
     pub allowed: Mode,
+    /// Whether a master that we cannot read may be asked to hand over.
+    pub may_be_unread: bool,
+    /// Replicas to pass over where another is as current.
+    pub unfit: &'a HashSet<NodeId>,
 }
 
 impl Planner<'_> {
@@ -85,7 +117,7 @@ impl Planner<'_> {
             let offset = link.and_then(|link| link.offset).filter(|_| !is_current);
             let crowd =
                 masters().filter(|&other| self.places.of(other).host == self.places.of(replica).host).count();
-            (!is_current, Reverse(offset), crowd)
+            (!is_current, Reverse(offset), self.unfit.contains(&replica), crowd)
         };
         let replicas = self.snapshot.replicas_of(master).map(|replica| replica.id());
         match replicas.filter(|replica| !shunned.contains(replica)).min_by_key(rank) {
@@ -100,22 +132,29 @@ impl Planner<'_> {
             return Err(Refusal::NoSlots { master });
         }
         let link = self.links.get(&replica).copied().unwrap_or(Link { state: LinkState::Down, offset: None });
-        let live_master = self.snapshot.member(master);
-        if let Some(live) = live_master {
-            if !live.own().open_slots().is_empty() || !live.jobs.is_empty() {
+        let state = self.snapshot.absent(master).map(|absent| self.snapshot.state_of(absent));
+        let mode = match (self.snapshot.member(master), state) {
+            (Some(live), _) if !live.own().open_slots().is_empty() || !live.jobs.is_empty() => {
                 return Err(Refusal::OpenSlots { master });
             }
-            if link.state != LinkState::Current {
+            (Some(_), _) if link.state != LinkState::Current => {
                 return Err(Refusal::NotCurrent { replica, state: link.state });
             }
-        } else if !link.has_synced() && self.allowed != Mode::Takeover {
-            return Err(Refusal::NeverSynced { replica });
-        }
-        let silent = self.snapshot.absent.iter().filter(|entry| self.has_slots(entry.id)).count();
-        let mode = match live_master {
-            _ if self.snapshot.owners().count() <= silent => Mode::Takeover,
-            Some(_) => Mode::Coordinated,
-            None => Mode::Force,
+            (_, Some(State::Loading | State::Busy | State::CutOff)) => return Err(Refusal::Alive { master }),
+            (_, Some(State::Refusing | State::OutOfReach)) if !self.may_be_unread => {
+                return Err(Refusal::Unread { master });
+            }
+            (Some(_), _) | (_, Some(State::Refusing | State::OutOfReach)) => {
+                match self.snapshot.has_majority() {
+                    true => Mode::Coordinated,
+                    false => return Err(Refusal::NoVoters { master }),
+                }
+            }
+            _ if !link.has_synced() && self.allowed != Mode::Takeover => {
+                return Err(Refusal::NeverSynced { replica });
+            }
+            _ if self.snapshot.has_majority() => Mode::Force,
+            _ => Mode::Takeover,
         };
         if mode > self.allowed {
             Err(Refusal::Needs { master, mode })
@@ -128,26 +167,40 @@ impl Planner<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, places, snapshot};
+    use crate::topology::Contact;
+    use crate::topology::testing::{id, places, snapshot, with_absent};
 
     const NODES: [&str; 5] = [
         "A x:1 myself,master - 0 0 1 connected 0",
-        "B y:2 myself,master - 0 0 2 connected 1\nA x:1 master - 0 0 1 connected 0",
+        "B y:2 myself,master - 0 0 2 connected 1\nA x:1 master - 9 0 1 disconnected 0",
         "C z:3 myself,master - 0 0 3 connected 2",
-        "D x:4 myself,slave A 0 0 1 connected\nC z:3 master - 0 0 3 connected 2",
+        "D x:4 myself,slave A 0 0 1 connected\nC z:3 master - 9 0 3 disconnected 2",
         "E y:5 myself,slave A 0 0 1 connected",
     ];
 
     /// With the nodes in `down` absent, and the links of D and E.
     fn decide<T>(down: &str, states: [(LinkState, u64); 2], allowed: Mode, ask: impl Fn(&Planner) -> T) -> T {
-        let mut cluster = snapshot(&NODES);
-        let places = places(&cluster);
-        let absent =
-            cluster.members.extract_if(.., |member| down.chars().any(|node| id(node) == member.id()));
-        cluster.absent = absent.map(|member| member.own().clone()).collect();
+        decide_on((down, Contact::Closed), states, allowed, ask)
+    }
+
+    fn decide_on<T>(
+        (down, contact): (&str, Contact),
+        states: [(LinkState, u64); 2],
+        allowed: Mode,
+        ask: impl Fn(&Planner) -> T,
+    ) -> T {
+        let places = places(&snapshot(&NODES));
+        let cluster = with_absent(snapshot(&NODES), down, contact);
         let links = states.map(|(state, offset)| Link { state, offset: Some(offset) });
         let links = [id('d'), id('e')].into_iter().zip(links).collect();
-        ask(&Planner { snapshot: &cluster, links: &links, places: &places, allowed })
+        ask(&Planner {
+            snapshot: &cluster,
+            links: &links,
+            places: &places,
+            allowed,
+            may_be_unread: false,
+            unfit: &HashSet::new(),
+        })
     }
 
     fn promotion(replica: char, mode: Mode) -> Promotion {
@@ -178,6 +231,17 @@ mod tests {
         assert_eq!(ask("a", Mode::Takeover), Ok(promotion('d', Mode::Force)));
         assert_eq!(ask("ac", Mode::Force), Err(Refusal::Needs { master: id('a'), mode: Mode::Takeover }));
         assert_eq!(ask("ac", Mode::Takeover), Ok(promotion('d', Mode::Takeover)));
+    }
+
+    #[test]
+    fn a_master_that_shows_life_is_never_replaced_by_force() {
+        let ask = |contact| {
+            decide_on(("a", contact), [(LinkState::Down, 9); 2], Mode::Takeover, |planner| {
+                planner.for_node(id('a'))
+            })
+        };
+        assert_eq!(ask(Contact::Busy), Err(Refusal::Alive { master: id('a') }));
+        assert_eq!(ask(Contact::RefusesLogin), Err(Refusal::Unread { master: id('a') }));
     }
 
     #[test]

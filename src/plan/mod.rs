@@ -1,5 +1,6 @@
 //! Decisions, as pure functions from values to plans. One input always gives one plan.
 
+pub mod abandon;
 pub mod coverage;
 pub mod defrag;
 pub mod diagnosis;
@@ -10,6 +11,7 @@ pub mod moves;
 pub mod ownership;
 mod placement;
 pub mod rebalance;
+pub mod rejoin;
 pub mod repair;
 pub mod replicas;
 pub mod reshard;

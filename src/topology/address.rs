@@ -1,5 +1,5 @@
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 /// Where a server takes clients. The host stays as it was typed or announced.
@@ -7,6 +7,14 @@ use std::str::FromStr;
 pub struct Address {
     pub host: String,
     pub port: u16,
+}
+
+impl Address {
+    /// Whether it names whichever machine uses it.
+    pub fn is_loopback(&self) -> bool {
+        self.host == "localhost"
+            || self.host.parse::<IpAddr>().is_ok_and(|ip| ip.to_canonical().is_loopback())
+    }
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -41,6 +49,9 @@ impl FromStr for Address {
             }
             None => text,
         };
+        if text.contains('\u{ff1a}') {
+            return Err(refuse("the colon is a full-width one; retype it as a plain ':'"));
+        }
         let (host, port) = text.rsplit_once(':').ok_or_else(|| refuse("the port is missing"))?;
         let port = port.parse().ok().filter(|&port| port > 0);
         let port = port.ok_or_else(|| refuse("the port is not a number from 1 to 65535"))?;
@@ -91,6 +102,7 @@ mod tests {
     fn each_mistake_has_its_cause() {
         for (given, cause) in [
             ("host", "port is missing"),
+            ("host\u{ff1a}7000", "full-width"),
             ("host:0", "port is not"),
             ("host:70000", "port is not"),
             (":7000", "host is missing"),

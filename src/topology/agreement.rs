@@ -68,12 +68,22 @@ impl Snapshot {
         })
     }
 
+    /// The entry node, and the members that know another member. The rest were reset, or have defected.
+    pub fn insiders(&self) -> impl Iterator<Item = &Member> {
+        let knows_us = |member: &&Member| member.view.peers().any(|peer| self.member(peer.id).is_some());
+        self.members.iter().take(1).chain(self.members.iter().skip(1).filter(knows_us))
+    }
+
+    pub fn outsiders(&self) -> impl Iterator<Item = &Member> {
+        self.members
+            .iter()
+            .skip(1)
+            .filter(|member| member.view.peers().all(|peer| self.member(peer.id).is_none()))
+    }
+
     /// Members that know no other member, yet have peers or slots: they serve another cluster.
     pub fn defectors(&self) -> impl Iterator<Item = &Member> {
-        self.members.iter().skip(1).filter(|member| {
-            let has_a_life = member.view.peers().next().is_some() || !member.slots().is_empty();
-            has_a_life && member.view.peers().all(|peer| self.member(peer.id).is_none())
-        })
+        self.outsiders().filter(|member| member.view.peers().next().is_some() || !member.slots().is_empty())
     }
 }
 

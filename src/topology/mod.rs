@@ -1,31 +1,38 @@
 //! Values that describe a cluster. Nothing here does I/O.
 
+mod absent;
 mod address;
+mod address_map;
 mod agreement;
 mod health;
 mod job;
 mod node_id;
 mod node_name;
 mod place;
+mod rdb_format;
 mod slot;
 mod slot_set;
 mod snapshot;
+mod stale;
 mod view;
 mod vitals;
 
 #[cfg(test)]
 pub mod testing;
 
+pub use absent::{Absent, Certainty, Contact, State};
 pub use address::{Address, AddressError};
+pub use address_map::{AddressMap, Mapping};
 pub use agreement::{Lag, LagKind};
 pub use health::Health;
 pub use job::{Job, JobState};
 pub use node_id::NodeId;
 pub use node_name::{Lookup, NodeName};
 pub use place::{Closeness, Place, Places, Zone};
+pub use rdb_format::RdbFormat;
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;
 pub use snapshot::{Member, Snapshot};
+pub use stale::StaleEntry;
 pub use view::{NodeEntry, View};
-
-pub use vitals::{Link, LinkState, Vitals};
+pub use vitals::{Link, LinkState, Users, Vitals, Writes};

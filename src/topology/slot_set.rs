@@ -56,6 +56,12 @@ impl SlotSet {
         *self = &*self - &taken;
         taken
     }
+
+    /// A key name that nobody uses, in one of these slots.
+    pub fn unused_key(&self) -> Option<Vec<u8>> {
+        let name = |number| format!("redis-trib:probe:{}:{number}", std::process::id()).into_bytes();
+        (0..1 << 20).take_while(|_| !self.is_empty()).map(name).find(|name| self.contains(Slot::of_key(name)))
+    }
 }
 
 impl FromIterator<Slot> for SlotSet {

@@ -1,4 +1,4 @@
-use super::{Address, Job, NodeEntry, NodeId, SlotSet, View};
+use super::{Absent, Address, Job, NodeEntry, NodeId, SlotSet, View};
 
 /// A node that answered.
 #[derive(Debug, Clone)]
@@ -39,7 +39,7 @@ pub struct Snapshot {
     /// The entry node, then its peers as it lists them. Ties in plans go to the earlier node.
     pub members: Vec<Member>,
     /// Listed nodes that did not answer, or that the cluster holds to have failed.
-    pub absent: Vec<NodeEntry>,
+    pub absent: Vec<Absent>,
 }
 
 impl Snapshot {
@@ -81,9 +81,9 @@ impl Snapshot {
     /// The host as peers list it, since a typed `localhost` would make one machine look like two.
     pub fn host_of<'a>(&'a self, member: &'a Member) -> &'a str {
         let peers = self.members.iter().filter(|peer| peer.id() != member.id());
-        let listed =
-            peers.filter_map(|peer| peer.view.get(member.id())).find_map(|entry| entry.address.as_ref());
-        &listed.unwrap_or(&member.address).host
+        let entries = peers.filter_map(|peer| peer.view.get(member.id()));
+        let listed = entries.filter(|entry| entry.address.is_some()).min_by_key(|entry| !entry.is_linked);
+        &listed.and_then(|entry| entry.address.as_ref()).unwrap_or(&member.address).host
     }
 
     /// The masters that serve slots.
@@ -107,7 +107,7 @@ impl Snapshot {
         let is_marked = |id| {
             self.masters().flat_map(|master| master.own().migrating.values()).any(|&target| target == id)
         };
-        let masters = self.absent.iter().filter(|entry| entry.is_master()).map(|entry| entry.id);
+        let masters = self.absent.iter().filter(|absent| absent.entry.is_master()).map(Absent::id);
         masters.filter(|&id| is_marked(id) || !self.slots_left_with(id).is_empty()).collect()
     }
 }

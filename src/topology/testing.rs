@@ -1,6 +1,6 @@
 //! Short ways to write topologies in unit tests.
 
-use super::{Member, NodeId, Place, Places, Snapshot, View};
+use super::{Absent, Contact, Member, NodeId, Place, Places, Snapshot, View};
 
 pub fn id(digit: char) -> NodeId {
     digit.to_string().repeat(40).parse().unwrap()
@@ -24,6 +24,16 @@ pub fn snapshot(views: &[&str]) -> Snapshot {
         Member::new(view.own().address.clone().unwrap(), view)
     };
     Snapshot { members: views.iter().map(member).collect(), absent: Vec::new() }
+}
+
+/// Makes these nodes absent, whether they were members or only listed.
+pub fn with_absent(mut snapshot: Snapshot, nodes: &str, contact: Contact) -> Snapshot {
+    for node in nodes.chars().map(id) {
+        let entry = snapshot.entries_about(node).next().unwrap().clone();
+        snapshot.members.retain(|member| member.id() != node);
+        snapshot.absent.push(Absent { entry, contact, first_pong: snapshot.last_pong(node) });
+    }
+    snapshot
 }
 
 pub fn place(host: &str) -> Place {

@@ -14,6 +14,10 @@ pub struct NodeEntry {
     /// As the server lists them, without `myself`.
     pub flags: String,
     pub master: Option<NodeId>,
+    /// When the viewer sent a ping that is still unanswered, or 0. In milliseconds, by its clock.
+    pub ping_sent: u64,
+    /// When the viewer, or a node that told it so, last had an answer.
+    pub pong_received: u64,
     pub epoch: u64,
     /// Whether the viewer has a bus connection to it.
     pub is_linked: bool,
@@ -39,6 +43,16 @@ impl NodeEntry {
         self.is_failed() || self.has_flag("fail?")
     }
 
+    /// Whether the viewer has a link to it, and an answer to every ping.
+    pub fn is_in_contact(&self) -> bool {
+        self.is_linked && self.ping_sent == 0 && !self.is_suspected()
+    }
+
+    /// A replica with `cluster-replica-no-failover`.
+    pub fn never_fails_over(&self) -> bool {
+        self.has_flag("nofailover")
+    }
+
     pub fn in_handshake(&self) -> bool {
         self.has_flag("handshake")
     }
@@ -55,7 +69,8 @@ impl NodeEntry {
         let mut endpoint = field("address")?.split(',');
         let flags = field("flags")?;
         let master = field("master")?;
-        let (_, _, epoch, link) = (field("ping")?, field("pong")?, field("epoch")?, field("link state")?);
+        let (ping, pong, epoch, link) =
+            (field("ping")?, field("pong")?, field("epoch")?, field("link state")?);
 
         let ports = endpoint.next().unwrap_or_default();
         let (address, bus_port) = ports.split_once('@').unwrap_or((ports, ""));
@@ -66,6 +81,8 @@ impl NodeEntry {
             hostname: endpoint.next().filter(|name| !name.is_empty()).map(str::to_owned),
             flags: flags.split(',').filter(|&flag| flag != "myself").collect::<Vec<_>>().join(","),
             master: if master == "-" { None } else { Some(master.parse()?) },
+            ping_sent: ping.parse().unwrap_or(0),
+            pong_received: pong.parse().unwrap_or(0),
             epoch: epoch.parse().map_err(|_| format!("'{epoch}' is not an epoch"))?,
             is_linked: link == "connected",
             slots: SlotSet::default(),

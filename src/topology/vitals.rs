@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::SlotSet;
+use super::{RdbFormat, SlotSet};
 
 /// A replica's connection to its master.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,21 +33,48 @@ impl Link {
     }
 }
 
+/// Whether a master takes writes, or a replica would once it is promoted.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Writes {
+    Taken,
+    /// MISCONF.
+    CannotSave,
+    /// NOREPLICAS.
+    TooFewReplicas,
+    #[default]
+    Unknown,
+}
+
+/// Each ACL user's rules, by name. They hold password hashes, and are never shown.
+pub type Users = BTreeMap<String, Vec<String>>;
+
+/// Where a field is `None`, the node did not tell, unless its comment says otherwise.
 #[derive(Debug, Clone, Default)]
 pub struct Vitals {
-    pub version: String,
+    pub format: RdbFormat,
     pub node_timeout: Option<u64>,
     pub keys: u64,
     /// Memory without the server's own and its replication buffers.
     pub data_bytes: u64,
     /// Memory as it counts against `limit_bytes`.
     pub used_bytes: u64,
+    /// `None` without a maxmemory.
     pub limit_bytes: Option<u64>,
-    pub stray_keys: u64,
+    pub eviction_policy: String,
+    pub writes: Writes,
+    pub is_serving: Option<bool>,
+    pub is_persistent: Option<bool>,
+    pub users: Option<Users>,
+    /// Whether a replica of it would have to log in.
+    pub asks_for_login: bool,
+    pub has_master_login: Option<bool>,
+    /// `None` while a replica's link is up, and on a master.
+    pub link_down_seconds: Option<u64>,
+    /// Commands of its master that a replica could not apply.
+    pub rejected_writes: u64,
+    pub stray_keys: Option<u64>,
     /// Empty where the server hides which slots they are in.
     pub stray_slots: SlotSet,
     /// A master's function libraries: each one's code, by name.
     pub libraries: Option<BTreeMap<Vec<u8>, Vec<u8>>>,
-    /// A replica that has no password to give its master.
-    pub lacks_master_login: bool,
 }

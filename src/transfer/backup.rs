@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 
 use super::manifest;
 use super::sync::{self, Framing};
-use crate::cluster::{ClusterManager, ClusterNode, Info, command, in_parallel};
+use crate::cluster::{ClusterManager, ClusterNode, in_parallel};
 use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Address, Health, LinkState, Member, NodeId, SlotSet};
@@ -68,10 +68,8 @@ pub fn choose_donors(cluster: &mut ClusterManager, from_replicas: bool) -> Resul
 
 /// How many keys each master has got by MIGRATE. Those of a slot that stays open show in no view.
 fn arrivals(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, u64>> {
-    let counts = cluster.try_on(Member::is_master, |node, _| {
-        let stats = node.optional::<Info>(command!("INFO", "commandstats"))?;
-        Ok(stats.unwrap_or_default().calls_of(&["restore-asking"]))
-    })?;
+    let counts = cluster
+        .try_on(Member::is_master, |node, _| Ok(node.info("commandstats")?.calls_of(&["restore-asking"])))?;
     Ok(counts.into_iter().collect())
 }
 

@@ -1,42 +1,54 @@
 //! Stops a load before it makes a master evict keys.
 
 use crate::cluster::{ClusterManager, Gauge, NodeError, Pressure};
+use crate::guard::{Allowed, Guard};
 use crate::problem::Problem;
 use crate::topology::{Address, Member};
 
 pub struct Room {
     /// Only masters that evict. Any other refuses what does not fit.
     gauges: Vec<Gauge>,
-    is_forced: bool,
+}
+
+pub struct Evictions {
+    pub node: Address,
+    pub keys: u64,
+    /// The operator allowed them, or the node is a cache that was evicting before.
+    pub are_accepted: bool,
 }
 
 impl Room {
-    pub fn watch(cluster: &mut ClusterManager, is_forced: bool) -> Result<Self, NodeError> {
-        let gauges = cluster.try_on(Member::is_master, |node, _| Gauge::of(node))?;
-        let gauges = gauges.into_iter().filter_map(|(_, gauge)| gauge).filter(Gauge::evicts);
-        Ok(Self { gauges: gauges.collect(), is_forced })
+    pub fn watch(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Self, NodeError> {
+        let gauges =
+            cluster.try_on(Member::is_master, |node, _| Gauge::of(node, allowed.has(Guard::Memory)))?;
+        Ok(Self { gauges: gauges.into_iter().filter_map(|(_, gauge)| gauge).filter(Gauge::evicts).collect() })
     }
 
     pub fn is_watched(&self) -> bool {
-        !self.is_forced && !self.gauges.is_empty()
+        !self.gauges.iter().all(Gauge::is_lenient)
     }
 
     /// To be called before each batch.
     pub fn require(&mut self) -> Result<(), Problem> {
-        for gauge in self.gauges.iter_mut().filter(|_| !self.is_forced) {
+        for gauge in &mut self.gauges {
             if let Some(pressure) = gauge.pressure(0) {
                 let state = if pressure == Pressure::NearLimit { "is about to evict" } else { "has evicted" };
-                return Err(Problem::new(
+                return Err(Problem::guarded(
+                    Guard::Memory,
                     format!("Node {} {state} keys, to stay below its maxmemory.", gauge.address()),
-                    "Raise its maxmemory, or add --force. Then run this again; keys that have arrived need --replace or --skip-existing.",
+                    "Raise its maxmemory, then run this again; keys that have arrived need --replace or --skip-existing.",
                 ));
             }
         }
         Ok(())
     }
 
-    /// At the end: the masters that have evicted keys since the start.
-    pub fn evictors(&mut self) -> Vec<Address> {
-        self.gauges.iter_mut().filter_map(|gauge| gauge.verdict().map(|_| gauge.address().clone())).collect()
+    /// At the end: what the masters have evicted since the start.
+    pub fn evictions(&mut self) -> Vec<Evictions> {
+        let count = |gauge: &mut Gauge| {
+            let keys = gauge.verdict()?;
+            Some(Evictions { node: gauge.address().clone(), keys, are_accepted: gauge.is_lenient() })
+        };
+        self.gauges.iter_mut().filter_map(count).collect()
     }
 }

@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::{Reported, Ui, join, json};
-use crate::cluster::{Cause, ClusterManager};
 use crate::topology::{Health, JobState, Member, NodeId, SLOT_COUNT, Slot, SlotSet, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -15,34 +14,6 @@ pub enum Detail {
 }
 
 impl Ui {
-    /// What came up while the nodes were read.
-    pub fn loaded(&mut self, cluster: &ClusterManager) {
-        let snapshot = cluster.snapshot();
-        self.state(snapshot);
-        if self.is_trib() && self.verbose {
-            self.say_all(
-                snapshot.members.iter().map(|member| format!("Connecting to node {}: OK", member.address)),
-            );
-        }
-        for absence in cluster.absences() {
-            let Some(error) = &absence.error else { continue };
-            let is_expected = self.is_trib() && absence.is_flagged_failed;
-            if is_expected || self.cannot_connect(error) {
-                continue;
-            }
-            match error.cause {
-                Cause::Replaced(_) => self.say(format!("*** WARNING: {error}, in place of {}.", absence.id)),
-                _ => self
-                    .say(format!("[ERR] Unable to load info for node {}: it {}", error.address, error.cause)),
-            }
-        }
-        let replica = self.words.replica;
-        let orphans = snapshot.orphans();
-        self.say_all(orphans.map(|(orphan, master)| {
-            format!("*** WARNING: {} claims to be {replica} of unknown node ID {master}.", orphan.address)
-        }));
-    }
-
     pub fn info(&mut self, snapshot: &Snapshot, keys: &[(NodeId, u64)]) {
         let words = self.words;
         let by_id = BTreeMap::from_iter(keys.iter().copied());
@@ -190,7 +161,10 @@ impl Ui {
     /// The findings have said what is wrong.
     pub fn findings_need_fixing(&mut self, has_strays: bool) -> anyhow::Error {
         let options: &[&str] = if has_strays { &["--search-multiple-owners"] } else { &[] };
-        self.tip(format!("Repair this with: {}", self.suggest("fix", options)));
+        self.tip(match self.needs_doctor {
+            true => format!("Some masters were not read. Run: {}", self.suggest("doctor", &[])),
+            false => format!("Repair this with: {}", self.suggest("fix", options)),
+        });
         Reported("The cluster fails its check.".to_owned()).into()
     }
 
@@ -205,7 +179,8 @@ impl Ui {
     }
 
     pub fn fix_first(&mut self) -> anyhow::Error {
-        self.hint(format!("The cluster must pass its check first. Run: {}", self.suggest("fix", &[])));
+        let next = self.suggest(if self.needs_doctor { "doctor" } else { "fix" }, &[]);
+        self.hint(format!("The cluster must pass its check first. Run: {next}"));
         Reported("The cluster fails its check.".to_owned()).into()
     }
 }

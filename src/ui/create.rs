@@ -14,7 +14,8 @@ impl Ui {
         }
     }
 
-    pub fn too_few_masters(&mut self, nodes: usize, replicas: usize) -> anyhow::Error {
+    pub fn too_few_masters(&mut self, members: &[Member], replicas: usize) -> anyhow::Error {
+        let nodes = members.len();
         self.say("*** ERROR: Invalid configuration for cluster creation.");
         self.say(format!(
             "*** {} Cluster requires at least 3 {} nodes.",
@@ -22,6 +23,10 @@ impl Ui {
         ));
         self.say(format!("*** This is not possible with {nodes} nodes and {replicas} replicas per node."));
         self.say(format!("*** At least {} nodes are required.", 3 * (replicas + 1)));
+        if let [only] = members {
+            let command = self.suggest_at(Some(&only.address), "fix", &["--cover"]);
+            self.say(format!("*** For a cluster of this one node, give it all slots with: {command}"));
+        }
         Reported(format!("{nodes} nodes with {replicas} replica(s) each make fewer than 3 masters.")).into()
     }
 

@@ -6,7 +6,9 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
 use super::{Reported, Ui, json};
+use crate::guard::Guard;
 use crate::plan::diagnosis::{Examination, Finding, Severity};
+use crate::plan::failover::Promotion;
 use crate::topology::{LinkState, Member};
 
 const BAR_CELLS: u64 = 6;
@@ -38,7 +40,7 @@ impl Ui {
                     "node": json::node(&case.snapshot, member.id()),
                     "host": place.host,
                     "zone": place.zone,
-                    "version": vitals.version,
+                    "version": vitals.format.release,
                     "keys": vitals.keys,
                     "used_bytes": vitals.used_bytes,
                     "limit_bytes": vitals.limit_bytes,
@@ -51,18 +53,47 @@ impl Ui {
         }
     }
 
+    /// Why `failover` should not promote a replica. Fails if there is a reason, unless that is waived.
+    pub fn fitness(&mut self, case: &Examination, step: &Promotion, is_waived: bool) -> anyhow::Result<()> {
+        let doubts = case.doubts_about(step.replica, step.master);
+        if !doubts.is_empty() {
+            self.say(format!(
+                "*** For {}, could not check {}.",
+                case.snapshot.label(step.replica),
+                doubts.join(", or ")
+            ));
+        }
+        let objections = case.objections_to(step.replica);
+        let refusal = objections.first().filter(|_| !is_waived);
+        self.say_all(
+            objections.iter().skip(refusal.iter().count()).map(|other| format!("[WARNING] {}", other.what)),
+        );
+        let Some(Finding { what, remedy, .. }) = refusal else { return Ok(()) };
+        let command =
+            self.suggest(remedy.subcommand, &remedy.words.iter().map(String::as_str).collect::<Vec<_>>());
+        Err(self.refuse_by(
+            Guard::UnfitReplica,
+            format!("[ERR] {what}"),
+            format!("{}: {command}", remedy.advice),
+        ))
+    }
+
     /// Fails if any is serious.
     pub fn findings(
         &mut self,
         case: &Examination,
         findings: &[Finding],
         zones: &[String],
+        ignored: &[String],
     ) -> anyhow::Result<()> {
         self.record_more("findings", []);
         for finding in findings {
             let remedy = &finding.remedy;
             let zones = zones.iter().filter(|_| ["spread-replicas", "doctor"].contains(&remedy.subcommand));
-            let words: Vec<&str> = remedy.words.iter().chain(zones).map(String::as_str).collect();
+            let ignored =
+                ignored.iter().filter(|_| remedy.subcommand == "doctor").flat_map(|kind| ["--ignore", kind]);
+            let words: Vec<&str> =
+                remedy.words.iter().chain(zones).map(String::as_str).chain(ignored).collect();
             let (command, is_serious) =
                 (self.suggest(remedy.subcommand, &words), finding.severity == Severity::Serious);
             self.record_more("findings", [json!({
@@ -75,7 +106,8 @@ impl Ui {
             })]);
             if !self.is_json() {
                 let what = format!("{} {}", if is_serious { "[ERR]" } else { "[WARNING]" }, finding.what);
-                self.say(format!("{}\n    {}:\n      {command}", self.wrapped(&what), remedy.advice));
+                let advice = self.wrapped(&format!("{}:", remedy.advice), "    ");
+                self.say(format!("{}\n{advice}\n      {command}", self.wrapped(&what, "")));
             }
         }
         let serious = findings.iter().filter(|finding| finding.severity == Severity::Serious).count();
@@ -93,7 +125,7 @@ impl Ui {
     }
 
     /// In a pipe, a finding stays on one line for grep.
-    fn wrapped(&self, text: &str) -> String {
+    fn wrapped(&self, text: &str, indent: &str) -> String {
         let mut lines: Vec<String> = Vec::new();
         for word in text.split(' ') {
             match lines.last_mut() {
@@ -101,7 +133,7 @@ impl Ui {
                     line.extend([" ", word])
                 }
                 Some(_) => lines.push(format!("    {word}")),
-                None => lines.push(word.to_owned()),
+                None => lines.push(format!("{indent}{word}")),
             }
         }
         lines.join("\n")
@@ -140,12 +172,12 @@ fn shards(case: &Examination) -> Vec<String> {
             format!("{:width$} {state}", format!("└ {}", replica.address))
         }));
     }
-    lines.extend(
-        snapshot.orphans().map(|(orphan, _)| {
-            format!("{:width$} replica of a node that is down", orphan.address.to_string())
-        }),
-    );
-    lines.extend(snapshot.absent.iter().map(|entry| format!("{:width$} down", snapshot.label(entry.id))));
+    lines.extend(snapshot.orphans().map(|(orphan, _)| {
+        format!("{:width$} replica of a node that was not read", orphan.address.to_string())
+    }));
+    lines.extend(snapshot.absent.iter().map(|absent| {
+        format!("{:width$} {}", snapshot.label(absent.id()), snapshot.state_of(absent).name())
+    }));
     lines
 }
 

@@ -3,6 +3,7 @@
 use super::Ui;
 use crate::cli::Usage;
 use crate::cluster::{Cause, NodeError};
+use crate::guard::Guard;
 use crate::migrate::{Conflict, Unfinished};
 use crate::problem::Problem;
 use crate::topology::{NodeId, NodeName, Snapshot};
@@ -20,6 +21,23 @@ impl Ui {
     pub(super) fn refuse(&mut self, line: impl AsRef<str>, next: impl AsRef<str>) -> anyhow::Error {
         let error = self.fail(line);
         self.hint(next);
+        error
+    }
+
+    /// Like [`Self::refuse`], for a guard that the operator may waive.
+    pub(super) fn refuse_by(
+        &mut self,
+        guard: Guard,
+        line: impl AsRef<str>,
+        next: impl AsRef<str>,
+    ) -> anyhow::Error {
+        self.document.iter_mut().for_each(|document| document.guard = Some(guard.name()));
+        let error = self.refuse(line, next);
+        let (allow, force) = (self.flag("allow"), self.flag("force"));
+        self.hint(format!(
+            "To go ahead regardless, add {allow} {}; or add {force} to waive every guard.",
+            guard.name()
+        ));
         error
     }
 
@@ -49,7 +67,11 @@ impl Ui {
         if let Some(error) = error.downcast_ref::<NodeError>() {
             self.node_failure(error);
         } else if let Some(problem) = error.downcast_ref::<Problem>() {
-            self.refuse(format!("[ERR] {}", problem.what), &problem.next);
+            let line = format!("[ERR] {}", problem.what);
+            match problem.guard {
+                Some(guard) => self.refuse_by(guard, line, &problem.next),
+                None => self.refuse(line, &problem.next),
+            };
         } else if let Some(conflict) = error.downcast_ref::<Conflict>() {
             self.conflict(conflict);
         } else if let Some(taken) = error.downcast_ref::<Taken>() {
@@ -96,6 +118,9 @@ impl Ui {
             Cause::Login(text) if !self.is_trib() => {
                 self.say(format!("Node {address} replied with error:\n{text}"));
                 self.tip(next);
+            }
+            Cause::Refused(_) if error.code() == Some("BUSY") => {
+                self.refuse(format!("[ERR] {error}"), self.how_to_end_script(&address.to_string()));
             }
             Cause::NotCluster => {
                 self.say(format!("[ERR] {error}."));

@@ -110,21 +110,35 @@ impl Ui {
         lines
     }
 
-    pub fn fixing_coverage(&mut self, snapshot: &Snapshot, uncovered: &BTreeMap<Slot, Vec<Stake>>) {
+    /// `unread` are the slots whose holder was not read, so that nothing is known of their keys.
+    pub fn fixing_coverage(
+        &mut self,
+        snapshot: &Snapshot,
+        uncovered: &BTreeMap<Slot, Vec<Stake>>,
+        unread: &SlotSet,
+    ) {
         self.say(">>> Fixing slots coverage...");
         if self.is_trib() {
             self.say(format!("List of not covered slots: {}", join(uncovered.keys(), ",")));
-            self.say_all(uncovered.iter().map(|(slot, stakes)| {
-                let holders = labels(snapshot, stakes, |stake| stake.keys > 0);
-                format!("Slot {slot} has keys in {} nodes: {}", holders.len(), holders.join(", "))
-            }));
+            self.say_all(uncovered.iter().filter(|(slot, _)| !unread.contains(**slot)).map(
+                |(slot, stakes)| {
+                    let holders = labels(snapshot, stakes, |stake| stake.keys > 0);
+                    format!("Slot {slot} has keys in {} nodes: {}", holders.len(), holders.join(", "))
+                },
+            ));
         }
     }
 
     /// Returns the question to ask about the group.
-    pub fn uncovered_group(&mut self, kind: Kind, group: &Group) -> &'static str {
+    pub fn uncovered_group(&mut self, kind: Kind, group: &Group, unread: &SlotSet) -> &'static str {
         let (have, question) = match kind {
-            Kind::NoKeys => ("no keys across the cluster", "Fix these slots by covering with a random node?"),
+            Kind::NoKeys => (
+                match (&group.slots() & unread).is_empty() {
+                    true => "no keys across the cluster",
+                    false => "their keys, if any, on nodes that we could not read",
+                },
+                "Fix these slots by covering with a random node?",
+            ),
             Kind::OneHolder => ("keys in just one node", "Fix these slots by covering with those nodes?"),
             Kind::SeveralHolders => {
                 ("keys in multiple nodes", "Fix these slots by moving keys into a single node?")
@@ -160,7 +174,12 @@ impl Ui {
         self.say(format!(">>> Setting slot {} owner: {}", repair.slot, snapshot.label(repair.final_owner())));
     }
 
-    pub fn holds_strays(&mut self, snapshot: &Snapshot, master: NodeId, keys: u64) {
+    pub fn holds_strays(&mut self, snapshot: &Snapshot, master: NodeId, keys: Option<u64>) {
+        let Some(keys) = keys else {
+            let node = snapshot.label(master);
+            return self
+                .say(format!("*** Could not tell whether {node} holds keys of slots that it does not own."));
+        };
         self.record_more("stray_keys", [json!({ "node": json::node(snapshot, master), "keys": keys })]);
         self.say(format!(
             "*** Node {} holds {keys} key(s) of slots that it does not own, which no client can reach. Bring them home with:\n    {}",

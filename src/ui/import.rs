@@ -139,18 +139,22 @@ impl Ui {
         Err(Reported(format!("{} key(s) were not imported.", tally.failed)).into())
     }
 
-    pub fn evictions(&mut self, masters: &[Address], are_accepted: bool) -> anyhow::Result<()> {
-        let what = format!("Keys were evicted meanwhile on {}.", super::join(masters, ", "));
-        match masters {
-            [] => {}
-            _ if are_accepted => self.say(format!("[WARNING] {what}")),
-            _ => {
-                return Err(
-                    self.refuse(format!("[ERR] {what}"), "Raise maxmemory there, and load the keys again.")
-                );
-            }
+    pub fn evictions(&mut self, evictions: &[crate::transfer::Evictions]) -> anyhow::Result<()> {
+        let nodes = evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys));
+        let what = format!("Keys were evicted meanwhile on {}.", super::join(nodes, ", "));
+        if evictions.iter().any(|each| !each.are_accepted) {
+            return Err(
+                self.refuse(format!("[ERR] {what}"), "Raise maxmemory there, and load the keys again.")
+            );
+        }
+        if !evictions.is_empty() {
+            self.say(format!("[WARNING] {what}"));
         }
         Ok(())
+    }
+
+    pub fn libraries_unknown(&mut self) {
+        self.say("*** Could not tell whether the cluster has the source's function libraries: FUNCTION LIST is denied.");
     }
 
     pub fn keys_remain(&mut self, keys: u64) {

@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::Ui;
 use crate::cluster::error_text;
 use crate::plan::Move;
-use crate::topology::{Health, Member, NodeEntry, NodeId, SlotSet, Snapshot};
+use crate::topology::{Absent, Health, Member, NodeEntry, NodeId, SlotSet, Snapshot};
 
 /// Rises only if a field is removed or changes its meaning.
 const SCHEMA: u32 = 1;
@@ -21,6 +21,7 @@ pub struct Document {
     notes: Vec<String>,
     pub message: Option<String>,
     pub hints: Vec<String>,
+    pub guard: Option<String>,
 }
 
 fn unmarked(line: &str) -> Option<&str> {
@@ -36,6 +37,7 @@ impl Document {
             notes: Vec::new(),
             message: None,
             hints: Vec::new(),
+            guard: None,
         }
     }
 
@@ -55,7 +57,7 @@ impl Document {
             "simulated": self.is_simulated,
             "result": self.result,
             "notes": self.notes,
-            "error": (!succeeded).then(|| json!({ "message": message, "hint": hint })),
+            "error": (!succeeded).then(|| json!({ "message": message, "hint": hint, "guard": self.guard })),
         });
         // JSON escapes the C0 controls only, and a terminal obeys the C1 ones too.
         let escape = |character: char| match character {
@@ -102,15 +104,17 @@ impl Ui {
             return;
         }
         let health = Health::of(snapshot);
-        let up = snapshot.members.iter().map(|member: &Member| (member.own(), true));
-        let mut nodes: Vec<(&NodeEntry, bool)> =
-            up.chain(snapshot.absent.iter().map(|entry| (entry, false))).collect();
+        let up = snapshot.members.iter().map(|member: &Member| (member.own(), None));
+        let mut nodes: Vec<(&NodeEntry, Option<&Absent>)> =
+            up.chain(snapshot.absent.iter().map(|absent| (&absent.entry, Some(absent)))).collect();
         nodes.sort_by_key(|(entry, _)| entry.id);
-        let describe = |(entry, is_up): (&NodeEntry, bool)| {
+        let describe = |(entry, absent): (&NodeEntry, Option<&Absent>)| {
             json!({
                 "id": entry.id.as_str(),
                 "address": snapshot.label(entry.id),
-                "up": is_up,
+                "up": absent.is_none(),
+                "state": absent.map_or("up", |absent| snapshot.state_of(absent).name()),
+                "cause": absent.map(|_| snapshot.account_of(entry.id)),
                 "role": if entry.is_master() { "master" } else { "replica" },
                 "master": entry.master.as_ref().map(NodeId::as_str),
                 "slots": slots(&entry.slots),
@@ -119,6 +123,7 @@ impl Ui {
         };
         let cluster = json!({
             "healthy": health.is_good(),
+            "has_majority": snapshot.has_majority(),
             "nodes_agree": health.nodes_agree,
             "open_slots": slots(&health.open),
             "uncovered_slots": slots(&health.uncovered),

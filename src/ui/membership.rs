@@ -10,13 +10,22 @@ use crate::topology::{Address, NodeId, NodeName, Snapshot};
 
 /// Why a node cannot be removed yet.
 pub enum Burden {
-    Slots { is_down: bool },
+    Slots,
+    UnreadSlots,
     OpenSlots,
     StrayKeys(u64),
 }
 
+/// How a node that is not empty stands to the cluster that it was to join.
+pub enum Belonging {
+    Joined,
+    /// It belongs to the nodes at these addresses, which have lost each other.
+    Lost(Vec<Address>),
+    Foreign,
+}
+
 impl Ui {
-    pub fn not_empty(&mut self, node: &Address, baggage: &Baggage, is_joined: bool) -> anyhow::Error {
+    pub fn not_empty(&mut self, node: &Address, baggage: &Baggage, belonging: &Belonging) -> anyhow::Error {
         self.say(format!(
             "[ERR] Node {node} is not empty. Either the node already knows other nodes (check with CLUSTER NODES) \
              or contains some key in database 0."
@@ -26,10 +35,19 @@ impl Ui {
             (!baggage.slots.is_empty()).then(|| format!("owns {} slot(s)", baggage.slots.len())),
             (baggage.keys > 0).then(|| format!("holds {} key(s)", baggage.keys)),
         ];
-        let remedy = match (is_joined, baggage.keys > 0 && !baggage.is_replica) {
-            (true, _) => "It is already part of this cluster, so there is nothing to do.",
-            (_, true) => "If its keys can go, run FLUSHALL and then CLUSTER RESET on it.",
-            (_, false) => "If no cluster needs it, run CLUSTER RESET on it.",
+        let remedy = match belonging {
+            Belonging::Joined => "It is already part of this cluster, so there is nothing to do.".to_owned(),
+            Belonging::Lost(addresses) => {
+                let others: Vec<String> = addresses.iter().skip(1).map(Address::to_string).collect();
+                let others: Vec<&str> = others.iter().map(String::as_str).collect();
+                let command = self.suggest_at(addresses.first(), "rejoin", &others);
+                format!("It is part of this cluster, at a new address. Keep its keys with: {command}")
+            }
+            Belonging::Foreign if baggage.keys > 0 && !baggage.is_replica => format!(
+                "{} Once they are saved, or if they can go, run FLUSHALL and then CLUSTER RESET on it.",
+                self.how_to_keep_keys(node)
+            ),
+            Belonging::Foreign => "If no cluster needs it, run CLUSTER RESET on it.".to_owned(),
         };
         self.hint(format!("{node} {}. {remedy}", super::join(causes.into_iter().flatten(), " and ")));
         Reported(format!("Node {node} is not empty.")).into()
@@ -102,6 +120,19 @@ impl Ui {
         self.say_of_functions(">>> Failed retrieving Functions from the cluster, skip this step".to_owned());
     }
 
+    pub fn functions_not_copied(&mut self) {
+        self.say(
+            "*** The cluster has function libraries that we may not list, so the new master will lack them.",
+        );
+    }
+
+    pub fn lacks_master_login(&mut self, snapshot: &Snapshot, replica: NodeId) {
+        let (node, doctor) = (snapshot.label(replica), self.suggest("doctor", &[]));
+        self.say(format!(
+            "*** {node} has no masterauth, and cannot sync until it has. Afterwards, run: {doctor}"
+        ));
+    }
+
     pub fn listing_functions(&mut self, node: &Address) {
         self.say_of_functions(format!(
             ">>> Send FUNCTION LIST to {node} to verify there is no functions in it"
@@ -137,17 +168,19 @@ impl Ui {
         self.fail(format!("[ERR] No such node ID {name}"))
     }
 
-    pub fn cannot_remove(&mut self, node: &str, burden: &Burden) -> anyhow::Error {
+    pub fn cannot_remove(&mut self, snapshot: &Snapshot, id: NodeId, burden: &Burden) -> anyhow::Error {
+        let node = &snapshot.label(id);
         let next = match burden {
-            Burden::Slots { is_down: false } => {
+            Burden::Slots => {
                 format!(
                     "Move its slots away and remove it with: {}",
                     self.suggest("del-node", &[node, "--drain"])
                 )
             }
-            Burden::Slots { is_down: true } => format!(
-                "It is down and still owns slots. Start it, promote a replica of it, or give up its keys with: {}",
-                self.suggest("fix", &["--fix-with-unreachable-masters"])
+            Burden::UnreadSlots => format!(
+                "It still owns slots, and {}. For the next step, run: {}",
+                snapshot.state_words(id),
+                self.suggest("doctor", &[])
             ),
             Burden::OpenSlots => format!("Slots are being moved to it. Run: {}", self.suggest("fix", &[])),
             Burden::StrayKeys(keys) => {
@@ -175,13 +208,15 @@ impl Ui {
         });
     }
 
-    pub fn removed_while_down(&mut self, node: &str) {
-        self.say(format!("*** {node} is down and was not told. If it comes back, run CLUSTER RESET on it."));
+    pub fn removed_while_down(&mut self, node: &str, state: &str) {
+        self.say(format!(
+            "*** {node} was not told, since it {state}. If it comes back, run CLUSTER RESET on it."
+        ));
     }
 
     pub fn not_told(&mut self, node: &str) {
         self.say(format!(
-            "*** {node} is down and still knows the removed node. If it comes back, run del-node again."
+            "*** {node} was not reached, and still knows the removed node. If it comes back, run del-node again."
         ));
     }
 
@@ -209,24 +244,34 @@ impl Ui {
         }
     }
 
-    pub fn timeout_not_set(&mut self, node: &str, error: Option<&NodeError>) {
-        let why =
-            error.map(|error| error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned));
-        self.record_more(
-            "timeouts",
-            [json!({ "address": node, "ok": false, "error": why.as_deref().unwrap_or("it is down") })],
-        );
-        self.say(format!("ERR setting node-timeout for {node}: {}", why.as_deref().unwrap_or("it is down")));
+    pub fn timeout_not_set(&mut self, node: &str, why: &str) {
+        self.record_more("timeouts", [json!({ "address": node, "ok": false, "error": why })]);
+        self.say(format!("ERR setting node-timeout for {node}: {why}"));
     }
 
-    pub fn timeouts_set(&mut self, taken: usize, failed: usize) -> anyhow::Result<()> {
+    pub fn timeouts_set(
+        &mut self,
+        taken: usize,
+        failed: usize,
+        first_error: Option<&NodeError>,
+    ) -> anyhow::Result<()> {
         self.say(format!(">>> New node timeout set. {taken} OK, {failed} ERR."));
         if failed == 0 {
             return Ok(());
         }
-        self.hint(
-            "The nodes now differ in their timeouts. Run set-timeout again once all of them can take it.",
-        );
+        let state = match taken {
+            0 => "No node took it.",
+            _ => {
+                "The nodes now differ in their timeouts. Run set-timeout again once all of them can take it."
+            }
+        };
+        self.hint(match first_error {
+            Some(error) if error.is_unknown_command() => {
+                format!("{state} CONFIG is disabled on {}.", error.address)
+            }
+            Some(error) if taken == 0 => format!("{state} {}", error.next_step()),
+            _ => state.to_owned(),
+        });
         Err(Reported(format!("{failed} node(s) did not take the new timeout.")).into())
     }
 }

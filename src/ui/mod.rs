@@ -1,8 +1,10 @@
 //! All printing and asking, in the words of the original that the run stands in for.
 
+mod absent;
 mod backup;
 mod call;
 mod check;
+mod copy_config;
 mod create;
 mod doctor;
 mod failure;
@@ -16,6 +18,7 @@ mod output;
 mod plans;
 mod progress;
 mod prompt;
+mod rejoin;
 mod restore;
 mod roles;
 mod verify;
@@ -24,7 +27,7 @@ use std::io::{self, IsTerminal};
 
 pub use check::Detail;
 use failure::Reported;
-pub use membership::Burden;
+pub use membership::{Belonging, Burden};
 pub use moves::MoveStyle;
 
 use crate::cli::{Dialect, GeneralArgs, Style};
@@ -38,6 +41,8 @@ pub struct Ui {
     /// For the commands that we suggest.
     entry: Option<Address>,
     connection_options: Vec<String>,
+    /// Whether fix would be the wrong advice for a failed check, since nodes were not read.
+    needs_doctor: bool,
     stdout: output::Stream,
     stderr: output::Stream,
     bar: Option<indicatif::ProgressBar>,
@@ -75,6 +80,7 @@ impl Ui {
             verbose: false,
             entry: None,
             connection_options: Vec::new(),
+            needs_doctor: false,
             stdout: output::Stream::new(io::stdout().is_terminal()),
             stderr: output::Stream::new(io::stderr().is_terminal()),
             bar: None,
@@ -84,7 +90,7 @@ impl Ui {
         }
     }
 
-    pub fn configure(&mut self, general: GeneralArgs, connection_options: Vec<String>) {
+    pub fn configure(&mut self, general: &GeneralArgs, connection_options: Vec<String>) {
         self.verbose = general.verbose;
         self.document.iter_mut().for_each(|document| document.is_simulated = general.simulate);
         self.connection_options = connection_options;
@@ -105,11 +111,15 @@ impl Ui {
 
     /// A command line for this cluster, ready to paste. `words` follow the address.
     fn suggest(&self, subcommand: &str, words: &[&str]) -> String {
+        self.suggest_at(self.entry.as_ref(), subcommand, words)
+    }
+
+    fn suggest_at(&self, entry: Option<&Address>, subcommand: &str, words: &[&str]) -> String {
         let mut line = vec![self.program.clone()];
         line.extend((!self.is_trib()).then(|| "--cluster".to_owned()));
         line.push(subcommand.to_owned());
         line.extend((subcommand == "add-node").then(|| "NEW_ADDR".to_owned()));
-        line.push(self.entry.as_ref().map_or_else(|| "ADDR".to_owned(), Address::to_string));
+        line.push(entry.map_or_else(|| "ADDR".to_owned(), Address::to_string));
         line.extend(
             words.iter().map(|word| {
                 word.strip_prefix("--").map_or_else(|| (*word).to_owned(), |name| self.flag(name))

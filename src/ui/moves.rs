@@ -8,6 +8,7 @@ use super::{Ui, key_text};
 use crate::cli::Dialect;
 use crate::cluster::JobApi;
 use crate::cluster::key_counts::SlotKeys;
+use crate::guard::Guard;
 use crate::migrate::{Engine, Event, MoveOptions, Notice, Unfinished};
 use crate::plan::Move;
 use crate::topology::{Slot, Snapshot};
@@ -55,13 +56,15 @@ fn slot_line(slot: Slot, route: &str, keys: u64) -> String {
     format!("Moving slot {slot} {route}: {}", ".".repeat(keys.min(1 << 24) as usize))
 }
 
-/// The options by which a move was asked to spare its cluster.
+/// The options by which a move was asked to spare its cluster, or to bear with it.
 fn pace_options(options: &MoveOptions) -> Vec<String> {
     let stall = Some(options.max_stall).filter(|&stall| stall != MoveOptions::DEFAULT_MAX_STALL);
+    let lasting = options.allowed.guards().filter(|guard| matches!(guard, Guard::Memory | Guard::Msetex));
     let given = [
         ("--max-keys-per-second", options.max_keys_per_second.map(|keys| keys.to_string())),
         ("--pipeline", options.keys_per_migrate.map(|keys| keys.to_string())),
         ("--max-stall", stall.map(|stall| (stall.as_secs_f64() * 1000.0).to_string())),
+        ("--allow", Some(super::join(lasting.map(Guard::name), ",")).filter(|names| !names.is_empty())),
         ("--engine", (options.engine == Engine::Keys).then(|| "keys".to_owned())),
     ];
     given.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten().collect()
@@ -113,7 +116,7 @@ impl Ui {
                 self.say(format!("*** Slots left open: {}", state.open));
             }
             self.say(format!(
-                "*** Once the cause is mended, finish those with:\n    {}",
+                "*** After fixing the cause, finish those with:\n    {}",
                 self.suggest("fix", &[])
             ));
         }
@@ -221,6 +224,9 @@ impl MoveDisplay<'_> {
             }
             Notice::Replaced { keys, node } => {
                 format!("*** Target key exists\n*** Discarded {keys} unserved key(s) on {node}.")
+            }
+            Notice::Evicted { keys, node } => {
+                format!("*** {node} is at its maxmemory, and evicted {keys} key(s) during the move.")
             }
             Notice::ReplicaBehind { replica } => {
                 format!("*** Replica {replica} has not confirmed the moved keys; going on without it.")

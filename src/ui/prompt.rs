@@ -5,9 +5,12 @@
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
+use rustix::termios::{self, OptionalActions};
+
 use super::Ui;
 use crate::cluster::Secret;
 use crate::problem::Problem;
+use crate::signals::Signals;
 
 const LONGEST_ANSWER: u64 = 64 << 10;
 
@@ -43,7 +46,7 @@ impl Ui {
         is_accepted
     }
 
-    pub fn ask_password(&mut self, prompt: &str) -> Result<Secret, Problem> {
+    pub fn ask_password(&mut self, prompt: &str, signals: &Signals) -> Result<Secret, Problem> {
         if self.is_json() && io::stdin().is_terminal() {
             return Err(Problem::new(
                 "With --json, nothing is asked.",
@@ -53,7 +56,13 @@ impl Ui {
         let password = if io::stdin().is_terminal() && self.stderr.is_terminal {
             let question =
                 dialoguer::Password::new().with_prompt(prompt).allow_empty_password(true).report(false);
-            question.interact().ok().map(String::into_bytes)
+            let before = termios::tcgetattr(io::stdin()).ok();
+            let restore_echo = || {
+                before
+                    .iter()
+                    .for_each(|before| _ = termios::tcsetattr(io::stdin(), OptionalActions::Now, before))
+            };
+            signals.tidying(restore_echo, || question.interact()).ok().map(String::into_bytes)
         } else {
             read_line()
         };

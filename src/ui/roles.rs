@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use serde_json::json;
 
 use super::{Ui, json};
+use crate::guard::Guard;
 use crate::plan::failover::{Mode, Promotion, Refusal};
 use crate::plan::spread::Resync;
 use crate::topology::{Closeness, Link, LinkState, NodeId, Places, Snapshot};
@@ -54,6 +55,11 @@ impl Ui {
         );
     }
 
+    pub fn already_replaced(&mut self, snapshot: &Snapshot, master: NodeId) {
+        self.record_more("promotions", []);
+        self.say(format!("*** Nothing to do: {} has no slots left to take over.", snapshot.label(master)));
+    }
+
     pub fn resting(&mut self, why: &str) {
         self.say(format!("*** {why} The failover waits that long."));
     }
@@ -63,8 +69,27 @@ impl Ui {
         let doctor = format!("Run: {}", self.suggest("doctor", &[]));
         let (what, next) = match refusal {
             Refusal::Down { node } => {
-                (format!("Replica {} is down.", label(node)), "Start it, or name another.".to_owned())
+                return self.refuse_for_state(snapshot, *node, "It cannot be promoted.");
             }
+            Refusal::Alive { master } => {
+                return self.refuse_for_state(
+                    snapshot,
+                    *master,
+                    "Nothing replaces it by force while it is alive.",
+                );
+            }
+            Refusal::Unread { master } => {
+                let line = format!(
+                    "[ERR] {} We cannot check it before it hands over.",
+                    snapshot.account_of(*master)
+                );
+                let next = snapshot.absent(*master).map(|absent| self.next_step_for(snapshot, absent));
+                return self.refuse_by(Guard::UnreadNode, line, next.unwrap_or_default());
+            }
+            Refusal::NoVoters { master } => (
+                format!("Too few masters are up to elect a replica, and {} is alive.", label(master)),
+                format!("Bring the other masters back first. {doctor}"),
+            ),
             Refusal::NoSlots { master } => (
                 format!("Master {} has no slots to hand over.", label(master)),
                 format!("It may have been failed over already. {doctor}"),
@@ -102,13 +127,19 @@ impl Ui {
                 ),
             ),
             Refusal::Needs { mode: Mode::Takeover, .. } => (
-                "Too few masters are up to elect a replica.".to_owned(),
+                "Too few masters are up to elect a replica, or this is the smaller side of a partition."
+                    .to_owned(),
                 format!("Start them, or add {}. {FORCE_RISK} {TAKEOVER_RISK}", self.flag("takeover")),
             ),
-            Refusal::Needs { master, .. } => (
-                format!("Master {} is down, so it cannot hand over.", label(master)),
-                format!("Start it, or add {}. {FORCE_RISK}", self.flag("force")),
-            ),
+            Refusal::Needs { master, .. } => {
+                let line = format!(
+                    "[ERR] Master {} cannot hand over: it {}.",
+                    label(master),
+                    snapshot.state_words(*master)
+                );
+                let next = format!("Start it, which loses nothing. Otherwise: {FORCE_RISK}");
+                return self.refuse_by(Guard::DeadMaster, line, next);
+            }
         };
         self.refuse(format!("[ERR] {what}"), next)
     }
@@ -157,12 +188,10 @@ impl Ui {
     pub fn swap_is_blocked(&mut self, snapshot: &Snapshot, steps: &[Resync]) -> anyhow::Error {
         self.say(">>> These replicas should change masters:");
         self.resync_plan(snapshot, steps);
-        self.refuse(
+        self.refuse_by(
+            Guard::ReplicaGap,
             "[ERR] Each is its master's only replica, and there is no spare to stand in.",
-            format!(
-                "Add one more replica and run this again. {} swaps them regardless, and leaves masters without a replica meanwhile.",
-                self.flag("force")
-            ),
+            "Add one more replica and run this again. Without it, a swap leaves masters without a replica meanwhile.",
         )
     }
 

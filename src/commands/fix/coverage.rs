@@ -26,12 +26,18 @@ impl Fix<'_, '_> {
             groups.entry(Kind::OneHolder).or_default().owners.extend(heirs.clone());
         }
 
-        self.context.ui.fixing_coverage(&snapshot, &stakes);
+        let unread: Vec<SlotSet> =
+            snapshot.absent_holders().into_iter().map(|id| snapshot.slots_left_with(id)).collect();
+        let unread: SlotSet = unread.iter().collect();
+        self.context.ui.fixing_coverage(&snapshot, &stakes, &unread);
         let mut is_declined = false;
         for (&kind, group) in &groups {
-            let question = self.context.ui.uncovered_group(kind, group);
+            let question = self.context.ui.uncovered_group(kind, group, &unread);
             // These answers can discard data, so --yes does not give them.
             if self.is_simulated() || self.may_cover || self.context.ui.confirm(question) {
+                if !self.is_simulated() {
+                    self.require_still_no_life()?;
+                }
                 self.context.ui.covering(&snapshot, kind, group);
                 self.assign(group, &heirs)?;
             } else {

@@ -1,18 +1,20 @@
 //! `fix`: repairs in rounds, reading the cluster again after each, and exits by what it last saw.
 
+mod absent;
 mod coverage;
 mod open_slots;
 
 use anyhow::Result;
 
-use super::{Context, check};
+use super::{Context, check, rejoin};
 use crate::cli::FixArgs;
 use crate::cluster::ClusterManager;
+use crate::guard::Guard;
 use crate::migrate::{self, MoveOptions};
 use crate::plan::ownership::{misbindings, surplus_claims};
 use crate::plan::repair::KeyCounts;
 use crate::problem::Problem;
-use crate::topology::{Health, Member, SlotSet};
+use crate::topology::{Certainty, Health, Member, SlotSet};
 use crate::ui::Detail;
 
 /// One round mends all that it sees. The others are for what gossip changed under it.
@@ -27,7 +29,13 @@ struct Fix<'a, 'b> {
 }
 
 pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
-    let mut cluster = context.look_to_change(&args.check.entry, "fix")?;
+    let mut cluster = context.load_to_change(&args.check.entry, "fix")?;
+    mend_addresses(context, &mut cluster)?;
+    let snapshot = cluster.snapshot();
+    let needs_verdict = (args.fix_with_unreachable_masters && !snapshot.absent_holders().is_empty())
+        || (snapshot.absent_holders().is_empty() && snapshot.shunned().next().is_some());
+    let has_verdict = !needs_verdict || context.await_evidence(&mut cluster, Certainty::Verdict)?;
+    context.ui.loaded(&cluster);
     await_replicated_marks(&mut cluster)?;
     if context.ui.opens_check_with_info() {
         check::show_info(context, &mut cluster)?;
@@ -36,7 +44,8 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     let health = Health::of(cluster.snapshot());
     context.ui.check_up_to_coverage(cluster.snapshot(), &health, Detail::Nodes);
     let mut fix = Fix { options: context.key_options(&args.keys), may_cover: args.cover, context, cluster };
-    fix.require_safety(&health, args.fix_with_unreachable_masters)?;
+    fix.require_no_life_at_stake(&health, args.fix_with_unreachable_masters, has_verdict)?;
+    fix.require_one_cluster(&health)?;
 
     let outcome = fix.repair(health).and_then(|()| {
         if args.check.search_multiple_owners {
@@ -48,6 +57,30 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     fix.context.ui.state(fix.cluster.snapshot());
     outcome?;
     fix.context.proceeds();
+    Ok(())
+}
+
+/// Nodes that cannot reach each other would never come to agree on a repair.
+fn mend_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+    let mut nodes: Vec<_> = cluster.snapshot().stale_entries().iter().map(|stale| stale.subject).collect();
+    // With no peer to introduce it, a lone node's old address is left to rejoin.
+    if cluster.snapshot().members.len() > 1 {
+        nodes.extend(cluster.misannounced());
+        nodes.extend(cluster.misdirected_replicas().unwrap_or_default());
+    }
+    if nodes.is_empty() {
+        return Ok(());
+    }
+    if let Some(rescue) = rejoin::protect_keys(context, cluster)?.first() {
+        return Err(context.ui.master_is_empty(cluster.snapshot(), rescue));
+    }
+    nodes.sort_unstable();
+    nodes.dedup();
+    context.ui.mending_addresses(cluster.snapshot(), &nodes);
+    if !context.general.simulate {
+        cluster.mend_addresses()?;
+        context.await_evidence(cluster, Certainty::Verdict)?;
+    }
     Ok(())
 }
 
@@ -65,14 +98,16 @@ impl Fix<'_, '_> {
         self.context.general.simulate
     }
 
-    fn require_safety(&mut self, health: &Health, may_abandon_masters: bool) -> Result<()> {
+    fn require_one_cluster(&mut self, health: &Health) -> Result<()> {
         let snapshot = self.cluster.snapshot();
-        let absent = snapshot.absent_holders().len();
-        if absent > 0 && !may_abandon_masters {
-            if health.open.is_empty() {
-                self.context.ui.coverage(&health.uncovered);
-            }
-            return Err(self.context.ui.dangerous_to_fix(!health.open.is_empty(), absent));
+        // Each side of a partition has its own idea of who owns what, and the servers settle that when it heals.
+        if let Some((id, peer)) = snapshot.shunned().next().filter(|_| !surplus_claims(snapshot).is_empty()) {
+            let what = format!(
+                "Node {} has lost {} on the cluster bus, so this may be a partition.",
+                snapshot.label(peer),
+                snapshot.label(id)
+            );
+            self.context.guard(Guard::NoMajority, what, "Mend the network first, then run check.")?;
         }
         if let Some(defector) = snapshot.defectors().next().filter(|_| !health.is_good()) {
             let what = format!("Node {} is listed here, but belongs to another cluster.", defector.address);

@@ -58,7 +58,7 @@ impl Fix<'_, '_> {
         let strays = self
             .cluster
             .try_on(Member::is_master, |node, master| Ok(node.stray_keys(master).unwrap_or_default()));
-        for (master, (keys, _)) in strays.into_iter().flatten().filter(|(_, (keys, _))| *keys > 0) {
+        for (master, (keys, _)) in strays.into_iter().flatten().filter(|(_, (keys, _))| *keys != Some(0)) {
             self.context.ui.holds_strays(self.cluster.snapshot(), master, keys);
         }
     }

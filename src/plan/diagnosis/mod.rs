@@ -2,16 +2,63 @@
 
 mod redundancy;
 mod resources;
+mod service;
+mod shards;
+mod unread;
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use crate::topology::{Health, Link, NodeId, Places, Snapshot, Vitals};
+use crate::topology::{Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
+
+/// Every kind of finding, for `--ignore`.
+pub const KINDS: [&str; 40] = [
+    "no-majority",
+    "master-down",
+    "failed-node",
+    "login-refused",
+    "node-loading",
+    "node-busy",
+    "cut-off",
+    "out-of-reach",
+    "forgotten-node",
+    "wrong-address",
+    "check-fails",
+    "cluster-down",
+    "writes-refused",
+    "no-persistence",
+    "not-checked",
+    "no-replica",
+    "replication-broken",
+    "replica-lagging",
+    "replica-syncing",
+    "replica-of-replica",
+    "failover-disabled",
+    "older-replica",
+    "replica-diverged",
+    "replica-cannot-save",
+    "replica-too-small",
+    "master-login-missing",
+    "users-missing",
+    "users-differ",
+    "settings-differ",
+    "single-place",
+    "shard-in-one-place",
+    "majority-in-one-place",
+    "stray-keys",
+    "memory-near-limit",
+    "key-skew",
+    "memory-skew",
+    "fragmented-slots",
+    "version-drift",
+    "timeout-drift",
+    "function-drift",
+];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
     Warning,
-    /// Keys or service are lost already, or will be with one more failure.
+    /// Clients are not served now, or a failover cannot work.
     Serious,
 }
 
@@ -27,44 +74,120 @@ pub struct Finding {
 
 #[derive(Debug)]
 pub struct Remedy {
-    /// Leads up to the command.
-    pub advice: &'static str,
+    /// Leads up to the command. It names the step that loses nothing first.
+    pub advice: String,
     pub subcommand: &'static str,
     /// What follows the cluster's address.
     pub words: Vec<String>,
 }
 
-impl Remedy {
-    fn new(advice: &'static str, subcommand: &'static str, words: &[&str]) -> Self {
-        Self { advice, subcommand, words: words.iter().map(|&word| word.to_owned()).collect() }
+impl Finding {
+    fn serious(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Remedy) -> Self {
+        Self { kind, severity: Severity::Serious, nodes, what, remedy }
+    }
+
+    fn warning(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Remedy) -> Self {
+        Self { kind, severity: Severity::Warning, nodes, what, remedy }
+    }
+
+    fn serious_if(self, is_serious: bool) -> Self {
+        Self { severity: if is_serious { Severity::Serious } else { Severity::Warning }, ..self }
     }
 }
 
+impl Remedy {
+    fn new(advice: impl Into<String>, subcommand: &'static str, words: &[&str]) -> Self {
+        Self { advice: advice.into(), subcommand, words: words.iter().map(|&word| word.to_owned()).collect() }
+    }
+
+    /// For a step that is not ours to take.
+    fn look_again(step: &str) -> Self {
+        Self::new(format!("{step}. Then look again"), "doctor", &[])
+    }
+
+    fn call_on(advice: impl Into<String>, nodes: &str, words: &[&str]) -> Self {
+        Self::new(advice, "call", &[&["--only", nodes], words].concat())
+    }
+}
+
+#[derive(Default)]
 pub struct Examination {
     pub snapshot: Snapshot,
     pub places: Places,
     pub links: HashMap<NodeId, Link>,
+    /// Of the members that told them.
     pub vitals: HashMap<NodeId, Vitals>,
-    /// Whether the nodes asked us for a password.
-    pub has_login: bool,
+    /// Members that give clients an address at which they do not answer.
+    pub misannounced: Vec<NodeId>,
+    /// Replicas that dial their master at an old address.
+    pub misdirected: Vec<NodeId>,
+    /// Whether the nodes that we miss may be alive at new addresses.
+    pub may_have_moved: bool,
 }
 
 impl Examination {
-    /// The serious ones first.
+    /// The serious ones first, and among those the ones that others wait for.
     pub fn findings(&self) -> Vec<Finding> {
-        let mut findings = Vec::from_iter(self.failed_check());
-        findings.extend(redundancy::findings(self));
-        findings.extend(resources::findings(self));
+        let mut findings = unread::findings(self);
+        findings.extend(service::wrong_addresses(self));
+        let mut others = Vec::from_iter(self.failed_check());
+        others.extend(service::findings(self));
+        others.extend(redundancy::findings(self));
+        others.extend(shards::findings(self));
+        others.extend(resources::findings(self));
+        for finding in others.iter_mut().filter(|finding| self.must_wait(&finding.remedy)) {
+            finding.remedy = Remedy::look_again("First deal with the nodes that are missing");
+        }
+        findings.extend(others);
         findings.sort_by_key(|finding| Reverse(finding.severity));
         findings
     }
 
-    /// Slots of a master that is down have a finding of their own, with a better remedy than fix.
+    /// What stands against promoting `replica` while its master is well.
+    pub fn objections_to(&self, replica: NodeId) -> Vec<Finding> {
+        self.snapshot.member(replica).map(|replica| shards::objections(self, replica)).unwrap_or_default()
+    }
+
+    /// What [`Self::objections_to`] could not find out.
+    pub fn doubts_about(&self, replica: NodeId, master: NodeId) -> Vec<&'static str> {
+        let Some((own, theirs)) = self.vitals.get(&replica).zip(self.vitals.get(&master)) else {
+            return vec!["the replica against its master"];
+        };
+        let doubts = [
+            (own.writes == Writes::Unknown, "whether the replica can save (CONFIG GET)"),
+            (own.asks_for_login && theirs.has_master_login.is_none(), "the master's masterauth (CONFIG GET)"),
+            (own.users.is_none() || theirs.users.is_none(), "the replica's users (ACL LIST)"),
+            (own.format.reads(&theirs.format).is_none(), "the replica's RDB version (FUNCTION DUMP)"),
+        ];
+        doubts.into_iter().filter(|&(is_in_doubt, _)| is_in_doubt).map(|(_, what)| what).collect()
+    }
+
+    /// Whether a command would be refused, or do half of its job, while nodes are missing.
+    fn must_wait(&self, remedy: &Remedy) -> bool {
+        let snapshot = &self.snapshot;
+        let is_whole = snapshot.absent_holders().is_empty()
+            && snapshot.shunned().next().is_none()
+            && snapshot.absent_alive().all(|absent| !absent.entry.is_master());
+        match remedy.subcommand {
+            "doctor" | "call" | "copy-config" => false,
+            "set-timeout" => !snapshot.absent.is_empty(),
+            "del-node" => !is_whole || snapshot.absent_alive().next().is_some(),
+            _ => !is_whole,
+        }
+    }
+
+    fn members_with_vitals(&self) -> impl Iterator<Item = (&Member, &Vitals)> {
+        self.snapshot.members.iter().filter_map(|member| Some((member, self.vitals.get(&member.id())?)))
+    }
+
+    /// Slots of a master that was not read have a finding of their own, with a better remedy than fix.
     fn failed_check(&self) -> Option<Finding> {
         let health = Health::of(&self.snapshot);
-        let orphaned =
-            |left, absent: &crate::topology::NodeEntry| &left - &self.snapshot.slots_left_with(absent.id);
-        let uncovered = self.snapshot.absent.iter().fold(health.uncovered, orphaned);
+        let uncovered = self
+            .snapshot
+            .absent
+            .iter()
+            .fold(health.uncovered, |left, absent| &left - &self.snapshot.slots_left_with(absent.id()));
         let faults = [
             (!health.nodes_agree).then(|| "the nodes disagree about who owns slots".to_owned()),
             (!health.open.is_empty()).then(|| format!("{} slot(s) are open", health.open.len())),
@@ -79,6 +202,11 @@ impl Examination {
             what: format!("The cluster fails its check: {}.", faults.join(", and ")),
             remedy: Remedy::new("Unless a move is under way, repair it", "fix", &[]),
         })
+    }
+
+    /// For `--only`.
+    fn address_list(&self, nodes: &[NodeId]) -> String {
+        nodes.iter().map(|&id| self.snapshot.label(id)).collect::<Vec<_>>().join(",")
     }
 
     fn labels(&self, nodes: &[NodeId]) -> String {

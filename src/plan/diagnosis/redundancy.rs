@@ -1,18 +1,21 @@
 //! Findings about what the cluster would survive.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use super::shards::give_master_login;
 use super::{Examination, Finding, Remedy, Severity};
 use crate::plan::spread::{self, Spread};
-use crate::topology::{Link, LinkState, Member, NodeId, Place};
+use crate::topology::{LinkState, Member, NodeId, Place, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
     let snapshot = &case.snapshot;
     let owners: Vec<NodeId> = snapshot.owners().map(Member::id).collect();
     let spread = spread::of(snapshot, &case.links, &case.places);
-    let mut findings = listed_nodes(case);
-    findings.extend(snapshot.members.iter().filter_map(|member| replication(case, member)));
-    let bare = owners.iter().filter(|&&master| snapshot.replicas_of(master).next().is_none());
+    let mut findings: Vec<Finding> =
+        snapshot.members.iter().filter_map(|member| replication(case, member)).collect();
+    let bare = owners.iter().filter(|&&master| {
+        snapshot.replicas_of(master).next().is_none() && !may_have_unread_replica(case, master)
+    });
     findings.extend(bare.map(|&master| Finding {
         kind: "no-replica",
         severity: Severity::Serious,
@@ -23,6 +26,14 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     findings.extend(failure_domains(case, &spread, "host", |place| Some(&place.host)));
     findings.extend(failure_domains(case, &spread, "zone", |place| place.zone.as_ref()));
     findings
+}
+
+fn may_have_unread_replica(case: &Examination, master: NodeId) -> bool {
+    let snapshot = &case.snapshot;
+    snapshot
+        .absent
+        .iter()
+        .any(|absent| absent.entry.master == Some(master) && snapshot.state_of(absent) != State::Failed)
 }
 
 fn add_replica(case: &Examination, advice: &'static str, master: NodeId) -> Remedy {
@@ -36,79 +47,29 @@ fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
         Remedy::new(
             "Swap replicas, which leaves a master without one during each resync",
             "spread-replicas",
-            &["--force"],
+            &["--allow", "replica-gap"],
         )
     } else {
         add_replica(case, "Start a node elsewhere and add it", master)
     }
 }
 
-fn has_synced(case: &Examination, replica: &Member) -> bool {
-    case.links.get(&replica.id()).is_some_and(Link::has_synced)
-}
-
-/// Nodes that are down, and nodes that only part of the cluster knows.
-fn listed_nodes(case: &Examination) -> Vec<Finding> {
-    let snapshot = &case.snapshot;
-    let listed: BTreeSet<NodeId> =
-        snapshot.members.iter().flat_map(|member| member.view.nodes()).map(|entry| entry.id).collect();
-    let finding = |id: NodeId| {
-        let (label, knowers) = (snapshot.label(id), snapshot.entries_about(id).count());
-        let remove = |advice| Remedy::new(advice, "del-node", &[id.as_str()]);
-        let (kind, severity, what, remedy) = match snapshot.member(id) {
-            Some(_) if knowers == snapshot.members.len() => return None,
-            None if !snapshot.slots_left_with(id).is_empty() => (
-                "master-down",
-                Severity::Serious,
-                format!(
-                    "Master {label} is down, and nobody serves its {} slots.",
-                    snapshot.slots_left_with(id).len()
-                ),
-                match snapshot.replicas_of(id).map(|replica| has_synced(case, replica)).max() {
-                    Some(true) => {
-                        Remedy::new("Start it, or promote its replica", "failover", &[id.as_str(), "--force"])
-                    }
-                    Some(false) => Remedy::new(
-                        "Start it, or promote its replica, which has yet to sync and may have no keys",
-                        "failover",
-                        &[id.as_str(), "--takeover"],
-                    ),
-                    None => Remedy::new(
-                        "Start it, or give up its keys",
-                        "fix",
-                        &["--fix-with-unreachable-masters"],
-                    ),
-                },
-            ),
-            None if knowers == snapshot.members.len() => (
-                "failed-node",
-                Severity::Warning,
-                format!("Node {label} is down and still listed."),
-                remove("Start it, or remove it"),
-            ),
-            member => (
-                "forgotten-node",
-                Severity::Warning,
-                format!("Node {label} is listed by only {knowers} of {} nodes.", snapshot.members.len()),
-                match member.filter(|member| !member.slots().is_empty()) {
-                    Some(owner) => Remedy::new(
-                        "A minute after it was forgotten, introduce it again",
-                        "call",
-                        &["cluster", "meet", snapshot.host_of(owner), &owner.address.port.to_string()],
-                    ),
-                    None => remove("Unless it has only just joined, finish removing it"),
-                },
-            ),
-        };
-        Some(Finding { kind, severity, nodes: vec![id], what, remedy })
-    };
-    listed.into_iter().filter_map(finding).collect()
-}
-
 fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
     let master = case.snapshot.member(replica.own().master?)?;
     let (node, of) = (&replica.address, &master.address);
+    if let Some(head) = master.own().master {
+        let what =
+            format!("Replica {node} follows {of}, which is itself a replica, so it could never take over.");
+        let remedy = Remedy::call_on(
+            "Have it follow their master",
+            &node.to_string(),
+            &["cluster", "replicate", head.as_str()],
+        );
+        return Some(Finding::serious("replica-of-replica", vec![replica.id()], what, remedy));
+    }
     let (kind, severity, what, remedy) = match case.links.get(&replica.id())?.state {
+        // The cause has a finding of its own.
+        LinkState::Down if case.misdirected.contains(&replica.id()) => return None,
         LinkState::Current => return None,
         LinkState::Behind { bytes } => (
             "replica-lagging",
@@ -126,18 +87,23 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
             "replication-broken",
             Severity::Serious,
             format!("Replica {node} has no link to its master {of}."),
-            if case.has_login && case.vitals.get(&replica.id())?.lacks_master_login {
-                Remedy::new(
-                    "It has no password for its master. Give it one",
-                    "call",
-                    &["config", "set", "masterauth", "PASSWORD"],
-                )
-            } else {
-                add_replica(case, "Its log has the cause. If that cannot be mended, replace it", master.id())
-            },
+            mend_link(case, replica, master),
         ),
     };
     Some(Finding { kind, severity, nodes: vec![replica.id()], what, remedy })
+}
+
+fn mend_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
+    match case.vitals.get(&replica.id()).zip(case.vitals.get(&master.id())) {
+        Some((own, theirs)) if theirs.asks_for_login && own.has_master_login == Some(false) => {
+            let remedy = give_master_login(case, replica);
+            Remedy { advice: format!("It has no password for its master. {}", remedy.advice), ..remedy }
+        }
+        Some((own, theirs)) if own.format.reads(&theirs.format) == Some(false) => {
+            Remedy::look_again("It is too old for its master. Upgrade it")
+        }
+        _ => add_replica(case, "Its log has the cause. If that cannot be fixed, replace it", master.id()),
+    }
 }
 
 fn failure_domains(
@@ -155,6 +121,10 @@ fn failure_domains(
             .filter(|_| !member.slots().is_empty())
             .into_iter()
             .for_each(|masters| masters.push(member.id()));
+    }
+    // Where the other nodes are is part of what we could not read.
+    if snapshot.absent.iter().any(|absent| snapshot.state_of(absent) != State::Failed) {
+        return Vec::new();
     }
     if let Some((name, masters)) = domains.first_key_value().filter(|_| domains.len() == 1) {
         // A cluster on one machine is mostly a trial, and its owner knows.
@@ -194,7 +164,15 @@ fn failure_domains(
             let has_room = |replica: &&Member| {
                 domain(replica).is_none_or(|other| (domains[other].len() + 1) * 2 < owners)
             };
-            let heir = masters.iter().flat_map(|&master| snapshot.replicas_of(master)).find(has_room);
+            let is_ready = |replica: &&Member| {
+                case.links.get(&replica.id()).is_some_and(|link| link.state == LinkState::Current)
+                    && case.objections_to(replica.id()).is_empty()
+            };
+            let heir = masters
+                .iter()
+                .flat_map(|&master| snapshot.replicas_of(master))
+                .filter(is_ready)
+                .find(has_room);
             findings.push(Finding {
                 kind: "majority-in-one-place",
                 severity: Severity::Serious,

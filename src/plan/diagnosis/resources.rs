@@ -18,12 +18,7 @@ const MEMORY_SERIOUS: u64 = 90;
 const MOST_RANGES_PER_MASTER: usize = 5;
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
-    let nodes: Vec<(&Member, &Vitals)> = case
-        .snapshot
-        .members
-        .iter()
-        .filter_map(|member| Some((member, case.vitals.get(&member.id())?)))
-        .collect();
+    let nodes: Vec<(&Member, &Vitals)> = case.members_with_vitals().collect();
     let owners: Vec<_> = nodes.iter().copied().filter(|(member, _)| !member.slots().is_empty()).collect();
     let mut findings = Vec::new();
     findings.extend(nodes.iter().filter_map(|&(member, vitals)| stray_keys(member, vitals)));
@@ -47,20 +42,16 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     findings
 }
 
-fn warning(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Remedy) -> Finding {
-    Finding { kind, severity: Severity::Warning, nodes, what, remedy }
-}
-
 fn stray_keys(member: &Member, vitals: &Vitals) -> Option<Finding> {
     let slots =
         if vitals.stray_slots.is_empty() { String::new() } else { format!(" {}", vitals.stray_slots.len()) };
-    (vitals.stray_keys > 0).then(|| Finding {
+    vitals.stray_keys.filter(|&keys| keys > 0).map(|keys| Finding {
         kind: "stray-keys",
         severity: Severity::Serious,
         nodes: vec![member.id()],
         what: format!(
             "Master {} holds {} key(s) in{slots} slot(s) that it does not own; no client can read them.",
-            member.address, vitals.stray_keys
+            member.address, keys
         ),
         remedy: Remedy::new("Bring them to their owners", "fix", &["--search-multiple-owners"]),
     })
@@ -71,8 +62,11 @@ fn memory(member: &Member, vitals: &Vitals) -> Option<Finding> {
     let percent = vitals.used_bytes.saturating_mul(100).checked_div(limit)?;
     (percent >= MEMORY_WARNING).then(|| Finding {
         kind: "memory-near-limit",
-        // A replica does not evict, until it is promoted.
-        severity: if percent >= MEMORY_SERIOUS && member.is_master() {
+        // A cache goes on serving at its limit, and a replica ignores its own until it is promoted.
+        severity: if percent >= MEMORY_SERIOUS
+            && member.is_master()
+            && !vitals.eviction_policy.starts_with("allkeys")
+        {
             Severity::Serious
         } else {
             Severity::Warning
@@ -103,7 +97,7 @@ fn skew(
             show(most),
             show(mean as u64)
         );
-        warning(
+        Finding::warning(
             kind,
             vec![fullest.id()],
             what,
@@ -118,7 +112,12 @@ fn fragments(case: &Examination) -> Option<Finding> {
     (ranges > masters * MOST_RANGES_PER_MASTER).then(|| {
         let what =
             format!("The slots of {masters} masters lie in {ranges} ranges, which every client has to load.");
-        warning("fragmented-slots", Vec::new(), what, Remedy::new("Join them up", "rebalance", &["--defrag"]))
+        Finding::warning(
+            "fragmented-slots",
+            Vec::new(),
+            what,
+            Remedy::new("Join them up", "rebalance", &["--defrag"]),
+        )
     })
 }
 
@@ -132,14 +131,15 @@ fn drift<T: Ord>(values: impl Iterator<Item = (NodeId, T)>) -> Option<(T, BTreeM
 }
 
 fn versions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
-    let Some((usual, others)) = drift(nodes.iter().map(|(member, vitals)| (member.id(), &vitals.version)))
+    let Some((usual, others)) =
+        drift(nodes.iter().map(|(member, vitals)| (member.id(), &vitals.format.release)))
     else {
         return Vec::new();
     };
     let finding = |(version, nodes): (&String, Vec<NodeId>)| {
         let what = format!("Most nodes run {usual}, but {} run(s) {version}.", case.labels(&nodes));
-        let advice = "Upgrade the older nodes host by host, clearing each of its masters first";
-        warning("version-drift", nodes, what, Remedy::new(advice, "failover", &["--host", "HOST"]))
+        let advice = "Upgrade the older nodes, replicas first; failover --host moves the masters off a host";
+        Finding::warning("version-drift", nodes, what, Remedy::look_again(advice))
     };
     others.into_iter().map(finding).collect()
 }
@@ -150,7 +150,7 @@ fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding>
     let nodes: Vec<NodeId> = others.into_values().flatten().collect();
     let what =
         format!("Most nodes have a cluster-node-timeout of {usual} ms, but not {}.", case.labels(&nodes));
-    Some(warning(
+    Some(Finding::warning(
         "timeout-drift",
         nodes,
         what,
@@ -159,8 +159,13 @@ fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding>
 }
 
 fn functions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
-    let masters: Vec<_> =
-        nodes.iter().filter_map(|(member, vitals)| Some((member.id(), vitals.libraries.as_ref()?))).collect();
+    let has_functions =
+        |(_, vitals): &&(&Member, &Vitals)| vitals.format.version.is_none_or(|version| version >= 10);
+    let masters: Vec<_> = nodes
+        .iter()
+        .filter(has_functions)
+        .filter_map(|(member, vitals)| Some((member.id(), vitals.libraries.as_ref()?)))
+        .collect();
     let names: BTreeSet<&Vec<u8>> = masters.iter().flat_map(|(_, libraries)| libraries.keys()).collect();
     let finding = |name: &Vec<u8>| {
         let (_, others) = drift(masters.iter().map(|&(id, libraries)| (id, libraries.get(name))))?;
@@ -171,7 +176,12 @@ fn functions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
             case.labels(&nodes)
         );
         let words = ["--only-masters", "-x", "function", "load", "replace"];
-        Some(warning("function-drift", nodes, what, Remedy::new("Pipe its source into", "call", &words)))
+        Some(Finding::warning(
+            "function-drift",
+            nodes,
+            what,
+            Remedy::new("Pipe its source into", "call", &words),
+        ))
     };
     names.into_iter().filter_map(finding).collect()
 }

@@ -6,9 +6,10 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 
 use super::{Archive, Options, Survey, has_expired};
-use crate::cluster::{Batch, ClusterManager, NodeError, Reply, Router};
+use crate::cluster::{Batch, ClusterManager, ClusterNode, NodeError, Reply, Router};
+use crate::guard::Guard;
 use crate::problem::Problem;
-use crate::topology::{Member, Slot};
+use crate::topology::{Member, RdbFormat};
 use crate::transfer::rdb::{Record, payload};
 use crate::transfer::{Existing, Key, key_total};
 
@@ -39,21 +40,26 @@ pub fn test_fitness(
     }
     router.select(0)?;
     // A name that nothing has, in a slot of each master.
-    let stand_ins: Vec<Key> = cluster.snapshot().owners().filter_map(unused_name).collect();
+    let stand_ins: Vec<Key> =
+        cluster.snapshot().owners().filter_map(|owner| owner.slots().unused_key()).collect();
     test_versions(router, &stand_ins, survey)?;
+    if !options.allowed.has(Guard::Version) {
+        for (&version, key) in &survey.versions {
+            let release = format!("{} for key {}", payload::first_reader(version), key.escape_ascii());
+            cluster.require_replicas_read(&RdbFormat {
+                release,
+                version: Some(version),
+                ..RdbFormat::default()
+            })?;
+        }
+    }
     test_modules(router, &stand_ins, archive, survey)?;
     test_libraries(cluster, survey, options.existing)?;
     test_largest_value(router, survey)?;
     if options.existing == Existing::Refuse {
         test_vacancy(router, (archive, survey), options)?;
     }
-    if options.force { Ok(()) } else { test_memory(cluster, survey, options.existing) }
-}
-
-fn unused_name(master: &Member) -> Option<Key> {
-    let names =
-        (0..1 << 20).map(|number| format!("redis-trib:probe:{}:{number}", std::process::id()).into_bytes());
-    names.into_iter().find(|name| master.slots().contains(Slot::of_key(name)))
+    if options.allowed.has(Guard::Memory) { Ok(()) } else { test_memory(cluster, survey, options.existing) }
 }
 
 fn offer(router: &mut Router, stand_ins: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
@@ -195,9 +201,10 @@ fn test_vacancy(
 }
 
 fn test_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {
-    for (id, (used, limit)) in
-        cluster.try_on(Member::is_master, |node, _| Ok(node.info("memory")?.memory_use()))?
-    {
+    let read =
+        |node: &mut ClusterNode, _: &Member| Ok((node.info("memory")?.memory_use(), node.is_full_cache()?));
+    for (id, ((used, limit), is_full_cache)) in cluster.try_on(Member::is_master, read)? {
+        let limit = limit.filter(|_| !is_full_cache);
         let need: u64 = cluster.member(id)?.slots().iter().map(|slot| survey.bytes[slot.index()]).sum();
         // What it holds may be these very keys.
         let used = if existing == Existing::Refuse { used } else { 0 };
@@ -208,9 +215,10 @@ fn test_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existing
                 HumanBytes(room),
                 HumanBytes(need)
             );
-            return Err(Problem::new(
+            return Err(Problem::guarded(
+                Guard::Memory,
                 what,
-                "It would evict or refuse keys. Raise its maxmemory, or add --force.",
+                "It would evict or refuse keys. Raise its maxmemory.",
             )
             .into());
         }

@@ -23,7 +23,7 @@ pub struct Options {
     pub pattern: Option<Pattern>,
     pub existing: Existing,
     /// Go ahead although a master may run out of memory.
-    pub force: bool,
+    pub allowed: crate::guard::Allowed,
 }
 
 impl Options {

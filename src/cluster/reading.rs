@@ -1,0 +1,238 @@
+//! Finds and reads the nodes of a cluster, and waits for evidence about those that it cannot read.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use super::{Cause, ClusterManager, ClusterNode, Connector, Info, NodeError, Wait, command, in_parallel};
+use crate::topology::{Absent, Address, Certainty, Contact, Member, NodeEntry, NodeId, State};
+
+/// Views that are older than this say little about a node that has only now failed to answer.
+const FRESH: Duration = Duration::from_millis(500);
+/// A live node has a ping unanswered for a moment, so silence counts only after several looks.
+const QUIET_LOOKS: usize = 3;
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// For the masters to pass on that a node has failed, or is back.
+const GOSSIP: Duration = Duration::from_secs(5);
+
+enum Probe {
+    Read(Box<(ClusterNode, Member)>),
+    Failed(Contact, NodeError),
+}
+
+impl ClusterManager {
+    /// Reads the entry node, then all of its peers at once, then owners of slots that only they list.
+    pub fn load(connector: &Connector, entry: &Address) -> Result<Self, NodeError> {
+        let mut cluster = Self::empty(connector);
+        let (node, member) = Self::read_loaded(connector, entry)?;
+        let peers = member.view.peers().cloned().collect();
+        cluster.add(node, member);
+        cluster.read_listed(peers)?;
+        cluster.read_unlisted(|entry| !entry.slots.is_empty())?;
+        Ok(cluster)
+    }
+
+    /// Reads a node by an address that was typed, without making it a member.
+    pub fn meet(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
+        let mut node = connector.node(connector.settings().map.announced(typed));
+        read_member(&mut node, None).map(|member| (node, member))
+    }
+
+    /// Like [`Self::meet`], for a node that may have keys.
+    pub fn read_loaded(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
+        let (mut node, member) = Self::meet(connector, typed)?;
+        require_loaded(&mut node, &member).map(|()| (node, member))
+    }
+
+    /// Makes members of the nodes that answer although their peers hold them failed.
+    pub fn admit_cut_off(&mut self) {
+        let cut_off = self.snapshot().absent.iter().filter(|absent| absent.contact == Contact::Answered);
+        self.follow_sightings(
+            cut_off.filter_map(|absent| Some((absent.id(), absent.entry.address.clone()?))).collect(),
+        );
+    }
+
+    /// Reads the chosen nodes that some member lists, and the entry node does not.
+    pub fn read_unlisted(&mut self, is_chosen: impl Fn(&NodeEntry) -> bool) -> Result<(), NodeError> {
+        let snapshot = self.snapshot();
+        let mut known: HashSet<NodeId> =
+            snapshot.members.iter().map(Member::id).chain(snapshot.absent.iter().map(Absent::id)).collect();
+        let listed = snapshot.insiders().flat_map(|member| member.view.peers());
+        let unlisted = listed.filter(|entry| is_chosen(entry) && known.insert(entry.id)).cloned().collect();
+        self.read_listed(unlisted)
+    }
+
+    /// Tries the absent nodes again. Those that can be read become members.
+    pub fn retry_absent(&mut self) -> Result<(), NodeError> {
+        let snapshot = self.snapshot();
+        let entry =
+            |absent: &Absent| snapshot.entries_about(absent.id()).next().unwrap_or(&absent.entry).clone();
+        self.read_listed(snapshot.absent.iter().map(entry).collect())
+    }
+
+    /// Tries each node where it is listed, and then wherever else the members, or the answers, put it.
+    fn read_listed(&mut self, listed: Vec<NodeEntry>) -> Result<(), NodeError> {
+        let (started, connector) = (Instant::now(), self.connector().clone());
+        let probes = in_parallel(&listed, |entry| Some(probe(&connector, entry.id, entry.address.as_ref()?)));
+        let mut sightings: Vec<(NodeId, Address)> = Vec::new();
+        for (entry, probe) in listed.iter().cloned().zip(probes) {
+            match probe {
+                None => self.mark_absent(entry, Contact::NoAddress, None),
+                Some(Probe::Read(_)) if entry.is_failed() => self.mark_absent(entry, Contact::Answered, None),
+                Some(Probe::Read(read)) => self.add(read.0, read.1),
+                Some(Probe::Failed(contact, error)) => {
+                    if let Cause::Replaced(other) = error.cause {
+                        sightings.push((other, error.address.clone()));
+                    }
+                    self.mark_absent(entry, contact, Some(error));
+                }
+            }
+        }
+        let missed: Vec<&NodeEntry> =
+            listed.iter().filter(|entry| self.snapshot().absent(entry.id).is_some()).collect();
+        for entry in &missed {
+            let others = self.snapshot().entries_about(entry.id).filter_map(|seen| seen.address.clone());
+            sightings.extend(others.map(|address| (entry.id, address)));
+        }
+        sightings.retain(|(id, address)| {
+            missed.iter().any(|entry| entry.id == *id && entry.address.as_ref() != Some(address))
+        });
+        sightings.sort();
+        sightings.dedup();
+        self.follow_sightings(sightings);
+        if !missed.is_empty() && started.elapsed() > FRESH {
+            self.refresh()?;
+        }
+        self.note_first_pongs();
+        Ok(())
+    }
+
+    fn follow_sightings(&mut self, sightings: Vec<(NodeId, Address)>) {
+        let probes = in_parallel(&sightings, |(id, address)| probe(self.connector(), *id, address));
+        for ((id, _), probe) in sightings.into_iter().zip(probes) {
+            let Some(absent) = self.snapshot().absent(id).cloned() else { continue };
+            match probe {
+                Probe::Read(read) => self.add(read.0, read.1),
+                // Whatever may be the node itself outweighs an address that it has left.
+                Probe::Failed(contact, error) if absent.has_left_its_address() => {
+                    self.mark_absent(absent.entry, contact, Some(error));
+                }
+                Probe::Failed(..) => {}
+            }
+        }
+    }
+
+    /// Watches the members until `certainty` is reached, and then tries the absent nodes once more.
+    /// Calls `begin` with the time allowed, if it has to wait long. False if that time ran out.
+    pub fn await_evidence(
+        &mut self,
+        certainty: Certainty,
+        begin: &mut dyn FnMut(Duration),
+    ) -> Result<bool, NodeError> {
+        let is_certain = |cluster: &Self| cluster.snapshot().is_certain(certainty);
+        let is_final =
+            |absent| !matches!(self.snapshot().state_of(absent), State::Suspected | State::Unknown);
+        if is_certain(self) && self.snapshot().absent.iter().all(is_final) {
+            return Ok(true);
+        }
+        let timeouts =
+            self.on_each(|node, _| node.node_timeout().unwrap_or(ClusterNode::DEFAULT_NODE_TIMEOUT));
+        let limit = timeouts.into_iter().max().unwrap_or_default() * 2 + GOSSIP;
+        let limit = limit.min(self.connector().settings().timeouts.wait);
+        let (started, mut quiet_looks, mut has_begun) = (Instant::now(), 0, false);
+        loop {
+            std::thread::sleep(LOOK_INTERVAL);
+            self.refresh()?;
+            quiet_looks += usize::from(is_certain(self));
+            let is_done = quiet_looks >= QUIET_LOOKS && is_certain(self);
+            if is_done || started.elapsed() > limit {
+                self.retry_absent()?;
+                return Ok(is_done);
+            }
+            if quiet_looks == 0 && !std::mem::replace(&mut has_begun, true) {
+                begin(limit);
+            }
+        }
+    }
+
+    /// Whether a member has come back at another address, or has heard from no node since it started.
+    /// The nodes that it misses may then be alive at addresses that it does not know.
+    pub fn may_have_moved(&mut self) -> bool {
+        let is_alone = |node: &mut ClusterNode, member: &Member| {
+            let state = node.optional::<Info>(command!("CLUSTER", "INFO")).ok().flatten().unwrap_or_default();
+            state.get::<u64>("cluster_stats_messages_received") == Some(0) && member.view.peers().count() > 0
+        };
+        self.on_each(is_alone).contains(&true) || !self.misannounced().is_empty()
+    }
+
+    /// The members that give their clients an address at which they do not answer.
+    pub fn misannounced(&self) -> Vec<NodeId> {
+        let snapshot = self.snapshot();
+        let doubtful = snapshot
+            .insiders()
+            .filter_map(|member| snapshot.own_address_in_doubt(member).map(|address| (member.id(), address)));
+        let is_wrong = |(id, address): (NodeId, &Address)| {
+            let view = self.connector().node(address.clone()).view();
+            (!view.is_ok_and(|view| view.own().id == id)).then_some(id)
+        };
+        in_parallel(doubtful, is_wrong).into_iter().flatten().collect()
+    }
+}
+
+fn probe(connector: &Connector, id: NodeId, address: &Address) -> Probe {
+    let mut node = connector.node(address.clone());
+    let read = read_member(&mut node, Some(id));
+    match read.and_then(|member| require_loaded(&mut node, &member).map(|()| member)) {
+        Ok(member) => Probe::Read(Box::new((node, member))),
+        Err(error) if error.code() == Some("LOADING") => {
+            let percent =
+                node.info("persistence").ok().and_then(|info| info.get::<f64>("loading_loaded_perc"));
+            Probe::Failed(Contact::Loading { percent: percent.map(|percent| percent as u8) }, error)
+        }
+        Err(error) => Probe::Failed(error.contact(), error),
+    }
+}
+
+/// Newer servers describe the cluster while they load, when a master has only part of its keys.
+fn require_loaded(node: &mut ClusterNode, member: &Member) -> Result<(), NodeError> {
+    if !member.is_master() || !node.identity().is_ok_and(|server| server.major_version() >= 8) {
+        return Ok(());
+    }
+    through_loading(node, |node| match node.info("persistence")?.text("loading") {
+        Some("1") => {
+            Err(node.error(Cause::Refused("LOADING It is loading the dataset in memory".to_owned())))
+        }
+        _ => Ok(()),
+    })
+}
+
+/// A replica answers LOADING for a moment at the end of each sync, and a connection may just have
+/// been cut: neither makes the node absent.
+fn through_loading<T>(
+    node: &mut ClusterNode,
+    mut step: impl FnMut(&mut ClusterNode) -> Result<T, NodeError>,
+) -> Result<T, NodeError> {
+    let mut wait = Wait::up_to(node.timeouts().connect);
+    let mut may_reconnect = true;
+    loop {
+        match step(node) {
+            Err(error) if error.code() == Some("LOADING") && wait.again() => {}
+            Err(NodeError { cause: Cause::Dropped(_) | Cause::MayExpectTls, .. }) if may_reconnect => {
+                may_reconnect = false
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+pub(super) fn read_member(node: &mut ClusterNode, expected: Option<NodeId>) -> Result<Member, NodeError> {
+    through_loading(node, |node| {
+        let mut member = Member::new(node.address().clone(), node.view()?);
+        if expected.is_some_and(|id| id != member.id()) {
+            return Err(node.error(Cause::Replaced(member.id())));
+        }
+        if member.is_master() {
+            member.jobs = node.active_jobs()?;
+        }
+        Ok(member)
+    })
+}

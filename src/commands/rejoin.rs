@@ -1,0 +1,181 @@
+//! `rejoin`.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::Context;
+use crate::cli::RejoinArgs;
+use crate::cluster::{Agreement, ClusterManager, ClusterNode, Joining, NodeError, Wait, in_parallel};
+use crate::guard::Guard;
+use crate::plan::rejoin::{self, Rescue};
+use crate::problem::Problem;
+use crate::topology::{Address, Certainty, Health, Member, NodeId};
+
+pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
+    let (mut cluster, unread) = assemble(context, args)?;
+    context.take_lease(&mut cluster, "rejoin")?;
+    context.ui.state(cluster.snapshot());
+    let rescues = protect_keys(context, &mut cluster)?;
+    context.ui.rejoin_plan(cluster.snapshot(), &rescues);
+    if !rescues.is_empty() {
+        context.confirm_plan()?;
+    }
+    if !context.proceeds() {
+        return Ok(());
+    }
+    rescues.iter().try_for_each(|rescue| cluster.take_over_alone(rescue.replica, rescue.master))?;
+    cluster.mend_addresses()?;
+
+    let snapshot = cluster.snapshot();
+    let is_forgotten = |id: &NodeId| snapshot.entries_about(*id).count() < snapshot.members.len();
+    let joining: Vec<NodeId> = snapshot.members.iter().map(Member::id).filter(is_forgotten).collect();
+    cluster.join(&Agreement { joining: &joining, ..Agreement::default() }, &mut |event| {
+        if let Joining::Banned = event {
+            context.ui.awaiting_ban();
+        }
+    })?;
+    await_outcome(context, &mut cluster, unread)
+}
+
+/// Reads the nodes at the addresses, and keeps those of one cluster. Also gives the first address that failed.
+fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager, Option<NodeError>)> {
+    let (mut nodes, mut found, mut unread) = (Vec::new(), Vec::<Member>::new(), None);
+    let outcomes = in_parallel(&args.addresses, |typed| read_all_at(&context.connector, typed));
+    let first_is_chosen = outcomes.first().is_some_and(|outcomes| matches!(outcomes[..], [Ok(_)]));
+    for outcome in outcomes.into_iter().flatten() {
+        match outcome {
+            Ok((_, member)) if found.iter().any(|other| other.id() == member.id()) => {}
+            Ok((node, member)) => {
+                nodes.push(node);
+                found.push(member);
+            }
+            Err(error) => {
+                context.ui.address_not_read(&error);
+                unread.get_or_insert(error);
+            }
+        }
+    }
+    if let Some(error) = unread.take_if(|_| found.is_empty()) {
+        return Err(error.into());
+    }
+    let mut cluster = ClusterManager::empty(&context.connector);
+    let verdicts = rejoin::strangers(&found, first_is_chosen);
+    for ((node, member), stranger) in nodes.into_iter().zip(found).zip(verdicts) {
+        match stranger {
+            Some(why) => context.ui.stranger(&member, why),
+            None => cluster.add(node, member),
+        }
+    }
+    let entry = &cluster.snapshot().members[0];
+    if entry.view.peers().next().is_none() && entry.slots().is_empty() {
+        return Err(Problem::new("None of these nodes is in a cluster.", "Make one with create.").into());
+    }
+    context.ui.set_entry(&entry.address);
+    cluster.read_unlisted(|_| true)?;
+    cluster.admit_cut_off();
+    let outsiders: Vec<NodeId> = cluster.snapshot().outsiders().map(Member::id).collect();
+    for (_, member) in outsiders.into_iter().filter_map(|id| cluster.remove(id)) {
+        context.ui.stranger(&member, rejoin::Stranger::Reset);
+    }
+    Ok((cluster, unread))
+}
+
+/// A name stands for each of its addresses, in the family of the first that answers.
+fn read_all_at(
+    connector: &crate::cluster::Connector,
+    typed: &Address,
+) -> Vec<Result<(ClusterNode, Member), NodeError>> {
+    let read = |address: &Address| {
+        let mut wait = Wait::up_to(connector.settings().timeouts.wait);
+        loop {
+            match ClusterManager::read_loaded(connector, address) {
+                Err(error) if error.code() == Some("LOADING") && wait.again() => {}
+                outcome => return outcome,
+            }
+        }
+    };
+    let is_mapped = connector.settings().map.covers(typed);
+    let found = if is_mapped { Vec::new() } else { connector.resolve(typed).unwrap_or_default() };
+    if found.len() < 2 {
+        return vec![read(typed)];
+    }
+    let mut outcomes = in_parallel(&found, |socket| {
+        let address = Address { host: socket.ip().to_string(), port: typed.port };
+        connector.learn_hostname(&address, &typed.host);
+        (socket.is_ipv4(), read(&address))
+    });
+    let family = outcomes.iter().find(|(_, outcome)| outcome.is_ok()).map(|&(is_ipv4, _)| is_ipv4);
+    outcomes.retain(|(is_ipv4, outcome)| outcome.is_ok() || family.is_none_or(|family| family == *is_ipv4));
+    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+}
+
+/// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
+/// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the latter.
+pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<Vec<Rescue>> {
+    let snapshot = cluster.snapshot().clone();
+    for master in snapshot.owners() {
+        let slots = rejoin::slots_given_away(&snapshot, master);
+        let keys: u64 =
+            if slots.is_empty() { 0 } else { cluster.node(master.id())?.count_keys(&slots)?.values().sum() };
+        if keys > 0 {
+            let what = format!(
+                "The slots of {} were given away while it was gone. On rejoining it would delete {keys} keys.",
+                master.address
+            );
+            context.guard(Guard::ReplacedMaster, what, context.ui.how_to_keep_keys(&master.address))?;
+        }
+    }
+    if context.allowed.has(Guard::EmptyMaster) {
+        return Ok(Vec::new());
+    }
+    let counts = cluster.try_on(
+        |_| true,
+        |node, _| {
+            let is_linked = node.info("replication")?.text("master_link_status") == Some("up");
+            (!is_linked).then(|| node.key_total()).transpose()
+        },
+    )?;
+    let keys: HashMap<NodeId, u64> = counts.into_iter().filter_map(|(id, keys)| Some((id, keys?))).collect();
+    Ok(rejoin::rescues(&snapshot, &keys))
+}
+
+fn await_outcome(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    unread: Option<NodeError>,
+) -> Result<()> {
+    // Nodes that we did not find may have found the others by now, or be replaced by their replicas.
+    context.await_evidence(cluster, Certainty::Verdict)?;
+    if !cluster.snapshot().absent.is_empty() {
+        cluster.retry_absent()?;
+    }
+    context.ui.loaded(cluster);
+    let snapshot = cluster.snapshot();
+    let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
+    if !missing.is_empty() {
+        let what = format!(
+            "The nodes that we found know each other, but these masters were not among them: {}.",
+            missing.join(", ")
+        );
+        return Err(
+            Problem::new(what, "Run rejoin again with their present addresses too, or run doctor.").into()
+        );
+    }
+    if !Health::of(snapshot).uncovered.is_empty() {
+        return Err(context.ui.fix_first());
+    }
+    cluster.await_service()?;
+    context.await_evidence(cluster, Certainty::Verdict)?;
+    for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
+    {
+        context.ui.replica_not_synced(&cluster.snapshot().label(replica));
+    }
+    if let Some(error) = unread.filter(|_| !cluster.snapshot().absent.is_empty()) {
+        context.ui.state(cluster.snapshot());
+        let what = format!("The cluster serves, but some of its nodes are missing. {error}");
+        return Err(Problem::new(what, error.next_step()).into());
+    }
+    context.ui.rejoined(cluster.snapshot());
+    Ok(())
+}

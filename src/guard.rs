@@ -1,0 +1,60 @@
+//! The checks that refuse a risky step, and that an operator may waive.
+
+use clap::ValueEnum;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Guard {
+    /// Another run is changing the cluster
+    OtherRun,
+    /// A node may evict or refuse keys
+    Memory,
+    /// A node may be unable to read the keys that another sends
+    Version,
+    /// Clients use MSETEX on a server that misroutes it after a move
+    Msetex,
+    /// The replica to remove may hold the only copy of its keys
+    LastCopy,
+    /// The master to remove may have the only copy of a function library
+    Functions,
+    /// The backup lacks a master's file
+    MissingFile,
+    /// A master is without a replica while replicas are swapped
+    ReplicaGap,
+    /// A failover without the master loses the writes that it had not replicated
+    DeadMaster,
+    /// No majority of the masters confirms that a node has failed
+    NoMajority,
+    /// A node that the step concerns could not be read
+    UnreadNode,
+    /// The replica would serve worse than its master, or the master could not follow it
+    UnfitReplica,
+    /// A master came back empty, and would empty its replica
+    EmptyMaster,
+    /// A master's slots were given away, so it would delete its keys on rejoining
+    ReplacedMaster,
+}
+
+impl Guard {
+    pub fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
+}
+
+/// The guards that are waived.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Allowed(u32);
+
+impl Allowed {
+    pub fn new(all: bool, named: &[Guard]) -> Self {
+        let guards = if all { Guard::value_variants() } else { named };
+        Self(guards.iter().fold(0, |bits, &guard| bits | 1 << guard as u32))
+    }
+
+    pub fn has(self, guard: Guard) -> bool {
+        self.0 >> guard as u32 & 1 == 1
+    }
+
+    pub fn guards(self) -> impl Iterator<Item = Guard> {
+        Guard::value_variants().iter().copied().filter(move |&guard| self.has(guard))
+    }
+}

@@ -1,0 +1,67 @@
+//! Whether slots may be given away while nodes are unread.
+
+use crate::topology::{Absent, Contact, NodeId, SlotSet, Snapshot, State};
+
+/// The absent nodes that may hold keys of the slots that no member claims.
+pub fn stakeholders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent> {
+    let holders = snapshot.absent_holders();
+    let bound: Vec<SlotSet> = holders.iter().map(|&id| snapshot.slots_left_with(id)).collect();
+    let has_unbound = !(&(&SlotSet::all() - &snapshot.covered()) - &bound.iter().collect()).is_empty();
+    snapshot.absent.iter().filter(move |absent| match absent.entry.master {
+        Some(master) => holders.contains(&master),
+        // A master may claim slots that no member binds to it.
+        None => holders.contains(&absent.id()) || has_unbound,
+    })
+}
+
+/// A stakeholder for which there is evidence of life.
+pub fn living_stakeholder(snapshot: &Snapshot) -> Option<NodeId> {
+    stakeholders(snapshot).find(|absent| snapshot.state_of(absent).is_alive()).map(Absent::id)
+}
+
+/// A stakeholder whose port takes connections, where no replica that we read can stand in for it.
+pub fn frozen_stakeholder(snapshot: &Snapshot) -> Option<NodeId> {
+    let has_heir =
+        |absent: &Absent| snapshot.replicas_of(absent.entry.master.unwrap_or(absent.id())).next().is_some();
+    stakeholders(snapshot)
+        .find(|absent| absent.contact == Contact::Silent && !has_heir(absent))
+        .map(Absent::id)
+}
+
+/// Whether giving up the absent masters' slots may be advised: every node that could have their keys
+/// is held failed, and we saw that its process is gone. A former master may have them too.
+pub fn is_advisable(snapshot: &Snapshot) -> bool {
+    let former_masters = snapshot.absent.iter().filter(|absent| absent.entry.is_master());
+    stakeholders(snapshot)
+        .chain(former_masters)
+        .all(|absent| snapshot.state_of(absent) == State::Failed && absent.has_left_its_address())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::topology::testing::{id, snapshot, with_absent};
+
+    /// Master C has failed, and its replica D cannot be read either.
+    fn cluster(master: Contact, replica: Contact) -> Snapshot {
+        let cluster = snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-9
+             C h:3 master,fail - 9 1 3 disconnected 20-16383\nD h:4 slave,fail C 9 1 3 disconnected",
+            "B h:2 myself,master - 0 0 2 connected 10-19",
+        ]);
+        with_absent(with_absent(cluster, "c", master), "d", replica)
+    }
+
+    #[test]
+    fn a_replica_that_lives_protects_its_dead_masters_slots() {
+        let loading = cluster(Contact::Closed, Contact::Loading { percent: None });
+        assert_eq!((living_stakeholder(&loading), is_advisable(&loading)), (Some(id('d')), false));
+        assert_eq!(frozen_stakeholder(&cluster(Contact::Closed, Contact::Silent)), Some(id('d')));
+    }
+
+    #[test]
+    fn giving_up_is_advised_only_where_the_processes_are_gone() {
+        assert!(is_advisable(&cluster(Contact::Closed, Contact::Replaced)));
+        assert!(!is_advisable(&cluster(Contact::NoRoute, Contact::Closed)));
+    }
+}

@@ -1,0 +1,131 @@
+//! Which of the nodes that were found belong together, and what introducing them would cost.
+
+use std::collections::HashMap;
+
+use crate::topology::{Member, NodeId, SlotSet, Snapshot};
+
+/// Why a node is not met.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stranger {
+    /// The cluster does not list its ID, and it lists none of the cluster's.
+    Foreign,
+    /// It lists the cluster's nodes, and they have all forgotten it.
+    Forgotten,
+    /// The cluster lists it, but it has been reset, or has joined another cluster since.
+    Reset,
+}
+
+fn lists(viewer: &Member, subject: &Member) -> bool {
+    viewer.view.get(subject.id()).is_some()
+}
+
+/// The nodes that are linked to `first` by pairs that list each other.
+fn group_of<'a>(first: &'a Member, found: &'a [Member]) -> Vec<&'a Member> {
+    let mut group = vec![first];
+    let mut others: Vec<&Member> = found.iter().filter(|other| other.id() != first.id()).collect();
+    let mut next = 0;
+    while let Some(&member) = group.get(next) {
+        group.extend(others.extract_if(.., |other| lists(member, other) && lists(other, member)));
+        next += 1;
+    }
+    group
+}
+
+/// For each node that was found, why it is left out, if it is. The cluster is that of the first node,
+/// if the operator chose that node and it knows others. Otherwise it is the largest one.
+pub fn strangers(found: &[Member], first_is_chosen: bool) -> Vec<Option<Stranger>> {
+    let has_peers = |member: &&Member| member.view.peers().next().is_some();
+    let chosen = found.first().filter(|first| first_is_chosen && has_peers(first));
+    let largest =
+        || found.iter().rev().max_by_key(|member| (has_peers(member), group_of(member, found).len()));
+    let group = chosen.or_else(largest).map_or_else(Vec::new, |first| group_of(first, found));
+    let verdict = |node: &Member| match () {
+        () if group.iter().any(|member| member.id() == node.id()) => None,
+        () if group.iter().any(|member| lists(member, node)) => Some(Stranger::Reset),
+        () if group.iter().any(|member| lists(node, member)) => Some(Stranger::Forgotten),
+        () => Some(Stranger::Foreign),
+    };
+    found.iter().map(verdict).collect()
+}
+
+/// A master that has come back without keys, and its replica that has the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rescue {
+    pub master: NodeId,
+    pub replica: NodeId,
+    pub keys: u64,
+}
+
+/// `keys` has the masters, and the replicas that have no link. Once linked, those would copy an empty master.
+pub fn rescues(snapshot: &Snapshot, keys: &HashMap<NodeId, u64>) -> Vec<Rescue> {
+    let rescue = |master: &Member| {
+        let counts =
+            snapshot.replicas_of(master.id()).filter_map(|replica| keys.get_key_value(&replica.id()));
+        let (&replica, &keys) = counts.max_by_key(|&(_, keys)| keys).filter(|&(_, &keys)| keys > 0)?;
+        Some(Rescue { master: master.id(), replica, keys })
+    };
+    let is_empty = |master: &&Member| keys.get(&master.id()) == Some(&0);
+    let is_deposed = |master: &&Member| snapshot.owners().any(|other| outranks(other, master));
+    snapshot.owners().filter(is_empty).filter(|master| !is_deposed(master)).filter_map(rescue).collect()
+}
+
+fn outranks(rival: &Member, master: &Member) -> bool {
+    rival.id() != master.id()
+        && rival.own().epoch >= master.own().epoch
+        && !(rival.slots() & master.slots()).is_empty()
+}
+
+/// The slots of `master` that it would lose to a node that was never its replica, and whose keys it
+/// would then delete.
+pub fn slots_given_away(snapshot: &Snapshot, master: &Member) -> SlotSet {
+    let was_replica =
+        |rival: &Member| master.view.get(rival.id()).is_some_and(|seen| seen.master == Some(master.id()));
+    let rivals = snapshot.owners().filter(|rival| outranks(rival, master) && !was_replica(rival));
+    master.slots() & &rivals.map(Member::slots).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::topology::testing::{id, snapshot};
+
+    #[test]
+    fn only_nodes_that_list_each_other_belong_together() {
+        let line = |node: char| format!("\n{node} h:1 master - 0 0 1 connected");
+        let view = |own: char, peers: &str| {
+            format!(
+                "{own} h:1 myself,master - 0 0 1 connected{}",
+                peers.chars().map(line).collect::<String>()
+            )
+        };
+        let views = [view('F', "E"), view('A', "BC"), view('B', "A"), view('C', ""), view('D', "A")];
+        let found = snapshot(&views.each_ref().map(String::as_str)).members;
+        let expected =
+            [Some(Stranger::Foreign), None, None, Some(Stranger::Reset), Some(Stranger::Forgotten)];
+        assert_eq!(strangers(&found, false), expected);
+        assert_eq!(strangers(&found, true)[..2], [None, Some(Stranger::Foreign)]);
+    }
+
+    #[test]
+    fn a_failover_costs_no_keys_and_a_cover_does() {
+        let cluster = snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-9\nB h:2 slave A 0 0 1 connected",
+            "B h:2 myself,master - 0 0 2 connected 0-4",
+            "C h:3 myself,master - 0 0 3 connected 5-6",
+        ]);
+        assert_eq!(slots_given_away(&cluster, &cluster.members[0]).to_string(), "5-6");
+        assert!(slots_given_away(&cluster, &cluster.members[2]).is_empty());
+    }
+
+    #[test]
+    fn the_fullest_replica_of_an_empty_master_is_promoted() {
+        let cluster = snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-9",
+            "B h:2 myself,slave A 0 0 1 connected",
+            "C h:3 myself,slave A 0 0 1 connected",
+        ]);
+        let keys = |master| HashMap::from([(id('a'), master), (id('b'), 3), (id('c'), 7)]);
+        assert_eq!(rescues(&cluster, &keys(0)), [Rescue { master: id('a'), replica: id('c'), keys: 7 }]);
+        assert_eq!(rescues(&cluster, &keys(1)), []);
+    }
+}
