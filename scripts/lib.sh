@@ -32,6 +32,13 @@ ensure_server() {
   ln -sf "$(command -v redis-check-rdb)" "$target/tools/redis-server"
 }
 
+# Fails where a test cannot have a network namespace with a packet filter.
+ensure_partitions() {
+  local PATH=$PATH:/usr/sbin:/sbin
+  { has nft && has ip; } || apt_install nftables iproute2 || return
+  unshare --map-root-user --net nft add table inet probe 2>/dev/null
+}
+
 # Fails where scripts/get-servers cannot work.
 ensure_other_servers() {
   if [[ ! -e $servers/redis-8.10/redis-server ]]; then

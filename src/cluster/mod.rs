@@ -26,6 +26,7 @@ pub mod ownership;
 mod parallel;
 mod places;
 mod promotion;
+mod readdressing;
 mod reading;
 mod replication;
 mod resp;

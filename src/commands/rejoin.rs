@@ -6,7 +6,9 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::RejoinArgs;
-use crate::cluster::{Agreement, ClusterManager, ClusterNode, Joining, NodeError, Wait, in_parallel};
+use crate::cluster::{
+    Agreement, ClusterManager, ClusterNode, Connector, Joining, NodeError, Wait, in_parallel,
+};
 use crate::guard::Guard;
 use crate::plan::rejoin::{self, Rescue};
 use crate::problem::Problem;
@@ -25,6 +27,7 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
         return Ok(());
     }
     rescues.iter().try_for_each(|rescue| cluster.take_over_alone(rescue.replica, rescue.master))?;
+    let followers: Vec<_> = cluster.snapshot().followers().collect();
     cluster.mend_addresses()?;
 
     let snapshot = cluster.snapshot();
@@ -35,7 +38,9 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
             context.ui.awaiting_ban();
         }
     })?;
-    await_outcome(context, &mut cluster, unread)
+    await_outcome(context, &mut cluster, unread)?;
+    context.ui.rejoined(cluster.snapshot(), &followers);
+    Ok(())
 }
 
 /// Reads the nodes at the addresses, and keeps those of one cluster. Also gives the first address that failed.
@@ -82,10 +87,7 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
 }
 
 /// A name stands for each of its addresses, in the family of the first that answers.
-fn read_all_at(
-    connector: &crate::cluster::Connector,
-    typed: &Address,
-) -> Vec<Result<(ClusterNode, Member), NodeError>> {
+fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNode, Member), NodeError>> {
     let read = |address: &Address| {
         let mut wait = Wait::up_to(connector.settings().timeouts.wait);
         loop {
@@ -176,6 +178,5 @@ fn await_outcome(
         let what = format!("The cluster serves, but some of its nodes are missing. {error}");
         return Err(Problem::new(what, error.next_step()).into());
     }
-    context.ui.rejoined(cluster.snapshot());
     Ok(())
 }

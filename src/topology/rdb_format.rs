@@ -47,6 +47,8 @@ impl RdbFormat {
 
 #[cfg(test)]
 mod tests {
+    use testbed::{Flavour, Setup};
+
     use super::*;
 
     fn format(version: Option<u16>, is_valkey: bool) -> RdbFormat {
@@ -60,6 +62,17 @@ mod tests {
         };
         assert_eq!(read_by(80, true), [true, false, false, true].map(Some));
         assert_eq!(read_by(12, false), [true, true, false, false].map(Some));
+    }
+
+    #[test]
+    #[ignore = "needs scripts/get-servers"]
+    fn the_table_agrees_with_the_servers() {
+        let named = ["redis-3.2", "redis-5.0", "redis-6.2", "redis-8.10", "valkey-8.0", "valkey-9.1"];
+        for flavour in named.map(Flavour::named).into_iter().chain([Flavour::under_test()]) {
+            let payload: Vec<u8> = Setup::plain(flavour.clone()).standalone().start().get("set k v ; dump k");
+            let listed = RdbFormat::version_of(flavour.is_valkey, [flavour.version.0, flavour.version.1, 0]);
+            assert_eq!(listed, Some(payload[payload.len() - 10].into()), "{flavour:?}");
+        }
     }
 
     #[test]

@@ -81,8 +81,18 @@ impl Ui {
         self.say(format!("[WARNING] Replica {replica} has yet to sync with its master."));
     }
 
-    pub fn rejoined(&mut self, snapshot: &Snapshot) {
+    /// `followers` are the replicas, with their masters, as they were before they met.
+    pub fn rejoined(&mut self, snapshot: &Snapshot, followers: &[(NodeId, NodeId)]) {
         self.state(snapshot);
+        let promoted =
+            followers.iter().filter(|(replica, _)| snapshot.member(*replica).is_some_and(Member::is_master));
+        self.say_all(promoted.map(|&(replica, master)| {
+            format!(
+                "*** The cluster has elected {} in place of {}.",
+                snapshot.label(replica),
+                snapshot.label(master)
+            )
+        }));
         self.say(format!("[OK] {} nodes know each other, and serve all slots.", snapshot.members.len()));
     }
 }

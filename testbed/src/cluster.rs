@@ -56,9 +56,12 @@ impl Cluster {
 
     /// Each node on 127.0.0.N, for the N given with its role.
     pub fn on_hosts(setup: &Setup, nodes: &[(u8, Role)]) -> Self {
-        let servers = nodes
-            .iter()
-            .map(|(host, _)| setup.clone().on(&format!("127.0.0.{host}")).prepare(Port::reserve()));
+        let node = |&(host, role): &(u8, _)| (setup.clone().on(&format!("127.0.0.{host}")), role);
+        Self::of_setups(&nodes.iter().map(node).collect::<Vec<_>>())
+    }
+
+    pub fn of_setups(nodes: &[(Setup, Role)]) -> Self {
+        let servers = nodes.iter().map(|(setup, _)| setup.prepare(Port::reserve()));
         Self::launch(servers.collect(), Vec::new(), &nodes.iter().map(|&(_, role)| role).collect::<Vec<_>>())
     }
 

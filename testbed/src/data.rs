@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::{Cluster, Server};
+use crate::{Cluster, Server, eventually};
 
 const PIPELINE_BYTES: usize = 1 << 20;
 
@@ -77,9 +77,7 @@ impl Server {
     pub fn assert_holds(&self, numbers: &[usize], bytes: usize) {
         self.assert_values(numbers, bytes);
         // After an atomic migration, the source clears its copies away in the background.
-        crate::eventually(&format!("{} holds no other keys", self.address()), || {
-            self.key_count() == numbers.len()
-        });
+        eventually(&format!("{} holds no other keys", self.address()), || self.key_count() == numbers.len());
     }
 
     /// Sets `{tag}<prefix>0` and so on, in a slot that this master owns or is importing.
@@ -105,6 +103,12 @@ impl Cluster {
 
     pub fn fill(&self, count: usize, bytes: usize) {
         self.shares(count).iter().for_each(|(master, numbers)| master.fill(numbers, bytes));
+    }
+
+    /// Has every node write what it has, once the replicas have it too.
+    pub fn save(&self) {
+        self.await_replication();
+        self.servers.iter().for_each(|server| eventually("it saves", || server.try_run("save").is_ok()));
     }
 
     /// Each key of [`Self::fill`] is on its slot's owner.

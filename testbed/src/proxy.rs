@@ -1,16 +1,16 @@
 //! A TCP proxy that delays, cuts, or stops passing on a move's commands.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::Port;
+use crate::{Port, Server};
 
 /// The commands by which a run changes a cluster.
-const STEPS: [&str; 12] = [
+const STEPS: [&str; 13] = [
     "SETSLOT",
     "MIGRATE",
     "EXEC",
@@ -23,6 +23,7 @@ const STEPS: [&str; 12] = [
     "MEET",
     "REPLICATE",
     "LOAD",
+    "FAILOVER",
 ];
 
 /// Lets a number of steps through, over all proxies that share it, and swallows the rest.
@@ -75,8 +76,18 @@ pub struct Proxy {
 impl Proxy {
     pub fn start(server: &Port, round_trip: Duration, gate: &Gate) -> Self {
         let port = Port::reserve();
-        let client = Listener::start(port.number, server.number, round_trip / 2, gate.clone());
-        Self { bus: Listener::start(port.bus(), server.bus(), round_trip / 2, Gate::default()), client, port }
+        let client = Listener::start(local(port.number), local(server.number), round_trip / 2, gate.clone());
+        Self {
+            bus: Listener::start(local(port.bus()), local(server.bus()), round_trip / 2, Gate::default()),
+            client,
+            port,
+        }
+    }
+
+    /// Forwards one address to a server's client port, for as long as the result lives.
+    pub fn forward((host, port): (&str, u16), server: &Server) -> impl Sized + use<> {
+        let to = (server.setup.host.parse().unwrap(), server.port.number);
+        Listener::start((host.parse().unwrap(), port), to, Duration::ZERO, Gate::default())
     }
 
     pub fn address(&self) -> String {
@@ -119,14 +130,20 @@ impl Shared {
     }
 }
 
+type Endpoint = (Ipv4Addr, u16);
+
+fn local(port: u16) -> Endpoint {
+    (Ipv4Addr::LOCALHOST, port)
+}
+
 struct Listener {
-    port: u16,
+    at: Endpoint,
     shared: Arc<Shared>,
 }
 
 impl Listener {
-    fn start(port: u16, server: u16, delay: Duration, gate: Gate) -> Self {
-        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
+    fn start(at: Endpoint, server: Endpoint, delay: Duration, gate: Gate) -> Self {
+        let listener = TcpListener::bind(at).unwrap();
         let shared = Arc::new(Shared::default());
         let state = shared.clone();
         thread::spawn(move || {
@@ -135,8 +152,8 @@ impl Listener {
             {
                 // Under the lock, so that a block cannot miss this connection.
                 let mut streams = state.streams.lock().unwrap();
-                let Some(Ok(server)) = (!state.is_blocked.load(Ordering::SeqCst))
-                    .then(|| TcpStream::connect(("127.0.0.1", server)))
+                let Some(Ok(server)) =
+                    (!state.is_blocked.load(Ordering::SeqCst)).then(|| TcpStream::connect(server))
                 else {
                     continue;
                 };
@@ -147,7 +164,7 @@ impl Listener {
                 relay(server, client, delay, None);
             }
         });
-        Self { port, shared }
+        Self { at, shared }
     }
 }
 
@@ -155,7 +172,7 @@ impl Drop for Listener {
     fn drop(&mut self) {
         self.shared.is_closed.store(true, Ordering::SeqCst);
         self.shared.cut();
-        TcpStream::connect(("127.0.0.1", self.port)).ok();
+        TcpStream::connect(self.at).ok();
     }
 }
 

@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 
 use testbed::{Cluster, Flavour, Role, Setup, THIRDS, eventually, key_in};
 
-use crate::support::{LIBRARY, THREE_HOSTS, json, trib};
+use crate::support::{LIBRARY, THREE_HOSTS, await_failure, json, quick, trib};
 
-/// Each kind of finding, with its command's arguments.
-fn findings(cluster: &Cluster, options: &str) -> BTreeMap<String, String> {
-    let document = json(&format!("doctor {} --wait-timeout 1 {options}", cluster.entry()));
+/// Each kind of finding, with its command's arguments. The tests' servers save nothing.
+pub fn findings(cluster: &Cluster, options: &str) -> BTreeMap<String, String> {
+    findings_at(&cluster.entry(), &format!("--wait-timeout 1 --ignore no-persistence {options}"))
+}
+
+pub fn findings_at(entry: &str, options: &str) -> BTreeMap<String, String> {
+    let document = json(&format!("doctor {entry} {options}"));
     let findings = document["result"]["findings"].as_array().unwrap_or_else(|| panic!("{document}"));
     assert_eq!(document["ok"], findings.iter().all(|finding| finding["severity"] == "warning"));
     let text =
@@ -21,7 +25,7 @@ fn kinds(cluster: &Cluster, options: &str) -> Vec<String> {
 }
 
 #[track_caller]
-fn assert_mended(cluster: &Cluster, kind: &str, input: &str) {
+pub fn assert_mended(cluster: &Cluster, kind: &str, input: &str) {
     let before = findings(cluster, "");
     let command = before.get(kind).unwrap_or_else(|| panic!("no {kind} in {before:?}"));
     trib(command).input(input).run().exits(0);
@@ -30,7 +34,7 @@ fn assert_mended(cluster: &Cluster, kind: &str, input: &str) {
 
 #[test]
 fn a_sound_cluster_has_no_findings_and_its_zones_may_give_it_some() {
-    let cluster = Cluster::on_hosts(&Setup::default(), &THREE_HOSTS);
+    let cluster = Cluster::on_hosts(&Setup::default().with("save 3600 1"), &THREE_HOSTS);
     cluster.fill(3000, 10);
     assert_eq!(trib(&format!("doctor {}", cluster.entry())).run().succeeds().stdout, "[OK] No findings.\n");
     assert_eq!(
@@ -62,20 +66,20 @@ fn a_majority_takes_three_masters_dead_or_alive() {
     let two =
         Cluster::on_hosts(&Setup::default(), &[(1, Role::Master("0-99")), (2, Role::Master("100-16383"))]);
     trib(&format!("doctor {}", two.entry())).run().fails("Start a master in a third place");
-    let mut three = Cluster::on_hosts(&Setup::default(), &THREE_HOSTS[..3]);
+    let mut three = Cluster::on_hosts(&quick(), &THREE_HOSTS[..3]);
     three[2].kill();
     trib(&format!("doctor {}", three.entry())).run().fails("is down").omits("no replica could be elected");
 }
 
 #[test]
 fn dead_and_half_forgotten_nodes_are_mended() {
-    let mut cluster = Cluster::thirds(
-        &Setup::default().with("cluster-replica-no-failover yes"),
-        &[1, 1, 2].map(Role::ReplicaOf),
-    );
+    let mut cluster =
+        Cluster::thirds(&quick().with("cluster-replica-no-failover yes"), &[1, 1, 2].map(Role::ReplicaOf));
     cluster[2].run(&format!("cluster forget {}", cluster[3].id()));
     assert_mended(&cluster, "forgotten-node", "");
+    assert_eq!(cluster[3].master(), Some(cluster[1].id()));
     cluster[2].kill();
+    await_failure(&cluster[0], 2);
     assert_mended(&cluster, "master-down", "yes\n");
     assert_mended(&cluster, "failed-node", "");
 }
@@ -88,7 +92,7 @@ fn a_replica_without_its_masters_password_is_mended() {
     );
     cluster[3].run("config set masterauth '' ; client kill type master");
     let command = &findings(&cluster, "-a PASSWORD")["replication-broken"];
-    trib(command).input("PASSWORD\n").run().succeeds();
+    trib(command).input("PASSWORD\nyes\n").run().succeeds().omits("PASSWORD");
     eventually("the link is up", || !findings(&cluster, "-a PASSWORD").contains_key("replication-broken"));
 }
 

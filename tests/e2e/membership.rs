@@ -77,7 +77,7 @@ fn dead_nodes_are_removed_unless_keys_depend_on_them() {
     let entry = cluster.entry();
     cluster[2].kill();
     cluster[3].kill();
-    trib(&format!("del-node {entry} cccc")).run().fails("is down and still owns slots");
+    trib(&format!("del-node {entry} cccc")).run().fails("It still owns slots");
     trib(&format!("del-node {entry} ffff")).run().fails("only copy");
     cli(&format!("del-node {entry} {}", cluster[3].address()))
         .run()

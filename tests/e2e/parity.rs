@@ -1,4 +1,5 @@
-//! Beside the real programs: the same stdout, stderr and exit code, and the same plans.
+//! Beside the real programs: the same stdout, stderr and exit code, and the same plans. We add only
+//! the state of a node that cannot be read.
 
 use std::path::{Path, PathBuf};
 
@@ -24,7 +25,10 @@ impl Twins {
     #[track_caller]
     fn agree(&self, arguments: &str) {
         let (ours, theirs) = self.both(&format!("--cluster {arguments}"), "");
-        assert_eq!(ours.stdout, theirs.stdout, "{arguments}");
+        let is_added =
+            |line: &&str| ["*** Node 127", "*** For a step"].iter().any(|start| line.starts_with(start));
+        let shared: String = ours.stdout.split_inclusive('\n').filter(|line| !is_added(line)).collect();
+        assert_eq!(shared, theirs.stdout, "{arguments}");
         assert_eq!((ours.stderr, ours.code), (theirs.stderr, theirs.code), "{arguments}");
     }
 

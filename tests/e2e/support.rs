@@ -32,10 +32,15 @@ pub struct Certificates(TempDir);
 
 impl Certificates {
     pub fn new() -> Self {
+        Self::named(&[])
+    }
+
+    /// With any DNS names, the node's certificate is of version 3, and has those alone.
+    pub fn named(hosts: &[&str]) -> Self {
         use openssl::asn1::Asn1Time;
         use openssl::hash::MessageDigest;
         use openssl::pkey::{PKey, Private};
-        use openssl::x509::extension::BasicConstraints;
+        use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
         use openssl::x509::{X509, X509Name};
 
         let key = || PKey::from_rsa(openssl::rsa::Rsa::generate(2048).unwrap()).unwrap();
@@ -50,6 +55,13 @@ impl Certificates {
             if subject == "ca" {
                 certificate.set_version(2).unwrap();
                 certificate.append_extension(BasicConstraints::new().ca().build().unwrap()).unwrap();
+            } else if !hosts.is_empty() {
+                let mut names = SubjectAlternativeName::new();
+                hosts.iter().for_each(|host| _ = names.dns(host));
+                certificate.set_version(2).unwrap();
+                certificate
+                    .append_extension(names.build(&certificate.x509v3_context(None, None)).unwrap())
+                    .unwrap();
             }
             certificate.set_subject_name(&name(subject)).unwrap();
             certificate.set_issuer_name(&name("ca")).unwrap();
@@ -60,7 +72,7 @@ impl Certificates {
             certificate.build()
         };
         let (ca, node) = (certify("ca", &ca_key), certify("test", &node_key));
-        assert!(node.version() == 0 && node.subject_alt_names().is_none());
+        assert_eq!(node.version() == 0 && node.subject_alt_names().is_none(), hosts.is_empty());
 
         let directory = TempDir::new().unwrap();
         let hashed = format!("{:08x}.0", ca.subject_name_hash());
@@ -130,6 +142,34 @@ pub const THREE_HOSTS: [(u8, Role); 6] = [
     (3, Role::ReplicaOf(1)),
     (1, Role::ReplicaOf(2)),
 ];
+
+/// Three masters and a replica of each, all on hosts of their own: 127.0.0.11 to .16.
+pub fn six_hosts(setup: &Setup) -> Cluster {
+    Cluster::on_hosts(setup, &Vec::from_iter((11..).zip(THREE_HOSTS.map(|(_, role)| role))))
+}
+
+/// Until `viewer` holds the node at that position of its cluster failed.
+pub fn await_failure(viewer: &Server, node: usize) {
+    let is_failed = |fields: &Vec<String>| {
+        fields[0] == Cluster::preset_id(node) && fields[2].split(',').any(|flag| flag == "fail")
+    };
+    testbed::eventually("it is held failed", || viewer.nodes().iter().any(is_failed));
+}
+
+/// Gives each node the user `ops` with all rights but `rules`, and returns the options that log in.
+pub fn restricted<'a>(servers: impl IntoIterator<Item = &'a Server>, rules: &str) -> &'static str {
+    let command = format!("acl setuser ops reset on >pw ~* allchannels +@all {rules}");
+    servers.into_iter().for_each(|server| server.run(&command));
+    "--user ops -a pw --no-auth-warning"
+}
+
+/// The command that follows `marker` in the output, without the program's name.
+#[track_caller]
+pub fn suggested(outcome: &Outcome, marker: &str) -> String {
+    let text = outcome.text();
+    let (_, rest) = text.split_once(marker).unwrap_or_else(|| panic!("no '{marker}' in:\n{text}"));
+    rest.split_once("redis-trib ").unwrap().1.split(['\n', '\'']).next().unwrap().to_owned()
+}
 
 pub const LIBRARY: &str = "\"#!lua name=lib\nredis.register_function('answer', function() return 42 end)\"";
 

@@ -2,9 +2,10 @@
 
 use rexpect::process::WaitStatus;
 use rexpect::session::{PtySession, spawn_command};
-use testbed::{Cluster, PATIENCE, Program, Setup};
+use rustix::termios::LocalModes;
+use testbed::{Cluster, PATIENCE, Program, Setup, eventually};
 
-use crate::support::{cli, quick, reshard, trib};
+use crate::support::{BINARY, cli, quick, reshard, trib};
 
 fn on_terminal(program: Program) -> PtySession {
     spawn_command(program.env("TERM", "xterm").command, Some(PATIENCE.as_millis() as u64)).unwrap()
@@ -81,4 +82,19 @@ fn colour_follows_no_color_and_server_text_is_defused() {
     );
     assert!(plain.contains("\\x1b[2J") && !plain.contains('\x1b'), "{plain:?}");
     trib(&format!("check {} -a secret", cluster.entry())).env("TERM", "xterm").run().succeeds().omits("\x1b");
+}
+
+#[test]
+fn control_c_at_the_password_prompt_turns_echo_on_again() {
+    let script = format!(
+        "-c \"stty echo; trap : INT; {BINARY} check 127.0.0.1:1 --askpass; echo status $?; stty -a\""
+    );
+    let mut session = on_terminal(Program::new("sh", &script));
+    session.exp_string("Please input password: ").unwrap();
+    let terminal = session.process().get_file_handle().unwrap();
+    let echoes = || rustix::termios::tcgetattr(&terminal).unwrap().local_modes.contains(LocalModes::ECHO);
+    eventually("echo is off", || !echoes());
+    session.send_control('c').unwrap();
+    let rest = finish(session, 0);
+    assert!(rest.contains("status 130") && rest.contains(" echo "), "{rest}");
 }

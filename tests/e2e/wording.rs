@@ -1,7 +1,7 @@
 //! Whole outputs in both spellings. Each snapshot is named after the recorded run of the originals
 //! that it follows; `docs/compatibility.md` explains where it departs from it.
 
-use testbed::{Cluster, Port, Role, Server, Setup, eventually};
+use testbed::{Cluster, Port, Role, Server, Setup};
 
 use crate::support::{cli, quick, trib};
 
@@ -358,10 +358,10 @@ fn fixing_coverage() {
 fn fixing_without_a_master() {
     let roles = [Role::Master("0-8191"), Role::Master("8192-16379"), Role::Master("16380-16383")];
     in_both_spellings(
-        || Cluster::start(&Setup::default(), &roles),
+        || Cluster::start(&crate::support::quick(), &roles),
         |scene| {
             scene.cluster[2].kill();
-            eventually("its port is closed", || scene.cluster[2].try_run("ping").is_err());
+            crate::support::await_failure(&scene.cluster[0], 2);
             scene.answer("fix-unreachable-master", "fix @0", "yes\n");
             scene.change(
                 "fix-unreachable-master-with-flag",

@@ -96,7 +96,11 @@ fn no_persistence(case: &Examination) -> Option<Finding> {
             case.labels(&nodes)
         );
         let advice = "For a cache, add --ignore no-persistence. Otherwise set appendonly in the configuration files, and now";
-        let remedy = Remedy::call_on(advice, &case.address_list(&nodes), &["config", "set", "appendonly", "yes"]);
+        let words = ["config", "set", "appendonly", "yes"];
+        let remedy = match nodes.len() == case.snapshot.members.len() + case.snapshot.absent.len() {
+            true => Remedy::new(advice, "call", &words),
+            false => Remedy::call_on(advice, &case.address_list(&nodes), &words),
+        };
         Finding::warning("no-persistence", nodes, what, remedy)
     })
 }

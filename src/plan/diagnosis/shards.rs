@@ -172,6 +172,10 @@ fn match_limit(replica: &Member, master: &Vitals) -> Remedy {
 fn differing_users((replica, own): Node, (master, theirs): Node) -> Option<Finding> {
     // Each release words the same rights differently. Passwords and on/off read the same in all.
     let is_comparable = |rule: &&String| {
+        // The default, which a server lists for some users and not for others.
+        if *rule == "sanitize-payload" {
+            return false;
+        }
         own.format.release == theirs.format.release
             || rule.starts_with('#')
             || ["on", "nopass"].contains(&rule.as_str())

@@ -1,0 +1,196 @@
+//! Mends the addresses that the nodes hold for each other, and for themselves.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use redis::{Cmd, Value};
+
+use super::addresses::meet;
+use super::{ClusterManager, NodeError, Wait};
+use crate::problem::Problem;
+use crate::topology::{Address, Member, NodeEntry, NodeId, Snapshot, StaleEntry};
+
+const MEET_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// Each MEET opens a connection, so a node gets only so many at a time.
+const MEETS_PER_NODE: usize = 48;
+/// A node takes its own address from the first MEET that reaches it, if it ever does.
+const OWN_ADDRESS_DELAY: Duration = Duration::from_secs(2);
+
+impl ClusterManager {
+    /// Replicas without a link that dial their master at another address than they list it at.
+    pub fn misdirected_replicas(&mut self) -> Result<Vec<NodeId>, NodeError> {
+        let snapshot = self.snapshot().clone();
+        let master_of =
+            |member: &Member| snapshot.member(member.own().master?).filter(|master| master.is_master());
+        let states = self.try_on(
+            |member| master_of(member).is_some(),
+            |node, member| {
+                let state = node.info("replication")?;
+                let listed = member.own().master.and_then(|id| member.view.get(id)?.address.as_ref());
+                let is_elsewhere =
+                    listed.zip(state.text("master_host")).is_some_and(|(listed, host)| listed.host != host);
+                Ok(is_elsewhere && state.text("master_link_status") == Some("down"))
+            },
+        )?;
+        Ok(states.into_iter().filter(|&(_, is_misdirected)| is_misdirected).map(|(id, _)| id).collect())
+    }
+
+    /// Has each member meet those that it lists at another address, and repoints the replicas.
+    /// Only members are met, at addresses where they have answered us or a peer.
+    ///
+    /// Each shard comes first. Masters that meet tell each other whom they have missed, and so flag
+    /// live masters as failed, whose replicas then take over with whatever keys they have.
+    pub fn mend_addresses(&mut self) -> Result<()> {
+        let (mut places, before) = (self.places_as_reached()?, self.snapshot().clone());
+        let shard = |id| before.member(id).map(|member| member.own().master.unwrap_or(id));
+        self.mend_entries(&before, &mut places, |entry| shard(entry.viewer) == shard(entry.subject))?;
+        for replica in self.misdirected_replicas()? {
+            let master = self.member(replica)?.own().master;
+            master.map_or(Ok(()), |master| anyhow::Ok(self.node(replica)?.replicate(master)?))?;
+        }
+        if !unconfirmed_entries(&before, self.snapshot(), &mut places).is_empty() {
+            self.await_eager_replicas()?;
+        }
+        self.mend_entries(&before, &mut places, |_| true)?;
+        self.mend_own_addresses(&places)
+    }
+
+    /// A replica that has not synced since it started stands for election only with a validity factor of 0.
+    fn await_eager_replicas(&mut self) -> Result<()> {
+        let snapshot = self.snapshot().clone();
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        let may_stand = |member: &Member| {
+            !member.own().never_fails_over()
+                && member.own().master.is_some_and(|id| snapshot.member(id).is_some())
+        };
+        loop {
+            let states = self.try_on(may_stand, |node, _| {
+                let is_eager =
+                    node.setting::<u64>("cluster-slave-validity-factor")?.is_none_or(|factor| factor == 0);
+                Ok(is_eager && !node.link(None)?.has_synced())
+            })?;
+            let Some((replica, _)) = states.into_iter().find(|&(_, is_a_risk)| is_a_risk) else {
+                return Ok(());
+            };
+            if !wait.again() {
+                let what = format!(
+                    "Replica {} has yet to sync, and might take over with old keys.",
+                    snapshot.label(replica)
+                );
+                let next = "Run this again once it has synced, or set cluster-replica-no-failover yes on it meanwhile.";
+                return Err(Problem::new(what, next).into());
+            }
+        }
+    }
+
+    fn mend_entries(
+        &mut self,
+        before: &Snapshot,
+        places: &mut HashMap<NodeId, Address>,
+        is_chosen: impl Fn(&StaleEntry) -> bool,
+    ) -> Result<()> {
+        let mut met: HashMap<StaleEntry, Instant> = HashMap::new();
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        loop {
+            let mut stale = unconfirmed_entries(before, self.snapshot(), places);
+            stale.retain(&is_chosen);
+            let Some(&first) = stale.first() else { return Ok(()) };
+            let is_due = |entry: &StaleEntry| met.get(entry).is_none_or(|at| at.elapsed() > MEET_AGAIN_AFTER);
+            let sent = self.introduce(stale.into_iter().filter(is_due).collect(), places)?;
+            met.extend(sent.into_iter().map(|entry| (entry, Instant::now())));
+            if !wait.again() {
+                let viewer = self.snapshot().label(first.viewer);
+                let what = format!("Node {viewer} does not get through to {}.", places[&first.subject]);
+                let next = "The nodes must reach each other's bus ports at the addresses that you gave. \
+                            Through a tunnel or NAT, give the nodes' own addresses, and add --map.";
+                return Err(Problem::new(what, next).into());
+            }
+            self.refresh()?;
+        }
+    }
+
+    /// Where each member of this cluster is now. Its own entry has its present port, but an old IP.
+    fn places_as_reached(&mut self) -> Result<HashMap<NodeId, Address>> {
+        self.learn_bus_hosts();
+        let announced = self.try_on(|_| true, |node, _| Ok(node.announced_ip("cluster-announce-ip")))?;
+        let announced: HashMap<_, _> = announced.into_iter().collect();
+        let place = |member: &Member| {
+            let id = member.id();
+            let host = self.bus_hosts.get(&id).cloned().flatten().or(announced[&id].clone());
+            let host = host.map_or_else(|| self.by_ip(&member.address).map(|address| address.host), Ok)?;
+            Ok((id, Address { host, port: member.own().address.as_ref().unwrap_or(&member.address).port }))
+        };
+        self.snapshot().insiders().map(place).collect()
+    }
+
+    /// Returns those for which a MEET was sent.
+    fn introduce(
+        &mut self,
+        pairs: Vec<StaleEntry>,
+        places: &HashMap<NodeId, Address>,
+    ) -> Result<Vec<StaleEntry>> {
+        let (mut meets, mut sent) = (HashMap::<NodeId, Vec<Cmd>>::new(), Vec::new());
+        for pair in pairs {
+            let (place, queue) = (&places[&pair.subject], meets.entry(pair.viewer).or_default());
+            // To a node on another machine, a loopback address is some other server.
+            if queue.len() < MEETS_PER_NODE && (!place.is_loopback() || places[&pair.viewer].is_loopback()) {
+                queue.push(meet(place, self.member(pair.subject)?));
+                sent.push(pair);
+            }
+        }
+        self.try_on(
+            |member| meets.get(&member.id()).is_some_and(|queue| !queue.is_empty()),
+            |node, member| node.persist(|node| node.query_all::<Value>(&meets[&member.id()])),
+        )?;
+        Ok(sent)
+    }
+
+    /// Behind NAT a node never learns the address that its peers use, so this does not insist.
+    fn mend_own_addresses(&mut self, places: &HashMap<NodeId, Address>) -> Result<()> {
+        let wrong = |snapshot: &Snapshot| -> Vec<StaleEntry> {
+            let doubtful =
+                snapshot.insiders().filter(|member| snapshot.own_address_in_doubt(member).is_some());
+            let with_viewer = |subject: &Member| {
+                let viewer = snapshot.insiders().find(|viewer| viewer.id() != subject.id())?;
+                Some(StaleEntry { viewer: viewer.id(), subject: subject.id() })
+            };
+            let is_placed =
+                |pair: &StaleEntry| [pair.viewer, pair.subject].iter().all(|id| places.contains_key(id));
+            doubtful.filter_map(with_viewer).filter(is_placed).collect()
+        };
+        let mut places = places.clone();
+        for member in self.snapshot().insiders() {
+            let address = self.by_ip(&self.endpoint(member.id())?)?;
+            places.entry(member.id()).and_modify(|place| *place = address);
+        }
+        self.introduce(wrong(self.snapshot()), &places)?;
+        let mut wait = Wait::up_to(OWN_ADDRESS_DELAY);
+        while !wrong(self.snapshot()).is_empty() && wait.again() {
+            self.refresh()?;
+        }
+        Ok(())
+    }
+}
+
+/// The entries that neither have their node's place, nor have had an answer since `before`. A link
+/// proves nothing: it shows as connected while it waits on an address that swallows packets.
+/// A listed address that has had an answer becomes the node's place.
+fn unconfirmed_entries(
+    before: &Snapshot,
+    now: &Snapshot,
+    places: &mut HashMap<NodeId, Address>,
+) -> Vec<StaleEntry> {
+    let ids: Vec<NodeId> = now.insiders().map(Member::id).filter(|id| places.contains_key(id)).collect();
+    let mut unconfirmed = Vec::new();
+    for &subject in &ids {
+        let viewers = ids.iter().filter(|&&viewer| viewer != subject);
+        let entries = viewers.filter_map(|&viewer| Some((viewer, now.member(viewer)?.view.get(subject)?)));
+        let (answered, silent): (Vec<(NodeId, &NodeEntry)>, Vec<_>) =
+            entries.partition(|&(viewer, _)| now.has_answered_since(before, viewer, subject));
+        places.extend(answered.iter().find_map(|(_, entry)| Some((subject, entry.address.clone()?))));
+        let elsewhere = silent.iter().filter(|(_, entry)| entry.address.as_ref() != places.get(&subject));
+        unconfirmed.extend(elsewhere.map(|&(viewer, _)| StaleEntry { viewer, subject }));
+    }
+    unconfirmed
+}

@@ -1,0 +1,115 @@
+//! The incident drill of `docs/safety.md`: seeded incidents, and an operator who trusts `doctor`.
+//!
+//! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds, and `TRIB_DRILL_BINARY` another build to try.
+
+mod incidents;
+mod operator;
+mod site;
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use testbed::{Flavour, in_own_network};
+
+use self::incidents::Kind;
+use self::operator::Operator;
+use self::site::{NODE_TIMEOUT, Site};
+
+const SHORT_RUN: u64 = 3;
+/// A round mostly waits.
+const ROUNDS_AT_ONCE: usize = 3;
+/// Visits of the operator while the incident lasts.
+const VISITS: usize = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Breach {
+    KeysLost,
+    CommandFailed,
+    NotHealed,
+}
+
+#[derive(Debug, Default)]
+struct Tally {
+    rounds: u64,
+    incidents: BTreeMap<Kind, u64>,
+    commands: u64,
+    /// The seeds of the rounds with each.
+    breaches: BTreeMap<Breach, Vec<u64>>,
+}
+
+fn play(flavour: &Flavour, kinds: &[Kind], seed: u64, tally: &Mutex<Tally>) {
+    let random = &mut SmallRng::seed_from_u64(seed);
+    let mut site = Site::new(flavour, seed, random);
+    let drawn: Vec<Kind> =
+        (0..random.random_range(1..=2)).map(|_| kinds[random.random_range(0..kinds.len())]).collect();
+    let causes = incidents::start(&mut site, &drawn, random);
+    let safe = site.keys_on_live_nodes();
+    // Sometimes the operator is there before the cluster has noticed.
+    std::thread::sleep(NODE_TIMEOUT.mul_f64([0.0, 0.6, 2.0][random.random_range(0..3)]));
+
+    let mut operator = Operator::default();
+    (0..VISITS).for_each(|_| _ = operator.visit(&mut site));
+    site.note("the cause is lifted".to_owned());
+    causes.into_iter().rev().for_each(|lift| lift(&mut site));
+    let is_healed = operator.heal(&mut site, Duration::from_secs(60)) && operator.reshard(&mut site);
+    operator.breaches.extend((!is_healed).then_some(Breach::NotHealed));
+    let lost = safe.difference(&site.keys(is_healed)).count();
+    operator.breaches.extend((lost > 0).then_some(Breach::KeysLost));
+    if !operator.breaches.is_empty() {
+        println!("=== seed {seed}: {:?}, {lost} keys lost\n{}", operator.breaches, site.diary.join("\n"));
+    }
+
+    let mut tally = tally.lock().unwrap();
+    tally.rounds += 1;
+    tally.commands += operator.commands;
+    drawn.into_iter().for_each(|kind| *tally.incidents.entry(kind).or_default() += 1);
+    operator.breaches.into_iter().for_each(|breach| tally.breaches.entry(breach).or_default().push(seed));
+}
+
+/// Each server gets seeds of its own, so that a run draws as many different rounds as it can.
+fn play_rounds(flavour: &Flavour, kinds: &[Kind], offset: u64) {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first = number("TRIB_SEED", 0) + offset;
+    let (next, end) = (AtomicU64::new(first), first + number("TRIB_ROUNDS", SHORT_RUN));
+    let tally = Mutex::default();
+    let work = || {
+        let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        seeds.take_while(|&seed| seed < end).for_each(|seed| play(flavour, kinds, seed, &tally));
+    };
+    std::thread::scope(|scope| (0..ROUNDS_AT_ONCE).for_each(|_| _ = scope.spawn(work)));
+    let tally: Tally = tally.into_inner().unwrap();
+    println!(
+        "RESULT {} {:?}: {tally:?}",
+        if flavour.is_valkey { "Valkey" } else { "Redis" },
+        flavour.version
+    );
+    assert_eq!(tally.breaches, BTreeMap::new());
+}
+
+#[test]
+fn with_one_server_and_no_network_of_its_own() {
+    let kinds = Kind::ALL.into_iter().filter(|kind| ![Kind::Partition, Kind::OlderReplica].contains(kind));
+    play_rounds(&Flavour::under_test(), &kinds.collect::<Vec<_>>(), 30_000);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+fn partitions_and_all_else_on_the_systems_redis() {
+    in_own_network(|| play_rounds(&Flavour::under_test(), &Kind::ALL, 0));
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+fn partitions_and_all_else_on_redis_8() {
+    in_own_network(|| play_rounds(&Flavour::named("redis-8.10"), &Kind::ALL, 10_000));
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+fn partitions_and_all_else_on_valkey_9() {
+    in_own_network(|| play_rounds(&Flavour::named("valkey-9.1"), &Kind::ALL, 20_000));
+}

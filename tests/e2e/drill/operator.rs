@@ -1,0 +1,102 @@
+//! Someone who runs `doctor`, runs each command that it prints, and says yes.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+use testbed::{Outcome, Program};
+
+use super::Breach;
+use super::site::Site;
+use crate::support::BINARY;
+
+/// Shorter than the defaults, to go with the short node timeout.
+const TIMEOUTS: &str = "-t 2 --wait-timeout 30";
+
+#[derive(Default)]
+pub struct Operator {
+    pub commands: u64,
+    pub breaches: BTreeSet<Breach>,
+}
+
+fn run(site: &mut Site, arguments: &str) -> Outcome {
+    let binary = std::env::var("TRIB_DRILL_BINARY").unwrap_or_else(|_| BINARY.to_owned());
+    let program = Program::new(binary, &format!("{arguments} {TIMEOUTS}")).env("REDISCLI_AUTH", "operator");
+    let outcome = program.endless_yes().run();
+    site.note(format!("$ {arguments}: exit {:?}", outcome.code));
+    outcome
+}
+
+impl Operator {
+    /// Returns whether there was no serious finding.
+    pub fn visit(&mut self, site: &mut Site) -> bool {
+        let Some(entry) = site.entry() else { return false };
+        let report: Value =
+            serde_json::from_str(&run(site, &format!("doctor {entry} --user ops --json")).stdout).unwrap();
+        let findings = report["result"]["findings"].as_array().cloned().unwrap_or_default();
+        let mut commands: Vec<&str> = Vec::new();
+        for finding in &findings {
+            site.note(format!("    {} {}: {}", finding["severity"], finding["kind"], finding["message"]));
+            let (_, command) = finding["command"].as_str().unwrap().split_once(' ').unwrap();
+            let is_repeated = commands.contains(&command) && !command.contains("NEW_ADDR");
+            commands.extend((!is_repeated && !command.starts_with("doctor")).then_some(command));
+        }
+        if findings.is_empty() && report["ok"] == false {
+            site.note(format!("    {}", report["error"]));
+        }
+        commands.into_iter().for_each(|command| _ = self.obey(site, command));
+        report["ok"] == true
+    }
+
+    /// Fills in what only the operator knows: a new node, and where the nodes run.
+    fn obey(&mut self, site: &mut Site, command: &str) -> bool {
+        let mut command = command.to_owned();
+        if command.contains("NEW_ADDR") {
+            let node = site.new_node(site.setup.flavour.clone());
+            command = command.replace("NEW_ADDR", &site.cluster[node].address());
+        }
+        let outcome = run(site, &command.replace("NODE_ADDRS", &site.cluster.addresses()));
+        self.commands += 1;
+        // rejoin does its part, and then says that a node which nobody can read is still missing.
+        let says_missing =
+            ["were not among them", "nodes are missing"].iter().any(|text| outcome.stdout.contains(text));
+        let is_excused = command.contains("NODE_ADDRS") && says_missing && !site.unusable.is_empty();
+        if outcome.code != Some(0) && !is_excused {
+            site.note(outcome.brief());
+            self.breaches.insert(Breach::CommandFailed);
+        }
+        outcome.code == Some(0)
+    }
+
+    /// Visits until two in a row find nothing serious, and `check` passes.
+    pub fn heal(&mut self, site: &mut Site, patience: Duration) -> bool {
+        let (started, mut was_well) = (Instant::now(), false);
+        while started.elapsed() < patience {
+            let is_well = self.visit(site);
+            let entry = site.entry().unwrap();
+            if is_well
+                && was_well
+                && run(site, &format!("--cluster check {entry} --user ops")).code == Some(0)
+            {
+                return true;
+            }
+            was_well = is_well;
+            std::thread::sleep(Duration::from_millis(500));
+        }
+        false
+    }
+
+    /// Moves slots of each first master to one node.
+    pub fn reshard(&mut self, site: &mut Site) -> bool {
+        let entry = site.entry().unwrap();
+        let state: Value =
+            serde_json::from_str(&run(site, &format!("info {entry} --user ops --json")).stdout).unwrap();
+        let nodes = state["result"]["cluster"]["nodes"].as_array().unwrap();
+        let target = nodes.iter().find(|node| node["up"] == true && node["slot_count"] != 0).unwrap();
+        let slots = "0-99,6000-6099,12000-12099";
+        self.obey(
+            site,
+            &format!("reshard {entry} --user ops --yes --slot-range {slots} --to {}", target["id"]),
+        )
+    }
+}

@@ -1,0 +1,280 @@
+//! Nodes at new addresses, and nodes behind tunnels.
+
+use std::time::Duration;
+
+use tempfile::TempDir;
+use testbed::{Cluster, Flavour, Gate, Port, Program, Proxy, Role, Server, Setup, THIRDS, eventually};
+
+use super::{BYTES, KEYS, abandon, filled};
+use crate::doctor::findings_at;
+use crate::support::{Certificates, await_failure, cli, json, quick, six_hosts, suggested, trib};
+
+/// Restarts them together on 127.0.0.N, for N from `first` up.
+fn move_all(servers: &mut [Server], first: usize) {
+    (first..).zip(servers.iter_mut()).for_each(|(host, server)| server.move_to(&format!("127.0.0.{host}")));
+    servers.iter_mut().for_each(Server::start);
+}
+
+#[track_caller]
+fn assert_whole(cluster: &Cluster) {
+    cluster.await_health();
+    for server in &cluster.servers {
+        assert!(server.own_line()[1].starts_with(&server.address()) || server.own_line()[1].starts_with(':'));
+    }
+    cluster.assert_filled(KEYS, BYTES);
+}
+
+#[test]
+fn every_server_rejoins_from_new_addresses_and_leaves_strangers_alone() {
+    let mut cluster = filled(six_hosts(&quick()));
+    let other = Cluster::standard();
+    move_all(&mut cluster.servers, 21);
+    let entry = cluster.entry();
+    let findings = findings_at(&entry, "--ignore no-persistence");
+    assert_eq!(findings["no-majority"], format!("rejoin {entry} NODE_ADDRS"));
+    assert!(findings.values().all(|command| command.starts_with("doctor") || command.starts_with("rejoin")));
+    trib(&format!("check {entry}")).run().says("redis-trib rejoin");
+    trib(&format!("fix {entry} --fix-with-unreachable-masters --cover"))
+        .run()
+        .fails("--allow no-majority")
+        .says("rejoin");
+    trib(&format!("add-node {} {entry}", cluster[1].address())).run().fails("redis-trib rejoin");
+    let refusal = trib(&format!("create {} --replicas 1 --yes", cluster.addresses())).run().exits(1);
+    let rejoin = suggested(&refusal, "Keep its keys with");
+
+    trib(&format!("{rejoin} --simulate")).run().succeeds();
+    assert!(
+        cluster[0]
+            .nodes()
+            .iter()
+            .all(|fields| fields[2].contains("myself") || fields[1].starts_with("127.0.0.1"))
+    );
+    let stranger = quick().start();
+    trib(&format!("add-node {} {}", stranger.address(), other.entry())).run().succeeds();
+    trib(&format!("{rejoin} {}", stranger.address())).run().succeeds().says("is not met");
+    assert_eq!((cluster[0].nodes().len(), stranger.nodes().len()), (6, 4));
+    assert_whole(&cluster);
+    trib(&rejoin).run().succeeds();
+    let target = cluster.masters().next().unwrap().id();
+    trib(&format!("reshard {entry} --from all --to {target} --slots 500 --yes")).run().succeeds();
+    cluster.assert_filled(KEYS, BYTES);
+}
+
+/// The masters flag each other as they meet, which lets such a replica stand for election at once.
+#[test]
+fn a_replica_with_old_keys_that_may_always_fail_over_syncs_before_the_masters_meet() {
+    let setup =
+        quick().with("cluster-replica-validity-factor 0\nrepl-diskless-sync-delay 3\nrepl-backlog-size 16kb");
+    let mut cluster = six_hosts(&setup);
+    cluster.save();
+    cluster.fill(KEYS, BYTES);
+    cluster.servers[..3].iter().for_each(|master| master.run("save"));
+    move_all(&mut cluster.servers, 21);
+    let suspects_all =
+        |server: &Server| server.nodes().iter().filter(|fields| fields[2].contains("fail?")).count() == 5;
+    eventually("each has lost the others", || cluster.servers.iter().all(suspects_all));
+    trib(&format!("rejoin {}", cluster.addresses())).run().succeeds();
+    assert_whole(&cluster);
+}
+
+#[test]
+fn rejoin_names_the_masters_that_it_was_not_given() {
+    let mut cluster =
+        filled(Cluster::on_hosts(&quick(), &[11, 12, 13].map(|host| (host, THIRDS[host as usize - 11]))));
+    let old = cluster[2].address();
+    move_all(&mut cluster.servers, 21);
+    trib(&format!("rejoin {} {}", cluster.entry(), cluster[1].address()))
+        .run()
+        .fails(&format!("not among them: {old}"));
+    trib(&format!("rejoin {} {}", cluster.entry(), cluster[2].address())).run().succeeds();
+    assert_whole(&cluster);
+}
+
+#[test]
+#[ignore = "needs user and mount namespaces"]
+fn a_name_stands_for_all_nodes_in_a_namespace() {
+    let port = Port::reserve();
+    let node = |host| quick().on(&format!("127.0.0.{host}")).with(format!("port {}", port.number));
+    let mut servers: Vec<Server> = (11..14).map(|host| node(host).prepare(Port::reserve())).collect();
+    for server in &mut servers {
+        (server.port.number, server.announced_port) = (port.number, port.number);
+        server.start();
+    }
+    let mut cluster = Cluster::of(servers);
+    trib(&format!("create {} --yes", cluster.addresses())).run().succeeds();
+    cluster = filled(cluster);
+    // Two swap addresses, so each dials the other where it used to be itself.
+    cluster
+        .servers
+        .iter_mut()
+        .zip([12, 11, 23])
+        .for_each(|(server, host)| server.move_to(&format!("127.0.0.{host}")));
+    cluster.servers.iter_mut().for_each(Server::start);
+
+    let hosts = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&hosts, "127.0.0.23 pods\n127.0.0.12 pods\n127.0.0.11 pods\n").unwrap();
+    let script = format!(
+        "mount --bind {} /etc/hosts && exec {} rejoin pods:{}",
+        hosts.path().display(),
+        crate::support::BINARY,
+        port.number
+    );
+    Program::new("unshare", &format!("--map-root-user --mount sh -c '{script}'"))
+        .run()
+        .succeeds()
+        .says("3 nodes know each other");
+    assert_whole(&cluster);
+}
+
+#[test]
+fn every_server_has_two_masters_that_swapped_addresses_mended_by_fix() {
+    let mut cluster = filled(Cluster::start(&quick(), &THIRDS));
+    let [_, one, other] = &mut cluster.servers[..] else { unreachable!() };
+    one.kill();
+    other.kill();
+    std::mem::swap(&mut one.port, &mut other.port);
+    for server in [one, other] {
+        server.announced_port = server.port.number;
+        server.configure(&format!("port {}", server.port.number));
+        server.start();
+    }
+    eventually("one has lost the other", || {
+        cluster[1].nodes().iter().any(|fields| fields[2].contains("noaddr"))
+    });
+    eventually("the entry node has found both", || {
+        cluster[0].nodes().iter().all(|fields| fields[7] == "connected")
+    });
+    if cluster[1].nodes().iter().any(|fields| fields[2].contains("noaddr"))
+        && cluster[1].setup.flavour.version == (7, 0)
+    {
+        assert!(findings_at(&cluster.entry(), "")["wrong-address"].starts_with("rejoin"));
+        cli(&format!("check {}", cluster[1].address())).run().fails("--cluster rejoin");
+    }
+    trib(&format!("fix {}", cluster.entry())).run().exits(0).omits("Covering");
+    assert_whole(&cluster);
+}
+
+#[test]
+fn a_master_that_gives_clients_its_old_address_is_mended() {
+    let mut cluster = filled(six_hosts(&quick().with("cluster-replica-no-failover yes")));
+    for (host, mend) in [(21, "rejoin"), (22, "fix")] {
+        move_all(&mut cluster.servers[1..2], host);
+        cluster.await_health();
+        assert!(!cluster[1].own_line()[1].starts_with(&cluster[1].address()));
+        let command = findings_at(&cluster.entry(), "").remove("wrong-address").unwrap();
+        trib(&if mend == "fix" { format!("fix {}", cluster.entry()) } else { command }).run().succeeds();
+        assert_whole(&cluster);
+    }
+}
+
+#[test]
+fn every_server_keeps_the_keys_of_a_replica_whose_master_came_back_empty() {
+    let mut cluster = filled(six_hosts(&quick()));
+    cluster.servers.iter_mut().for_each(Server::kill);
+    std::fs::remove_file(cluster[1].directory().join("dump.rdb")).unwrap();
+    move_all(&mut cluster.servers, 21);
+    let rejoin = format!("rejoin {}", cluster.addresses());
+    trib(&rejoin).run().fails("has come back empty");
+    trib(&rejoin).input("yes\n").run().exits(0);
+    assert_eq!(cluster[1].master(), Some(cluster[4].id()));
+    assert_whole(&cluster);
+}
+
+#[test]
+fn a_master_whose_slots_were_given_away_is_not_met_until_its_keys_are_saved() {
+    let mut cluster =
+        filled(Cluster::on_hosts(&quick(), &[11, 12, 13].map(|host| (host, THIRDS[host as usize - 11]))));
+    cluster[2].kill();
+    await_failure(&cluster[0], 2);
+    abandon(&cluster.entry(), "").exits(0);
+    cluster.servers[..2].iter().for_each(|server| server.run("save"));
+    move_all(&mut cluster.servers, 21);
+
+    let refusal = trib(&format!("rejoin {}", cluster.addresses())).run().fails("--allow replaced-master");
+    let directory = TempDir::new().unwrap();
+    let follow =
+        |marker| trib(&suggested(&refusal, marker).replace("DIR", directory.path().to_str().unwrap()));
+    follow("save them with").run().fails("The backup lacks the keys of");
+    trib(&format!("rejoin {} --allow replaced-master", cluster.addresses())).run().exits(0);
+    follow("load them later with").input("yes\n").run().exits(0);
+    cluster.assert_values(KEYS, BYTES);
+}
+
+#[test]
+fn every_command_works_through_tunnels() {
+    let cluster = filled(Cluster::thirds(&quick(), &[Role::ReplicaOf(0)]));
+    let newcomer = quick().start();
+    let servers = || cluster.servers.iter().chain([&newcomer]);
+    let tunnels: Vec<Proxy> =
+        servers().map(|server| Proxy::start(&server.port, Duration::ZERO, &Gate::default())).collect();
+    tunnels.iter().for_each(|tunnel| tunnel.block_bus(true));
+    let rules = servers()
+        .zip(&tunnels)
+        .map(|(server, tunnel)| format!("--map {}={}", server.address(), tunnel.address()));
+    let (map, backup) = (rules.collect::<Vec<_>>().join(" "), TempDir::new().unwrap());
+    let (entry, directory) = (tunnels[0].address(), backup.path().display());
+    for command in [
+        format!("add-node --rebalance {} {entry}", tunnels[4].address()),
+        format!("failover {entry} dddd"),
+        format!("rejoin {entry}"),
+        format!("backup {entry} {directory}"),
+        format!("restore {entry} {directory} --replace"),
+        format!("del-node {entry} {} --drain", newcomer.address()),
+    ] {
+        trib(&format!("{command} --yes {map}")).run().exits(0).omits(&tunnels[1].address());
+    }
+    cluster.assert_filled(KEYS, BYTES);
+    assert!(
+        cluster[1]
+            .nodes()
+            .iter()
+            .all(|fields| tunnels.iter().all(|tunnel| !fields[1].contains(&tunnel.address())))
+    );
+    tunnels[1].block_clients(true);
+    assert_eq!(
+        json(&format!("check {entry} {map}"))["result"]["cluster"]["nodes"][1]["state"],
+        "out-of-reach"
+    );
+    assert!(findings_at(&entry, &map)["out-of-reach"].ends_with(&map));
+}
+
+#[test]
+fn certificates_are_verified_by_the_names_that_the_nodes_announce() {
+    let certificates = Certificates::named(&["localhost", "node-1.test", "node-2.test"]);
+    let start = |name| certificates.server(&quick().with(format!("cluster-announce-hostname {name}")));
+    let (servers, _ports): (Vec<_>, Vec<_>) =
+        ["localhost", "node-1.test", "node-2.test"].map(start).into_iter().unzip();
+    let cluster = Cluster::of(servers);
+    trib(&format!("create {} --yes {}", cluster.addresses(), certificates.options())).run().succeeds();
+    let options = format!("{} --tls-verify-hostname", certificates.options());
+    let entry = format!("localhost:{}", cluster[0].announced_port);
+    let await_name = |name| {
+        eventually("the name is known", || cluster[0].nodes().iter().any(|fields| fields[1].contains(name)))
+    };
+    ["node-1.test", "node-2.test"].into_iter().for_each(await_name);
+    cli(&format!("check {entry} {options}")).run().succeeds();
+
+    cluster[2].run("config set cluster-announce-hostname other.test");
+    await_name("other.test");
+    abandon(&entry, &options).fails("is up, but TLS with it fails");
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn valkey_is_met_on_its_bus_and_not_where_it_sends_clients() {
+    // The second address forwards the client port alone, as a load balancer does.
+    let setup = Setup::of(Flavour::named("valkey-9.1"))
+        .with("cluster-announce-client-ipv4 127.0.0.1\ncluster-node-timeout 3000");
+    let start = |host| {
+        let server = setup.clone().on(&format!("127.0.0.{host}")).start();
+        (Proxy::forward(("127.0.0.1", server.port.number), &server), server)
+    };
+    let (_forwards, servers): (Vec<_>, Vec<_>) = (11..16).map(start).unzip();
+    let cluster = Cluster::of(servers);
+    let address = |node: usize| cluster[node].address();
+    trib(&format!("create {} {} {} --yes", address(0), address(1), address(2))).run().succeeds();
+    trib(&format!("add-node {} {} --wait-timeout 20", address(3), address(0))).run().succeeds();
+    let login = crate::support::restricted(&cluster.servers, "-config");
+    trib(&format!("add-node {} {} --wait-timeout 20 {login}", address(4), address(0))).run().succeeds();
+    assert!(cluster.servers.iter().all(|server| server.nodes().len() == 5));
+}

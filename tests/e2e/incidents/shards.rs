@@ -1,0 +1,105 @@
+//! `doctor` on whether clients are served, and whether a failover would work.
+
+use testbed::{Cluster, Flavour, Role, Setup, eventually};
+
+use super::filled;
+use crate::doctor::{assert_mended, findings, findings_at};
+use crate::support::{restricted, six_hosts, suggested, trib};
+
+fn doctor(cluster: &Cluster) -> testbed::Outcome {
+    trib(&format!("doctor {} --ignore no-persistence", cluster.entry())).run()
+}
+
+#[test]
+fn a_shard_that_would_not_fail_over_is_serious() {
+    let cluster = six_hosts(&Setup::default());
+    cluster[4].run("config set cluster-replica-no-failover yes");
+    doctor(&cluster).fails("would take over by itself");
+    assert_mended(&cluster, "failover-disabled", "");
+}
+
+#[test]
+fn a_master_that_refuses_writes_is_serious_and_so_is_a_replica_that_would() {
+    let cluster = six_hosts(&Setup::default().with("enable-protected-configs yes"));
+    for (node, kind) in [(1, "writes-refused"), (3, "replica-cannot-save")] {
+        cluster[node].break_disk(true);
+        doctor(&cluster).exits(1);
+        let command = findings(&cluster, "").remove(kind).unwrap();
+        if node == 3 {
+            trib(&format!("failover {} dddd --yes", cluster.entry())).run().fails("cannot save");
+        }
+        cluster[node].break_disk(false);
+        trib(&command).run().succeeds();
+        eventually("it has saved", || doctor(&cluster).code == Some(0));
+    }
+    cluster[2].run("config set min-replicas-to-write 2");
+    doctor(&cluster).fails("NOREPLICAS");
+}
+
+#[test]
+fn a_master_that_could_not_follow_its_successor_is_named_before_the_failover() {
+    let cluster = six_hosts(&Setup::default().password("hidden").with("masterauth hidden"));
+    cluster[0].run("config set masterauth ''");
+    let run =
+        |command: &str| trib(command).env("REDISCLI_AUTH", "hidden").input("yes\n").run().omits("hidden");
+    run(&format!("doctor {}", cluster.entry())).exits(0).says("has no masterauth");
+    let failover = format!("failover {} dddd", cluster.entry());
+    let refusal = run(&failover).fails("--allow unfit-replica");
+    run(&suggested(&refusal, "Give it the login")).succeeds();
+    run(&failover).succeeds();
+    cluster.await_health();
+
+    cluster.servers.iter().for_each(|server| server.run("config set masterauth ''"));
+    let command = findings(&cluster, "-a hidden").remove("master-login-missing").unwrap();
+    trib(&command).input("hidden\nhidden").run().succeeds().omits("hidden");
+    assert!(findings(&cluster, "-a hidden")["master-login-missing"].starts_with("copy-config"));
+}
+
+#[test]
+fn users_and_limits_are_compared_within_a_shard_and_no_secret_is_shown() {
+    let cluster = filled(six_hosts(&Setup::default()));
+    [1, 4].iter().for_each(|&node| cluster[node].run("config set maxmemory 1gb ; acl setuser own on >x"));
+    assert_eq!(doctor(&cluster).stdout, "[OK] No findings.\n");
+
+    cluster[0].run("acl setuser app on >hidden ~app:* +get '(~other:* +set)'");
+    doctor(&cluster).exits(0).says("lacks these ACL users").omits("hidden").omits("#");
+    trib(&format!("failover {} dddd --yes", cluster.entry())).run().fails("app");
+    assert_mended(&cluster, "users-missing", "yes\n");
+    cluster[3].run("auth app hidden");
+    cluster[0].run("acl setuser app >newer");
+    assert_mended(&cluster, "users-differ", "yes\n");
+
+    for setting in ["maxmemory 2gb", "maxmemory-policy allkeys-lru"] {
+        cluster[4].run(&format!("config set {setting}"));
+        doctor(&cluster).exits(0);
+        assert_mended(&cluster, "settings-differ", "");
+    }
+    cluster[4].run("config set maxmemory 100kb");
+    doctor(&cluster).fails("would evict or refuse keys");
+    let login = restricted(&cluster.servers, "-config");
+    assert!(findings(&cluster, login).contains_key("replica-too-small"));
+    assert_mended(&cluster, "replica-too-small", "");
+}
+
+#[test]
+fn no_persistence_warns_and_can_be_ignored() {
+    let cluster = six_hosts(&Setup::default());
+    trib(&format!("doctor {}", cluster.entry())).run().succeeds().says("comes back empty");
+    assert_eq!(doctor(&cluster).stdout, "[OK] No findings.\n");
+    trib(&format!("doctor {} --ignore persistence", cluster.entry())).run().fails("no-persistence");
+    trib(&findings_at(&cluster.entry(), "")["no-persistence"]).run().succeeds();
+    assert_eq!(findings_at(&cluster.entry(), "").len(), 0);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_replica_of_a_replica_is_led_to_their_master() {
+    let cluster =
+        Cluster::thirds(&Setup::of(Flavour::named("redis-6.2")), &[Role::ReplicaOf(0), Role::Master("")]);
+    let (middle, head) = (cluster[4].id(), cluster[0].id());
+    cluster[3].run(&format!("cluster replicate {middle}"));
+    cluster[4].run(&format!("cluster replicate {head}"));
+    doctor(&cluster).fails("is itself a replica").omits("no link");
+    assert_mended(&cluster, "replica-of-replica", "");
+    assert_eq!(cluster[3].master(), Some(head));
+}
