@@ -14,6 +14,7 @@ impl ClusterNode {
     pub fn rdb_format(&mut self) -> Result<RdbFormat, NodeError> {
         let server = self.identity()?;
         let (release, is_valkey) = (server.release(), server.is_valkey());
+        let syncs_older_replicas = is_valkey && server.version_numbers() >= [9, 1, 0];
         let version = match RdbFormat::version_of(is_valkey, server.version_numbers()) {
             // This is the one payload that a node gives without having a key.
             None => self.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
@@ -21,7 +22,7 @@ impl ClusterNode {
             }),
             known => known,
         };
-        Ok(RdbFormat { release, is_valkey, version, is_relaxed: false })
+        Ok(RdbFormat { release, is_valkey, version, is_relaxed: false, syncs_older_replicas })
     }
 
     /// Like [`Self::rdb_format`], with the setting that only matters to a reader.
@@ -63,7 +64,10 @@ impl ClusterManager {
         for (replica, master) in pairs {
             let master = self.node(master)?;
             let (written, sender) = (master.rdb_format()?, master.address().clone());
-            self.node(replica)?.require_reads(&written, Some(&sender))?;
+            let replica = self.node(replica)?;
+            if !(written.syncs_older_replicas && replica.identity()?.is_valkey()) {
+                replica.require_reads(&written, Some(&sender))?;
+            }
         }
         Ok(())
     }

@@ -76,13 +76,15 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     if entry.view.peers().next().is_none() && entry.slots().is_empty() {
         return Err(Problem::new("None of these nodes is in a cluster.", "Make one with create.").into());
     }
-    context.ui.set_entry(&entry.address);
     cluster.read_unlisted(|_| true)?;
     cluster.admit_cut_off();
-    let outsiders: Vec<NodeId> = cluster.snapshot().outsiders().map(Member::id).collect();
-    for (_, member) in outsiders.into_iter().filter_map(|id| cluster.remove(id)) {
-        context.ui.stranger(&member, rejoin::Stranger::Reset);
+    // The nodes that it led to may have removed it, or been reset.
+    let members = &cluster.snapshot().members;
+    let verdicts = members.iter().map(Member::id).zip(rejoin::strangers(members, false));
+    for (id, why) in Vec::from_iter(verdicts.filter_map(|(id, why)| Some((id, why?)))) {
+        cluster.remove(id).into_iter().for_each(|(_, member)| context.ui.stranger(&member, why));
     }
+    context.ui.set_entry(&cluster.snapshot().members[0].address);
     Ok((cluster, unread))
 }
 

@@ -39,10 +39,15 @@ pub fn strangers(found: &[Member], first_is_chosen: bool) -> Vec<Option<Stranger
     let largest =
         || found.iter().rev().max_by_key(|member| (has_peers(member), group_of(member, found).len()));
     let group = chosen.or_else(largest).map_or_else(Vec::new, |first| group_of(first, found));
+    let claimed: SlotSet = group.iter().map(|member| member.slots()).collect();
+    let is_needed = |node: &Member| !node.slots().is_empty() && (node.slots() & &claimed).is_empty();
     let verdict = |node: &Member| match () {
         () if group.iter().any(|member| member.id() == node.id()) => None,
         () if group.iter().any(|member| lists(member, node)) => Some(Stranger::Reset),
-        () if group.iter().any(|member| lists(node, member)) => Some(Stranger::Forgotten),
+        () if group.iter().any(|member| lists(node, member)) => {
+            // It was forgotten by mistake, if nobody has taken its slots.
+            (!is_needed(node)).then_some(Stranger::Forgotten)
+        }
         () => Some(Stranger::Foreign),
     };
     found.iter().map(verdict).collect()

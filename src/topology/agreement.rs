@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Member, NodeId, Snapshot};
+use super::{Member, NodeId, SlotSet, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LagKind {
@@ -74,16 +74,20 @@ impl Snapshot {
         self.members.iter().take(1).chain(self.members.iter().skip(1).filter(knows_us))
     }
 
-    pub fn outsiders(&self) -> impl Iterator<Item = &Member> {
-        self.members
-            .iter()
-            .skip(1)
-            .filter(|member| member.view.peers().all(|peer| self.member(peer.id).is_none()))
+    /// Some other member, if all of them have forgotten the entry node and need none of its slots.
+    pub fn member_that_removed_entry(&self) -> Option<&Member> {
+        let (entry, others) = self.members.split_first()?;
+        let claimed: SlotSet = others.iter().map(Member::slots).collect();
+        let is_removed = self.entries_about(entry.id()).count() == 1 && (entry.slots() - &claimed).is_empty();
+        others.iter().find(|other| is_removed && !other.slots().is_empty())
     }
 
     /// Members that know no other member, yet have peers or slots: they serve another cluster.
     pub fn defectors(&self) -> impl Iterator<Item = &Member> {
-        self.outsiders().filter(|member| member.view.peers().next().is_some() || !member.slots().is_empty())
+        self.members.iter().skip(1).filter(|member| {
+            let has_a_life = member.view.peers().next().is_some() || !member.slots().is_empty();
+            has_a_life && member.view.peers().all(|peer| self.member(peer.id).is_none())
+        })
     }
 }
 

@@ -14,6 +14,8 @@ pub struct RdbFormat {
     pub version: Option<u16>,
     /// Valkey's `rdb-version-check relaxed`, with which it tries any version.
     pub is_relaxed: bool,
+    /// From 9.1, Valkey writes a sync in the version of the replica that asks, if its keys allow.
+    pub syncs_older_replicas: bool,
 }
 
 impl RdbFormat {
@@ -43,6 +45,11 @@ impl RdbFormat {
         let (own, written) = (self.version?, writer.version?);
         Some(written <= own && !(self.is_valkey && REDIS_ONLY_VERSIONS.contains(&written)))
     }
+
+    /// Whether it is known that a replica of this release could never sync with `master`.
+    pub fn cannot_follow(&self, master: &Self) -> bool {
+        self.reads(master) == Some(false) && !(self.is_valkey && master.syncs_older_replicas)
+    }
 }
 
 #[cfg(test)]
@@ -52,7 +59,7 @@ mod tests {
     use super::*;
 
     fn format(version: Option<u16>, is_valkey: bool) -> RdbFormat {
-        RdbFormat { release: format!("{version:?}"), is_valkey, version, is_relaxed: false }
+        RdbFormat { release: format!("{version:?}"), is_valkey, version, ..RdbFormat::default() }
     }
 
     #[test]

@@ -94,8 +94,10 @@ impl Ui {
                 ignored.iter().filter(|_| remedy.subcommand == "doctor").flat_map(|kind| ["--ignore", kind]);
             let words: Vec<&str> =
                 remedy.words.iter().chain(zones).map(String::as_str).chain(ignored).collect();
-            let (command, is_serious) =
-                (self.suggest(remedy.subcommand, &words), finding.severity == Severity::Serious);
+            let (command, is_serious) = (
+                self.suggest_at(remedy.entry.as_ref().or(self.entry.as_ref()), remedy.subcommand, &words),
+                finding.severity == Severity::Serious,
+            );
             self.record_more("findings", [json!({
                 "kind": finding.kind,
                 "severity": if is_serious { "serious" } else { "warning" },

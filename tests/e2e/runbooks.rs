@@ -1,9 +1,11 @@
 //! Runs the commands of `docs/runbooks.md`, from top to bottom.
 
-use tempfile::TempDir;
-use testbed::{Cluster, Setup, Workload};
+use std::time::Duration;
 
-use crate::support::{THREE_HOSTS, spread_slots, trib};
+use tempfile::TempDir;
+use testbed::{Cluster, Gate, Partition, Proxy, Server, Setup, Workload, eventually, in_own_network};
+
+use crate::support::{THREE_HOSTS, quick, spread_slots, trib};
 
 const PAGE: &str = include_str!("../../docs/runbooks.md");
 
@@ -15,13 +17,27 @@ struct Reader {
     blocks: std::vec::IntoIter<Vec<String>>,
 }
 
+/// Where each part of the page begins. A part has a cluster of its own.
+const PARTS: [&str; 4] =
+    ["# Runbooks", "## The nodes have new addresses", "## Through a tunnel", "## A partition"];
+
+fn names(cluster: &Cluster, listed: &[&str]) -> Vec<(String, String)> {
+    listed
+        .iter()
+        .zip(&cluster.servers)
+        .map(|(name, server)| (format!("192.0.2.{name}"), server.address()))
+        .collect()
+}
+
 impl Reader {
-    fn new(cluster: &Cluster, backups: &TempDir) -> Self {
-        let mut page = PAGE.replace("/var/backups/cluster", &backups.path().display().to_string());
-        for (name, server) in NODES.iter().zip(&cluster.servers) {
-            page = page.replace(&format!("192.0.2.{name}"), &server.address());
-        }
-        let page = page.replace("192.0.2.", "127.0.0.");
+    /// `names` are the page's words, and what stands for each here.
+    fn new(part: usize, names: &[(String, String)]) -> Self {
+        let end = PARTS.get(part + 1).map_or(PAGE.len(), |next| PAGE.find(next).unwrap());
+        let page = PAGE[PAGE.find(PARTS[part]).unwrap()..end].replace("\\\n", "");
+        let page = names
+            .iter()
+            .fold(page, |page, (name, real)| page.replace(name, real))
+            .replace("192.0.2.", "127.0.0.");
         let commands = |block: &str| {
             let lines = block.lines().take_while(|&line| line != "```");
             lines.map(|line| line.strip_prefix("redis-trib ").unwrap().to_owned()).collect()
@@ -31,21 +47,28 @@ impl Reader {
 
     #[track_caller]
     fn run_next_block(&mut self) {
+        self.expect_of_next_block(0);
+    }
+
+    #[track_caller]
+    fn expect_of_next_block(&mut self, code: i32) {
         self.blocks
             .next()
             .unwrap()
             .iter()
-            .for_each(|command| _ = trib(command).input("yes\n").run().exits(0));
+            .for_each(|command| _ = trib(command).input("yes\n").run().exits(code));
     }
 }
 
 #[test]
 fn the_runbooks_work_as_written() {
-    let setup = Setup::default().with("cluster-node-timeout 4000\ncluster-replica-no-failover yes");
+    let setup = Setup::default().with("cluster-node-timeout 4000");
     let (mut cluster, backups) = (Cluster::on_hosts(&setup, &THREE_HOSTS), TempDir::new().unwrap());
     cluster.fill(3000, 10);
     cluster.servers.extend((4..=6).map(|host| setup.clone().on(&format!("127.0.0.{host}")).start()));
-    let mut reader = Reader::new(&cluster, &backups);
+    let mut names = names(&cluster, &NODES);
+    names.push(("/var/backups/cluster".to_owned(), backups.path().display().to_string()));
+    let mut reader = Reader::new(0, &names);
     let workload = Workload::on_few_keys(&cluster, &spread_slots());
 
     reader.run_next_block();
@@ -64,9 +87,10 @@ fn the_runbooks_work_as_written() {
     let audit = workload.stop();
     [7, 6, 2].into_iter().for_each(|gone| _ = cluster.servers.remove(gone));
     cluster.await_replication();
+    cluster.servers.iter().for_each(|server| server.run("config set cluster-replica-no-failover yes"));
     cluster.servers.remove(1);
     // Masters vote on the replacement of one master only once in two node timeouts.
-    std::thread::sleep(std::time::Duration::from_secs(8));
+    std::thread::sleep(Duration::from_secs(8));
     reader.run_next_block();
     cluster.servers.remove(2);
     reader.run_next_block();
@@ -75,4 +99,54 @@ fn the_runbooks_work_as_written() {
     cluster.assert_settled();
     cluster.assert_values(3000, 10);
     audit.assert_nothing_lost(&cluster);
+}
+
+#[test]
+fn the_runbook_for_new_addresses_works_as_written() {
+    let mut cluster = Cluster::on_hosts(&quick(), &THREE_HOSTS);
+    cluster.fill(3000, 10);
+    cluster.save();
+    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
+        server.move_to(&format!("127.0.0.{}", host + 6));
+    }
+    cluster.servers.iter_mut().for_each(Server::start);
+    let mut reader =
+        Reader::new(1, &names(&cluster, &["7:7000", "8:7000", "9:7000", "8:7001", "9:7001", "7:7001"]));
+    reader.run_next_block();
+    assert_eq!(reader.blocks.len(), 0);
+    cluster.assert_filled(3000, 10);
+}
+
+#[test]
+fn the_runbook_for_a_tunnel_works_as_written() {
+    let cluster = Cluster::replicated(&Setup::default());
+    let start = |server: &Server| Proxy::start(&server.port, Duration::ZERO, &Gate::default());
+    let (tunnels, mut names) = (Vec::from_iter(cluster.servers.iter().map(start)), names(&cluster, &NODES));
+    names
+        .extend((7101..).zip(&tunnels).map(|(port, tunnel)| (format!("127.0.0.1:{port}"), tunnel.address())));
+    let mut reader = Reader::new(2, &names);
+    reader.run_next_block();
+    assert_eq!((reader.blocks.len(), cluster[0].slots().as_str()), (0, "100-5460"));
+}
+
+#[test]
+#[ignore = "needs network namespaces and nftables"]
+fn the_runbook_for_a_partition_works_as_written() {
+    in_own_network(|| {
+        let cluster = Cluster::on_hosts(&quick(), &THREE_HOSTS);
+        cluster.fill(3000, 10);
+        cluster.await_replication();
+        let mut reader = Reader::new(3, &names(&cluster, &NODES));
+        let partition = Partition::between(&["127.0.0.1"], &["127.0.0.2", "127.0.0.3"]);
+        reader.expect_of_next_block(1);
+        let log = || std::fs::read_to_string(cluster[3].directory().join("log")).unwrap();
+        eventually("the other side has promoted the replica", || log().contains("Failover election won"));
+        drop(partition);
+        cluster.await_health();
+        // Masters vote on the replacement of one master only once in two node timeouts.
+        std::thread::sleep(Duration::from_secs(6));
+        reader.run_next_block();
+        assert_eq!((reader.blocks.len(), cluster[0].master()), (0, None));
+        cluster.assert_filled(3000, 10);
+    });
 }

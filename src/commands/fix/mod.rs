@@ -30,6 +30,13 @@ struct Fix<'a, 'b> {
 
 pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     let mut cluster = context.load_to_change(&args.check.entry, "fix")?;
+    // A repair would bring the removed node back, with its old keys.
+    if let Some(other) = cluster.snapshot().member_that_removed_entry() {
+        let what = format!("Node {} was removed from this cluster.", args.check.entry.address);
+        return Err(
+            Problem::new(what, format!("Give another node's address, such as {}.", other.address)).into()
+        );
+    }
     mend_addresses(context, &mut cluster)?;
     let snapshot = cluster.snapshot();
     let needs_verdict = (args.fix_with_unreachable_masters && !snapshot.absent_holders().is_empty())

@@ -9,7 +9,7 @@ mod unread;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use crate::topology::{Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
+use crate::topology::{Address, Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
 
 /// Every kind of finding, for `--ignore`.
 pub const KINDS: [&str; 40] = [
@@ -77,6 +77,8 @@ pub struct Remedy {
     /// Leads up to the command. It names the step that loses nothing first.
     pub advice: String,
     pub subcommand: &'static str,
+    /// Another address of the cluster than the one that was given.
+    pub entry: Option<Address>,
     /// What follows the cluster's address.
     pub words: Vec<String>,
 }
@@ -97,7 +99,12 @@ impl Finding {
 
 impl Remedy {
     fn new(advice: impl Into<String>, subcommand: &'static str, words: &[&str]) -> Self {
-        Self { advice: advice.into(), subcommand, words: words.iter().map(|&word| word.to_owned()).collect() }
+        Self {
+            advice: advice.into(),
+            subcommand,
+            entry: None,
+            words: words.iter().map(|&word| word.to_owned()).collect(),
+        }
     }
 
     /// For a step that is not ours to take.
@@ -128,6 +135,9 @@ pub struct Examination {
 impl Examination {
     /// The serious ones first, and among those the ones that others wait for.
     pub fn findings(&self) -> Vec<Finding> {
+        if let Some(finding) = unread::removed_entry(self) {
+            return vec![finding];
+        }
         let mut findings = unread::findings(self);
         findings.extend(service::wrong_addresses(self));
         let mut others = Vec::from_iter(self.failed_check());

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::shards::give_master_login;
 use super::{Examination, Finding, Remedy, Severity};
-use crate::plan::spread::{self, Spread};
+use crate::plan::spread::{self, Resync, Spread};
 use crate::topology::{LinkState, Member, NodeId, Place, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
@@ -41,9 +41,15 @@ fn add_replica(case: &Examination, advice: &'static str, master: NodeId) -> Reme
 }
 
 fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
-    if spread.steps.iter().any(|step| step.to == master) {
+    let cannot_follow = |step: &Resync| {
+        let both = case.vitals.get(&step.replica).zip(case.vitals.get(&step.to));
+        both.is_some_and(|(replica, master)| replica.format.cannot_follow(&master.format))
+    };
+    if spread.steps.iter().chain(&spread.blocked).any(cannot_follow) {
+        add_replica(case, "Start a node elsewhere and add it", master)
+    } else if spread.blocked.is_empty() && spread.steps.iter().any(|step| step.to == master) {
         Remedy::new("Move a replica over", "spread-replicas", &[])
-    } else if spread.blocked.iter().any(|step| step.to == master) {
+    } else if spread.steps.iter().chain(&spread.blocked).any(|step| step.to == master) {
         Remedy::new(
             "Swap replicas, which leaves a master without one during each resync",
             "spread-replicas",
@@ -99,7 +105,7 @@ fn mend_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
             let remedy = give_master_login(case, replica);
             Remedy { advice: format!("It has no password for its master. {}", remedy.advice), ..remedy }
         }
-        Some((own, theirs)) if own.format.reads(&theirs.format) == Some(false) => {
+        Some((own, theirs)) if own.format.cannot_follow(&theirs.format) => {
             Remedy::look_again("It is too old for its master. Upgrade it")
         }
         _ => add_replica(case, "Its log has the cause. If that cannot be fixed, replace it", master.id()),

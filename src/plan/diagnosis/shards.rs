@@ -106,7 +106,7 @@ fn unfitness(case: &Examination, (replica, own): Node, (master, theirs): Node) -
     let mut findings = Vec::new();
     if own.format.reads(&theirs.format) == Some(false) {
         let what = format!(
-            "Replica {node} runs {}, and cannot read the RDB files and RESTORE payloads of {} on its master {of}.",
+            "Replica {node} runs {}, too old for {} on its master {of}. It would silently drop keys that are moved or imported there.",
             own.format.release, theirs.format.release
         );
         let remedy = Remedy::look_again("Upgrade it before any reshard, import or failover");

@@ -25,6 +25,15 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     findings
 }
 
+/// What a removed node lists is not the cluster, so nothing else is judged from there.
+pub fn removed_entry(case: &Examination) -> Option<Finding> {
+    let (entry, other) = (case.snapshot.members.first()?, case.snapshot.member_that_removed_entry()?);
+    let what = format!("Node {} was removed from this cluster, and still lists its nodes.", entry.address);
+    let advice = "To use it again, run CLUSTER RESET on it, then add-node. Look from a node of the cluster";
+    let remedy = Remedy { entry: Some(other.address.clone()), ..Remedy::new(advice, "doctor", &[]) };
+    Some(Finding::serious("forgotten-node", vec![entry.id()], what, remedy))
+}
+
 fn owns_slots(case: &Examination, id: NodeId) -> bool {
     let own = case.snapshot.member(id).map(|member| member.slots().clone());
     !own.unwrap_or_else(|| case.snapshot.slots_left_with(id)).is_empty()
@@ -130,7 +139,11 @@ fn replace_master(case: &Examination, master: &Absent) -> Remedy {
         .filter(|replica| case.links.get(&replica.id()).is_some_and(Link::has_synced))
         .collect();
     let is_gone = abandon::is_advisable(snapshot);
-    if synced.iter().any(|replica| master.has_left_its_address() || was_linked_to_the_end(case, replica, id))
+    if snapshot.shunned().next().is_some() {
+        Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
+    } else if synced
+        .iter()
+        .any(|replica| master.has_left_its_address() || was_linked_to_the_end(case, replica, id))
     {
         let advice =
             format!("{first}. Or promote its replica, which discards the writes that had not reached it");

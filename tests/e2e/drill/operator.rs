@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use testbed::{Outcome, Program};
+use testbed::{Cluster, Outcome, Program};
 
 use super::Breach;
 use super::site::Site;
@@ -57,6 +57,9 @@ impl Operator {
         }
         let outcome = run(site, &command.replace("NODE_ADDRS", &site.cluster.addresses()));
         self.commands += 1;
+        let is_removed =
+            |&node: &usize| command.starts_with("del-node") && command.contains(&Cluster::preset_id(node));
+        site.removed.extend((0..site.first_nodes()).filter(is_removed));
         // rejoin does its part, and then says that a node which nobody can read is still missing.
         let says_missing =
             ["were not among them", "nodes are missing"].iter().any(|text| outcome.stdout.contains(text));

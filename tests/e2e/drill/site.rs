@@ -19,6 +19,7 @@ pub struct Site {
     holdings: Vec<BTreeSet<String>>,
     /// Nodes that the operator cannot use as the entry node.
     pub unusable: BTreeSet<usize>,
+    pub removed: BTreeSet<usize>,
     pub diary: Vec<String>,
     started: Instant,
     subnet: u64,
@@ -47,6 +48,7 @@ impl Site {
             setup,
             holdings,
             unusable: BTreeSet::new(),
+            removed: BTreeSet::new(),
             diary: Vec::new(),
             started: Instant::now(),
             subnet,
@@ -77,8 +79,11 @@ impl Site {
 
     /// The first node that the operator can use, and that has not been removed.
     pub fn entry(&mut self) -> Option<String> {
-        let is_usable =
-            |&node: &usize| !self.unusable.contains(&node) && self.cluster.servers[node].is_running();
+        let is_usable = |&node: &usize| {
+            !self.unusable.contains(&node)
+                && !self.removed.contains(&node)
+                && self.cluster.servers[node].is_running()
+        };
         let node = (0..self.holdings.len()).find(is_usable)?;
         Some(self.cluster[node].address())
     }

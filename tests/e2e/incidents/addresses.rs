@@ -278,3 +278,26 @@ fn valkey_is_met_on_its_bus_and_not_where_it_sends_clients() {
     trib(&format!("add-node {} {} --wait-timeout 20 {login}", address(4), address(0))).run().succeeds();
     assert!(cluster.servers.iter().all(|server| server.nodes().len() == 5));
 }
+
+#[test]
+fn a_removed_node_that_comes_back_is_not_brought_in_again() {
+    let mut cluster = filled(six_hosts(&quick()));
+    cluster[0].kill();
+    eventually("its replica takes over", || cluster[3].master().is_none());
+    trib(&format!("del-node {} aaaa", cluster[1].address())).run().exits(0);
+    cluster[0].start();
+    let entry = cluster.entry();
+    let findings = findings_at(&entry, "");
+    assert!(findings.len() == 1 && !findings["forgotten-node"].contains(&entry), "{findings:?}");
+    trib(&format!("fix {entry}")).run().fails("was removed from this cluster");
+    trib(&format!("rejoin {entry}")).run().succeeds().says("was removed from this cluster, and is not met");
+    assert_eq!(cluster[1].nodes().len(), 5);
+}
+
+#[test]
+fn a_master_that_all_have_forgotten_by_mistake_rejoins_with_its_keys() {
+    let cluster = filled(Cluster::standard());
+    cluster.servers[..2].iter().for_each(|server| server.run(&format!("cluster forget {}", cluster[2].id())));
+    trib(&format!("rejoin {}", cluster.addresses())).run().succeeds();
+    assert_whole(&cluster);
+}

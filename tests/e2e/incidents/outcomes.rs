@@ -82,6 +82,19 @@ fn a_replica_that_could_never_sync_is_refused() {
     assert!(nodes.servers.iter().all(|server| server.nodes().len() == 1));
 }
 
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn an_older_valkey_replica_is_added_since_its_master_writes_for_it() {
+    let mut cluster = filled(Cluster::start(&Setup::of(Flavour::named("valkey-9.1")), &THIRDS));
+    cluster.servers.push(Setup::of(Flavour::named("valkey-8.0")).start());
+    trib(&format!("add-node {} {} --slave --master-id aaaa", cluster[3].address(), cluster.entry()))
+        .run()
+        .succeeds();
+    cluster.await_replication();
+    assert_eq!(cluster[3].key_count(), cluster[0].key_count());
+    reshard(&cluster, 1, 0, 100, "").run().fails("--allow version");
+}
+
 /// Writes past the limit, so that it has evicted before we come.
 fn make_full_cache(cluster: &Cluster, node: usize) {
     let used: usize = cluster[node].field("info memory", "used_memory").parse().unwrap();
