@@ -42,6 +42,9 @@ impl ClusterNode {
 
 impl ClusterManager {
     pub(super) fn learn_bus_hosts(&mut self) {
+        if self.snapshot().members.iter().all(|member| self.bus_hosts.contains_key(&member.id())) {
+            return;
+        }
         let (known, snapshot) = (self.bus_hosts.clone(), self.snapshot().clone());
         let connector = self.connector().clone();
         let found = self.try_on(

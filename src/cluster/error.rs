@@ -26,6 +26,9 @@ pub enum Cause {
     /// An error reply, in the server's words.
     Refused(String),
     RefusesWrites(Writes),
+    Loading {
+        percent: Option<u8>,
+    },
     Malformed(String),
     /// Another node now answers at the address.
     Replaced(NodeId),
@@ -52,6 +55,7 @@ impl NodeError {
         let text = match self.cause {
             Cause::RefusesWrites(Writes::TooFewReplicas) => "NOREPLICAS",
             Cause::RefusesWrites(_) => "MISCONF",
+            Cause::Loading { .. } => "LOADING",
             _ => self.refusal()?,
         };
         text.split_once("replied with error: ").map_or(text, |(_, inner)| inner).split(' ').next()
@@ -98,6 +102,7 @@ impl NodeError {
     /// What this failure to read a node says about it.
     pub fn contact(&self) -> Contact {
         match (&self.cause, self.code()) {
+            (&Cause::Loading { percent }, _) => Contact::Loading { percent },
             (_, Some("LOADING")) => Contact::Loading { percent: None },
             (_, Some("BUSY")) => Contact::Busy,
             (Cause::Login(text), _) if text.contains("max number of clients") => Contact::Refuses,
@@ -141,7 +146,9 @@ impl NodeError {
             (Cause::LeaseInDoubt | Cause::LeaseLost, _) => {
                 "This machine was cut off or suspended, and another run may have changed the cluster. Run check."
             }
-            (_, Some("LOADING")) => "Wait until it has loaded its data, or give another node's address.",
+            (Cause::Loading { .. }, _) | (_, Some("LOADING")) => {
+                "Wait until it has loaded its data, or give another node's address."
+            }
             (_, Some("BUSY")) => "Wait for its script, or end it with SCRIPT KILL.",
             (_, Some("NOAUTH")) => "Give the password with -a, --askpass or REDISCLI_AUTH.",
             (_, Some("NOPERM")) => {
@@ -180,6 +187,8 @@ impl fmt::Display for Cause {
             Self::Refused(text) => write!(f, "replied with error: {text}"),
             Self::RefusesWrites(Writes::TooFewReplicas) => f.write_str("refuses writes with NOREPLICAS"),
             Self::RefusesWrites(_) => f.write_str("refuses writes with MISCONF"),
+            Self::Loading { percent: Some(percent) } => write!(f, "is LOADING its data ({percent}% done)"),
+            Self::Loading { percent: None } => f.write_str("is LOADING its data"),
             Self::Malformed(why) => write!(f, "sent a reply that cannot be used: {why}"),
             Self::LeaseInDoubt => {
                 f.write_str("was sent nothing more, since no node confirms this run's lease")

@@ -41,6 +41,13 @@ impl ClusterNode {
         Ok(records.map(|records| (api, records.iter().map(job_from).collect())))
     }
 
+    /// Whether the server may be running jobs that our user may not list.
+    pub fn hides_jobs(&mut self) -> Result<bool, NodeError> {
+        let server = self.identity()?;
+        let has_jobs = server.version_numbers() >= if server.is_valkey() { [9, 0, 0] } else { [8, 4, 0] };
+        Ok(has_jobs && self.job_list()?.is_none())
+    }
+
     /// Running jobs and recent ones.
     pub fn jobs(&mut self) -> Result<Vec<Job>, NodeError> {
         Ok(self.job_list()?.map(|(_, jobs)| jobs).unwrap_or_default())

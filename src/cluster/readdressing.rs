@@ -56,23 +56,25 @@ impl ClusterManager {
         self.mend_own_addresses(&places)
     }
 
-    /// A replica that has not synced since it started stands for election only with a validity factor of 0.
+    /// The chosen replicas that could be elected although they have not synced since they started.
+    /// That takes a validity factor of 0, or one that we could not read.
+    pub fn eager_replicas(&mut self, is_chosen: impl Fn(&Member) -> bool) -> Result<Vec<NodeId>, NodeError> {
+        let states = self.try_on(
+            |member| !member.is_master() && !member.own().never_fails_over() && is_chosen(member),
+            |node, _| {
+                let factor = node.setting::<u64>("cluster-slave-validity-factor")?;
+                Ok(factor.is_none_or(|factor| factor == 0) && !node.link(None)?.has_synced())
+            },
+        )?;
+        Ok(states.into_iter().filter(|&(_, is_eager)| is_eager).map(|(id, _)| id).collect())
+    }
+
     fn await_eager_replicas(&mut self) -> Result<()> {
         let snapshot = self.snapshot().clone();
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
-        let may_stand = |member: &Member| {
-            !member.own().never_fails_over()
-                && member.own().master.is_some_and(|id| snapshot.member(id).is_some())
-        };
-        loop {
-            let states = self.try_on(may_stand, |node, _| {
-                let is_eager =
-                    node.setting::<u64>("cluster-slave-validity-factor")?.is_none_or(|factor| factor == 0);
-                Ok(is_eager && !node.link(None)?.has_synced())
-            })?;
-            let Some((replica, _)) = states.into_iter().find(|&(_, is_a_risk)| is_a_risk) else {
-                return Ok(());
-            };
+        let has_master =
+            |member: &Member| member.own().master.is_some_and(|id| snapshot.member(id).is_some());
+        while let Some(&replica) = self.eager_replicas(has_master)?.first() {
             if !wait.again() {
                 let what = format!(
                     "Replica {} has yet to sync, and might take over with old keys.",
@@ -82,6 +84,7 @@ impl ClusterManager {
                 return Err(Problem::new(what, next).into());
             }
         }
+        Ok(())
     }
 
     fn mend_entries(
@@ -141,7 +144,11 @@ impl ClusterManager {
         }
         self.try_on(
             |member| meets.get(&member.id()).is_some_and(|queue| !queue.is_empty()),
-            |node, member| node.persist(|node| node.query_all::<Value>(&meets[&member.id()])),
+            |node, member| match node.query_all::<Value>(&meets[&member.id()]) {
+                // It is tried again, and a MEET from the other side does as well.
+                Err(error) if error.is_passing() => Ok(()),
+                outcome => outcome.map(drop),
+            },
         )?;
         Ok(sent)
     }

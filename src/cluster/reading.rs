@@ -16,7 +16,7 @@ const GOSSIP: Duration = Duration::from_secs(5);
 
 enum Probe {
     Read(Box<(ClusterNode, Member)>),
-    Failed(Contact, NodeError),
+    Failed(NodeError),
 }
 
 impl ClusterManager {
@@ -39,8 +39,12 @@ impl ClusterManager {
 
     /// Like [`Self::meet`], for a node that may have keys.
     pub fn read_loaded(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
-        let (mut node, member) = Self::meet(connector, typed)?;
-        require_loaded(&mut node, &member).map(|()| (node, member))
+        let mut node = connector.node(connector.settings().map.announced(typed));
+        let read = read_member(&mut node, None);
+        match read.and_then(|member| require_loaded(&mut node, &member).map(|()| member)) {
+            Ok(member) => Ok((node, member)),
+            Err(error) => Err(with_progress(&mut node, error)),
+        }
     }
 
     /// Makes members of the nodes that answer although their peers hold them failed.
@@ -79,11 +83,11 @@ impl ClusterManager {
                 None => self.mark_absent(entry, Contact::NoAddress, None),
                 Some(Probe::Read(_)) if entry.is_failed() => self.mark_absent(entry, Contact::Answered, None),
                 Some(Probe::Read(read)) => self.add(read.0, read.1),
-                Some(Probe::Failed(contact, error)) => {
+                Some(Probe::Failed(error)) => {
                     if let Cause::Replaced(other) = error.cause {
                         sightings.push((other, error.address.clone()));
                     }
-                    self.mark_absent(entry, contact, Some(error));
+                    self.mark_absent(entry, error.contact(), Some(error));
                 }
             }
         }
@@ -113,8 +117,8 @@ impl ClusterManager {
             match probe {
                 Probe::Read(read) => self.add(read.0, read.1),
                 // Whatever may be the node itself outweighs an address that it has left.
-                Probe::Failed(contact, error) if absent.has_left_its_address() => {
-                    self.mark_absent(absent.entry, contact, Some(error));
+                Probe::Failed(error) if absent.has_left_its_address() => {
+                    self.mark_absent(absent.entry, error.contact(), Some(error));
                 }
                 Probe::Failed(..) => {}
             }
@@ -154,12 +158,13 @@ impl ClusterManager {
         }
     }
 
-    /// Whether a member has come back at another address, or has heard from no node since it started.
+    /// Whether a member has come back at another address, or has not been seen to hear from any node.
     /// The nodes that it misses may then be alive at addresses that it does not know.
     pub fn may_have_moved(&mut self) -> bool {
         let is_alone = |node: &mut ClusterNode, member: &Member| {
             let state = node.optional::<Info>(command!("CLUSTER", "INFO")).ok().flatten().unwrap_or_default();
-            state.get::<u64>("cluster_stats_messages_received") == Some(0) && member.view.peers().count() > 0
+            state.get::<u64>("cluster_stats_messages_received").unwrap_or(0) == 0
+                && member.view.peers().count() > 0
         };
         self.on_each(is_alone).contains(&true) || !self.misannounced().is_empty()
     }
@@ -183,13 +188,16 @@ fn probe(connector: &Connector, id: NodeId, address: &Address) -> Probe {
     let read = read_member(&mut node, Some(id));
     match read.and_then(|member| require_loaded(&mut node, &member).map(|()| member)) {
         Ok(member) => Probe::Read(Box::new((node, member))),
-        Err(error) if error.code() == Some("LOADING") => {
-            let percent =
-                node.info("persistence").ok().and_then(|info| info.get::<f64>("loading_loaded_perc"));
-            Probe::Failed(Contact::Loading { percent: percent.map(|percent| percent as u8) }, error)
-        }
-        Err(error) => Probe::Failed(error.contact(), error),
+        Err(error) => Probe::Failed(with_progress(&mut node, error)),
     }
+}
+
+fn with_progress(node: &mut ClusterNode, error: NodeError) -> NodeError {
+    if error.code() != Some("LOADING") {
+        return error;
+    }
+    let percent = node.info("persistence").ok().and_then(|info| info.get::<f64>("loading_loaded_perc"));
+    node.error(Cause::Loading { percent: percent.map(|percent| percent as u8) })
 }
 
 /// Newer servers describe the cluster while they load, when a master has only part of its keys.
@@ -198,9 +206,7 @@ fn require_loaded(node: &mut ClusterNode, member: &Member) -> Result<(), NodeErr
         return Ok(());
     }
     through_loading(node, |node| match node.info("persistence")?.text("loading") {
-        Some("1") => {
-            Err(node.error(Cause::Refused("LOADING It is loading the dataset in memory".to_owned())))
-        }
+        Some("1") => Err(node.error(Cause::Loading { percent: None })),
         _ => Ok(()),
     })
 }

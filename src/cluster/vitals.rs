@@ -4,6 +4,9 @@ use super::loads::{SlotStats, slot_stats_command};
 use super::{ClusterNode, Info, NodeError, command};
 use crate::topology::{Member, SlotSet, Vitals};
 
+/// From the beginning of the second in which a server started.
+const STARTING_MILLISECONDS: u64 = 1500;
+
 /// `None` if the server refused, whatever its reason.
 fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
     match outcome {
@@ -23,6 +26,7 @@ impl ClusterNode {
         Ok(Vitals {
             format: self.format_as_reader()?,
             node_timeout: self.setting("cluster-node-timeout")?,
+            started_by: self.started_by()?,
             keys: self.key_total()?,
             data_bytes: memory.data_bytes(),
             used_bytes,
@@ -36,8 +40,19 @@ impl ClusterNode {
             has_master_login: unless_refused(self.has_master_login())?,
             link_down_seconds: replication.get("master_link_down_since_seconds"),
             rejected_writes: self.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
+            hides_jobs: self.hides_jobs()?,
             ..Vitals::default()
         })
+    }
+
+    fn started_by(&mut self) -> Result<Option<u64>, NodeError> {
+        let server = self.info("server")?;
+        let now = match server.get::<u64>("server_time_usec") {
+            Some(microseconds) => Some(microseconds / 1_000_000),
+            None => self.optional::<(u64, u64)>(command!("TIME"))?.map(|(seconds, _)| seconds),
+        };
+        let second = now.zip(server.get("uptime_in_seconds")).map(|(now, uptime)| now.saturating_sub(uptime));
+        Ok(second.map(|second| second.saturating_mul(1000).saturating_add(STARTING_MILLISECONDS)))
     }
 
     pub fn vitals(&mut self, member: &Member) -> Result<Vitals, NodeError> {

@@ -144,7 +144,8 @@ fn choose_master(
         !master.slots().is_empty()
     })
     .and_then(|masters| masters.first().copied());
-    let master = chosen.ok_or_else(|| Problem::new("No master of the cluster is up.", "Run check."))?;
+    let master =
+        chosen.ok_or_else(|| Problem::new("No master of the cluster could be read.", "Run check."))?;
     context.ui.chose_master(&cluster.member(master)?.address);
     Ok(master)
 }

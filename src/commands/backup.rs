@@ -24,9 +24,11 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
             "A backup now would lack the keys of {}, and replace one that may have them.",
             missing.join(" and ")
         );
-        return Err(
-            Problem::new(what, "Give another directory, or run it again once every master is up.").into()
-        );
+        return Err(Problem::new(
+            what,
+            "Give another directory, or run it again once every master can be read.",
+        )
+        .into());
     }
     let donors = choose_donors(&mut cluster, args.from_replicas)?;
     for donor in &donors {
@@ -52,10 +54,12 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
     }
     if !missing.is_empty() {
         let what =
-            format!("The backup lacks the keys of {}, which could not be reached.", missing.join(" and "));
-        return Err(
-            Problem::new(what, "Run it again once every master is up or has been failed over.").into()
-        );
+            format!("The backup lacks the keys of {}, which could not be read.", missing.join(" and "));
+        return Err(Problem::new(
+            what,
+            "Run it again once every master can be read or has been failed over.",
+        )
+        .into());
     }
     context.ui.backup_created(&args.directory);
     Ok(())

@@ -115,6 +115,13 @@ impl<'a> Context<'a> {
         if self.allowed.has(guard) { Ok(()) } else { Err(Problem::guarded(guard, what, next).into()) }
     }
 
+    /// For a step that must not be taken on a guess. `is_certain` is what [`Self::await_evidence`] gave.
+    pub fn require_certainty(&self, is_certain: bool) -> Result<()> {
+        let what = "The cluster has yet to decide whether the missing nodes have failed.";
+        let next = "Run this again, or allow more time with --wait-timeout.";
+        if is_certain { Ok(()) } else { self.guard(Guard::NoMajority, what, next) }
+    }
+
     /// For replicas, each with the master that it is to follow.
     pub fn require_can_follow(
         &self,

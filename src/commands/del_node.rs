@@ -21,7 +21,7 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
     context.ui.removing(&args.node, &args.entry.address);
     let mut cluster = context.load_to_change(&args.entry, "del-node")?;
     cluster.read_unlisted(|_| true)?;
-    context.await_evidence(&mut cluster, Certainty::Silence)?;
+    let is_certain = context.await_evidence(&mut cluster, Certainty::Silence)?;
     context.ui.loaded(&cluster);
     let id = context.require_node(&cluster, &args.node)?;
     if cluster.snapshot().absent_alive().any(|absent| absent.id() == id) {
@@ -39,9 +39,15 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Result<()> {
     }
     protect_last_copy(context, &mut cluster, id)?;
     require_witnesses(context, cluster.snapshot(), id)?;
+    context.require_certainty(is_certain)?;
     let places = cluster.places(&args.placing.zones)?;
     let rehomings = plan_rehoming(cluster.snapshot(), &places, id, &moves)?;
-    context.require_can_follow(&mut cluster, rehomings.iter().map(|step| (step.replica, step.to)))?;
+    // An upgrade that replaces whole shards removes these next, so this is no reason to refuse.
+    for step in &rehomings {
+        if let Err(error) = cluster.require_can_follow([(step.replica, step.to)]) {
+            context.ui.will_not_sync(&error);
+        }
+    }
     if args.drain {
         if !context.allowed.has(Guard::Functions) {
             protect_functions(&mut cluster, id)?;
@@ -226,6 +232,6 @@ fn plan_rehoming(
     let masters = choose_masters(snapshot, places, &orphans, id, has_slots)
         .filter(|_| snapshot.members.iter().any(|member| member.id() != id));
     let masters =
-        masters.ok_or_else(|| Problem::new("No other master of the cluster is up.", "Run check."))?;
+        masters.ok_or_else(|| Problem::new("No other master of the cluster could be read.", "Run check."))?;
     Ok(orphans.into_iter().zip(masters).map(|(replica, to)| Resync { replica, from: id, to }).collect())
 }

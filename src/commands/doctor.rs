@@ -1,17 +1,22 @@
 //! `doctor`.
 
+use std::collections::HashMap;
+
 use anyhow::Result;
 
 use super::Context;
 use crate::cli::DoctorArgs;
+use crate::cluster::ClusterManager;
 use crate::plan::diagnosis::Examination;
-use crate::topology::Certainty;
+use crate::topology::{Certainty, Link, NodeId, Snapshot};
+
+const MOST_LOOKS: usize = 3;
 
 pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) -> Result<()> {
     let mut cluster = context.load(&placed.entry)?;
     cluster.read_unlisted(|_| true)?;
-    context.await_evidence(&mut cluster, Certainty::Verdict)?;
-    let (places, links) = (cluster.places(&placed.placing.zones)?, cluster.links_after_pending_syncs()?);
+    let links = settled_links(context, &mut cluster)?;
+    let places = cluster.places(&placed.placing.zones)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.vitals(member).ok()?)));
     context.ui.loaded_for_doctor(&cluster);
     let case = Examination {
@@ -32,4 +37,22 @@ pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) ->
         .iter()
         .flat_map(|zone| ["--zone".to_owned(), format!("{}={}", zone.host, zone.name)]);
     context.ui.findings(&case, &findings, &zones.collect::<Vec<_>>(), ignore)
+}
+
+/// Waiting for links takes long enough for a failover, and advice for the old roles would be wrong.
+fn settled_links(context: &mut Context, cluster: &mut ClusterManager) -> Result<HashMap<NodeId, Link>> {
+    let picture = |snapshot: &Snapshot| {
+        let states: Vec<_> = snapshot.absent.iter().map(|absent| snapshot.state_of(absent)).collect();
+        (Vec::from_iter(snapshot.followers()), states, snapshot.shunned().count())
+    };
+    let mut looks = 0;
+    loop {
+        context.await_evidence(cluster, Certainty::Verdict)?;
+        let (before, links) = (picture(cluster.snapshot()), cluster.links_after_pending_syncs()?);
+        cluster.refresh()?;
+        looks += 1;
+        if looks == MOST_LOOKS || picture(cluster.snapshot()) == before {
+            return Ok(links);
+        }
+    }
 }

@@ -16,9 +16,8 @@ use crate::topology::{Certainty, Member, NodeId};
 
 pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
     let mut cluster = context.load_to_change(&args.entry, "failover")?;
-    if !cluster.snapshot().absent_holders().is_empty() {
-        context.await_evidence(&mut cluster, Certainty::Silence)?;
-    }
+    let is_certain = cluster.snapshot().absent_holders().is_empty()
+        || context.await_evidence(&mut cluster, Certainty::Silence)?;
     context.ui.loaded(&cluster);
     let named = args.node.as_ref().map(|name| context.require_node(&cluster, name)).transpose()?;
     let on_host = args.host.as_ref().map(|host| cluster.nodes_on(host)).transpose()?;
@@ -53,6 +52,7 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
         }
         planned => planned.map_err(|refusal| context.ui.cannot_promote(&case.snapshot, &refusal))?,
     };
+    context.require_certainty(is_certain || promotions.iter().all(|step| step.mode == Mode::Coordinated))?;
     for step in promotions.iter().filter(|step| step.mode == Mode::Coordinated) {
         context.ui.fitness(&case, step, context.allowed.has(Guard::UnfitReplica))?;
     }

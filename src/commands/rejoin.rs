@@ -46,7 +46,15 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
 /// Reads the nodes at the addresses, and keeps those of one cluster. Also gives the first address that failed.
 fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager, Option<NodeError>)> {
     let (mut nodes, mut found, mut unread) = (Vec::new(), Vec::<Member>::new(), None);
-    let outcomes = in_parallel(&args.addresses, |typed| read_all_at(&context.connector, typed));
+    let mut wait = Wait::up_to(context.access.timeouts.wait);
+    let outcomes = loop {
+        let outcomes = in_parallel(&args.addresses, |typed| read_all_at(&context.connector, typed));
+        let mut errors = outcomes.iter().flatten().filter_map(|outcome| outcome.as_ref().err());
+        match errors.find(|error| error.code() == Some("LOADING")) {
+            Some(error) if wait.again() => context.ui.awaiting_address(error),
+            _ => break outcomes,
+        }
+    };
     let first_is_chosen = outcomes.first().is_some_and(|outcomes| matches!(outcomes[..], [Ok(_)]));
     for outcome in outcomes.into_iter().flatten() {
         match outcome {
@@ -90,15 +98,7 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
 
 /// A name stands for each of its addresses, in the family of the first that answers.
 fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNode, Member), NodeError>> {
-    let read = |address: &Address| {
-        let mut wait = Wait::up_to(connector.settings().timeouts.wait);
-        loop {
-            match ClusterManager::read_loaded(connector, address) {
-                Err(error) if error.code() == Some("LOADING") && wait.again() => {}
-                outcome => return outcome,
-            }
-        }
-    };
+    let read = |address: &Address| ClusterManager::read_loaded(connector, address);
     let is_mapped = connector.settings().map.covers(typed);
     let found = if is_mapped { Vec::new() } else { connector.resolve(typed).unwrap_or_default() };
     if found.len() < 2 {
@@ -115,7 +115,8 @@ fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNod
 }
 
 /// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
-/// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the latter.
+/// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the
+/// latter.
 pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<Vec<Rescue>> {
     let snapshot = cluster.snapshot().clone();
     for master in snapshot.owners() {
@@ -130,17 +131,34 @@ pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Resu
             context.guard(Guard::ReplacedMaster, what, context.ui.how_to_keep_keys(&master.address))?;
         }
     }
+    let holders = snapshot.absent_holders();
+    let is_orphan = |member: &Member| member.own().master.is_some_and(|master| holders.contains(&master));
+    if let Some(&replica) = cluster.eager_replicas(is_orphan)?.first() {
+        let what = format!(
+            "Replica {} may have old keys, and would be elected once the masters meet without its own.",
+            snapshot.label(replica)
+        );
+        context.guard(Guard::DeadMaster, what, "Start its master, and give rejoin that address too.")?;
+    }
     if context.allowed.has(Guard::EmptyMaster) {
         return Ok(Vec::new());
     }
-    let counts = cluster.try_on(
-        |_| true,
-        |node, _| {
-            let is_linked = node.info("replication")?.text("master_link_status") == Some("up");
-            (!is_linked).then(|| node.key_total()).transpose()
+    let mut keys: HashMap<NodeId, u64> = cluster.key_totals()?.into_iter().collect();
+    let empty_master_of = |replica: &Member| {
+        snapshot.member(replica.own().master?).filter(|master| keys.get(&master.id()) == Some(&0))
+    };
+    let held = cluster.try_on(
+        |member| empty_master_of(member).is_some(),
+        |node, replica| match node.info("replication")?.text("master_link_status") {
+            Some("up") => Ok(0),
+            // One that has just changed masters still has the keys of other slots.
+            _ => Ok(node
+                .count_keys(&empty_master_of(replica).map(Member::slots).into_iter().collect())?
+                .values()
+                .sum()),
         },
     )?;
-    let keys: HashMap<NodeId, u64> = counts.into_iter().filter_map(|(id, keys)| Some((id, keys?))).collect();
+    keys.extend(held);
     Ok(rejoin::rescues(&snapshot, &keys))
 }
 

@@ -48,10 +48,14 @@ pub fn open(
             let cluster = ClusterManager::load(connector, &from.address)?;
             let uncovered = Health::of(cluster.snapshot()).uncovered;
             if !uncovered.is_empty() {
+                let snapshot = cluster.snapshot();
+                let states: Vec<String> =
+                    snapshot.absent_holders().into_iter().map(|id| snapshot.account_of(id)).collect();
                 let what = format!(
-                    "No master of the source serves slots {uncovered}, so their keys would be missed."
+                    "No master of the source that we can read serves slots {uncovered}, so their keys would be missed. {}",
+                    states.join(" ")
                 );
-                return Err(Problem::new(what, "Run check on the source.").into());
+                return Err(Problem::new(what.trim_end(), "Run doctor on the source.").into());
             }
             Router::of_cluster(connector, cluster.snapshot())
         }

@@ -61,7 +61,7 @@ pub struct Rescue {
     pub keys: u64,
 }
 
-/// `keys` has the masters, and the replicas that have no link. Once linked, those would copy an empty master.
+/// `keys` has each master's, and those that a replica without a link holds of its master's slots.
 pub fn rescues(snapshot: &Snapshot, keys: &HashMap<NodeId, u64>) -> Vec<Rescue> {
     let rescue = |master: &Member| {
         let counts =

@@ -121,6 +121,10 @@ impl Snapshot {
 
     /// Whether the masters that we read, with those that they are in contact with, could elect a replica.
     pub fn has_majority(&self) -> bool {
+        // Spares a large cluster the comparing of every view.
+        if self.absent.iter().filter(|absent| absent.entry.is_master()).count() < self.owners().count() {
+            return true;
+        }
         let holders = self.absent.iter().filter(|absent| !self.slots_left_with(absent.id()).is_empty());
         let silent = holders.clone().filter(|absent| !self.is_seen_by_peers(absent)).count();
         silent == 0 || silent * 2 < self.owners().count() + holders.count()
@@ -165,11 +169,13 @@ impl Snapshot {
         self.entries_about(id).any(|entry| entry.is_linked && entry.ping_sent == 0)
     }
 
-    /// Members that another member has lost on the cluster bus, each with one such member.
+    /// Members that another member has lost on the cluster bus although it has their address, each
+    /// with one such member.
     pub fn shunned(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
         self.insiders().filter_map(|member| {
-            let suspects_it =
-                |peer: &&Member| peer.view.get(member.id()).is_some_and(NodeEntry::is_suspected);
+            let address = Some(self.working_address(member));
+            let is_lost = |entry: &NodeEntry| entry.is_suspected() && entry.address.as_ref() == address;
+            let suspects_it = |peer: &&Member| peer.view.get(member.id()).is_some_and(is_lost);
             Some((member.id(), self.members.iter().find(suspects_it)?.id()))
         })
     }

@@ -53,6 +53,8 @@ pub type Users = BTreeMap<String, Vec<String>>;
 pub struct Vitals {
     pub format: RdbFormat,
     pub node_timeout: Option<u64>,
+    /// A time, in milliseconds by its clock, by which it had started and read its nodes.conf.
+    pub started_by: Option<u64>,
     pub keys: u64,
     /// Memory without the server's own and its replication buffers.
     pub data_bytes: u64,
@@ -72,6 +74,8 @@ pub struct Vitals {
     pub link_down_seconds: Option<u64>,
     /// Commands of its master that a replica could not apply.
     pub rejected_writes: u64,
+    /// Whether our user may not list its atomic migrations.
+    pub hides_jobs: bool,
     pub stray_keys: Option<u64>,
     /// Empty where the server hides which slots they are in.
     pub stray_slots: SlotSet,

@@ -214,11 +214,14 @@ impl<'a> Import<'a> {
         let Options { copy, existing, timeout, .. } = *self.options;
         let mut delivery = Delivery { database: 0, timeout, copy, replace: existing == Existing::Replace };
         if !self.reached.contains(owner) {
-            // To the source, the address may mean another server. So the first key goes as a copy.
+            // To the source, the address may mean another server. So the first key goes as a copy,
+            // and must be seen to arrive.
             let before = self.restores_on(owner);
             let trial = Delivery { timeout: timeout.min(FIRST_TIMEOUT), copy: true, ..delivery };
             match self.deliver(holder, owner, keys, trial)? {
-                Ok(Value::Okay) if before.is_some() && self.restores_on(owner) == before => {
+                Ok(Value::Okay)
+                    if before.zip(self.restores_on(owner)).is_none_or(|(then, now)| then == now) =>
+                {
                     return Ok(Some(self.source.node(holder)?.error(Cause::Refused("IOERR".to_owned()))));
                 }
                 Ok(Value::Okay) => self.reached.push(owner.clone()),

@@ -79,6 +79,10 @@ impl Ui {
         self.say(format!("    {} is forgotten by all nodes, and {end}", snapshot.label(id)));
     }
 
+    pub fn will_not_sync(&mut self, why: &anyhow::Error) {
+        self.say(format!("*** {why} As its replica it may never sync: upgrade it, or remove it too."));
+    }
+
     pub fn drain_unfinished(&mut self) {
         self.say(
             "*** The node is not removed. Running this command again finishes the drain, and removes it.",

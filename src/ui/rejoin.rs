@@ -29,6 +29,10 @@ impl Ui {
         self.say(format!("[WARNING] {error}"));
     }
 
+    pub fn awaiting_address(&mut self, error: &NodeError) {
+        self.say(format!("*** {error}. Waiting for it."));
+    }
+
     pub fn stranger(&mut self, node: &Member, why: Stranger) {
         let (name, words) = match why {
             Stranger::Foreign => ("foreign", "is a stranger to this cluster"),

@@ -87,7 +87,7 @@ impl Ui {
                 return self.refuse_by(Guard::UnreadNode, line, next.unwrap_or_default());
             }
             Refusal::NoVoters { master } => (
-                format!("Too few masters are up to elect a replica, and {} is alive.", label(master)),
+                format!("We reach too few masters to elect a replica, and {} is alive.", label(master)),
                 format!("Bring the other masters back first. {doctor}"),
             ),
             Refusal::NoSlots { master } => (

@@ -10,6 +10,7 @@ mod program;
 mod proxy;
 mod server;
 mod specimens;
+mod troubles;
 mod workload;
 
 use std::thread::sleep;

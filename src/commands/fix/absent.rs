@@ -41,16 +41,9 @@ impl Fix<'_, '_> {
             );
             self.context.guard(Guard::UnreadNode, what, "Wake it, or end its process for good.")?;
         }
-        if !has_verdict {
-            let what = "The cluster has yet to decide whether the missing nodes have failed.";
-            self.context.guard(
-                Guard::NoMajority,
-                what,
-                "Run this again, or allow more time with --wait-timeout.",
-            )?;
-        }
+        self.context.require_certainty(has_verdict)?;
         if !snapshot.has_majority() && self.cluster.may_have_moved() {
-            let what = "The nodes that we read have restarted, so the missing masters may be alive at new addresses.";
+            let what = "The nodes that we read may have restarted, and the missing masters may be alive at new addresses.";
             let next = format!("If so, give their addresses to: {}", self.context.ui.rejoin_command());
             self.context.guard(Guard::NoMajority, what, next)?;
         }

@@ -139,16 +139,25 @@ impl Examination {
             return vec![finding];
         }
         let mut findings = unread::findings(self);
-        findings.extend(service::wrong_addresses(self));
+        let wrong_addresses = service::wrong_addresses(self);
+        // Nodes that meet again may hold elections.
+        let awaits_rejoin = |remedy: &Remedy| {
+            wrong_addresses.as_ref().is_some_and(|finding| finding.severity == Severity::Serious)
+                && !["doctor", "call", "copy-config"].contains(&remedy.subcommand)
+        };
         let mut others = Vec::from_iter(self.failed_check());
         others.extend(service::findings(self));
         others.extend(redundancy::findings(self));
         others.extend(shards::findings(self));
         others.extend(resources::findings(self));
-        for finding in others.iter_mut().filter(|finding| self.must_wait(&finding.remedy)) {
-            finding.remedy = Remedy::look_again("First deal with the nodes that are missing");
+        for finding in &mut others {
+            if self.must_wait(&finding.remedy) {
+                finding.remedy = Remedy::look_again("First deal with the nodes that are missing");
+            } else if awaits_rejoin(&finding.remedy) {
+                finding.remedy = Remedy::look_again("First mend the addresses");
+            }
         }
-        findings.extend(others);
+        findings.extend(wrong_addresses.into_iter().chain(others));
         findings.sort_by_key(|finding| Reverse(finding.severity));
         findings
     }
@@ -166,6 +175,7 @@ impl Examination {
         let doubts = [
             (own.writes == Writes::Unknown, "whether the replica can save (CONFIG GET)"),
             (own.asks_for_login && theirs.has_master_login.is_none(), "the master's masterauth (CONFIG GET)"),
+            (theirs.hides_jobs, "the master's atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
             (own.users.is_none() || theirs.users.is_none(), "the replica's users (ACL LIST)"),
             (own.format.reads(&theirs.format).is_none(), "the replica's RDB version (FUNCTION DUMP)"),
         ];

@@ -40,7 +40,7 @@ pub fn wrong_addresses(case: &Examination) -> Option<Finding> {
     let addresses: Vec<String> = nodes.iter().map(|&id| snapshot.label(id)).collect();
     let advice = "Introduce the nodes where they are now; behind NAT, set cluster-announce-ip as well";
     let remedy = Remedy::new(advice, "rejoin", &addresses.iter().map(String::as_str).collect::<Vec<_>>());
-    let remedy = match snapshot.absent_holders().is_empty() {
+    let remedy = match snapshot.absent_holders().is_empty() && snapshot.shunned().next().is_none() {
         true => remedy,
         false => Remedy::look_again("First deal with the nodes that are missing"),
     };
@@ -111,6 +111,7 @@ fn unknowns(member: &Member, vitals: &Vitals) -> Vec<&'static str> {
         (vitals.writes == Writes::Unknown, "writes (CONFIG GET)"),
         (vitals.is_persistent.is_none(), "persistence (CONFIG GET)"),
         (vitals.asks_for_login && vitals.has_master_login.is_none(), "masterauth (CONFIG GET)"),
+        (member.is_master() && vitals.hides_jobs, "atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
         (vitals.users.is_none(), "users (ACL LIST)"),
         (vitals.is_serving.is_none(), "cluster state (CLUSTER INFO)"),
         (

@@ -138,19 +138,22 @@ fn replace_master(case: &Examination, master: &Absent) -> Remedy {
         .replicas_of(id)
         .filter(|replica| case.links.get(&replica.id()).is_some_and(Link::has_synced))
         .collect();
-    let is_gone = abandon::is_advisable(snapshot);
+    let may_have_moved =
+        abandon::stakeholders(snapshot).any(|absent| !was_heard_since_start(case, absent.id()));
+    let is_gone = master.has_left_its_address() && was_heard_since_start(case, id);
     if snapshot.shunned().next().is_some() {
         Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
-    } else if synced
-        .iter()
-        .any(|replica| master.has_left_its_address() || was_linked_to_the_end(case, replica, id))
-    {
+    } else if synced.iter().any(|replica| is_gone || was_linked_to_the_end(case, replica, id)) {
         let advice =
             format!("{first}. Or promote its replica, which discards the writes that had not reached it");
         Remedy::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
-    } else if !is_gone {
+    } else if !abandon::is_advisable(snapshot) {
         Remedy::look_again(&format!(
             "{first}. Its keys may well exist, so nothing here offers to give them up"
+        ))
+    } else if may_have_moved {
+        Remedy::look_again(&format!(
+            "{first}. No node has heard from its shard since that node started, so if it runs at a new address, give that to rejoin"
         ))
     } else if snapshot.replicas_of(id).next().is_some() {
         let advice = format!(
@@ -161,6 +164,13 @@ fn replace_master(case: &Examination, master: &Absent) -> Remedy {
         let advice = format!("{first}. Or give its slots away, which discards all of their keys");
         Remedy::new(advice, "fix", &["--fix-with-unreachable-masters"])
     }
+}
+
+/// A node that restarted at a new address tells the others, unless they have moved too.
+fn was_heard_since_start(case: &Examination, id: NodeId) -> bool {
+    case.members_with_vitals().any(|(member, vitals)| {
+        member.view.get(id).zip(vitals.started_by).is_some_and(|(entry, start)| entry.pong_received > start)
+    })
 }
 
 fn was_linked_to_the_end(case: &Examination, replica: &Member, master: NodeId) -> bool {
@@ -176,10 +186,16 @@ fn was_linked_to_the_end(case: &Examination, replica: &Member, master: NodeId) -
 fn remove(case: &Examination, absent: &Absent) -> Remedy {
     let advice = format!("{}. Or remove it, which discards its copy of the keys", bring_back(absent));
     let removal = Remedy::new(advice, "del-node", &[absent.id().as_str()]);
-    if absent.contact == Contact::Silent || case.must_wait(&removal) {
-        return Remedy::look_again(bring_back(absent));
+    if case.must_wait(&removal) {
+        Remedy::look_again(bring_back(absent))
+    } else if absent.has_left_its_address() {
+        removal
+    } else {
+        Remedy::look_again(&format!(
+            "{}. Only if it is gone for good, remove it with del-node",
+            bring_back(absent)
+        ))
     }
-    removal
 }
 
 /// Members that only part of the cluster lists, and members that know nothing of the cluster.
@@ -189,9 +205,9 @@ fn half_forgotten(case: &Examination) -> Vec<Finding> {
     let finding = |member: &Member| {
         let (id, label) = (member.id(), member.address.to_string());
         let knowers = snapshot.insiders().filter(|peer| peer.view.get(id).is_some()).count();
+        let forget = ["cluster", "forget", id.as_str()];
         let (what, remedy) = if !insiders.contains(&id) {
             let what = format!("Node {label} is listed here, but knows none of this cluster's nodes.");
-            let forget = ["cluster", "forget", id.as_str()];
             (
                 what,
                 Remedy::new(
@@ -202,14 +218,19 @@ fn half_forgotten(case: &Examination) -> Vec<Finding> {
             )
         } else if knowers < insiders.len() {
             let what = format!("Node {label} is listed by only {knowers} of {} nodes.", insiders.len());
-            (
-                what,
-                Remedy::new(
+            let remedy = match knowers * 2 > insiders.len() || !member.slots().is_empty() {
+                true => Remedy::new(
                     "Unless it is to be removed with del-node, introduce it again",
                     "rejoin",
                     &[&label],
                 ),
-            )
+                false => Remedy::new(
+                    "If it has just joined, wait. If it was removed, stop it, and run",
+                    "call",
+                    &forget,
+                ),
+            };
+            (what, remedy)
         } else {
             return None;
         };

@@ -100,7 +100,8 @@ fn of_one_node(site: &mut Site, kind: Kind, node: usize, variant: usize) -> Lift
         _ if variant == 0 => {
             is_usable = true;
             server.break_disk(true);
-            Box::new(|server| server.break_disk(false))
+            // A replica that cannot save ends itself at the first write.
+            Box::new(|server| if server.is_running() { server.break_disk(false) } else { server.start() })
         }
         _ => {
             insist(server, "config set maxmemory 1mb");
@@ -151,6 +152,16 @@ fn new_addresses(site: &mut Site, count: usize, random: &mut SmallRng) {
     nodes.iter().zip(&hosts).for_each(|(&node, host)| site.cluster[node].move_to(host));
     nodes.iter().for_each(|&node| site.cluster[node].spawn());
     nodes.iter().for_each(|&node| site.cluster[node].await_start());
+    // A node that moves and is lost before it has told anyone cannot be told from a dead one.
+    for stayer in (0..site.first_nodes()).filter(|node| !nodes.contains(node)).take(1) {
+        let is_told = |&node: &usize| {
+            site.cluster[stayer]
+                .nodes()
+                .iter()
+                .any(|fields| fields[1].starts_with(&site.cluster[node].address()))
+        };
+        eventually("a node that stayed knows the new addresses", || nodes.iter().all(is_told));
+    }
 }
 
 /// A replica of an earlier release is added by hand, and upgraded in the end.
@@ -182,10 +193,12 @@ fn partition(site: &mut Site, nodes: &[usize], variant: usize) -> Lift {
     let mut sides = [hosts(nodes), hosts(&others)];
     sides.get_mut(variant).into_iter().for_each(|side| side.push(Partition::OPERATOR));
     let partition = Partition::between(&sides[0], &sides[1]);
+    site.is_split = true;
     let beyond = [others, nodes.to_vec(), Vec::new()][variant].clone();
     let beyond: Vec<usize> = beyond.into_iter().filter(|&node| site.unusable.insert(node)).collect();
     Box::new(move |site| {
         drop(partition);
+        site.is_split = false;
         site.unusable.retain(|node| !beyond.contains(node));
     })
 }

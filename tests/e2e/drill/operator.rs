@@ -60,10 +60,12 @@ impl Operator {
         let is_removed =
             |&node: &usize| command.starts_with("del-node") && command.contains(&Cluster::preset_id(node));
         site.removed.extend((0..site.first_nodes()).filter(is_removed));
-        // rejoin does its part, and then says that a node which nobody can read is still missing.
-        let says_missing =
-            ["were not among them", "nodes are missing"].iter().any(|text| outcome.stdout.contains(text));
-        let is_excused = command.contains("NODE_ADDRS") && says_missing && !site.unusable.is_empty();
+        // rejoin does its part, and then names the node that the outside cause keeps from it.
+        let says = |text| outcome.stdout.contains(text);
+        let is_missing =
+            (says("were not among them") || says("nodes are missing")) && !site.unusable.is_empty();
+        let is_excused =
+            command.starts_with("rejoin") && (is_missing || (site.is_split && says("does not get through")));
         if outcome.code != Some(0) && !is_excused {
             site.note(outcome.brief());
             self.breaches.insert(Breach::CommandFailed);

@@ -20,6 +20,7 @@ pub struct Site {
     /// Nodes that the operator cannot use as the entry node.
     pub unusable: BTreeSet<usize>,
     pub removed: BTreeSet<usize>,
+    pub is_split: bool,
     pub diary: Vec<String>,
     started: Instant,
     subnet: u64,
@@ -49,6 +50,7 @@ impl Site {
             holdings,
             unusable: BTreeSet::new(),
             removed: BTreeSet::new(),
+            is_split: false,
             diary: Vec::new(),
             started: Instant::now(),
             subnet,

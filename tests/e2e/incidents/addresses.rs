@@ -73,6 +73,8 @@ fn a_replica_with_old_keys_that_may_always_fail_over_syncs_before_the_masters_me
     let suspects_all =
         |server: &Server| server.nodes().iter().filter(|fields| fields[2].contains("fail?")).count() == 5;
     eventually("each has lost the others", || cluster.servers.iter().all(suspects_all));
+    let without_a_master = cluster.addresses().replace(&cluster[2].address(), "");
+    trib(&format!("rejoin {without_a_master}")).run().fails("--allow dead-master");
     trib(&format!("rejoin {}", cluster.addresses())).run().succeeds();
     assert_whole(&cluster);
 }
@@ -86,6 +88,8 @@ fn rejoin_names_the_masters_that_it_was_not_given() {
     trib(&format!("rejoin {} {}", cluster.entry(), cluster[1].address()))
         .run()
         .fails(&format!("not among them: {old}"));
+    // It is held failed, and its old port is closed.
+    assert!(findings_at(&cluster.entry(), "")["master-down"].starts_with("doctor"));
     trib(&format!("rejoin {} {}", cluster.entry(), cluster[2].address())).run().succeeds();
     assert_whole(&cluster);
 }

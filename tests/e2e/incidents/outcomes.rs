@@ -84,6 +84,21 @@ fn a_replica_that_could_never_sync_is_refused() {
 
 #[test]
 #[ignore = "needs scripts/get-servers"]
+fn an_old_shard_is_replaced_by_a_new_one_and_its_orphan_is_named() {
+    let old = Setup::of(Flavour::named("redis-6.2"));
+    let nodes = [
+        (old.clone(), Role::Master("0-99")),
+        (Setup::default(), Role::Master("100-16383")),
+        (old, Role::ReplicaOf(0)),
+    ];
+    let cluster = filled(Cluster::of_setups(&nodes));
+    trib(&format!("del-node {} aaaa --drain --yes", cluster.entry())).run().succeeds().says("may never sync");
+    trib(&format!("del-node {} cccc", cluster[1].address())).run().succeeds();
+    assert_eq!(cluster[1].key_count(), KEYS);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
 fn an_older_valkey_replica_is_added_since_its_master_writes_for_it() {
     let mut cluster = filled(Cluster::start(&Setup::of(Flavour::named("valkey-9.1")), &THIRDS));
     cluster.servers.push(Setup::of(Flavour::named("valkey-8.0")).start());

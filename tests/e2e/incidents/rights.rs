@@ -72,6 +72,9 @@ fn a_job_runs_only_if_its_hazards_could_be_ruled_out() {
         .run()
     };
     check("-cluster|migration").says("holds 3 key(s)");
+    assert!(
+        findings(&cluster, restricted(&cluster.servers, "-cluster|migration")).contains_key("not-checked")
+    );
     check("-cluster|slot-stats").says("Could not tell").omits("No multiple owners");
 }
 
@@ -140,4 +143,24 @@ fn a_guard_that_needs_info_fails_without_it() {
     reshard(&cluster, 0, 1, 100, login).run().fails("NOPERM");
     let directory = tempfile::TempDir::new().unwrap();
     trib(&format!("backup {} {} {login}", cluster.entry(), directory.path().display())).run().fails("NOPERM");
+}
+
+#[test]
+fn an_import_that_cannot_see_its_first_key_arrive_relays_the_keys() {
+    let (cluster, source) = (Cluster::standard(), source_with(100));
+    let sections = ["server", "keyspace", "memory", "stats", "replication", "persistence"];
+    let login = restricted(&cluster.servers, &format!("-info +info|{}", sections.join(" +info|")));
+    trib(&format!("import {} --from {} {login}", cluster.entry(), source.address())).run().exits(0);
+    assert_eq!((calls(&source, "migrate"), source.key_count()), (1, 0));
+    cluster.assert_filled(100, 20);
+}
+
+#[test]
+fn without_cluster_info_a_minority_cannot_rule_out_new_addresses() {
+    let mut cluster = Cluster::start(&quick(), &THIRDS);
+    let login = restricted(&cluster.servers, "-cluster|info");
+    [1, 2].into_iter().for_each(|node| cluster[node].kill());
+    let fix = format!("fix {} --fix-with-unreachable-masters --cover {login}", cluster.entry());
+    trib(&fix).run().fails("--allow no-majority");
+    trib(&format!("{fix} --allow no-majority")).run().exits(0);
 }

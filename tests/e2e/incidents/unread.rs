@@ -58,6 +58,7 @@ fn loading_master_is_waited_for(flavour: Flavour) {
     cluster[2].start_loading();
     assert_eq!(states(&entry, "-t 1")[2], "loading");
     assert_nothing_gives_up_on(&entry, "cccc", "-t 1 --wait-timeout 1", "% done)");
+    trib(&format!("check {} -t 1", cluster[2].address())).run().fails("% done)");
     let mut fix = trib(&format!("fix {entry} --fix-with-unreachable-masters --cover -t 2")).spawn();
     fix.await_output("Waiting for it.");
     cluster[2].finish_loading();
