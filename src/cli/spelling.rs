@@ -7,9 +7,11 @@ use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use clap::{Arg, Command, CommandFactory};
+use clap::{Arg, Command, CommandFactory, ValueEnum};
 
 use super::{Cli, Usage, operands};
+use crate::guard::Guard;
+use crate::topology::Mapping;
 
 /// redis-cli options that mean nothing to a cluster command, and whether each takes a value.
 const IGNORED: &[(&str, bool)] = &[("-h", true), ("-p", true), ("-s", true), ("-n", true), ("-c", false)];
@@ -78,7 +80,7 @@ impl Line {
             match word.as_bytes() {
                 b"--" => line.operands.extend(words.drain(..)),
                 b"--cluster" if line.operands.is_empty() => line.has_cluster_flag = true,
-                _ if line.is_option(&word) => line.read_option(&word, &mut words),
+                _ if line.is_option(&word, words.front()) => line.read_option(&word, &mut words),
                 _ => line.operands.push(word),
             }
         }
@@ -111,15 +113,27 @@ impl Line {
             .map_or_else(|| self.command_name(), |command| command.get_name().to_owned())
     }
 
-    fn is_option(&self, word: &OsStr) -> bool {
-        let (text, flag, _) = split_option(word);
+    fn is_option(&self, word: &OsStr, next: Option<&OsString>) -> bool {
+        let (text, flag, attached) = split_option(word);
         if self.command_name() != "call" || self.operands.len() < 3 {
             return text.len() > 1 && text.starts_with(['-', '\u{2013}', '\u{2014}']);
         }
         // Among call's words. redis-cli never passed on a long option, so there it is a typing mistake.
         let is_meant_for_us =
             text.starts_with("--cluster-") || (self.has_cluster_flag && text.starts_with("--"));
-        text.parse::<f64>().is_err() && (is_meant_for_us || self.takes_value(&text, &flag).is_some())
+        // Scripts older than these options may pass them as words, so only a fitting value makes them ours.
+        let value = attached.as_ref().or(next).map(|value| value.to_string_lossy());
+        let fits =
+            |is_valid: fn(&str) -> bool| value.as_ref().is_some_and(|value| value.split(',').all(is_valid));
+        let is_word = match text.as_str() {
+            "--map" => !fits(|rule| rule.parse::<Mapping>().is_ok()),
+            "--allow" => !fits(|name| Guard::from_str(name, true).is_ok()),
+            "--only" => {
+                !fits(|node| node.contains(':') || node.bytes().all(|digit| digit.is_ascii_hexdigit()))
+            }
+            _ => text.parse::<f64>().is_ok(),
+        };
+        is_meant_for_us || (!is_word && self.takes_value(&text, &flag).is_some())
     }
 
     /// `None` for an unknown option.
@@ -327,6 +341,11 @@ mod tests {
             canonical("call h:1 acl setuser u -@all --only-masters --to"),
             "call --only-masters -- h:1 acl setuser u -@all --to"
         );
+        assert_eq!(
+            canonical("call h:1 echo --map x --allow --only"),
+            "call -- h:1 echo --map x --allow --only"
+        );
+        assert_eq!(canonical("call h:1 ping --map a=b --only h:2"), "call --map=a=b --only=h:2 -- h:1 ping");
         assert_eq!(canonical("call h:1 echo -- --yes"), "call -- h:1 echo --yes");
     }
 

@@ -84,7 +84,10 @@ impl ClusterManager {
                 Some(Probe::Read(_)) if entry.is_failed() => self.mark_absent(entry, Contact::Answered, None),
                 Some(Probe::Read(read)) => self.add(read.0, read.1),
                 Some(Probe::Failed(error)) => {
-                    if let Cause::Replaced(other) = error.cause {
+                    // If its peers still talk to it there, it is our way to that address that is wrong.
+                    if let Cause::Replaced(other) = error.cause
+                        && !entry.is_in_contact()
+                    {
                         sightings.push((other, error.address.clone()));
                     }
                     self.mark_absent(entry, error.contact(), Some(error));
@@ -200,15 +203,23 @@ fn with_progress(node: &mut ClusterNode, error: NodeError) -> NodeError {
     node.error(Cause::Loading { percent: percent.map(|percent| percent as u8) })
 }
 
-/// Newer servers describe the cluster while they load, when a master has only part of its keys.
+/// A master that is loading has only part of its keys.
 fn require_loaded(node: &mut ClusterNode, member: &Member) -> Result<(), NodeError> {
-    if !member.is_master() || !node.identity().is_ok_and(|server| server.major_version() >= 8) {
-        return Ok(());
+    if member.is_master() { node.require_loaded() } else { Ok(()) }
+}
+
+impl ClusterNode {
+    /// For a node that has described the cluster, which newer servers do while they load.
+    pub fn require_loaded(&mut self) -> Result<(), NodeError> {
+        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
+            return Ok(());
+        }
+        let outcome = through_loading(self, |node| match node.info("persistence")?.text("loading") {
+            Some("1") => Err(node.error(Cause::Loading { percent: None })),
+            _ => Ok(()),
+        });
+        outcome.map_err(|error| with_progress(self, error))
     }
-    through_loading(node, |node| match node.info("persistence")?.text("loading") {
-        Some("1") => Err(node.error(Cause::Loading { percent: None })),
-        _ => Ok(()),
-    })
 }
 
 /// A replica answers LOADING for a moment at the end of each sync, and a connection may just have

@@ -22,9 +22,8 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
     context.ui.concerning(cluster.snapshot(), id, master);
     if let Some(master) = master {
         context.require_can_follow(&mut cluster, [(id, master)])?;
-        if cluster.node(master)?.asks_for_login()?
-            && cluster.node(id)?.has_master_login().is_ok_and(|has| !has)
-        {
+        let mut replica = cluster.twin(id)?;
+        if cluster.node(master)?.admits(&mut replica)? == Some(false) {
             context.ui.lacks_master_login(cluster.snapshot(), id);
         }
     }

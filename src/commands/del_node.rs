@@ -217,7 +217,7 @@ fn protect_last_copy(context: &Context, cluster: &mut ClusterManager, id: NodeId
         snapshot.label(master),
         snapshot.state_words(master)
     );
-    context.guard(Guard::LastCopy, what, "Bring the master back or promote a replica first.")
+    context.guard(Guard::LastCopy, what, "Run doctor, and let the shard get a master first.")
 }
 
 fn plan_rehoming(

@@ -14,6 +14,7 @@ mod fix;
 mod import;
 mod rebalance;
 mod rejoin;
+mod rejoin_guards;
 mod reshard;
 mod restore;
 mod set_timeout;

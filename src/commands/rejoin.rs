@@ -1,16 +1,14 @@
 //! `rejoin`.
 
-use std::collections::HashMap;
-
 use anyhow::Result;
 
 use super::Context;
+use super::rejoin_guards::protect_keys;
 use crate::cli::RejoinArgs;
 use crate::cluster::{
     Agreement, ClusterManager, ClusterNode, Connector, Joining, NodeError, Wait, in_parallel,
 };
-use crate::guard::Guard;
-use crate::plan::rejoin::{self, Rescue};
+use crate::plan::rejoin;
 use crate::problem::Problem;
 use crate::topology::{Address, Certainty, Health, Member, NodeId};
 
@@ -27,7 +25,8 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
         return Ok(());
     }
     rescues.iter().try_for_each(|rescue| cluster.take_over_alone(rescue.replica, rescue.master))?;
-    let followers: Vec<_> = cluster.snapshot().followers().collect();
+    let demoted = rescues.iter().map(|rescue| (rescue.master, rescue.replica));
+    let followers: Vec<_> = cluster.snapshot().followers().chain(demoted).collect();
     cluster.mend_addresses()?;
 
     let snapshot = cluster.snapshot();
@@ -98,7 +97,11 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
 
 /// A name stands for each of its addresses, in the family of the first that answers.
 fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNode, Member), NodeError>> {
-    let read = |address: &Address| ClusterManager::read_loaded(connector, address);
+    let read = |address: &Address| {
+        let (mut node, member) = ClusterManager::read_loaded(connector, address)?;
+        // A replica that is loading takes no MEET either.
+        node.require_loaded().map(|()| (node, member))
+    };
     let is_mapped = connector.settings().map.covers(typed);
     let found = if is_mapped { Vec::new() } else { connector.resolve(typed).unwrap_or_default() };
     if found.len() < 2 {
@@ -114,54 +117,6 @@ fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNod
     outcomes.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
-/// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
-/// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the
-/// latter.
-pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<Vec<Rescue>> {
-    let snapshot = cluster.snapshot().clone();
-    for master in snapshot.owners() {
-        let slots = rejoin::slots_given_away(&snapshot, master);
-        let keys: u64 =
-            if slots.is_empty() { 0 } else { cluster.node(master.id())?.count_keys(&slots)?.values().sum() };
-        if keys > 0 {
-            let what = format!(
-                "The slots of {} were given away while it was gone. On rejoining it would delete {keys} keys.",
-                master.address
-            );
-            context.guard(Guard::ReplacedMaster, what, context.ui.how_to_keep_keys(&master.address))?;
-        }
-    }
-    let holders = snapshot.absent_holders();
-    let is_orphan = |member: &Member| member.own().master.is_some_and(|master| holders.contains(&master));
-    if let Some(&replica) = cluster.eager_replicas(is_orphan)?.first() {
-        let what = format!(
-            "Replica {} may have old keys, and would be elected once the masters meet without its own.",
-            snapshot.label(replica)
-        );
-        context.guard(Guard::DeadMaster, what, "Start its master, and give rejoin that address too.")?;
-    }
-    if context.allowed.has(Guard::EmptyMaster) {
-        return Ok(Vec::new());
-    }
-    let mut keys: HashMap<NodeId, u64> = cluster.key_totals()?.into_iter().collect();
-    let empty_master_of = |replica: &Member| {
-        snapshot.member(replica.own().master?).filter(|master| keys.get(&master.id()) == Some(&0))
-    };
-    let held = cluster.try_on(
-        |member| empty_master_of(member).is_some(),
-        |node, replica| match node.info("replication")?.text("master_link_status") {
-            Some("up") => Ok(0),
-            // One that has just changed masters still has the keys of other slots.
-            _ => Ok(node
-                .count_keys(&empty_master_of(replica).map(Member::slots).into_iter().collect())?
-                .values()
-                .sum()),
-        },
-    )?;
-    keys.extend(held);
-    Ok(rejoin::rescues(&snapshot, &keys))
-}
-
 fn await_outcome(
     context: &mut Context,
     cluster: &mut ClusterManager,
@@ -172,6 +127,7 @@ fn await_outcome(
     if !cluster.snapshot().absent.is_empty() {
         cluster.retry_absent()?;
     }
+    require_working_addresses(cluster)?;
     context.ui.loaded(cluster);
     let snapshot = cluster.snapshot();
     let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
@@ -189,6 +145,14 @@ fn await_outcome(
     }
     cluster.await_service()?;
     context.await_evidence(cluster, Certainty::Verdict)?;
+    if let Some((id, peer)) = cluster.snapshot().shunned().next() {
+        let what = format!(
+            "Node {} does not get through to {}.",
+            cluster.snapshot().label(peer),
+            cluster.snapshot().label(id)
+        );
+        return Err(Problem::new(what, "Open the cluster bus between them.").into());
+    }
     for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
     {
         context.ui.replica_not_synced(&cluster.snapshot().label(replica));
@@ -197,6 +161,24 @@ fn await_outcome(
         context.ui.state(cluster.snapshot());
         let what = format!("The cluster serves, but some of its nodes are missing. {error}");
         return Err(Problem::new(what, error.next_step()).into());
+    }
+    Ok(())
+}
+
+/// A node that announces an address makes its peers use that one, whatever they were told.
+fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
+    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
+    while let Some(stale) = cluster.snapshot().stale_entries().first() {
+        if !wait.again() {
+            let (viewer, subject) =
+                (cluster.snapshot().label(stale.viewer), cluster.snapshot().label(stale.subject));
+            let what = format!("Node {viewer} still lists {subject} at an address that does not lead to it.");
+            let next = format!(
+                "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
+            );
+            return Err(Problem::new(what, next).into());
+        }
+        cluster.refresh()?;
     }
     Ok(())
 }

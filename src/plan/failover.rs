@@ -25,7 +25,7 @@ pub struct Promotion {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refusal {
-    Down {
+    UnreadReplica {
         node: NodeId,
     },
     NoSlots {
@@ -80,7 +80,7 @@ impl Planner<'_> {
         match self.snapshot.member(node).map(|member| member.own().master) {
             Some(Some(master)) => self.promote(node, master),
             None if !self.snapshot.entries_about(node).any(|entry| entry.is_master()) => {
-                Err(Refusal::Down { node })
+                Err(Refusal::UnreadReplica { node })
             }
             _ => self.replace(node, &[], &[]),
         }
@@ -122,7 +122,14 @@ impl Planner<'_> {
         let replicas = self.snapshot.replicas_of(master).map(|replica| replica.id());
         match replicas.filter(|replica| !shunned.contains(replica)).min_by_key(rank) {
             Some(replica) => self.promote(replica, master),
-            None if self.has_slots(master) => Err(Refusal::NoReplica { master }),
+            None if self.has_slots(master) => {
+                let mut unread =
+                    self.snapshot.absent_alive().filter(|absent| !shunned.contains(&absent.id()));
+                let replica = unread.find(|absent| absent.entry.master == Some(master));
+                Err(replica.map_or(Refusal::NoReplica { master }, |absent| Refusal::UnreadReplica {
+                    node: absent.id(),
+                }))
+            }
             None => Err(Refusal::NoSlots { master }),
         }
     }

@@ -40,7 +40,13 @@ impl Snapshot {
     /// The node that answers at an address beats a dead one that is still listed there.
     pub fn look_up_address(&self, address: &Address) -> Lookup {
         if let Some(member) = self.members.iter().find(|member| member.address == *address) {
-            return Lookup::Found(member.id());
+            // The end of a tunnel may be written like the address of another live node.
+            let listed = self.members.iter().flat_map(|viewer| viewer.view.peers());
+            let mut others = listed.filter(|entry| entry.id != member.id() && entry.is_in_contact());
+            return match others.find(|entry| entry.address.as_ref() == Some(address)) {
+                Some(other) => Lookup::Ambiguous(vec![member.id(), other.id]),
+                None => Lookup::Found(member.id()),
+            };
         }
         self.look_up(|entry| {
             let is_host = |host: &String| host.eq_ignore_ascii_case(&address.host);

@@ -48,6 +48,17 @@ pub enum Writes {
 /// Each ACL user's rules, by name. They hold password hashes, and are never shown.
 pub type Users = BTreeMap<String, Vec<String>>;
 
+/// What a node would log in to its master with.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum MasterLogin {
+    Missing,
+    /// `masteruser`, and `masterauth` as an ACL rule: `#` and its hash.
+    Given {
+        user: Option<String>,
+        rule: String,
+    },
+}
+
 /// Where a field is `None`, the node did not tell, unless its comment says otherwise.
 #[derive(Debug, Clone, Default)]
 pub struct Vitals {
@@ -66,10 +77,11 @@ pub struct Vitals {
     pub writes: Writes,
     pub is_serving: Option<bool>,
     pub is_persistent: Option<bool>,
+    pub has_append_only_file: bool,
     pub users: Option<Users>,
     /// Whether a replica of it would have to log in.
     pub asks_for_login: bool,
-    pub has_master_login: Option<bool>,
+    pub master_login: Option<MasterLogin>,
     /// `None` while a replica's link is up, and on a master.
     pub link_down_seconds: Option<u64>,
     /// Commands of its master that a replica could not apply.
@@ -81,4 +93,21 @@ pub struct Vitals {
     pub stray_slots: SlotSet,
     /// A master's function libraries: each one's code, by name.
     pub libraries: Option<BTreeMap<Vec<u8>, Vec<u8>>>,
+}
+
+impl Vitals {
+    /// Whether this node would let `follower` log in as its replica. `None` if we could not tell.
+    pub fn admits(&self, follower: &Self) -> Option<bool> {
+        let Some(MasterLogin::Given { user, rule }) = &follower.master_login else {
+            return if self.asks_for_login {
+                follower.master_login.as_ref().map(|_| false)
+            } else {
+                Some(true)
+            };
+        };
+        let rules = self.users.as_ref()?.get(user.as_deref().unwrap_or("default"));
+        let has = |word: &str| rules.is_some_and(|rules| rules.iter().any(|own| own == word));
+        // A password without a user is an error to a server that needs none.
+        Some(has("on") && (has(rule) || (user.is_some() && has("nopass"))))
+    }
 }

@@ -76,12 +76,15 @@ impl Ui {
                 "If it has just come back, wait. Otherwise open the cluster bus between it and the others."
                     .to_owned()
             }
+            State::OutOfReach if absent.contact == Contact::Replaced => {
+                format!("From here, {label} leads to another server. Check the tunnels, and the --map rules.")
+            }
             State::OutOfReach => {
                 format!(
                     "Through a tunnel or NAT, add --map {label}=HOST:PORT, and so for each node that is out of reach."
                 )
             }
-            State::Failed | State::Suspected => "Start it.".to_owned(),
+            State::Failed | State::Suspected => format!("Run: {}", self.suggest("doctor", &[])),
             State::Unknown => format!(
                 "Change nothing until you know. If the nodes have restarted at new addresses, run: {}",
                 self.rejoin_command()

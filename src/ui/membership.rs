@@ -133,7 +133,7 @@ impl Ui {
     pub fn lacks_master_login(&mut self, snapshot: &Snapshot, replica: NodeId) {
         let (node, doctor) = (snapshot.label(replica), self.suggest("doctor", &[]));
         self.say(format!(
-            "*** {node} has no masterauth, and cannot sync until it has. Afterwards, run: {doctor}"
+            "*** {node} has no masterauth that its master accepts, and cannot sync until it has. Afterwards, run: {doctor}"
         ));
     }
 

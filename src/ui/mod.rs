@@ -130,8 +130,8 @@ impl Ui {
             .bytes()
             .all(|byte| byte.is_ascii_alphanumeric() || b"-_.,:/=".contains(&byte))
         {
-            true => word.clone(),
-            false => shlex::try_quote(word).unwrap_or_default().into_owned(),
+            true if !word.is_empty() => word.clone(),
+            _ => shlex::try_quote(word).unwrap_or_default().into_owned(),
         };
         line.iter().map(quote).collect::<Vec<_>>().join(" ")
     }

@@ -15,7 +15,7 @@ impl Ui {
 
     pub fn how_to_keep_keys(&self, node: &Address) -> String {
         format!(
-            "To keep its keys, save them with '{}', and load them later with '{}'.",
+            "To keep its keys, make a directory DIR, save them with '{}', and load them later with '{}'.",
             self.suggest_at(Some(node), "backup", &["DIR"]),
             self.suggest("restore", &["DIR", "--skip-existing", "--allow", "missing-file"])
         )
@@ -97,6 +97,10 @@ impl Ui {
                 snapshot.label(master)
             )
         }));
+        if !snapshot.absent.is_empty() {
+            let count = snapshot.absent.len();
+            self.say(format!("[WARNING] {count} listed node(s) were not found. If they run elsewhere, give their addresses too."));
+        }
         self.say(format!("[OK] {} nodes know each other, and serve all slots.", snapshot.members.len()));
     }
 }

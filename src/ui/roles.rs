@@ -68,7 +68,7 @@ impl Ui {
         let label = |id: &NodeId| snapshot.label(*id);
         let doctor = format!("Run: {}", self.suggest("doctor", &[]));
         let (what, next) = match refusal {
-            Refusal::Down { node } => {
+            Refusal::UnreadReplica { node } => {
                 return self.refuse_for_state(snapshot, *node, "It cannot be promoted.");
             }
             Refusal::Alive { master } => {
@@ -137,7 +137,10 @@ impl Ui {
                     label(master),
                     snapshot.state_words(*master)
                 );
-                let next = format!("Start it, which loses nothing. Otherwise: {FORCE_RISK}");
+                let next = format!(
+                    "Starting it loses nothing if it has an append-only file; without one, its replica would copy its \
+                     older keys. If the replica is promoted: {FORCE_RISK}"
+                );
                 return self.refuse_by(Guard::DeadMaster, line, next);
             }
         };

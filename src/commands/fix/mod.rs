@@ -6,7 +6,7 @@ mod open_slots;
 
 use anyhow::Result;
 
-use super::{Context, check, rejoin};
+use super::{Context, check, rejoin_guards};
 use crate::cli::FixArgs;
 use crate::cluster::ClusterManager;
 use crate::guard::Guard;
@@ -78,7 +78,7 @@ fn mend_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result
     if nodes.is_empty() {
         return Ok(());
     }
-    if let Some(rescue) = rejoin::protect_keys(context, cluster)?.first() {
+    if let Some(rescue) = rejoin_guards::protect_keys(context, cluster)?.first() {
         return Err(context.ui.master_is_empty(cluster.snapshot(), rescue));
     }
     nodes.sort_unstable();

@@ -1,5 +1,6 @@
 //! What `doctor` finds: trouble that `check` does not look for, each with its remedy.
 
+mod lost;
 mod redundancy;
 mod resources;
 mod service;
@@ -174,7 +175,7 @@ impl Examination {
         };
         let doubts = [
             (own.writes == Writes::Unknown, "whether the replica can save (CONFIG GET)"),
-            (own.asks_for_login && theirs.has_master_login.is_none(), "the master's masterauth (CONFIG GET)"),
+            (own.admits(theirs).is_none(), "the master's masterauth (CONFIG GET, ACL LIST)"),
             (theirs.hides_jobs, "the master's atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
             (own.users.is_none() || theirs.users.is_none(), "the replica's users (ACL LIST)"),
             (own.format.reads(&theirs.format).is_none(), "the replica's RDB version (FUNCTION DUMP)"),

@@ -101,9 +101,15 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
 
 fn mend_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
     match case.vitals.get(&replica.id()).zip(case.vitals.get(&master.id())) {
-        Some((own, theirs)) if theirs.asks_for_login && own.has_master_login == Some(false) => {
-            let remedy = give_master_login(case, replica);
-            Remedy { advice: format!("It has no password for its master. {}", remedy.advice), ..remedy }
+        Some((own, theirs)) if theirs.admits(own) == Some(false) => {
+            let remedy = give_master_login(case, replica, theirs);
+            Remedy {
+                advice: format!(
+                    "Its master does not accept its masterauth, if it has one. {}",
+                    remedy.advice
+                ),
+                ..remedy
+            }
         }
         Some((own, theirs)) if own.format.cannot_follow(&theirs.format) => {
             Remedy::look_again("It is too old for its master. Upgrade it")

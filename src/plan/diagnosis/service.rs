@@ -38,7 +38,7 @@ pub fn wrong_addresses(case: &Examination) -> Option<Finding> {
     let sentences: Vec<String> =
         faults.iter().map(|(nodes, fault)| format!("{} is {fault}.", case.labels(nodes))).collect();
     let addresses: Vec<String> = nodes.iter().map(|&id| snapshot.label(id)).collect();
-    let advice = "Introduce the nodes where they are now; behind NAT, set cluster-announce-ip as well";
+    let advice = "Correct any cluster-announce-ip that is old, or missing behind NAT. Introduce the nodes where they are now";
     let remedy = Remedy::new(advice, "rejoin", &addresses.iter().map(String::as_str).collect::<Vec<_>>());
     let remedy = match snapshot.absent_holders().is_empty() && snapshot.shunned().next().is_none() {
         true => remedy,
@@ -110,7 +110,7 @@ fn unknowns(member: &Member, vitals: &Vitals) -> Vec<&'static str> {
     let unknowns = [
         (vitals.writes == Writes::Unknown, "writes (CONFIG GET)"),
         (vitals.is_persistent.is_none(), "persistence (CONFIG GET)"),
-        (vitals.asks_for_login && vitals.has_master_login.is_none(), "masterauth (CONFIG GET)"),
+        (vitals.asks_for_login && vitals.master_login.is_none(), "masterauth (CONFIG GET)"),
         (member.is_master() && vitals.hides_jobs, "atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
         (vitals.users.is_none(), "users (ACL LIST)"),
         (vitals.is_serving.is_none(), "cluster state (CLUSTER INFO)"),

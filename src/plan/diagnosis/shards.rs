@@ -4,7 +4,7 @@ use indicatif::{HumanBytes, HumanCount};
 
 use super::service::save_again;
 use super::{Examination, Finding, Remedy};
-use crate::topology::{LinkState, Member, Vitals, Writes};
+use crate::topology::{LinkState, MasterLogin, Member, Vitals, Writes};
 
 /// A node with what it told.
 type Node<'a> = (&'a Member, &'a Vitals);
@@ -14,10 +14,8 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     for master in case.snapshot.owners() {
         findings.extend(failover_disabled(case, master));
         let shard = shard_of(case, master);
-        // A replica that has lost its link over it is reported as broken.
-        let is_linked =
-            |node: &&Node| case.links.get(&node.0.id()).is_none_or(|link| link.state != LinkState::Down);
-        findings.extend(shard.iter().filter(is_linked).filter_map(|&node| master_login(case, node, &shard)));
+        let linked = shard.iter().filter(|node| has_link(case, node.0));
+        findings.extend(linked.filter_map(|&node| master_login(case, node, &shard)));
     }
     for (replica, master) in
         case.members_with_vitals().filter_map(|replica| Some((replica, master_of(case, replica.0)?)))
@@ -34,9 +32,16 @@ pub fn objections(case: &Examination, replica: &Member) -> Vec<Finding> {
         return Vec::new();
     };
     let mut findings = unfitness(case, (replica, vitals), master);
-    let others = shard_of(case, master.0).into_iter().filter(|other| other.0.id() != replica.id());
+    let others = shard_of(case, master.0)
+        .into_iter()
+        .filter(|other| other.0.id() != replica.id() && has_link(case, other.0));
     findings.extend(others.filter_map(|other| master_login(case, other, &[(replica, vitals)])));
     findings
+}
+
+/// True for a master. A replica that has lost its link is reported as broken, whatever the cause.
+fn has_link(case: &Examination, node: &Member) -> bool {
+    case.links.get(&node.id()).is_none_or(|link| link.state != LinkState::Down)
 }
 
 fn master_of<'a>(case: &'a Examination, replica: &Member) -> Option<Node<'a>> {
@@ -65,9 +70,20 @@ fn failover_disabled(case: &Examination, master: &Member) -> Option<Finding> {
     Some(Finding::serious("failover-disabled", vec![first.id()], what, remedy))
 }
 
-pub fn give_master_login(case: &Examination, node: &Member) -> Remedy {
+pub fn give_master_login(case: &Examination, node: &Member, leader: &Vitals) -> Remedy {
     let shard = |member: &Member| member.own().master.unwrap_or(member.id());
-    let donors = case.members_with_vitals().filter(|(_, vitals)| vitals.has_master_login == Some(true));
+    let mut mates =
+        case.members_with_vitals().filter(|(mate, _)| shard(mate) == shard(node) && mate.id() != node.id());
+    if mates.any(|(_, mate)| mate.asks_for_login != leader.asks_for_login) {
+        return Remedy::look_again("Only some nodes of its shard need a password. Give them all the same");
+    }
+    if !leader.asks_for_login {
+        let words = ["config", "set", "masterauth", ""];
+        return Remedy::call_on("No password is needed, so clear it", &node.address.to_string(), &words);
+    }
+    let is_given = |vitals: &Vitals| matches!(vitals.master_login, Some(MasterLogin::Given { .. }));
+    let donors =
+        case.members_with_vitals().filter(|(_, it)| is_given(it) && leader.admits(it) != Some(false));
     match donors.min_by_key(|(donor, _)| shard(donor) != shard(node)) {
         Some((donor, _)) => copy("Give it the login that another node uses", donor, node, "masterauth"),
         None => Remedy::call_on(
@@ -88,15 +104,19 @@ fn copy(advice: &str, from: &Member, to: &Member, what: &str) -> Remedy {
 
 /// `leaders` are the nodes that it may have to follow.
 fn master_login(case: &Examination, (node, vitals): Node, leaders: &[Node]) -> Option<Finding> {
-    let (leader, _) =
-        leaders.iter().find(|(leader, vitals)| leader.id() != node.id() && vitals.asks_for_login)?;
-    (vitals.has_master_login == Some(false)).then(|| {
-        let what = format!(
-            "Node {} has no masterauth, so it could not replicate from {}, which needs a password.",
-            node.address, leader.address
-        );
-        Finding::warning("master-login-missing", vec![node.id()], what, give_master_login(case, node))
-    })
+    let refuses = |(leader, theirs): &&Node| leader.id() != node.id() && theirs.admits(vitals) == Some(false);
+    let (leader, theirs) = leaders.iter().find(refuses)?;
+    let fault = match vitals.master_login {
+        Some(MasterLogin::Missing) => "has no masterauth",
+        _ => "has the wrong masterauth or masteruser",
+    };
+    let what = format!("Node {} {fault}, so it could not replicate from {}.", node.address, leader.address);
+    Some(Finding::warning(
+        "master-login-missing",
+        vec![node.id()],
+        what,
+        give_master_login(case, node, theirs),
+    ))
 }
 
 /// What would cost keys or clients if the replica took over.
@@ -145,7 +165,7 @@ fn unfitness(case: &Examination, (replica, own): Node, (master, theirs): Node) -
     if let Some((held, wanted)) = own.users.as_ref().zip(theirs.users.as_ref()) {
         let lacking: Vec<&str> =
             wanted.keys().filter(|name| !held.contains_key(*name)).map(String::as_str).collect();
-        if !lacking.is_empty() && !held.is_empty() {
+        if !lacking.is_empty() {
             let what =
                 format!("Replica {node} lacks these ACL users of its master {of}: {}.", lacking.join(", "));
             let remedy =
@@ -187,7 +207,11 @@ fn differing_users((replica, own): Node, (master, theirs): Node) -> Option<Findi
     let differs = |(name, rules): &(&String, &Vec<String>)| {
         held.get(*name).is_some_and(|own| essence(own) != essence(rules))
     };
-    let names: Vec<&str> = wanted.iter().filter(differs).map(|(name, _)| name.as_str()).collect();
+    // Before 6.0 there is only a password, which copy-config cannot copy.
+    let has_acls =
+        [own, theirs].iter().all(|vitals| vitals.users.iter().flatten().any(|(_, rules)| rules.len() > 2));
+    let names: Vec<&str> =
+        wanted.iter().filter(|_| has_acls).filter(differs).map(|(name, _)| name.as_str()).collect();
     (!names.is_empty()).then(|| {
         let what = format!(
             "These ACL users have other rights or passwords on replica {} than on its master {}: {}.",

@@ -2,12 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Examination, Finding, Remedy};
-use crate::plan::abandon;
-use crate::topology::{Absent, Contact, Link, Member, NodeId, State};
-
-/// How much longer than its master has been silent a replica's link may have been down.
-const LINK_SLACK_SECONDS: u64 = 2;
+use super::{Examination, Finding, Remedy, lost};
+use crate::topology::{Absent, Contact, Member, NodeId, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
     let snapshot = &case.snapshot;
@@ -53,13 +49,11 @@ fn no_majority(case: &Examination) -> Option<Finding> {
                 clients beyond a partition."
         .to_owned();
     let remedy = match case.may_have_moved {
-        true => Remedy::new(
-            "Start any that are down. If they run at new addresses, give those for NODE_ADDRS",
-            "rejoin",
-            &["NODE_ADDRS"],
-        ),
+        true => {
+            Remedy::new("If they run at new addresses, give those for NODE_ADDRS", "rejoin", &["NODE_ADDRS"])
+        }
         false => Remedy::look_again(
-            "Change nothing from here. Run doctor near the other nodes, mend the network, or start them",
+            "Change nothing from here. Run doctor near the other nodes, or mend the network",
         ),
     };
     (!nodes.is_empty()).then(|| Finding::serious("no-majority", nodes, what, remedy))
@@ -70,7 +64,7 @@ fn of_absent(case: &Examination, absent: &Absent) -> Finding {
     let (state, label, slots) =
         (snapshot.state_of(absent), snapshot.label(id), snapshot.slots_left_with(id).len());
     let is_listed_by_all = snapshot.insiders().all(|member| member.view.get(id).is_some());
-    let lost = match (slots, is_listed_by_all) {
+    let kind_if_lost = match (slots, is_listed_by_all) {
         (1.., _) => "master-down",
         (0, true) => "failed-node",
         (0, false) => "forgotten-node",
@@ -103,12 +97,9 @@ fn of_absent(case: &Examination, absent: &Absent) -> Finding {
                 "Through a tunnel or NAT, add --map {label}=HOST:PORT; or run this nearer to it"
             )),
         ),
-        State::Suspected => {
-            (lost, Remedy::look_again("Start it, or give the cluster its node timeout to decide"))
-        }
-        State::Unknown => (lost, Remedy::look_again("Find out whether it runs, and start it if not")),
-        State::Failed if slots > 0 => (lost, replace_master(case, absent)),
-        State::Failed => (lost, remove(case, absent)),
+        State::Suspected | State::Unknown => (kind_if_lost, lost::find_out(case, absent)),
+        State::Failed if slots > 0 => (kind_if_lost, lost::replace_master(case, absent)),
+        State::Failed => (kind_if_lost, lost::remove(case, absent)),
     };
     let (role, stake) = match (slots, state) {
         (0, _) => ("Node", String::new()),
@@ -118,84 +109,6 @@ fn of_absent(case: &Examination, absent: &Absent) -> Finding {
     let what = format!("{role} {label} {}.{stake}", snapshot.describe(absent));
     // With a master unread, we cannot say that clients are served.
     Finding::warning(kind, vec![id], what, remedy).serious_if(slots > 0)
-}
-
-fn bring_back(absent: &Absent) -> &'static str {
-    match absent.contact {
-        Contact::Silent => "Wake or restart it, which loses nothing",
-        Contact::NoRoute => "Start it or mend its network, which loses nothing",
-        Contact::Replaced | Contact::NoAddress => {
-            "Find it and run rejoin, which loses nothing; if it only lost its nodes.conf, save its keys with backup"
-        }
-        _ => "Start it, which loses nothing",
-    }
-}
-
-/// For a master that the majority holds failed.
-fn replace_master(case: &Examination, master: &Absent) -> Remedy {
-    let (snapshot, id, first) = (&case.snapshot, master.id(), bring_back(master));
-    let synced: Vec<&Member> = snapshot
-        .replicas_of(id)
-        .filter(|replica| case.links.get(&replica.id()).is_some_and(Link::has_synced))
-        .collect();
-    let may_have_moved =
-        abandon::stakeholders(snapshot).any(|absent| !was_heard_since_start(case, absent.id()));
-    let is_gone = master.has_left_its_address() && was_heard_since_start(case, id);
-    if snapshot.shunned().next().is_some() {
-        Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
-    } else if synced.iter().any(|replica| is_gone || was_linked_to_the_end(case, replica, id)) {
-        let advice =
-            format!("{first}. Or promote its replica, which discards the writes that had not reached it");
-        Remedy::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
-    } else if !abandon::is_advisable(snapshot) {
-        Remedy::look_again(&format!(
-            "{first}. Its keys may well exist, so nothing here offers to give them up"
-        ))
-    } else if may_have_moved {
-        Remedy::look_again(&format!(
-            "{first}. No node has heard from its shard since that node started, so if it runs at a new address, give that to rejoin"
-        ))
-    } else if snapshot.replicas_of(id).next().is_some() {
-        let advice = format!(
-            "{first}. Or promote its replica, which has yet to sync: that may discard all of its keys"
-        );
-        Remedy::new(advice, "failover", &[id.as_str(), "--takeover"])
-    } else {
-        let advice = format!("{first}. Or give its slots away, which discards all of their keys");
-        Remedy::new(advice, "fix", &["--fix-with-unreachable-masters"])
-    }
-}
-
-/// A node that restarted at a new address tells the others, unless they have moved too.
-fn was_heard_since_start(case: &Examination, id: NodeId) -> bool {
-    case.members_with_vitals().any(|(member, vitals)| {
-        member.view.get(id).zip(vitals.started_by).is_some_and(|(entry, start)| entry.pong_received > start)
-    })
-}
-
-fn was_linked_to_the_end(case: &Examination, replica: &Member, master: NodeId) -> bool {
-    let now = replica.view.peers().map(|peer| peer.pong_received).max().unwrap_or(0);
-    let silence = now.saturating_sub(case.snapshot.last_pong(master)) / 1000;
-    let vitals = case.vitals.get(&replica.id());
-    vitals.is_some_and(|vitals| {
-        vitals.link_down_seconds.is_none_or(|down| down <= silence + LINK_SLACK_SECONDS)
-    })
-}
-
-/// For a node without slots that the majority holds failed.
-fn remove(case: &Examination, absent: &Absent) -> Remedy {
-    let advice = format!("{}. Or remove it, which discards its copy of the keys", bring_back(absent));
-    let removal = Remedy::new(advice, "del-node", &[absent.id().as_str()]);
-    if case.must_wait(&removal) {
-        Remedy::look_again(bring_back(absent))
-    } else if absent.has_left_its_address() {
-        removal
-    } else {
-        Remedy::look_again(&format!(
-            "{}. Only if it is gone for good, remove it with del-node",
-            bring_back(absent)
-        ))
-    }
 }
 
 /// Members that only part of the cluster lists, and members that know nothing of the cluster.

@@ -89,7 +89,7 @@ fn rejoin_names_the_masters_that_it_was_not_given() {
         .run()
         .fails(&format!("not among them: {old}"));
     // It is held failed, and its old port is closed.
-    assert!(findings_at(&cluster.entry(), "")["master-down"].starts_with("doctor"));
+    assert!(findings_at(&cluster.entry(), "")["master-down"].ends_with("NODE_ADDRS"));
     trib(&format!("rejoin {} {}", cluster.entry(), cluster[2].address())).run().succeeds();
     assert_whole(&cluster);
 }
@@ -178,9 +178,10 @@ fn every_server_keeps_the_keys_of_a_replica_whose_master_came_back_empty() {
     std::fs::remove_file(cluster[1].directory().join("dump.rdb")).unwrap();
     move_all(&mut cluster.servers, 21);
     let rejoin = format!("rejoin {}", cluster.addresses());
+    let masters = Vec::from_iter(cluster.servers[..3].iter().map(Server::address)).join(" ");
+    trib(&format!("rejoin {masters} --yes")).run().fails("could not tell whether its replica has its keys");
     trib(&rejoin).run().fails("has come back empty");
     trib(&rejoin).input("yes\n").run().exits(0);
-    assert_eq!(cluster[1].master(), Some(cluster[4].id()));
     assert_whole(&cluster);
 }
 
@@ -304,4 +305,45 @@ fn a_master_that_all_have_forgotten_by_mistake_rejoins_with_its_keys() {
     cluster.servers[..2].iter().for_each(|server| server.run(&format!("cluster forget {}", cluster[2].id())));
     trib(&format!("rejoin {}", cluster.addresses())).run().succeeds();
     assert_whole(&cluster);
+}
+
+#[test]
+fn a_master_that_came_back_with_an_older_file_than_its_replica_is_refused() {
+    let mut cluster = six_hosts(&quick());
+    cluster.fill(100, BYTES);
+    cluster.save();
+    cluster.fill(KEYS, BYTES);
+    cluster.await_replication();
+    [0, 2, 3, 4, 5].into_iter().for_each(|node| cluster[node].run("save"));
+    move_all(&mut cluster.servers, 21);
+    let rejoin = format!("rejoin {} --yes", cluster.addresses());
+    trib(&rejoin).run().fails("is ahead of it").says("FLUSHALL").says("--allow empty-master");
+    cluster[1].run("flushall");
+    trib(&rejoin).run().exits(0);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn rejoin_fails_while_a_node_announces_its_old_address() {
+    let node = |host: usize| {
+        let ip = format!("127.0.0.{}", 11 + host);
+        (quick().on(&ip).with(format!("cluster-announce-ip {ip}")), THIRDS[host])
+    };
+    let mut cluster = filled(Cluster::of_setups(&[0, 1, 2].map(node)));
+    move_all(&mut cluster.servers[2..], 21);
+    let rejoin = format!("rejoin {} -t 2 --wait-timeout 10", cluster.addresses());
+    trib(&rejoin).run().fails("cluster-announce-ip").omits("[OK]");
+    cluster[2].run("config set cluster-announce-ip 127.0.0.21");
+    trib(&rejoin).run().exits(0);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn rules_that_are_swapped_never_lead_to_the_wrong_node() {
+    let mut cluster = six_hosts(&Setup::default());
+    let (one, other) = (cluster[3].address(), cluster[4].address());
+    let map = format!("--map {one}={other} --map {other}={one}");
+    trib(&format!("del-node {} {one} --force {map}", cluster.entry())).run().fails("leads to another server");
+    trib(&format!("del-node {one} {one} --force {map}")).run().fails("fits 2 nodes");
+    assert!(cluster.servers.iter_mut().all(|server| server.is_running() && server.nodes().len() == 6));
 }

@@ -4,7 +4,7 @@ use testbed::{Cluster, Flavour, Role, Setup, eventually};
 
 use super::filled;
 use crate::doctor::{assert_mended, findings, findings_at};
-use crate::support::{restricted, six_hosts, suggested, trib};
+use crate::support::{quick, restricted, six_hosts, suggested, trib};
 
 fn doctor(cluster: &Cluster) -> testbed::Outcome {
     trib(&format!("doctor {} --ignore no-persistence", cluster.entry())).run()
@@ -48,6 +48,12 @@ fn a_master_that_could_not_follow_its_successor_is_named_before_the_failover() {
     run(&suggested(&refusal, "Give it the login")).succeeds();
     run(&failover).succeeds();
     cluster.await_health();
+
+    cluster[1].run("config set masterauth outdated");
+    let refusal =
+        run(&format!("failover {} eeee", cluster.entry())).fails("wrong masterauth").omits("outdated");
+    run(&suggested(&refusal, "Give it the login")).succeeds();
+    run(&format!("doctor {}", cluster.entry())).omits("masterauth");
 
     cluster.servers.iter().for_each(|server| server.run("config set masterauth ''"));
     let command = findings(&cluster, "-a hidden").remove("master-login-missing").unwrap();
@@ -102,4 +108,44 @@ fn a_replica_of_a_replica_is_led_to_their_master() {
     doctor(&cluster).fails("is itself a replica").omits("no link");
     assert_mended(&cluster, "replica-of-replica", "");
     assert_eq!(cluster[3].master(), Some(head));
+}
+
+#[test]
+fn every_server_has_a_wrong_masterauth_found_and_mended() {
+    let cluster =
+        Cluster::thirds(&Setup::default().password("pw").with("masterauth pw"), &[Role::ReplicaOf(0)]);
+    cluster[0].run("config set masterauth wrong");
+    let command = findings(&cluster, "-a pw").remove("master-login-missing").unwrap();
+    trib(&command).input("pw\nyes\n").run().succeeds();
+    assert_eq!(findings(&cluster, "-a pw").get("master-login-missing"), None);
+}
+
+#[test]
+fn a_dead_master_is_to_be_started_only_if_it_would_bring_its_keys() {
+    for (persistence, advice) in
+        [("appendonly no", "Do not start it yet"), ("appendonly yes", "which loses nothing")]
+    {
+        let setup = quick().with("cluster-replica-no-failover yes").with(persistence);
+        let mut cluster = filled(six_hosts(&setup));
+        cluster[1].kill();
+        let says_so = |outcome: testbed::Outcome| {
+            assert_eq!(
+                outcome.stdout.contains("loses nothing"),
+                persistence.ends_with("yes"),
+                "{}",
+                outcome.brief()
+            );
+            outcome.fails(advice)
+        };
+        says_so(doctor(&cluster)).says("--allow dead-master");
+        cluster[2].kill();
+        says_so(doctor(&cluster)).omits("redis-trib failover");
+    }
+}
+
+#[test]
+fn a_masterauth_that_no_node_asks_for_is_cleared() {
+    let cluster = six_hosts(&Setup::default());
+    cluster[0].run("config set masterauth unwanted");
+    assert_mended(&cluster, "master-login-missing", "");
 }

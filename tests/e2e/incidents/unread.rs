@@ -172,6 +172,10 @@ fn a_master_that_the_entry_node_has_forgotten_keeps_its_slots() {
 fn a_removal_needs_every_live_node_to_hear_of_it() {
     let cluster = Cluster::thirds(&Setup::default(), &[0, 1].map(Role::ReplicaOf));
     let login = restricted(&cluster.servers[..4], "");
+    trib(&format!("failover {} bbbb {login}", cluster.entry()))
+        .run()
+        .fails("It cannot be promoted")
+        .omits("add-node");
     let remove = |options| cli(&format!("del-node {} dddd {login} {options}", cluster.entry())).run();
     remove("--cluster-allow memory").fails("--cluster-allow unread-node");
     remove("--cluster-allow memory,unread-node").exits(0).says("still knows the removed node");
