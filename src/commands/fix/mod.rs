@@ -14,7 +14,7 @@ use crate::migrate::{self, MoveOptions};
 use crate::plan::ownership::{misbindings, surplus_claims};
 use crate::plan::repair::KeyCounts;
 use crate::problem::Problem;
-use crate::topology::{Certainty, Health, Member, SlotSet};
+use crate::topology::{Certainty, Contact, Health, Member, SlotSet};
 use crate::ui::Detail;
 
 /// One round mends all that it sees. The others are for what gossip changed under it.
@@ -36,6 +36,10 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
         return Err(
             Problem::new(what, format!("Give another node's address, such as {}.", other.address)).into()
         );
+    }
+    // Peers hold a master failed for a while after it is back.
+    if cluster.snapshot().absent.iter().any(|absent| absent.contact == Contact::Answered) {
+        context.await_evidence(&mut cluster, Certainty::Verdict)?;
     }
     mend_addresses(context, &mut cluster)?;
     let snapshot = cluster.snapshot();
