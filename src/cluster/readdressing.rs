@@ -53,7 +53,13 @@ impl ClusterManager {
             self.await_eager_replicas()?;
         }
         self.mend_entries(&before, &mut places, |_| true)?;
-        self.mend_own_addresses(&places)
+        self.mend_own_addresses(&places)?;
+        // A node dials a new address at its next tick, and only then stops suspecting that peer.
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
+        while self.snapshot().shunned().next().is_some() && wait.again() {
+            self.refresh()?;
+        }
+        Ok(())
     }
 
     /// The chosen replicas that could be elected although they have not synced since they started.

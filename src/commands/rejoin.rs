@@ -144,15 +144,7 @@ fn await_outcome(
         return Err(context.ui.fix_first());
     }
     cluster.await_service()?;
-    context.await_evidence(cluster, Certainty::Verdict)?;
-    if let Some((id, peer)) = cluster.snapshot().shunned().next() {
-        let what = format!(
-            "Node {} does not get through to {}.",
-            cluster.snapshot().label(peer),
-            cluster.snapshot().label(id)
-        );
-        return Err(Problem::new(what, "Open the cluster bus between them.").into());
-    }
+    require_trust(cluster)?;
     for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
     {
         context.ui.replica_not_synced(&cluster.snapshot().label(replica));
@@ -181,4 +173,18 @@ fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
         cluster.refresh()?;
     }
     Ok(())
+}
+
+/// Peers hold a master failed for two node timeouts, and other commands would leave it out until then.
+fn require_trust(cluster: &mut ClusterManager) -> Result<()> {
+    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.wait);
+    loop {
+        let Some((id, peer)) = cluster.snapshot().shunned().next() else { return Ok(()) };
+        if !wait.again() {
+            let (peer, node) = (cluster.snapshot().label(peer), cluster.snapshot().label(id));
+            let what = format!("Node {peer} does not get through to {node}.");
+            return Err(Problem::new(what, "Open the cluster bus between them.").into());
+        }
+        cluster.refresh()?;
+    }
 }

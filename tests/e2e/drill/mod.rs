@@ -7,6 +7,7 @@ mod operator;
 mod site;
 
 use std::collections::BTreeMap;
+use std::panic::catch_unwind;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -30,6 +31,8 @@ pub enum Breach {
     KeysLost,
     CommandFailed,
     NotHealed,
+    /// The round could not be played to its end.
+    BrokeOff,
 }
 
 #[derive(Debug, Default)]
@@ -37,6 +40,7 @@ struct Tally {
     rounds: u64,
     incidents: BTreeMap<Kind, u64>,
     commands: u64,
+    lost_keys: usize,
     /// The seeds of the rounds with each.
     breaches: BTreeMap<Breach, Vec<u64>>,
 }
@@ -65,6 +69,7 @@ fn play(flavour: &Flavour, kinds: &[Kind], seed: u64, tally: &Mutex<Tally>) {
 
     let mut tally = tally.lock().unwrap();
     tally.rounds += 1;
+    tally.lost_keys += lost;
     tally.commands += operator.commands;
     drawn.into_iter().for_each(|kind| *tally.incidents.entry(kind).or_default() += 1);
     operator.breaches.into_iter().for_each(|breach| tally.breaches.entry(breach).or_default().push(seed));
@@ -75,13 +80,17 @@ fn play_rounds(flavour: &Flavour, kinds: &[Kind], offset: u64) {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let first = number("TRIB_SEED", 0) + offset;
     let (next, end) = (AtomicU64::new(first), first + number("TRIB_ROUNDS", SHORT_RUN));
-    let tally = Mutex::default();
+    let tally = Mutex::<Tally>::default();
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        seeds.take_while(|&seed| seed < end).for_each(|seed| play(flavour, kinds, seed, &tally));
+        for seed in seeds.take_while(|&seed| seed < end) {
+            if catch_unwind(|| play(flavour, kinds, seed, &tally)).is_err() {
+                tally.lock().unwrap().breaches.entry(Breach::BrokeOff).or_default().push(seed);
+            }
+        }
     };
     std::thread::scope(|scope| (0..ROUNDS_AT_ONCE).for_each(|_| _ = scope.spawn(work)));
-    let tally: Tally = tally.into_inner().unwrap();
+    let tally = tally.into_inner().unwrap();
     println!(
         "RESULT {} {:?}: {tally:?}",
         if flavour.is_valkey { "Valkey" } else { "Redis" },

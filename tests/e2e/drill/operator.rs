@@ -7,7 +7,7 @@ use serde_json::Value;
 use testbed::{Cluster, Outcome, Program};
 
 use super::Breach;
-use super::site::Site;
+use super::site::{PASSWORD, Site};
 use crate::support::BINARY;
 
 /// Shorter than the defaults, to go with the short node timeout.
@@ -48,9 +48,9 @@ impl Operator {
         report["ok"] == true
     }
 
-    /// Fills in what only the operator knows: a new node, and where the nodes run.
+    /// Fills in what only the operator knows: the password, a new node, and where the nodes run.
     fn obey(&mut self, site: &mut Site, command: &str) -> bool {
-        let mut command = command.to_owned();
+        let mut command = command.replace("PASSWORD", PASSWORD);
         if command.contains("NEW_ADDR") {
             let node = site.new_node(site.setup.flavour.clone());
             command = command.replace("NEW_ADDR", &site.cluster[node].address());
