@@ -51,7 +51,8 @@ impl Cluster {
     }
 
     pub fn start(setup: &Setup, roles: &[Role]) -> Self {
-        Self::launch(roles.iter().map(|_| setup.prepare(Port::reserve())).collect(), Vec::new(), roles)
+        let servers = Port::ascending(roles.len()).into_iter().map(|port| setup.prepare(port));
+        Self::launch(servers.collect(), Vec::new(), roles)
     }
 
     /// Each node on 127.0.0.N, for the N given with its role.
@@ -61,7 +62,8 @@ impl Cluster {
     }
 
     pub fn of_setups(nodes: &[(Setup, Role)]) -> Self {
-        let servers = nodes.iter().map(|(setup, _)| setup.prepare(Port::reserve()));
+        let servers =
+            nodes.iter().zip(Port::ascending(nodes.len())).map(|((setup, _), port)| setup.prepare(port));
         Self::launch(servers.collect(), Vec::new(), &nodes.iter().map(|&(_, role)| role).collect::<Vec<_>>())
     }
 

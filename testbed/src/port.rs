@@ -34,6 +34,13 @@ impl Port {
         (0..COUNT).find_map(attempt).expect("no free port")
     }
 
+    /// So that output which is sorted by address is in the order of the servers, also where the count wraps.
+    pub fn ascending(count: usize) -> Vec<Self> {
+        let mut ports: Vec<Self> = (0..count).map(|_| Self::reserve()).collect();
+        ports.sort_by_key(|port| port.number);
+        ports
+    }
+
     pub fn bus(&self) -> u16 {
         self.number + BUS_OFFSET
     }

@@ -227,12 +227,20 @@ impl Examination {
 
     /// For `--only`.
     fn address_list(&self, nodes: &[NodeId]) -> String {
-        nodes.iter().map(|&id| self.snapshot.label(id)).collect::<Vec<_>>().join(",")
+        self.sorted_labels(nodes).join(",")
+    }
+
+    /// A server lists its peers in any order, and two runs should read alike.
+    fn sorted_labels(&self, nodes: &[NodeId]) -> Vec<String> {
+        let mut labels: Vec<String> = nodes.iter().map(|&id| self.snapshot.label(id)).collect();
+        labels.sort_unstable();
+        labels
     }
 
     fn labels(&self, nodes: &[NodeId]) -> String {
         const NAMED: usize = 4;
-        let named: Vec<String> = nodes.iter().take(NAMED).map(|&id| self.snapshot.label(id)).collect();
+        let mut named = self.sorted_labels(nodes);
+        named.truncate(NAMED);
         let more =
             if nodes.len() > NAMED { format!(" and {} more", nodes.len() - NAMED) } else { String::new() };
         named.join(", ") + &more
