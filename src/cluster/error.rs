@@ -204,3 +204,11 @@ impl fmt::Display for NodeError {
         write!(f, "Node {} {}", self.address, self.cause)
     }
 }
+
+/// `None` if the server refused, whatever its reason.
+pub fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
+    match outcome {
+        Err(error) if error.refusal().is_some() => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}

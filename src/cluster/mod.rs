@@ -45,7 +45,7 @@ pub use agreement::Agreement;
 pub use batch::Batch;
 pub(crate) use command::command;
 pub use connector::Connector;
-pub use error::{Cause, NodeError};
+pub use error::{Cause, NodeError, unless_refused};
 pub use gauge::{Gauge, LEAST_MARGIN, Pressure};
 pub use info::Info;
 pub use jobs::JobApi;

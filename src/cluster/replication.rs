@@ -57,17 +57,11 @@ impl ClusterNode {
 }
 
 impl ClusterManager {
-    pub fn links(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
-        let mut links = self.links_that_masters_confirm()?;
-        for replica in self.orphans_with_other_data()? {
-            links.entry(replica).and_modify(|link| link.offset = None);
-        }
-        Ok(links)
-    }
-
+    /// Each replica's link, as far as its master confirms it.
+    ///
     /// A replica calls its link up once it has loaded the snapshot. Its master sends it no writes, and
     /// does not count it, until it has noticed that the transfer is over.
-    fn links_that_masters_confirm(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
+    pub fn links(&mut self) -> Result<HashMap<NodeId, Link>, NodeError> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
         loop {
             let masters = self.try_on(Member::is_master, |node, _| node.info("replication"))?;
@@ -118,9 +112,11 @@ impl ClusterManager {
         self.refresh()
     }
 
+    /// Marks as never synced the replicas of missing masters that hold the keys of an earlier master.
+    ///
     /// A replica that changed masters keeps its old keys and offset until its first sync, and
     /// nothing in INFO tells that state from a lost link. Its keys do.
-    fn orphans_with_other_data(&mut self) -> Result<Vec<NodeId>, NodeError> {
+    pub fn check_orphans(&mut self, links: &mut HashMap<NodeId, Link>) -> Result<(), NodeError> {
         let snapshot = self.snapshot().clone();
         let masters: HashMap<NodeId, NodeId> =
             snapshot.orphans().map(|(orphan, master)| (orphan.id(), master)).collect();
@@ -134,7 +130,10 @@ impl ClusterManager {
         let has_heir = |master| holdings.iter().any(|(other, (fits, _))| *fits && masters[other] == master);
         let unfit =
             holdings.iter().filter(|&&(id, (fits, has_keys))| !fits && (has_keys || has_heir(masters[&id])));
-        Ok(unfit.map(|&(id, _)| id).collect())
+        for &(replica, _) in unfit {
+            links.entry(replica).and_modify(|link| link.offset = None);
+        }
+        Ok(())
     }
 
     /// Like [`Self::links`], allowing for replicas that were added a moment ago.
@@ -159,7 +158,7 @@ impl ClusterManager {
             let link = self.node(replica)?.persist(|node| node.link(Some(&source)))?;
             if link.is_online() {
                 self.settle()?;
-                return Ok(self.links_that_masters_confirm().map(drop)?);
+                return Ok(self.links().map(drop)?);
             }
             if link.state == LinkState::Syncing || source.has_syncing_replicas() {
                 idle = Wait::up_to(timeouts.wait);

@@ -1,19 +1,11 @@
 //! Reads what `doctor` and `failover` need to know of a node, changing nothing.
 
 use super::loads::{SlotStats, slot_stats_command};
-use super::{ClusterNode, Info, NodeError, command};
+use super::{ClusterNode, Info, NodeError, command, unless_refused};
 use crate::topology::{Member, SlotSet, Vitals};
 
 /// From the beginning of the second in which a server started.
 const STARTING_MILLISECONDS: u64 = 1500;
-
-/// `None` if the server refused, whatever its reason.
-fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
-    match outcome {
-        Err(error) if error.refusal().is_some() => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
 
 impl ClusterNode {
     /// Without a master's stray keys and libraries, which take longer to read.

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::DoctorArgs;
-use crate::cluster::ClusterManager;
+use crate::cluster::{ClusterManager, unless_refused};
 use crate::plan::diagnosis::Examination;
 use crate::topology::{Certainty, Link, NodeId, Snapshot};
 
@@ -15,13 +15,15 @@ const MOST_LOOKS: usize = 3;
 pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) -> Result<()> {
     let mut cluster = context.load(&placed.entry)?;
     cluster.read_unlisted(|_| true)?;
-    let links = settled_links(context, &mut cluster)?;
+    let mut links = settled_links(context, &mut cluster)?;
+    let are_orphans_in_doubt = unless_refused(cluster.check_orphans(&mut links))?.is_none();
     let places = cluster.places(&placed.placing.zones)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.vitals(member).ok()?)));
     context.ui.loaded_for_doctor(&cluster);
     let case = Examination {
         places,
         links,
+        are_orphans_in_doubt,
         vitals: vitals.into_iter().flatten().collect(),
         misannounced: cluster.misannounced(),
         misdirected: cluster.misdirected_replicas()?,

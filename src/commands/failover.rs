@@ -82,7 +82,8 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
 }
 
 fn examine(cluster: &mut ClusterManager) -> Result<Examination> {
-    let (links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
+    let (mut links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
+    cluster.check_orphans(&mut links)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));
     let vitals = vitals.into_iter().flatten().collect();
     Ok(Examination { snapshot: cluster.snapshot().clone(), links, places, vitals, ..Examination::default() })

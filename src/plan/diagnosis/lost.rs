@@ -74,6 +74,11 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Remedy {
         if would_roll_back(case, id) && master.has_left_its_address() { "Promote" } else { "Or promote" };
     if snapshot.shunned().next().is_some() {
         Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
+    } else if case.are_orphans_in_doubt && snapshot.replicas_of(id).next().is_some() {
+        Remedy::look_again(&format!(
+            "{first}. Could not tell whether its replica holds its keys: \
+             use a login that may run CLUSTER COUNTKEYSINSLOT"
+        ))
     } else if snapshot
         .replicas_of(id)
         .filter(is_synced)

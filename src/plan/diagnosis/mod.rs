@@ -123,6 +123,8 @@ pub struct Examination {
     pub snapshot: Snapshot,
     pub places: Places,
     pub links: HashMap<NodeId, Link>,
+    /// Whether we could not tell that the replicas of missing masters hold those masters' keys.
+    pub are_orphans_in_doubt: bool,
     /// Of the members that told them.
     pub vitals: HashMap<NodeId, Vitals>,
     /// Members that give clients an address at which they do not answer.

@@ -19,6 +19,24 @@ fn check_needs_no_more_rights_than_redis_clis() {
 }
 
 #[test]
+fn a_replica_whose_keys_cannot_be_counted_is_diagnosed_and_not_promoted() {
+    let setup = quick().with("cluster-replica-no-failover yes");
+    let mut cluster = filled(Cluster::thirds(&setup, &[Role::ReplicaOf(1)]));
+    let login = restricted(&cluster.servers, "-cluster|countkeysinslot");
+    cluster[1].kill();
+    trib(&format!("doctor {} {login}", cluster.entry()))
+        .run()
+        .fails("Could not tell whether its replica holds its keys")
+        .omits("redis-trib failover");
+    let promotion = findings(&cluster, "").remove("master-down").unwrap();
+    trib(&format!("{promotion} --yes {login}")).run().fails("NOPERM");
+    assert_eq!(calls(&cluster[3], "cluster|failover"), 0);
+    trib(&format!("{promotion} --yes")).run().exits(0);
+    cluster.servers.remove(1);
+    cluster.assert_filled(KEYS, BYTES);
+}
+
+#[test]
 #[ignore = "needs scripts/get-servers"]
 fn a_target_that_cannot_save_is_found_without_the_usual_probe() {
     let cluster = on("redis-8.10");
