@@ -10,6 +10,8 @@ use crate::topology::{Absent, Address, Certainty, Contact, Member, NodeEntry, No
 const FRESH: Duration = Duration::from_millis(500);
 /// A live node has a ping unanswered for a moment, so silence counts only after several looks.
 const QUIET_LOOKS: usize = 3;
+/// A node that has just come back looks cut off until its peers have dialled it again.
+const LOOKS_AT_A_LIVE_SUSPECT: usize = 20;
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// For the masters to pass on that a node has failed, or is back.
 const GOSSIP: Duration = Duration::from_secs(5);
@@ -136,9 +138,12 @@ impl ClusterManager {
         begin: &mut dyn FnMut(Duration),
     ) -> Result<bool, NodeError> {
         let is_certain = |cluster: &Self| cluster.snapshot().is_certain(certainty);
-        let is_final =
-            |absent| !matches!(self.snapshot().state_of(absent), State::Suspected | State::Unknown);
-        if is_certain(self) && self.snapshot().absent.iter().all(is_final) {
+        let is_final = |absent| {
+            !matches!(self.snapshot().state_of(absent), State::Suspected | State::Unknown | State::CutOff)
+        };
+        let may_be_back =
+            |cluster: &Self| certainty == Certainty::Verdict && cluster.snapshot().has_live_suspect();
+        if is_certain(self) && self.snapshot().absent.iter().all(is_final) && !may_be_back(self) {
             return Ok(true);
         }
         let timeouts =
@@ -151,7 +156,8 @@ impl ClusterManager {
             self.refresh()?;
             quiet_looks += usize::from(is_certain(self));
             let is_done = quiet_looks >= QUIET_LOOKS && is_certain(self);
-            if is_done || started.elapsed() > limit {
+            let allows_more_time = quiet_looks < LOOKS_AT_A_LIVE_SUSPECT && may_be_back(self);
+            if (is_done && !allows_more_time) || started.elapsed() > limit {
                 self.retry_absent()?;
                 return Ok(is_done);
             }

@@ -157,7 +157,11 @@ impl Snapshot {
         match self.state_of(absent) {
             State::Refusing | State::Loading | State::Busy | State::Failed => true,
             // Peers clear the flag of a master that is back only after two node timeouts.
-            State::CutOff => certainty == Certainty::Silence || !self.has_any_link(absent.id()),
+            State::CutOff => {
+                certainty == Certainty::Silence
+                    || !self.has_any_link(absent.id())
+                    || self.is_trusted(absent.id())
+            }
             State::OutOfReach => self.is_heard(absent),
             _ if certainty == Certainty::Silence => !self.has_any_contact(absent.id()),
             State::Suspected => false,
@@ -167,6 +171,17 @@ impl Snapshot {
 
     fn has_any_link(&self, id: NodeId) -> bool {
         self.entries_about(id).any(|entry| entry.is_linked && entry.ping_sent == 0)
+    }
+
+    fn is_trusted(&self, id: NodeId) -> bool {
+        !self.entries_about(id).any(NodeEntry::is_suspected)
+    }
+
+    /// Whether a node answers us while a member suspects it. It is cut off, or has only just come back.
+    pub fn has_live_suspect(&self) -> bool {
+        let is_suspect =
+            |absent: &Absent| absent.contact == Contact::Answered && !self.is_trusted(absent.id());
+        self.absent.iter().any(is_suspect) || self.shunned().next().is_some()
     }
 
     /// Members that another member has lost on the cluster bus although it has their address, each
