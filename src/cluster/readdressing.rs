@@ -112,7 +112,8 @@ impl ClusterManager {
                 let viewer = self.snapshot().label(first.viewer);
                 let what = format!("Node {viewer} does not get through to {}.", places[&first.subject]);
                 let next = "The nodes must reach each other's bus ports at the addresses that you gave. \
-                            Through a tunnel or NAT, give the nodes' own addresses, and add --map.";
+                            Through a tunnel or NAT, give the nodes' own addresses, and add --map. \
+                            Then run rejoin again.";
                 return Err(Problem::new(what, next).into());
             }
             self.refresh()?;

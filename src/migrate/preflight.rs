@@ -163,6 +163,7 @@ fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> 
             "The source must reach the target's client port at that address. MIGRATE uses TLS just if the source has \
              tls-cluster yes: if the nodes have both a TLS port and a plain one, connect to the other kind."
         }
+        Some("MISCONF") => error.next_step(),
         _ if error.refusal() == Some("ERR syntax error") => {
             "MIGRATE carries a password from Redis 4.0.7, and a user name from 6.0."
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crate::server::parse_range;
 use crate::{Gate, Port, Proxy, Server, Setup, eventually};
@@ -145,6 +145,15 @@ impl Cluster {
             };
             self.servers.iter().all(is_ready) && self.agrees()
         });
+    }
+
+    /// Until the first node has a new answer from each peer. One that it got in the seconds after its
+    /// start cannot be told from the time at which it read its nodes.conf.
+    pub fn await_pongs(&self) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis();
+        let is_new =
+            |fields: &Vec<String>| fields[2].contains("myself") || fields[5].parse::<u128>().unwrap() > now;
+        eventually("each peer has answered", || self[0].nodes().iter().all(is_new));
     }
 
     pub fn await_replication(&self) {

@@ -78,6 +78,7 @@ fn dead_and_half_forgotten_nodes_are_mended() {
     cluster[2].run(&format!("cluster forget {}", cluster[3].id()));
     assert_mended(&cluster, "forgotten-node", "");
     assert_eq!(cluster[3].master(), Some(cluster[1].id()));
+    cluster.await_pongs();
     cluster[2].kill();
     await_failure(&cluster[0], 2);
     assert_mended(&cluster, "master-down", "yes\n");

@@ -119,9 +119,12 @@ pub fn remove(case: &Examination, absent: &Absent) -> Remedy {
 }
 
 fn may_have_moved(case: &Examination, absent: &Absent) -> bool {
-    case.snapshot.state_of(absent) == State::Failed
-        && absent.contact != Contact::Silent
-        && !was_heard_since_start(case, absent.id())
+    case.snapshot.state_of(absent) == State::Failed && may_run_elsewhere(case, absent)
+}
+
+/// Whether it could be at an address that none of the members has learned.
+pub fn may_run_elsewhere(case: &Examination, absent: &Absent) -> bool {
+    absent.contact != Contact::Silent && !was_heard_since_start(case, absent.id())
 }
 
 /// A node that restarted at a new address tells the others, unless they have moved too.

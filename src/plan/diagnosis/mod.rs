@@ -113,6 +113,10 @@ impl Remedy {
         Self::new(format!("{step}. Then look again"), "doctor", &[])
     }
 
+    fn moves_slots(&self) -> bool {
+        self.subcommand == "rebalance" || self.words.iter().any(|word| word == "--rebalance")
+    }
+
     fn call_on(advice: impl Into<String>, nodes: &str, words: &[&str]) -> Self {
         Self::new(advice, "call", &[&["--only", nodes], words].concat())
     }
@@ -153,11 +157,15 @@ impl Examination {
         others.extend(redundancy::findings(self));
         others.extend(shards::findings(self));
         others.extend(resources::findings(self));
+        // To its source too, MIGRATE is a write.
+        let refuses_writes = others.iter().any(|finding| finding.kind == "writes-refused");
         for finding in &mut others {
             if self.must_wait(&finding.remedy) {
                 finding.remedy = Remedy::look_again("First deal with the nodes that are missing");
             } else if awaits_rejoin(&finding.remedy) {
                 finding.remedy = Remedy::look_again("First mend the addresses");
+            } else if refuses_writes && finding.remedy.moves_slots() {
+                finding.remedy = Remedy::look_again("First make every master take writes");
             }
         }
         findings.extend(wrong_addresses.into_iter().chain(others));

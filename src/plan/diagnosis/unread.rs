@@ -43,12 +43,13 @@ fn open_the_bus() -> Remedy {
 
 fn no_majority(case: &Examination) -> Option<Finding> {
     let snapshot = &case.snapshot;
-    let unknown = snapshot.absent.iter().filter(|absent| snapshot.state_of(absent) == State::Unknown);
-    let nodes: Vec<NodeId> = unknown.map(Absent::id).collect();
+    let mut unknown = snapshot.absent.iter().filter(|absent| snapshot.state_of(absent) == State::Unknown);
+    let nodes: Vec<NodeId> = unknown.clone().map(Absent::id).collect();
     let what = "We reach no majority of the masters. The others may be down, at new addresses, or serving \
                 clients beyond a partition."
         .to_owned();
-    let remedy = match case.may_have_moved {
+    // After a rejoin that found only some nodes, those no longer show that they have moved.
+    let remedy = match case.may_have_moved || unknown.any(|absent| lost::may_run_elsewhere(case, absent)) {
         true => {
             Remedy::new("If they run at new addresses, give those for NODE_ADDRS", "rejoin", &["NODE_ADDRS"])
         }

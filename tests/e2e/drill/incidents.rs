@@ -46,6 +46,7 @@ pub fn start(site: &mut Site, kinds: &[Kind], random: &mut SmallRng) -> Vec<Lift
     let mut spared = Vec::from_iter(0..site.first_nodes());
     spared.shuffle(random);
     let mut lifts = Vec::new();
+    let is_twice = kinds.windows(2).any(|pair| pair[0] == pair[1]);
     for kind in kinds {
         let most = if matches!(kind, Kind::Death | Kind::Rights | Kind::Partition) { 2 } else { 1 };
         let nodes = spared.split_off(spared.len() - random.random_range(1..=most));
@@ -53,7 +54,13 @@ pub fn start(site: &mut Site, kinds: &[Kind], random: &mut SmallRng) -> Vec<Lift
         site.note(format!("{kind:?}, variant {variant}, on nodes {nodes:?}"));
         match kind {
             Kind::OlderReplica => lifts.push(older_replica(site, nodes[0] % 3)),
-            Kind::NewAddresses => new_addresses(site, [1, 3, site.first_nodes()][variant], random),
+            Kind::NewAddresses => {
+                let moved = new_addresses(site, [1, 3, site.first_nodes()][variant], random);
+                // After two moves no node may have stayed, and no other incident takes one away.
+                if !is_twice {
+                    await_word_of(site, &moved);
+                }
+            }
             Kind::Settings => settings(site, nodes[0], variant),
             Kind::Partition => lifts.push(partition(site, &nodes, variant)),
             _ => lifts.extend(nodes.into_iter().map(|node| of_one_node(site, kind, node, variant))),
@@ -140,7 +147,7 @@ fn settings(site: &mut Site, node: usize, variant: usize) {
 }
 
 /// Some nodes restart together, each on a new host or on one that another has left.
-fn new_addresses(site: &mut Site, count: usize, random: &mut SmallRng) {
+fn new_addresses(site: &mut Site, count: usize, random: &mut SmallRng) -> Vec<usize> {
     let mut nodes = Vec::from_iter(0..site.first_nodes());
     nodes.shuffle(random);
     nodes.truncate(count);
@@ -152,7 +159,11 @@ fn new_addresses(site: &mut Site, count: usize, random: &mut SmallRng) {
     nodes.iter().zip(&hosts).for_each(|(&node, host)| site.cluster[node].move_to(host));
     nodes.iter().for_each(|&node| site.cluster[node].spawn());
     nodes.iter().for_each(|&node| site.cluster[node].await_start());
-    // A node that moves and is lost before it has told anyone cannot be told from a dead one.
+    nodes
+}
+
+/// A node that moves and is lost before it has told anyone cannot be told from a dead one.
+fn await_word_of(site: &Site, nodes: &[usize]) {
     for stayer in (0..site.first_nodes()).filter(|node| !nodes.contains(node)).take(1) {
         let is_told = |&node: &usize| {
             site.cluster[stayer]

@@ -42,6 +42,7 @@ impl Site {
         let cluster = Cluster::of_setups(&Vec::from_iter((1..).zip(roles).map(node)));
         cluster.fill(KEYS, 200);
         cluster.save();
+        cluster.await_pongs();
         let holdings = cluster.servers.iter().map(keys_of).collect();
         let hosts = cluster.servers.len();
         Self {

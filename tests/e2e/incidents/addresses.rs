@@ -60,6 +60,18 @@ fn every_server_rejoins_from_new_addresses_and_leaves_strangers_alone() {
     cluster.assert_filled(KEYS, BYTES);
 }
 
+#[test]
+fn doctor_still_points_to_rejoin_after_one_that_found_a_single_shard() {
+    let mut cluster = filled(six_hosts(&quick()));
+    move_all(&mut cluster.servers, 21);
+    let entry = cluster.entry();
+    trib(&format!("rejoin {entry} {}", cluster[3].address())).run().fails("were not among them");
+    let command = findings_at(&entry, "").remove("no-majority").unwrap();
+    assert_eq!(command, format!("rejoin {entry} NODE_ADDRS"));
+    trib(&command.replace("NODE_ADDRS", &cluster.addresses())).run().succeeds();
+    assert_whole(&cluster);
+}
+
 /// The masters flag each other as they meet, which lets such a replica stand for election at once.
 #[test]
 fn a_replica_with_old_keys_that_may_always_fail_over_syncs_before_the_masters_meet() {

@@ -2,7 +2,7 @@
 
 use testbed::{Cluster, Flavour, Role, Setup, eventually};
 
-use super::filled;
+use super::{BYTES, KEYS, filled};
 use crate::doctor::{assert_mended, findings, findings_at};
 use crate::support::{quick, restricted, six_hosts, suggested, trib};
 
@@ -34,6 +34,22 @@ fn a_master_that_refuses_writes_is_serious_and_so_is_a_replica_that_would() {
     }
     cluster[2].run("config set min-replicas-to-write 2");
     doctor(&cluster).fails("NOREPLICAS");
+}
+
+#[test]
+fn no_move_is_advised_while_its_source_refuses_writes() {
+    let masters = [Role::Master("0-15999"), Role::Master("16000-16199"), Role::Master("16200-16383")];
+    let cluster = filled(Cluster::start(&Setup::default().with("enable-protected-configs yes"), &masters));
+    let rebalance = findings(&cluster, "").remove("key-skew").unwrap() + " --yes";
+    cluster[0].break_disk(true);
+    let advice = findings(&cluster, "");
+    assert!(advice["key-skew"].starts_with("doctor"), "{advice:?}");
+    trib(&rebalance).run().fails("It cannot save to its disk");
+    cluster[0].break_disk(false);
+    trib(&advice["writes-refused"]).run().succeeds();
+    eventually("it has saved", || !findings(&cluster, "").contains_key("writes-refused"));
+    trib(&rebalance).run().succeeds();
+    cluster.assert_filled(KEYS, BYTES);
 }
 
 #[test]
@@ -127,6 +143,7 @@ fn a_dead_master_is_to_be_started_only_if_it_would_bring_its_keys() {
     {
         let setup = quick().with("cluster-replica-no-failover yes").with(persistence);
         let mut cluster = filled(six_hosts(&setup));
+        cluster.await_pongs();
         cluster[1].kill();
         let says_so = |outcome: testbed::Outcome| {
             assert_eq!(

@@ -117,6 +117,7 @@ fn every_server_gives_up_a_master_that_has_just_died_once_it_is_held_failed() {
 fn most_masters_gone_is_said_to_be_unknown_and_can_still_be_fixed() {
     let mut cluster = filled(Cluster::start(&quick(), &THIRDS));
     let entry = cluster.entry();
+    cluster.await_pongs();
     [1, 2].into_iter().for_each(|node| cluster[node].kill());
     let findings = findings_at(&entry, "--ignore no-persistence");
     assert!(
@@ -153,6 +154,7 @@ fn a_dead_masters_slots_wait_for_its_unread_replica() {
     let mut cluster =
         filled(Cluster::thirds(&quick().with("cluster-replica-no-failover yes"), &[Role::ReplicaOf(2)]));
     let login = restricted(&cluster.servers[..3], "");
+    cluster.await_pongs();
     cluster[2].kill();
     assert!(findings_at(&cluster.entry(), login)["master-down"].starts_with("doctor"));
     abandon(&cluster.entry(), login).fails("refuses this login");
