@@ -8,6 +8,7 @@ mod connection;
 mod connector;
 pub mod content;
 mod error;
+mod evidence;
 mod formats;
 pub mod functions;
 mod gauge;

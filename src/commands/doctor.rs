@@ -15,6 +15,7 @@ const MOST_LOOKS: usize = 3;
 pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) -> Result<()> {
     let mut cluster = context.load(&placed.entry)?;
     cluster.read_unlisted(|_| true)?;
+    cluster.await_open_pings(&mut |limit| context.ui.awaiting_evidence(limit))?;
     let mut links = settled_links(context, &mut cluster)?;
     let are_orphans_in_doubt = unless_refused(cluster.check_orphans(&mut links))?.is_none();
     let places = cluster.places(&placed.placing.zones)?;

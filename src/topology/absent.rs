@@ -1,5 +1,7 @@
 //! What is known of a listed node that we cannot read: from its own answer, and from its peers.
 
+use std::collections::HashSet;
+
 use super::{Member, NodeEntry, NodeId, Snapshot};
 
 /// What we met at a node's address.
@@ -182,6 +184,21 @@ impl Snapshot {
         let is_suspect =
             |absent: &Absent| absent.contact == Contact::Answered && !self.is_trusted(absent.id());
         self.absent.iter().any(is_suspect) || self.shunned().next().is_some()
+    }
+
+    /// Each ping between members that has no answer and no verdict yet: who sent it, to whom, and when.
+    pub fn open_pings(&self) -> HashSet<(NodeId, NodeId, u64)> {
+        let members: HashSet<NodeId> = self.insiders().map(Member::id).collect();
+        let is_open = |entry: &&NodeEntry| {
+            entry.ping_sent != 0
+                && entry.address.is_some()
+                && !entry.is_suspected()
+                && members.contains(&entry.id)
+        };
+        let pings = self.insiders().flat_map(|viewer| {
+            viewer.view.peers().filter(is_open).map(|entry| (viewer.id(), entry.id, entry.ping_sent))
+        });
+        pings.collect()
     }
 
     /// Members that another member has lost on the cluster bus although it has their address, each

@@ -38,6 +38,17 @@ impl Server {
         connection
     }
 
+    /// Until a ping that it has sent is still unanswered a moment later.
+    pub fn await_lost_ping(&self) {
+        let pings =
+            || Vec::from_iter(self.nodes().into_iter().map(|fields| (fields[0].clone(), fields[4].clone())));
+        eventually("a ping is lost", || {
+            let before = pings();
+            std::thread::sleep(std::time::Duration::from_millis(200));
+            pings().iter().any(|ping| ping.1 != "0" && before.contains(ping))
+        });
+    }
+
     /// Makes its saves fail, or work again. From 7.0 this needs `enable-protected-configs yes`.
     pub fn break_disk(&self, is_broken: bool) {
         fs::create_dir_all(self.directory().join("taken/by")).unwrap();

@@ -205,6 +205,10 @@ fn partition(site: &mut Site, nodes: &[usize], variant: usize) -> Lift {
     sides.get_mut(variant).into_iter().for_each(|side| side.push(Partition::OPERATOR));
     let partition = Partition::between(&sides[0], &sides[1]);
     site.is_split = true;
+    // To an operator who reaches both sides, nothing shows before a ping has been lost.
+    if variant == 2 {
+        site.cluster[nodes[0]].await_lost_ping();
+    }
     let beyond = [others, nodes.to_vec(), Vec::new()][variant].clone();
     let beyond: Vec<usize> = beyond.into_iter().filter(|&node| site.unusable.insert(node)).collect();
     Box::new(move |site| {

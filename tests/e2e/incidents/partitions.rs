@@ -1,6 +1,6 @@
 //! Networks that drop packets.
 
-use testbed::{Cluster, Partition, Proxy, eventually, in_own_network};
+use testbed::{Cluster, Partition, Proxy, Setup, eventually, in_own_network};
 
 use super::{BYTES, KEYS, filled, states};
 use crate::doctor::findings_at;
@@ -15,6 +15,7 @@ fn hosts<const N: usize>(cluster: &Cluster, nodes: [usize; N]) -> Vec<&str> {
 fn on_the_minority_side_nothing_is_advised_or_removed() {
     in_own_network(|| {
         let cluster = filled(six_hosts(&quick()));
+        cluster.await_pongs();
         let (entry, near) = (cluster.entry(), [hosts(&cluster, [0]), vec![Partition::OPERATOR]].concat());
         let partition = Partition::between(&near, &hosts(&cluster, [1, 2, 3, 4, 5]));
         let findings = findings_at(&entry, "-t 1 --ignore no-persistence");
@@ -51,6 +52,18 @@ fn seeing_both_sides_fix_leaves_the_dispute_to_the_servers() {
         drop(partition);
         cluster.await_health();
         cluster.assert_filled(KEYS, BYTES);
+    });
+}
+
+#[test]
+#[ignore = "needs network namespaces and nftables"]
+fn a_cut_that_no_node_has_flagged_yet_is_found_by_its_lost_pings() {
+    in_own_network(|| {
+        let cluster = six_hosts(&Setup::default().with("cluster-node-timeout 8000"));
+        let _partition = Partition::between(&hosts(&cluster, [3]), &hosts(&cluster, [0, 1, 2, 4, 5]));
+        cluster[3].await_lost_ping();
+        let findings = findings_at(&cluster.entry(), "--ignore no-persistence");
+        assert!(findings.contains_key("cut-off"), "{findings:?}");
     });
 }
 
