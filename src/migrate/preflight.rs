@@ -1,5 +1,7 @@
 //! Checks, before any slot opens, that a move can be carried through.
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use redis::{Cmd, Value};
 
@@ -9,12 +11,14 @@ use super::pair::{Pair, quickest_of_three};
 use super::scheduler::Task;
 use super::{Engine, Key, MoveOptions, job_hazards};
 use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{Cause, ClusterNode, Delivery, JobApi, NodeError, SlotState, command};
+use crate::cluster::{Cause, ClusterNode, Delivery, JobApi, NodeError, SlotState, Wait, command};
 use crate::guard::Guard;
 use crate::problem::Problem;
 use crate::topology::{Slot, SlotSet, Writes};
 
 const PROBE_CANDIDATES: usize = 8;
+/// How long connections from source to target may keep breaking before we take it that there is no way.
+const CUT_CONNECTIONS: Duration = Duration::from_secs(2);
 
 /// Counts the keys, and chooses and tests the engine.
 pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
@@ -144,12 +148,7 @@ fn test_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeErr
 /// redirects the key, which it does only after accepting the login and the command.
 fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> {
     let Some(key) = smallest_key(&mut pair.source.node, slot)? else { return Ok(()) };
-    let probe = pair.route.migrate([key], Delivery { copy: true, ..pair.delivery(1, 0) });
-    let timing = quickest_of_three(|| match pair.source.node.run(probe.clone()) {
-        Err(error) if error.code() != Some("MOVED") => Err(error),
-        _ => Ok(()),
-    });
-    let error = match timing {
+    let error = match time_offer(pair, key) {
         Ok(took) => {
             pair.pace =
                 BurstPace::new(options.max_stall, pair.round_trip, took.saturating_sub(pair.round_trip));
@@ -173,6 +172,24 @@ fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> 
     let what =
         format!("Node {} cannot send keys to {}: {why}", pair.source.node.address(), pair.route.target);
     Err(Problem::new(what, next).into())
+}
+
+/// An IOERR that comes at once may be a connection that was cut, and is tried again. One that took its
+/// time is not, since the source serves nobody while it waits.
+fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
+    let delivery = Delivery { copy: true, ..pair.delivery(1, 0) };
+    let (offer, mut wait) = (pair.route.migrate([key], delivery), Wait::up_to(CUT_CONNECTIONS));
+    loop {
+        let started = Instant::now();
+        let timing = quickest_of_three(|| match pair.source.node.run(offer.clone()) {
+            Err(error) if error.code() != Some("MOVED") => Err(error),
+            _ => Ok(()),
+        });
+        let is_cut = timing.as_ref().is_err_and(|error| error.code() == Some("IOERR"));
+        if !is_cut || started.elapsed() >= delivery.timeout || !wait.again() {
+            return timing;
+        }
+    }
 }
 
 /// Leaves the key's database selected.

@@ -43,6 +43,22 @@ fn a_window_is_named_as_open_when_neither_side_can_show_its_marks() {
 }
 
 #[test]
+fn keys_that_a_restarted_source_has_yet_to_load_are_not_taken_for_gone() {
+    let mut cluster = Cluster::start(&Setup::default().with("appendonly yes"), &THIRDS);
+    // For seconds, it will replay these and have no key.
+    cluster[0].run(&vec!["flushdb"; 20_000].join(" ; "));
+    let mut running = slow_slot(&cluster, 40);
+    running.signal(Signal::STOP);
+    cluster[0].kill();
+    cluster[0].configure("key-load-delay 100");
+    cluster[0].spawn();
+    eventually("it is loading", || cluster[0].field("info persistence", "loading") == "1");
+    running.signal(Signal::CONT);
+    running.finish().succeeds().says("has restarted");
+    assert_eq!(cluster[1].key_count(), SLOT_KEYS);
+}
+
+#[test]
 fn a_side_that_restarts_without_its_keys_ends_the_move_and_one_with_them_is_named() {
     for (side, is_durable) in [(0, false), (1, false), (1, true)] {
         let setup = quick().with(format!("appendonly {}", if is_durable { "yes" } else { "no" }));
