@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use redis::{Cmd, Value};
 
-use super::{Cause, ClusterNode, NodeError, SlotState, command};
+use super::{ClusterNode, NodeError, SlotState, command};
 use crate::topology::{NodeEntry, Slot, SlotSet};
 
 /// Slots without keys are left out.
@@ -20,9 +20,7 @@ fn count_command(slot: Slot) -> Cmd {
 impl ClusterNode {
     pub fn count_keys(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
         // A node that has only begun to load lists no database, and would be asked nothing that it refuses.
-        if self.info("persistence")?.text("loading") == Some("1") {
-            return Err(self.error(Cause::Loading { percent: None }));
-        }
+        self.fail_if_loading()?;
         let mut counts = SlotKeys::new();
         for database in self.info("keyspace")?.databases().into_keys() {
             self.select(database)?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
 
 use super::connection::Connection;
-use super::{Cause, Connector, Info, NodeError, Timeouts, command, error_text};
+use super::{Cause, Connector, Info, NodeError, Timeouts, command, error_text, unless_refused};
 use crate::topology::{Address, NodeId, Slot, View};
 
 /// One command's outcome within a pipeline that was itself delivered.
@@ -226,10 +226,7 @@ impl ClusterNode {
 
     /// For commands that an operator may have renamed or denied: `None` if the server refuses.
     pub fn optional<T: FromRedisValue>(&mut self, command: Cmd) -> Result<Option<T>, NodeError> {
-        match self.query(command) {
-            Err(error) if error.refusal().is_some() => Ok(None),
-            outcome => outcome.map(Some),
-        }
+        unless_refused(self.query(command))
     }
 
     pub fn select(&mut self, database: u32) -> Result<(), NodeError> {

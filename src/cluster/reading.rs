@@ -152,11 +152,15 @@ impl ClusterNode {
         if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
             return Ok(());
         }
-        let outcome = through_loading(self, |node| match node.info("persistence")?.text("loading") {
-            Some("1") => Err(node.error(Cause::Loading { percent: None })),
+        through_loading(self, Self::fail_if_loading).map_err(|error| with_progress(self, error))
+    }
+
+    /// Asks once, whatever the server's version.
+    pub(super) fn fail_if_loading(&mut self) -> Result<(), NodeError> {
+        match self.info("persistence")?.text("loading") {
+            Some("1") => Err(self.error(Cause::Loading { percent: None })),
             _ => Ok(()),
-        });
-        outcome.map_err(|error| with_progress(self, error))
+        }
     }
 }
 
