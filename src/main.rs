@@ -3,10 +3,11 @@
 mod cli;
 mod cluster;
 mod commands;
-mod guard;
+mod error;
 mod migrate;
+mod net;
+mod node;
 mod plan;
-mod problem;
 mod signals;
 mod topology;
 mod transfer;

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::num::{NonZeroU64, NonZeroUsize};
-
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
@@ -11,8 +10,8 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use super::connection::ConnectionArgs;
 use super::data_args::{BackupArgs, ImportArgs, RestoreArgs, VerifyArgs};
 use super::values::{self, Weight};
-use crate::cluster::loads::Measure;
-use crate::guard::Guard;
+use crate::cluster::Measure;
+use crate::error::Guard;
 use crate::migrate::Engine;
 use crate::plan::diagnosis::KINDS;
 use crate::topology::{Address, NodeName, SlotSet, Zone};

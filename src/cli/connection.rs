@@ -10,7 +10,7 @@ use clap::Args;
 use percent_encoding::percent_decode_str;
 
 use super::{Dialect, Usage, values};
-use crate::cluster::{Family, Secret, Timeouts, TlsOptions};
+use crate::net::{Family, Secret, Timeouts, TlsOptions};
 use crate::topology::{Address, AddressError, AddressMap, Mapping};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);

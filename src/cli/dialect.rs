@@ -4,7 +4,7 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use crate::cluster::membership::Farewell;
+use crate::node::RemovalAction;
 use crate::plan::Arithmetic;
 
 /// Set by the `redis-trib.rb` shim, since a POSIX shell cannot choose a program's own name.
@@ -32,7 +32,7 @@ impl Dialect {
 #[derive(Debug, Clone, Copy)]
 pub struct Conventions {
     pub arithmetic: Arithmetic,
-    pub farewell: Farewell,
+    pub farewell: RemovalAction,
     pub backup_product: &'static str,
     pub findings_fail_check: bool,
     /// For add-node and import.
@@ -74,7 +74,7 @@ impl Program {
         let is_trib = dialect == Dialect::Trib;
         Conventions {
             arithmetic: if is_trib { Arithmetic::Ruby } else { Arithmetic::C },
-            farewell: if is_trib { Farewell::Shutdown } else { Farewell::Reset },
+            farewell: if is_trib { RemovalAction::Shutdown } else { RemovalAction::Reset },
             backup_product: if dialect == Dialect::ValkeyCli { "valkey" } else { "redis" },
             findings_fail_check: !(is_trib && self.name() == "redis-trib.rb"),
             requires_health: !is_trib,

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use super::Program;
 use super::spelling::Line;
-use crate::problem::Problem;
+use crate::error::Problem;
 
 /// The copies of this program that have passed the call on, so that two never pass it to each other.
 const VISITED_VARIABLE: &str = "REDIS_TRIB_HANDED_OVER";

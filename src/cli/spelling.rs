@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use clap::{Arg, Command, CommandFactory, ValueEnum};
 
 use super::{Cli, Usage, operands};
-use crate::guard::Guard;
+use crate::error::Guard;
 use crate::topology::Mapping;
 
 /// redis-cli options that mean nothing to a cluster command, and whether each takes a value.

@@ -5,8 +5,10 @@ use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
 
-use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command, in_parallel};
-use crate::problem::Problem;
+use super::ClusterManager;
+use crate::error::{NodeError, Problem};
+use crate::net::{Wait, command, in_parallel};
+use crate::node::{ClusterNode, Info};
 use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
 
 /// A broadcast needs no help, and arrives well within this.
@@ -90,8 +92,12 @@ impl ClusterManager {
             return Ok(());
         }
         self.learn_bus_hosts();
-        let defectors: Vec<NodeId> =
-            self.snapshot().defectors().map(Member::id).filter(|id| !goal.joining.contains(id)).collect();
+        let defectors: Vec<NodeId> = self
+            .snapshot()
+            .members_of_other_clusters()
+            .map(Member::id)
+            .filter(|id| !goal.joining.contains(id))
+            .collect();
         let is_urgent = |lag: &&Lag| goal.only_until_known.contains(&(lag.viewer, lag.subject));
         let mut meets: HashMap<NodeId, Vec<Cmd>> = HashMap::new();
         let mut endpoints: HashMap<NodeId, Cmd> = HashMap::new();
@@ -119,7 +125,7 @@ impl ClusterManager {
             |node, member| node.query_all::<Value>(queue_of(member)),
         ) {
             // Gossip still works without our help, unless the nodes have yet to meet.
-            Err(error) if !error.is_passing() && !goal.joining.is_empty() => Err(error.into()),
+            Err(error) if !error.is_transient() && !goal.joining.is_empty() => Err(error.into()),
             _ => Ok(()),
         }
     }

@@ -2,7 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{ClusterManager, ClusterNode, Info, NodeError, command, in_parallel};
+use super::ClusterManager;
+use crate::error::NodeError;
+use crate::net::{command, in_parallel};
+use crate::node::{ClusterNode, Info};
 use crate::topology::{Address, Certainty, Member, NodeId, State};
 
 /// A live node has a ping unanswered for a moment, so silence counts only after several looks.

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Agreement, ClusterManager, ClusterNode, Info, Wait, command};
-use crate::problem::Problem;
+use super::{Agreement, ClusterManager};
+use crate::error::Problem;
+use crate::net::Wait;
 use crate::topology::NodeId;
 
 /// Between two tries, so that the node does not come and go all the time.
@@ -19,16 +20,6 @@ pub enum Joining {
     Waiting,
     /// The cluster still bans the ID.
     Banned,
-}
-
-impl ClusterNode {
-    /// False only if it has surely never been in a cluster. A soft reset keeps both counters.
-    fn may_have_a_past(&mut self) -> bool {
-        let state = self.optional::<Info>(command!("CLUSTER", "INFO")).ok().flatten().unwrap_or_default();
-        ["cluster_current_epoch", "cluster_stats_messages_received"]
-            .iter()
-            .any(|name| state.get(name) != Some(0u64))
-    }
 }
 
 impl ClusterManager {
@@ -58,8 +49,10 @@ impl ClusterManager {
 
     /// The other members that pass bans on, if a joining node can be under one.
     fn ban_gossipers(&mut self, joining: &[NodeId]) -> Result<Vec<NodeId>> {
-        let pasts =
-            self.try_on(|member| joining.contains(&member.id()), |node, _| Ok(node.may_have_a_past()))?;
+        let pasts = self.try_on(
+            |member| joining.contains(&member.id()),
+            |node, _| Ok(node.may_have_been_in_a_cluster()),
+        )?;
         let versions = self.try_on(
             |member| pasts.iter().any(|&(_, has_a_past)| has_a_past) && !joining.contains(&member.id()),
             |node, _| Ok(node.identity()?.version_numbers()),

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use redis::Value;
 
-use super::tenure::{self, Tenure};
-use super::{ClusterManager, ClusterNode, NodeError, Wait, command, in_parallel};
-use crate::guard::Guard;
-use crate::problem::Problem;
+use super::ClusterManager;
+use crate::error::{Guard, NodeError, Problem};
+use crate::net::lease_state::{self, LeaseState};
+use crate::net::{Wait, command, in_parallel};
+use crate::node::ClusterNode;
 use crate::topology::Member;
 
 const PREFIX: &str = "redis-trib:lease:";
@@ -51,7 +52,7 @@ impl Lease {
         let mut ids: Vec<_> = cluster.snapshot().members.iter().map(Member::id).collect();
         ids.sort_unstable();
         let mut nodes: Vec<ClusterNode> =
-            ids.iter().take(HOLDERS).map(|&id| cluster.twin(id)).collect::<Result<_, _>>()?;
+            ids.iter().take(HOLDERS).map(|&id| cluster.new_connection(id)).collect::<Result<_, _>>()?;
         let name = own_name(action);
 
         // Each run names itself before it looks, so at least one of two sees the other.
@@ -66,11 +67,11 @@ impl Lease {
             cluster.on_each(|node, _| close_connections_of(node, rival));
         }
 
-        let tenure = Arc::new(Tenure::new(name.replacen(PREFIX, RUN_PREFIX, 1)));
+        let lease_state = Arc::new(LeaseState::new(name.replacen(PREFIX, RUN_PREFIX, 1)));
         if !nodes.is_empty() {
-            cluster.connector().tenure().get_or_init(|| tenure.clone());
+            cluster.connector().lease_state().get_or_init(|| lease_state.clone());
         }
-        let holders = nodes.into_iter().map(|node| hold(node, name.clone(), tenure.clone()));
+        let holders = nodes.into_iter().map(|node| hold(node, name.clone(), lease_state.clone()));
         Ok(Self { holders: holders.collect::<Result<_, _>>()?, has_looked: lapsed.is_some() })
     }
 
@@ -146,13 +147,13 @@ fn our_clients(node: &mut ClusterNode) -> Option<Vec<Client>> {
     Some(String::from_utf8_lossy(&list).lines().filter_map(client).collect())
 }
 
-fn hold(mut node: ClusterNode, name: String, tenure: Arc<Tenure>) -> std::io::Result<Sender<()>> {
+fn hold(mut node: ClusterNode, name: String, lease_state: Arc<LeaseState>) -> std::io::Result<Sender<()>> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || {
         let (mut renewed, mut session) = (Instant::now(), node.interruptions());
-        while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !tenure.is_lost() {
+        while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !lease_state.is_lost() {
             if node.notice_hang_up() || renewed.elapsed() > RENEWAL {
-                renew(&mut node, &name, &tenure, &mut session);
+                renew(&mut node, &name, &lease_state, &mut session);
                 renewed = Instant::now();
             }
         }
@@ -161,18 +162,18 @@ fn hold(mut node: ClusterNode, name: String, tenure: Arc<Tenure>) -> std::io::Re
 }
 
 /// After a gap, the lease is still ours only on a connection that no successor has closed.
-fn renew(node: &mut ClusterNode, name: &str, tenure: &Tenure, last_session: &mut u64) {
-    let sent = tenure::now();
+fn renew(node: &mut ClusterNode, name: &str, lease_state: &LeaseState, last_session: &mut u64) {
+    let sent = lease_state::now();
     // A failure drops the connection, and the next renewal opens another.
     if !claim(node, name).is_ok_and(|is_named| is_named) {
         return;
     }
     let is_same_session = std::mem::replace(last_session, node.interruptions()) == node.interruptions();
     let has_rival = |node| our_clients(node).into_iter().flatten().any(|client| client.is_rival_of(name));
-    if tenure.is_in_doubt() && (!is_same_session || has_rival(node)) {
-        tenure.lose();
+    if lease_state.is_in_doubt() && (!is_same_session || has_rival(node)) {
+        lease_state.lose();
     } else {
-        tenure.confirm(sent);
+        lease_state.confirm(sent);
     }
 }
 

@@ -1,10 +1,10 @@
 //! The keys and bytes in each slot of a cluster.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
-use super::key_counts::SlotKeys;
-use super::key_sizes::QUICK_SAMPLES;
-use super::{ClusterManager, ClusterNode, NodeError, command};
+use super::ClusterManager;
+use crate::error::NodeError;
+use crate::node::{QUICK_SAMPLES, SlotKeys};
 use crate::plan::Move;
 use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet};
 
@@ -22,35 +22,6 @@ pub enum Measure {
 pub struct Estimate {
     pub keys: u64,
     pub bytes: u64,
-}
-
-/// Each of a node's own slots, with its figures by name.
-pub(super) type SlotStats = Vec<(usize, HashMap<String, u64>)>;
-
-pub(super) fn slot_stats_command() -> redis::Cmd {
-    command!("CLUSTER", "SLOT-STATS", "SLOTSRANGE", Slot::FIRST, Slot::LAST)
-}
-
-impl ClusterNode {
-    /// One figure of SLOT-STATS for the node's own slots, where it has the command and keeps the figure.
-    fn slot_stats(&mut self, figure: &str) -> Result<Option<SlotKeys>, NodeError> {
-        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
-            return Ok(None);
-        }
-        let rows: Option<SlotStats> = self.optional(slot_stats_command())?;
-        let row =
-            |(slot, figures): (usize, HashMap<String, u64>)| Some((Slot::new(slot)?, *figures.get(figure)?));
-        Ok(rows.and_then(|rows| rows.into_iter().map(row).collect()))
-    }
-
-    fn key_counts(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
-        match self.slot_stats("key-count")? {
-            Some(counts) => {
-                Ok(counts.into_iter().filter(|&(slot, keys)| keys > 0 && slots.contains(slot)).collect())
-            }
-            None => self.count_keys(slots),
-        }
-    }
 }
 
 impl ClusterManager {

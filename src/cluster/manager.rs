@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 
 use super::reading::read_member;
-use super::{ClusterNode, Connector, NodeError, command, in_parallel};
-use crate::problem::Problem;
+use crate::error::{NodeError, Problem};
+use crate::net::{Connector, in_parallel};
+use crate::node::ClusterNode;
 use crate::topology::{Absent, Address, Contact, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
 
 pub struct ClusterManager {
@@ -123,8 +124,8 @@ impl ClusterManager {
     }
 
     /// The node on a connection of its own, for another thread.
-    pub fn twin(&self, id: NodeId) -> anyhow::Result<ClusterNode> {
-        self.require(id).map(|position| self.nodes[position].twin())
+    pub fn new_connection(&self, id: NodeId) -> anyhow::Result<ClusterNode> {
+        self.require(id).map(|position| self.nodes[position].new_connection())
     }
 
     /// Runs `work` on every member at once; the results are in node order.
@@ -161,16 +162,5 @@ impl ClusterManager {
             Lookup::Unknown => by_ip().unwrap_or(Lookup::Unknown),
             found => found,
         }
-    }
-}
-
-impl ClusterNode {
-    /// DBSIZE leaves out keys that an atomic migration has yet to hand over or to clear away. Where
-    /// it is denied, INFO stands in.
-    pub fn key_total(&mut self) -> Result<u64, NodeError> {
-        self.select(0)?;
-        let mut databases = self.info("keyspace")?.databases();
-        databases.extend(self.optional(command!("DBSIZE"))?.map(|keys| (0, keys)));
-        Ok(databases.into_values().fold(0, u64::saturating_add))
     }
 }

@@ -7,9 +7,12 @@ use std::collections::BTreeMap;
 
 use redis::{Cmd, Value};
 
-use super::{ClusterManager, ClusterNode, NodeError, SlotState, command};
+use super::ClusterManager;
+use crate::error::NodeError;
+use crate::net::command;
+use crate::node::{ClusterNode, SlotState};
 use crate::plan::Move;
-use crate::plan::ownership::Misbinding;
+use crate::plan::repair::ownership::Misbinding;
 use crate::topology::{Member, NodeId, SlotSet};
 
 fn unbind_command(slots: &SlotSet) -> Cmd {
@@ -57,7 +60,7 @@ impl ClusterManager {
     }
 
     /// The replica of `master` that has the most of its data, if any has keys of its slots.
-    pub fn heir_of(&mut self, master: NodeId) -> Result<Option<NodeId>, NodeError> {
+    pub fn best_replica_of(&mut self, master: NodeId) -> Result<Option<NodeId>, NodeError> {
         let slots = self.snapshot().slots_left_with(master);
         let replicas = self.try_on(
             |member| member.own().master == Some(master),

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::ClusterManager;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::topology::{Address, NodeId, Place, Places, Zone};
 
 impl ClusterManager {

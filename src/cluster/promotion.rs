@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command};
-use crate::plan::failover::{Mode, Promotion};
-use crate::problem::Problem;
+use super::ClusterManager;
+use crate::error::{NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::node::ClusterNode;
+use crate::plan::roles::failover::{Mode, Promotion};
 use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
 
 /// The servers give a manual failover 5 s.
@@ -16,41 +18,6 @@ const RECONNECTION: Duration = Duration::from_secs(2);
 const GOSSIP: Duration = Duration::from_secs(1);
 /// Each that fails has paused the master's writers, so there are few.
 const ATTEMPTS: usize = 2;
-/// A replica keeps the state of an election for four node timeouts, and at least this long.
-const SHORTEST_REST: Duration = Duration::from_secs(4);
-
-impl ClusterNode {
-    /// How long this replica must rest before it can stand for election. Asked sooner, it would count its
-    /// last election's votes again, serve under their old epoch, and be deposed with the writes it took.
-    pub fn rest_needed(&mut self) -> Result<Duration, NodeError> {
-        let server = self.identity()?;
-        if server.is_valkey() && server.major_version() >= 9 {
-            return Ok(Duration::ZERO);
-        }
-        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
-        if state
-            .is_some_and(|state| state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) == 0)
-        {
-            return Ok(Duration::ZERO);
-        }
-        // No server tells when that was. But if it won, its link to its present master is younger.
-        let link = self.optional::<String>(command!("CLIENT", "LIST", "TYPE", "master"))?.unwrap_or_default();
-        let age = link.split(' ').find_map(|field| field.strip_prefix("age=")?.parse().ok()).unwrap_or(0u64);
-        let rest = (self.node_timeout()? * 4).max(SHORTEST_REST);
-        // The age is a difference of whole seconds.
-        Ok(rest.saturating_sub(Duration::from_secs(age.saturating_sub(1))))
-    }
-
-    /// Early releases of Redis 6.2 keep a master paused for 10 s though it has handed over: its writers
-    /// hang, and it applies nothing from its successor. Later ones have ended the pause by themselves.
-    fn end_failover_pause(&mut self) -> Result<(), NodeError> {
-        // While it takes itself for a master, it would accept the held writes, and then lose them.
-        if matches!(self.identity()?.version_numbers(), [6, 2, _]) && !self.view()?.own().is_master() {
-            self.optional::<()>(command!("CLIENT", "UNPAUSE"))?;
-        }
-        Ok(())
-    }
-}
 
 impl ClusterManager {
     /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
@@ -233,7 +200,7 @@ fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u6
     replica.receive().map_err(|error| roles_may_have_changed(&error))??;
     let mut wait = Wait::up_to(ELECTION);
     loop {
-        let view = replica.persist(|node| node.view()).map_err(|error| roles_may_have_changed(&error))?;
+        let view = replica.retry(|node| node.view()).map_err(|error| roles_may_have_changed(&error))?;
         if view.own().is_master() || !wait.again() {
             return Ok(view.own().is_master().then_some(view.own().epoch));
         }

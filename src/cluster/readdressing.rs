@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use redis::{Cmd, Value};
 
+use super::ClusterManager;
 use super::addresses::meet;
-use super::{ClusterManager, NodeError, Wait};
-use crate::problem::Problem;
+use crate::error::{NodeError, Problem};
+use crate::net::Wait;
 use crate::topology::{Address, Member, NodeEntry, NodeId, Snapshot, StaleEntry};
 
 const MEET_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -41,22 +42,22 @@ impl ClusterManager {
     ///
     /// Each shard comes first. Masters that meet tell each other whom they have missed, and so flag
     /// live masters as failed, whose replicas then take over with whatever keys they have.
-    pub fn mend_addresses(&mut self) -> Result<()> {
+    pub fn update_addresses(&mut self) -> Result<()> {
         let (mut places, before) = (self.places_as_reached()?, self.snapshot().clone());
         let shard = |id| before.member(id).map(|member| member.own().master.unwrap_or(id));
-        self.mend_entries(&before, &mut places, |entry| shard(entry.viewer) == shard(entry.subject))?;
+        self.update_entries(&before, &mut places, |entry| shard(entry.viewer) == shard(entry.subject))?;
         for replica in self.misdirected_replicas()? {
             let master = self.member(replica)?.own().master;
             master.map_or(Ok(()), |master| anyhow::Ok(self.node(replica)?.replicate(master)?))?;
         }
         if !unconfirmed_entries(&before, self.snapshot(), &mut places).is_empty() {
-            self.await_eager_replicas()?;
+            self.await_first_syncs()?;
         }
-        self.mend_entries(&before, &mut places, |_| true)?;
-        self.mend_own_addresses(&places)?;
+        self.update_entries(&before, &mut places, |_| true)?;
+        self.update_own_addresses(&places)?;
         // A node dials a new address at its next tick, and only then stops suspecting that peer.
         let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
-        while self.snapshot().shunned().next().is_some() && wait.again() {
+        while self.snapshot().lost_by_peers().next().is_some() && wait.again() {
             self.refresh()?;
         }
         Ok(())
@@ -64,7 +65,10 @@ impl ClusterManager {
 
     /// The chosen replicas that could be elected although they have not synced since they started.
     /// That takes a validity factor of 0, or one that we could not read.
-    pub fn eager_replicas(&mut self, is_chosen: impl Fn(&Member) -> bool) -> Result<Vec<NodeId>, NodeError> {
+    pub fn electable_unsynced_replicas(
+        &mut self,
+        is_chosen: impl Fn(&Member) -> bool,
+    ) -> Result<Vec<NodeId>, NodeError> {
         let states = self.try_on(
             |member| !member.is_master() && !member.own().never_fails_over() && is_chosen(member),
             |node, _| {
@@ -72,15 +76,15 @@ impl ClusterManager {
                 Ok(factor.is_none_or(|factor| factor == 0) && !node.link(None)?.has_synced())
             },
         )?;
-        Ok(states.into_iter().filter(|&(_, is_eager)| is_eager).map(|(id, _)| id).collect())
+        Ok(states.into_iter().filter(|&(_, is_electable)| is_electable).map(|(id, _)| id).collect())
     }
 
-    fn await_eager_replicas(&mut self) -> Result<()> {
+    fn await_first_syncs(&mut self) -> Result<()> {
         let snapshot = self.snapshot().clone();
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
         let has_master =
             |member: &Member| member.own().master.is_some_and(|id| snapshot.member(id).is_some());
-        while let Some(&replica) = self.eager_replicas(has_master)?.first() {
+        while let Some(&replica) = self.electable_unsynced_replicas(has_master)?.first() {
             if !wait.again() {
                 let what = format!(
                     "Replica {} has yet to sync, and might take over with old keys.",
@@ -93,7 +97,7 @@ impl ClusterManager {
         Ok(())
     }
 
-    fn mend_entries(
+    fn update_entries(
         &mut self,
         before: &Snapshot,
         places: &mut HashMap<NodeId, Address>,
@@ -153,7 +157,7 @@ impl ClusterManager {
             |member| meets.get(&member.id()).is_some_and(|queue| !queue.is_empty()),
             |node, member| match node.query_all::<Value>(&meets[&member.id()]) {
                 // It is tried again, and a MEET from the other side does as well.
-                Err(error) if error.is_passing() => Ok(()),
+                Err(error) if error.is_transient() => Ok(()),
                 outcome => outcome.map(drop),
             },
         )?;
@@ -161,7 +165,7 @@ impl ClusterManager {
     }
 
     /// Behind NAT a node never learns the address that its peers use, so this does not insist.
-    fn mend_own_addresses(&mut self, places: &HashMap<NodeId, Address>) -> Result<()> {
+    fn update_own_addresses(&mut self, places: &HashMap<NodeId, Address>) -> Result<()> {
         let wrong = |snapshot: &Snapshot| -> Vec<StaleEntry> {
             let doubtful =
                 snapshot.insiders().filter(|member| snapshot.own_address_in_doubt(member).is_some());

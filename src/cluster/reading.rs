@@ -3,7 +3,10 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use super::{Cause, ClusterManager, ClusterNode, Connector, NodeError, Wait, in_parallel};
+use super::ClusterManager;
+use crate::error::{Cause, NodeError};
+use crate::net::{Connector, in_parallel};
+use crate::node::{ClusterNode, through_loading, with_progress};
 use crate::topology::{Absent, Address, Contact, Member, NodeEntry, NodeId};
 
 /// Views that are older than this say little about a node that has only now failed to answer.
@@ -27,12 +30,12 @@ impl ClusterManager {
     }
 
     /// Reads a node by an address that was typed, without making it a member.
-    pub fn meet(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
+    pub fn read_new_node(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
         let mut node = connector.node(connector.settings().map.announced(typed));
         read_member(&mut node, None).map(|member| (node, member))
     }
 
-    /// Like [`Self::meet`], for a node that may have keys.
+    /// Like [`Self::read_new_node`], for a node that may have keys.
     pub fn read_loaded(connector: &Connector, typed: &Address) -> Result<(ClusterNode, Member), NodeError> {
         let mut node = connector.node(connector.settings().map.announced(typed));
         let read = read_member(&mut node, None);
@@ -133,54 +136,9 @@ fn probe(connector: &Connector, id: NodeId, address: &Address) -> Probe {
     }
 }
 
-fn with_progress(node: &mut ClusterNode, error: NodeError) -> NodeError {
-    if error.code() != Some("LOADING") {
-        return error;
-    }
-    let percent = node.info("persistence").ok().and_then(|info| info.get::<f64>("loading_loaded_perc"));
-    node.error(Cause::Loading { percent: percent.map(|percent| percent as u8) })
-}
-
 /// A master that is loading has only part of its keys.
 fn require_loaded(node: &mut ClusterNode, member: &Member) -> Result<(), NodeError> {
     if member.is_master() { node.require_loaded() } else { Ok(()) }
-}
-
-impl ClusterNode {
-    /// For a node that has described the cluster, which newer servers do while they load.
-    pub fn require_loaded(&mut self) -> Result<(), NodeError> {
-        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
-            return Ok(());
-        }
-        through_loading(self, Self::fail_if_loading).map_err(|error| with_progress(self, error))
-    }
-
-    /// Asks once, whatever the server's version.
-    pub(super) fn fail_if_loading(&mut self) -> Result<(), NodeError> {
-        match self.info("persistence")?.text("loading") {
-            Some("1") => Err(self.error(Cause::Loading { percent: None })),
-            _ => Ok(()),
-        }
-    }
-}
-
-/// A replica answers LOADING for a moment at the end of each sync, and a connection may just have
-/// been cut: neither makes the node absent.
-fn through_loading<T>(
-    node: &mut ClusterNode,
-    mut step: impl FnMut(&mut ClusterNode) -> Result<T, NodeError>,
-) -> Result<T, NodeError> {
-    let mut wait = Wait::up_to(node.timeouts().connect);
-    let mut may_reconnect = true;
-    loop {
-        match step(node) {
-            Err(error) if error.code() == Some("LOADING") && wait.again() => {}
-            Err(NodeError { cause: Cause::Dropped(_) | Cause::MayExpectTls, .. }) if may_reconnect => {
-                may_reconnect = false
-            }
-            outcome => return outcome,
-        }
-    }
 }
 
 pub(super) fn read_member(node: &mut ClusterNode, expected: Option<NodeId>) -> Result<Member, NodeError> {

@@ -6,55 +6,15 @@ use std::time::Duration;
 use anyhow::Result;
 use redis::Value;
 
-use super::{ClusterManager, ClusterNode, Info, NodeError, Wait, command, in_parallel};
-use crate::problem::Problem;
+use super::ClusterManager;
+use crate::error::{NodeError, Problem};
+use crate::net::{Wait, command, in_parallel};
+use crate::node::{ClusterNode, Info};
 use crate::topology::{Link, LinkState, Member, NodeId};
 
-/// A master pauses its writers for 5 s in a failover, and the replica must catch up well within that.
-const CATCH_UP: Duration = Duration::from_secs(1);
 /// A master waits 5 s for more replicas before a diskless sync, and the link counts as down meanwhile.
 const SYNC_DELAY: Duration = Duration::from_secs(8);
 const MIGRATION: &str = "cluster-allow-replica-migration";
-
-impl ClusterNode {
-    /// Against the master's INFO replication, read before this call, if the master is up.
-    pub fn link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
-        let own: Info = self.query_within(command!("INFO", "replication"), self.timeouts().connect)?;
-        let number = |info: &Info, name| info.get::<u64>(name);
-        let is_up = own.text("master_link_status") == Some("up");
-        // One that has not had a link since it started reports -1, or the time since 1970.
-        let has_synced =
-            is_up || number(&own, "master_link_down_since_seconds").is_some_and(|down| down < 1 << 30);
-        let offset =
-            number(&own, "slave_repl_offset").max(number(&own, "master_repl_offset")).filter(|_| has_synced);
-        // One that its master turns away also claims to be syncing, for a moment in each try.
-        let is_syncing = own.text("master_sync_in_progress") == Some("1")
-            && (own.text("master_sync_left_bytes") != Some("-1")
-                || master.is_some_and(Info::has_syncing_replicas));
-        let state = match master {
-            Some(master) if is_up && own.text("master_replid") == master.text("master_replid") => {
-                match number(master, "master_repl_offset").unwrap_or(0).saturating_sub(offset.unwrap_or(0)) {
-                    0 => LinkState::Current,
-                    bytes => LinkState::Behind { bytes },
-                }
-            }
-            _ if is_syncing => LinkState::Syncing,
-            _ => LinkState::Down,
-        };
-        Ok(Link { state, offset })
-    }
-
-    /// Like [`Self::link`], once the replica has had a moment to catch up.
-    fn settled_link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
-        let mut wait = Wait::up_to(CATCH_UP);
-        loop {
-            let link = self.link(master)?;
-            if master.is_none() || link.state == LinkState::Current || !wait.again() {
-                return Ok(link);
-            }
-        }
-    }
-}
 
 impl ClusterManager {
     /// Each replica's link, as far as its master confirms it.
@@ -92,7 +52,7 @@ impl ClusterManager {
             // A node that has just been read fails this only if it was cut off, so that is no reason to skip it.
             let is_redis = |node: &mut ClusterNode| node.identity().is_ok_and(|info| !info.is_valkey());
             if follows && !self.node(master).is_ok_and(is_redis) {
-                links.extend(self.twin(replica).ok().zip(self.twin(master).ok()));
+                links.extend(self.new_connection(replica).ok().zip(self.new_connection(master).ok()));
             }
         }
         if links.is_empty() {
@@ -154,8 +114,8 @@ impl ClusterManager {
         let timeouts = self.connector().settings().timeouts;
         let (mut wait, mut idle) = (Wait::up_to(timeouts.long_wait), Wait::up_to(timeouts.wait));
         loop {
-            let source = self.node(master)?.persist(|node| node.info("replication"))?;
-            let link = self.node(replica)?.persist(|node| node.link(Some(&source)))?;
+            let source = self.node(master)?.retry(|node| node.info("replication"))?;
+            let link = self.node(replica)?.retry(|node| node.link(Some(&source)))?;
             if link.is_online() {
                 self.settle()?;
                 return Ok(self.links().map(drop)?);
@@ -177,7 +137,7 @@ impl ClusterManager {
     /// Otherwise each would fetch the whole data set of the node that got the slot, for nothing.
     pub fn holding_roles<T>(&mut self, master: NodeId, work: impl FnOnce(&mut Self) -> T) -> T {
         let shard = self.snapshot().replicas_of(master).map(|replica| replica.id()).chain([master]);
-        let mut held: Vec<ClusterNode> = shard.filter_map(|id| self.twin(id).ok()).collect();
+        let mut held: Vec<ClusterNode> = shard.filter_map(|id| self.new_connection(id).ok()).collect();
         let set = |node: &mut ClusterNode, value| {
             node.query::<Value>(command!("CONFIG", "SET", MIGRATION, value)).is_ok()
         };

@@ -4,11 +4,12 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::AddNodeArgs;
-use crate::cluster::membership::Baggage;
 use crate::cluster::{Agreement, ClusterManager, Joining};
-use crate::plan::replicas::choose_masters;
-use crate::plan::{Holding, scale};
-use crate::problem::Problem;
+use crate::error::Problem;
+use crate::node::JoinBlockers;
+use crate::plan::Holding;
+use crate::plan::roles::replicas::choose_masters;
+use crate::plan::slots::scale;
 use crate::topology::{Member, NodeId, Places, Snapshot};
 use crate::ui::{Belonging, Detail, MoveStyle};
 
@@ -22,7 +23,7 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
     context.ui.concerning(cluster.snapshot(), id, master);
     if let Some(master) = master {
         context.require_can_follow(&mut cluster, [(id, master)])?;
-        let mut replica = cluster.twin(id)?;
+        let mut replica = cluster.new_connection(id)?;
         if cluster.node(master)?.admits(&mut replica)? == Some(false) {
             context.ui.lacks_master_login(cluster.snapshot(), id);
         }
@@ -71,12 +72,13 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
 /// Checks the cluster and the newcomer, and counts it among the members. Returns its ID, and
 /// whether it has yet to join: with `--rebalance`, a run that was stopped may only have slots to move.
 fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs) -> Result<(NodeId, bool)> {
-    let newcomer = ClusterManager::meet(&context.connector, &args.new).and_then(|(mut node, member)| {
-        let baggage = Baggage::of(&mut node, &member)?;
-        let may_join =
-            baggage.is_empty() || is_half_joined(cluster.snapshot(), &member, &baggage, args.slave);
-        Ok((node, member, (!may_join).then_some(baggage)))
-    });
+    let newcomer =
+        ClusterManager::read_new_node(&context.connector, &args.new).and_then(|(mut node, member)| {
+            let blockers = JoinBlockers::of(&mut node, &member)?;
+            let may_join =
+                blockers.is_empty() || is_half_joined(cluster.snapshot(), &member, &blockers, args.slave);
+            Ok((node, member, (!may_join).then_some(blockers)))
+        });
     if let Ok((_, member, None)) = &newcomer {
         if cluster.snapshot().members.len() == 1 && cluster.snapshot().member(member.id()).is_some() {
             return Err(Problem::new(
@@ -90,7 +92,7 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     }
     let health = context.check(cluster, if args.rebalance { Detail::FindingsOnly } else { Detail::Nodes });
     if cluster.snapshot().covered().is_empty()
-        && matches!(&newcomer, Ok((_, _, Some(baggage))) if baggage.peers > 0)
+        && matches!(&newcomer, Ok((_, _, Some(blockers))) if blockers.peers > 0)
     {
         let what = format!("{} is in a cluster, and {} serves no slots.", args.new, args.entry.address);
         return Err(Problem::new(what, "The new node comes first: swap the two addresses.").into());
@@ -104,25 +106,25 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     match obstacle {
         None => cluster.add(node, member),
         Some(_) if args.rebalance && is_joined && member.is_master() => context.ui.already_joined(&args.new),
-        Some(baggage) => {
+        Some(blockers) => {
             let belonging = match (is_joined, is_lost_member) {
                 (true, _) => Belonging::Joined,
                 (_, true) => Belonging::Lost(vec![args.entry.address.clone(), args.new.clone()]),
                 _ => Belonging::Foreign,
             };
-            return Err(context.ui.not_empty(&args.new, &baggage, &belonging));
+            return Err(context.ui.not_empty(&args.new, &blockers, &belonging));
         }
     }
     Ok((id, !is_joined))
 }
 
 /// As an interrupted run of this same command leaves it.
-fn is_half_joined(snapshot: &Snapshot, node: &Member, baggage: &Baggage, wants_replica: bool) -> bool {
+fn is_half_joined(snapshot: &Snapshot, node: &Member, blockers: &JoinBlockers, wants_replica: bool) -> bool {
     let is_listed = |id| snapshot.entries_about(id).next().is_some();
     let is_acquainted =
         |other: &Member| other.view.get(node.id()).is_some() && node.view.get(other.id()).is_some();
-    baggage.keys == 0
-        && baggage.slots.is_empty()
+    blockers.keys == 0
+        && blockers.slots.is_empty()
         && node.is_master()
         && node.view.peers().all(|peer| is_listed(peer.id))
         && (wants_replica || !snapshot.members.iter().all(is_acquainted))

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::BackupArgs;
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::transfer::backup::{Backup, Event, choose_donors};
 use crate::ui::Detail;
 
@@ -14,7 +14,7 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
         product: context.conventions.backup_product,
         per_host: args.per_host,
     };
-    backup.test_directory()?;
+    backup.check_directory()?;
     let mut cluster = context.look(&args.entry)?;
     let health = context.check(&cluster, Detail::Nodes);
     let missing: Vec<String> =

@@ -7,8 +7,10 @@ use redis::Value;
 
 use super::Context;
 use crate::cli::CallArgs;
-use crate::cluster::{ClusterManager, ClusterNode, NodeError, Wait, command};
-use crate::problem::Problem;
+use crate::cluster::ClusterManager;
+use crate::error::{NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::node::ClusterNode;
 use crate::topology::{Address, Contact, NodeEntry, NodeId};
 
 pub fn run(context: &mut Context, args: &CallArgs) -> Result<()> {

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::{CheckArgs, Entry};
 use crate::cluster::ClusterManager;
-use crate::plan::repair::{self, KeyCounts};
+use crate::plan::repair::open_slots::{self, KeyCounts};
 use crate::topology::{Member, SlotSet};
 use crate::ui::Detail;
 
@@ -43,7 +43,7 @@ fn search_owners(context: &mut Context, cluster: &mut ClusterManager) -> Result<
     context.ui.searching_for_owners();
     let counts = cluster
         .try_on(Member::is_master, |node, master| node.count_keys(&(&SlotSet::all() - master.slots())))?;
-    let shared = repair::shared_slots(cluster.snapshot(), &KeyCounts::from_iter(counts));
+    let shared = open_slots::shared_slots(cluster.snapshot(), &KeyCounts::from_iter(counts));
     for (&slot, owners) in &shared {
         context.ui.multiple_owners(cluster.snapshot(), slot, owners);
     }

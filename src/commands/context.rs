@@ -3,14 +3,14 @@
 use anyhow::Result;
 
 use crate::cli::{Access, Conventions, Entry, GeneralArgs, KeyArgs, MoveArgs, Password};
-use crate::cluster::{ClusterManager, Connector, Lease, Login, Settings, Wait};
-use crate::guard::{Allowed, Guard};
+use crate::cluster::{ClusterManager, Lease};
+use crate::error::{Allowed, Guard, Problem};
 use crate::migrate::{self, Engine, MoveOptions};
+use crate::net::{Connector, Login, Settings, Wait};
 use crate::plan::Move;
-use crate::problem::Problem;
 use crate::signals::Signals;
 use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, State};
-use crate::transfer::Room;
+use crate::transfer::EvictionGuard;
 use crate::ui::{Detail, MoveStyle, Ui};
 
 pub struct Context<'a> {
@@ -157,7 +157,7 @@ impl<'a> Context<'a> {
     }
 
     /// Ends a load: evictions fail it, unless they were accepted beforehand.
-    pub fn require_no_evictions(&mut self, room: &mut Room) -> Result<()> {
+    pub fn require_no_evictions(&mut self, room: &mut EvictionGuard) -> Result<()> {
         self.ui.evictions(&room.evictions())
     }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::{Copied, CopyConfigArgs};
-use crate::problem::Problem;
+use crate::error::Problem;
 
 pub fn run(context: &mut Context, args: &CopyConfigArgs) -> Result<()> {
     let mut cluster = context.look_to_change(&args.entry, "copy-config")?;

@@ -4,10 +4,11 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::CreateArgs;
-use crate::cluster::membership::Baggage;
-use crate::cluster::{Agreement, ClusterManager, in_parallel};
-use crate::plan::layout::{self, Layout, Progress};
-use crate::problem::Problem;
+use crate::cluster::{Agreement, ClusterManager};
+use crate::error::Problem;
+use crate::net::in_parallel;
+use crate::node::JoinBlockers;
+use crate::plan::roles::layout::{self, Layout, Progress};
 use crate::topology::{Member, NodeId, Place, Snapshot};
 use crate::ui::{Belonging, Detail};
 
@@ -60,7 +61,7 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Result<()> {
 fn meet_all(context: &mut Context, args: &CreateArgs) -> Result<ClusterManager> {
     let connector = &context.connector;
     let mut cluster = ClusterManager::empty(connector);
-    for met in in_parallel(&args.addresses, |address| ClusterManager::meet(connector, address)) {
+    for met in in_parallel(&args.addresses, |address| ClusterManager::read_new_node(connector, address)) {
         let (node, member) = met?;
         if let Some(twin) = cluster.snapshot().member(member.id()) {
             let what = format!("{} and {} are the same node, {}.", twin.address, member.address, member.id());
@@ -80,12 +81,14 @@ fn meet_all(context: &mut Context, args: &CreateArgs) -> Result<ClusterManager> 
 
 /// What an interrupted run of this same command left behind does not count.
 fn require_empty(context: &mut Context, cluster: &mut ClusterManager, layout: Option<&Layout>) -> Result<()> {
-    let baggage = cluster.try_on(|_| true, Baggage::of)?;
+    let blockers = cluster.try_on(|_| true, JoinBlockers::of)?;
     let progress = layout.map_or(Progress::Foreign, |layout| layout.progress(cluster.snapshot()));
-    let is_obstacle = |baggage: &Baggage| {
-        if progress == Progress::Unfinished { baggage.keys > 0 } else { !baggage.is_empty() }
+    let is_obstacle = |blockers: &JoinBlockers| {
+        if progress == Progress::Unfinished { blockers.keys > 0 } else { !blockers.is_empty() }
     };
-    let Some((id, baggage)) = baggage.iter().find(|(_, baggage)| is_obstacle(baggage)) else { return Ok(()) };
+    let Some((id, blockers)) = blockers.iter().find(|(_, blockers)| is_obstacle(blockers)) else {
+        return Ok(());
+    };
     let snapshot = cluster.snapshot();
     let belonging = if !snapshot.stale_entries().is_empty() || has_lost_its_peers(snapshot, *id) {
         Belonging::Lost(snapshot.members.iter().map(|member| member.address.clone()).collect())
@@ -94,7 +97,7 @@ fn require_empty(context: &mut Context, cluster: &mut ClusterManager, layout: Op
     } else {
         Belonging::Foreign
     };
-    Err(context.ui.not_empty(&cluster.member(*id)?.address, baggage, &belonging))
+    Err(context.ui.not_empty(&cluster.member(*id)?.address, blockers, &belonging))
 }
 
 /// Whether it lists others among these nodes, each at an address that they were not given by.

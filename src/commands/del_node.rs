@@ -4,14 +4,15 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::DelNodeArgs;
-use crate::cluster::{ClusterManager, Wait};
-use crate::guard::Guard;
-use crate::plan::replicas::choose_masters;
-use crate::plan::spread::Resync;
-use crate::plan::{Holding, Move, scale};
-use crate::problem::Problem;
+use crate::cluster::ClusterManager;
+use crate::error::{Guard, Problem};
+use crate::net::Wait;
+use crate::plan::roles::replicas::choose_masters;
+use crate::plan::roles::spread::Resync;
+use crate::plan::slots::scale;
+use crate::plan::{Holding, Move};
 use crate::topology::{Certainty, Member, NodeId, Places, Snapshot};
-use crate::ui::{Burden, MoveStyle};
+use crate::ui::{MoveStyle, RemovalBlocker};
 
 /// The fullest master against the emptiest, from which a drain points to rebalance.
 const UNEVEN_PERCENT: usize = 104;
@@ -173,21 +174,21 @@ fn require_unburdened(context: &mut Context, cluster: &mut ClusterManager, id: N
         .map_or(Ok(()), |burden| Err(context.ui.cannot_remove(cluster.snapshot(), id, &burden)))
 }
 
-fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
+fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<RemovalBlocker>> {
     let snapshot = cluster.snapshot();
     let Some(member) = snapshot.member(id) else {
-        return Ok((!snapshot.slots_left_with(id).is_empty()).then_some(Burden::UnreadSlots));
+        return Ok((!snapshot.slots_left_with(id).is_empty()).then_some(RemovalBlocker::UnreadSlots));
     };
     if !member.is_master() {
         return Ok(None);
     }
     if !member.slots().is_empty() {
-        return Ok(Some(Burden::Slots));
+        return Ok(Some(RemovalBlocker::Slots));
     }
     let is_awaited =
         snapshot.masters().any(|master| master.own().migrating.values().any(|&target| target == id));
     if is_awaited || !member.own().importing.is_empty() || !member.jobs.is_empty() {
-        return Ok(Some(Burden::OpenSlots));
+        return Ok(Some(RemovalBlocker::OpenSlots));
     }
     // After an atomic migration, a source clears its keys away in the background.
     let node = cluster.node(id)?;
@@ -199,7 +200,7 @@ fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<Burden>> {
             wait = Wait::up_to(node.timeouts().connect);
         }
     }
-    Ok((keys > 0).then_some(Burden::StrayKeys(keys)))
+    Ok((keys > 0).then_some(RemovalBlocker::StrayKeys(keys)))
 }
 
 /// A removed replica loses its keys, which matters when its master is missing and nobody took over.

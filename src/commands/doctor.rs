@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::DoctorArgs;
-use crate::cluster::{ClusterManager, unless_refused};
+use crate::cluster::ClusterManager;
+use crate::error::unless_refused;
 use crate::plan::diagnosis::Examination;
 use crate::topology::{Certainty, Link, NodeId, Snapshot};
 
@@ -46,7 +47,7 @@ pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) ->
 fn settled_links(context: &mut Context, cluster: &mut ClusterManager) -> Result<HashMap<NodeId, Link>> {
     let picture = |snapshot: &Snapshot| {
         let states: Vec<_> = snapshot.absent.iter().map(|absent| snapshot.state_of(absent)).collect();
-        (Vec::from_iter(snapshot.followers()), states, snapshot.shunned().count())
+        (Vec::from_iter(snapshot.followers()), states, snapshot.lost_by_peers().count())
     };
     let mut looks = 0;
     loop {

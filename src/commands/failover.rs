@@ -8,10 +8,9 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::FailoverArgs;
 use crate::cluster::ClusterManager;
-use crate::guard::Guard;
+use crate::error::{Guard, Problem};
 use crate::plan::diagnosis::Examination;
-use crate::plan::failover::{Mode, Planner, Promotion, Refusal};
-use crate::problem::Problem;
+use crate::plan::roles::failover::{Mode, Planner, Promotion, Refusal};
 use crate::topology::{Certainty, Member, NodeId};
 
 pub fn run(context: &mut Context, args: &FailoverArgs) -> Result<()> {
@@ -98,7 +97,7 @@ fn plan_rest(
     let is_candidate = |member: &Member| {
         promotions.iter().any(|step| step.replica == member.id() && step.mode == Mode::Coordinated)
     };
-    let rests = cluster.try_on(is_candidate, |node, _| node.rest_needed())?;
+    let rests = cluster.try_on(is_candidate, |node, _| node.election_delay())?;
     let longest = rests.into_iter().filter(|(_, rest)| !rest.is_zero()).max_by_key(|&(_, rest)| rest);
     let Some((replica, rest)) = longest else { return Ok(Instant::now()) };
     let why = format!(

@@ -5,11 +5,10 @@ use anyhow::Result;
 use super::{Context, restore, source};
 use crate::cli::ImportArgs;
 use crate::cluster::Router;
-use crate::guard::Guard;
-use crate::problem::Problem;
+use crate::error::{Guard, Problem};
 use crate::transfer::follow::Follow;
 use crate::transfer::import::{self, Import, Options};
-use crate::transfer::{Existing, Room, key_total};
+use crate::transfer::{EvictionGuard, Existing, key_total};
 use crate::ui::Detail;
 
 pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
@@ -37,7 +36,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
         formats.dedup();
         formats.iter().try_for_each(|format| cluster.require_replicas_read(format))?;
     }
-    let mut room = Room::watch(&mut cluster, context.allowed)?;
+    let mut room = EvictionGuard::watch(&mut cluster, context.allowed)?;
     if args.follow {
         return follow(context, (&mut source, &mut target), &mut room, args);
     }
@@ -68,7 +67,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
 fn follow(
     context: &mut Context,
     (source, target): (&mut Router, &mut Router),
-    room: &mut Room,
+    room: &mut EvictionGuard,
     args: &ImportArgs,
 ) -> Result<()> {
     let present = key_total(target)?;

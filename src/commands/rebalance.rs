@@ -6,11 +6,11 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::RebalanceArgs;
-use crate::cluster::ClusterManager;
-use crate::cluster::loads::Measure;
-use crate::plan::rebalance::{self, Goal, NoWeight};
-use crate::plan::{Holding, defrag, load};
-use crate::problem::Problem;
+use crate::cluster::{ClusterManager, Measure};
+use crate::error::Problem;
+use crate::plan::Holding;
+use crate::plan::slots::rebalance::{self, Goal, NoWeight};
+use crate::plan::slots::{defrag, load};
 use crate::topology::NodeId;
 use crate::ui::{Detail, MoveStyle};
 

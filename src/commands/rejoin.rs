@@ -5,11 +5,11 @@ use anyhow::Result;
 use super::Context;
 use super::rejoin_guards::protect_keys;
 use crate::cli::RejoinArgs;
-use crate::cluster::{
-    Agreement, ClusterManager, ClusterNode, Connector, Joining, NodeError, Wait, in_parallel,
-};
-use crate::plan::rejoin;
-use crate::problem::Problem;
+use crate::cluster::{Agreement, ClusterManager, Joining};
+use crate::error::{NodeError, Problem};
+use crate::net::{Connector, Wait, in_parallel};
+use crate::node::ClusterNode;
+use crate::plan::repair::rejoin;
 use crate::topology::{Address, Certainty, Health, Member, NodeId};
 
 pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
@@ -27,7 +27,7 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
     rescues.iter().try_for_each(|rescue| cluster.take_over_alone(rescue.replica, rescue.master))?;
     let demoted = rescues.iter().map(|rescue| (rescue.master, rescue.replica));
     let followers: Vec<_> = cluster.snapshot().followers().chain(demoted).collect();
-    cluster.mend_addresses()?;
+    cluster.update_addresses()?;
 
     let snapshot = cluster.snapshot();
     let is_forgotten = |id: &NodeId| snapshot.entries_about(*id).count() < snapshot.members.len();
@@ -179,7 +179,7 @@ fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
 fn require_trust(cluster: &mut ClusterManager) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.wait);
     loop {
-        let Some((id, peer)) = cluster.snapshot().shunned().next() else { return Ok(()) };
+        let Some((id, peer)) = cluster.snapshot().lost_by_peers().next() else { return Ok(()) };
         if !wait.again() {
             let (peer, node) = (cluster.snapshot().label(peer), cluster.snapshot().label(id));
             let what = format!("Node {peer} does not get through to {node}.");

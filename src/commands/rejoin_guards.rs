@@ -5,9 +5,11 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::Context;
-use crate::cluster::{ClusterManager, ClusterNode, NodeError};
-use crate::guard::Guard;
-use crate::plan::rejoin::{self, Rescue};
+use crate::cluster::ClusterManager;
+use crate::error::{Guard, NodeError};
+use crate::node::ClusterNode;
+use crate::plan::repair::rejoin;
+use crate::plan::repair::rejoin::Rescue;
 use crate::topology::{Member, NodeId};
 
 /// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
@@ -29,7 +31,7 @@ pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Resu
     }
     let holders = snapshot.absent_holders();
     let is_orphan = |member: &Member| member.own().master.is_some_and(|master| holders.contains(&master));
-    if let Some(&replica) = cluster.eager_replicas(is_orphan)?.first() {
+    if let Some(&replica) = cluster.electable_unsynced_replicas(is_orphan)?.first() {
         let what = format!(
             "Replica {} may have old keys, and would be elected once the masters meet without its own.",
             snapshot.label(replica)

@@ -5,9 +5,10 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::ReshardArgs;
 use crate::cluster::ClusterManager;
+use crate::error::Problem;
 use crate::migrate::MoveOptions;
-use crate::plan::{Holding, reshard, scale};
-use crate::problem::Problem;
+use crate::plan::Holding;
+use crate::plan::slots::{reshard, scale};
 use crate::topology::{Member, NodeId, NodeName, SLOT_COUNT};
 use crate::ui::{Detail, MoveStyle};
 

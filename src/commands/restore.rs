@@ -5,8 +5,8 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::{Entry, ImportArgs, RestoreArgs};
 use crate::cluster::Router;
-use crate::guard::Guard;
-use crate::transfer::Room;
+use crate::error::Guard;
+use crate::transfer::EvictionGuard;
 use crate::transfer::restore::{self, Archive, Options, Survey};
 
 pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
@@ -47,7 +47,7 @@ fn load(
     context.ui.reading_files(archive);
     let survey = Survey::of(archive, options, &mut |keys| context.ui.keys_done(keys))?;
     let mut router = Router::of_cluster(&context.connector, cluster.snapshot());
-    restore::test_fitness(&mut cluster, &mut router, (archive, &survey), options)?;
+    restore::check(&mut cluster, &mut router, (archive, &survey), options)?;
     context.ui.restore_plan(archive, &survey, options.existing);
     // An import has never asked.
     if action == "restore" {
@@ -58,7 +58,7 @@ fn load(
     }
     context.ui.keys_begin(Some(survey.keys));
     let progress = &mut |tally| context.ui.restoring(tally);
-    let mut room = Room::watch(&mut cluster, options.allowed)?;
+    let mut room = EvictionGuard::watch(&mut cluster, options.allowed)?;
     let tally =
         restore::load(&mut cluster, &mut room, (archive, &survey), (options, &context.signals), progress)?;
     context.require_no_evictions(&mut room)?;

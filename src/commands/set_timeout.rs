@@ -5,7 +5,9 @@ use redis::Value;
 
 use super::Context;
 use crate::cli::SetTimeoutArgs;
-use crate::cluster::{Cause, ClusterNode, NodeError, command};
+use crate::error::{Cause, NodeError};
+use crate::net::command;
+use crate::node::ClusterNode;
 use crate::topology::Absent;
 
 const SETTING: &str = "cluster-node-timeout";

@@ -6,9 +6,10 @@ use anyhow::Result;
 
 use super::Context;
 use crate::cli::{Source, SourceArgs};
-use crate::cluster::functions::Libraries;
-use crate::cluster::{ClusterManager, ClusterNode, Connector, Login, Router, Secret, Settings};
-use crate::problem::Problem;
+use crate::cluster::{ClusterManager, Router};
+use crate::error::Problem;
+use crate::net::{Connector, Login, Secret, Settings};
+use crate::node::{ClusterNode, Libraries};
 use crate::topology::Health;
 
 /// The cluster's login and `--tls` never apply to a source.

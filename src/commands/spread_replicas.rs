@@ -7,9 +7,8 @@ use anyhow::Result;
 use super::Context;
 use crate::cli::PlacedArgs;
 use crate::cluster::ClusterManager;
-use crate::guard::Guard;
-use crate::plan::spread::{self, Resync, Spread};
-use crate::problem::Problem;
+use crate::error::{Guard, Problem};
+use crate::plan::roles::spread::{self, Resync, Spread};
 use crate::topology::{Link, NodeId};
 
 pub fn run(context: &mut Context, args: &PlacedArgs) -> Result<()> {

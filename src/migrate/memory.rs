@@ -7,12 +7,11 @@ use anyhow::Result;
 
 use super::event::Report;
 use super::pair::Pair;
-use super::scheduler::Task;
+use super::task::Task;
 use super::{Event, MoveOptions, Notice};
-use crate::cluster::key_sizes::QUICK_SAMPLES;
-use crate::cluster::{Gauge, LEAST_MARGIN, NodeError, Pressure, Wait};
-use crate::guard::Guard;
-use crate::problem::Problem;
+use crate::error::{Guard, NodeError, Problem};
+use crate::net::Wait;
+use crate::node::{LEAST_MARGIN, MemoryWatch, Pressure, QUICK_SAMPLES};
 
 /// Tables and buffers grow with the keys, and a sample is only a sample.
 const MEMORY_MARGIN: f64 = 1.1;
@@ -22,7 +21,7 @@ const BUFFER_LIFE: Duration = Duration::from_secs(4);
 const UNSIZED_KEY_BYTES: u64 = 512 << 10;
 
 /// Refuses moves that together would take a target past its maxmemory.
-pub fn test_room(tasks: &mut [Task]) -> Result<()> {
+pub fn check_room(tasks: &mut [Task]) -> Result<()> {
     let mut needs = BTreeMap::new();
     for Task { pair, counts, .. } in tasks.iter_mut().filter(|task| !task.counts.is_empty()) {
         if let Some(room) = pair.target.node.headroom()?
@@ -55,7 +54,7 @@ pub fn test_room(tasks: &mut [Task]) -> Result<()> {
 impl Pair {
     pub fn watch_memory(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
         if self.gauge.is_none() {
-            self.gauge = Gauge::of(&mut self.target.node, options.allowed.has(Guard::Memory))?;
+            self.gauge = MemoryWatch::of(&mut self.target.node, options.allowed.has(Guard::Memory))?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::cluster::key_counts::SlotKeys;
+use crate::node::SlotKeys;
 use crate::topology::SlotSet;
 
 /// A key weighs 1, and 1 more for each this many bytes: about the same work for a server.

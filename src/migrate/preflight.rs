@@ -5,15 +5,15 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use redis::{Cmd, Value};
 
-use super::census::Census;
+use super::atomic::hazards;
 use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
-use super::scheduler::Task;
-use super::{Engine, Key, MoveOptions, job_hazards};
-use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{Cause, ClusterNode, Delivery, JobApi, NodeError, SlotState, Wait, command};
-use crate::guard::Guard;
-use crate::problem::Problem;
+use super::restart_check::RestartCheck;
+use super::task::Task;
+use super::{Engine, Key, MoveOptions};
+use crate::error::{Cause, Guard, NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::node::{ClusterNode, Delivery, JobApi, SlotKeys, SlotState};
 use crate::topology::{Slot, SlotSet, Writes};
 
 const PROBE_CANDIDATES: usize = 8;
@@ -36,12 +36,12 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     }
     task.counts = pair.source.node.count_keys(&task.left)?;
     task.bytes_per_key = pair.source.node.mean_key_bytes()?;
-    task.census = Census::take(pair, &task.counts)?;
+    task.restart_check = RestartCheck::take(pair, &task.counts)?;
     for database in pair.source.node.info("keyspace")?.databases().into_keys() {
         pair.select(database, &task.left)?;
     }
     if !task.counts.is_empty() {
-        test_writes(pair)?;
+        check_writes(pair)?;
         // A target refuses a newer format only once clients have begun to write to it.
         if !options.allowed.has(Guard::Version) {
             pair.require_readers()?;
@@ -49,17 +49,17 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     }
     // Slots that are open already are better closed.
     if !options.allowed.has(Guard::Msetex) && (&task.left & &views.source.own().open_slots()).is_empty() {
-        test_redirection(&mut pair.source.node)?;
+        check_redirection(&mut pair.source.node)?;
     }
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
-        test_keys_engine(&mut task.pair, &task.counts, options)?;
+        check_keys_engine(&mut task.pair, &task.counts, options)?;
     }
     Ok(())
 }
 
 /// Valkey 9.1 runs MSETEX for any slot, so after a move it stores keys where no client will read them.
-fn test_redirection(source: &mut ClusterNode) -> Result<()> {
+fn check_redirection(source: &mut ClusterNode) -> Result<()> {
     if !source.identity()?.is_valkey() || source.info("commandstats")?.calls_of(&["msetex"]) == 0 {
         return Ok(());
     }
@@ -67,7 +67,7 @@ fn test_redirection(source: &mut ClusterNode) -> Result<()> {
     let verdict = match source.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX")) {
         Err(error) if error.is_denied() => "and we may not test whether it",
         Err(error) if error.code() == Some("ERR") => "which",
-        Err(error) if error.is_passing() => return Err(error.into()),
+        Err(error) if error.is_transient() => return Err(error.into()),
         _ => return Ok(()),
     };
     let what = format!(
@@ -79,7 +79,7 @@ fn test_redirection(source: &mut ClusterNode) -> Result<()> {
 }
 
 /// Where we could not tell, MIGRATE will: a key that the target refuses stays on the source.
-fn test_writes(pair: &mut Pair) -> Result<()> {
+fn check_writes(pair: &mut Pair) -> Result<()> {
     let writes = pair.target.node.writes()?;
     let error = pair.target.node.error(Cause::RefusesWrites(writes));
     match writes {
@@ -98,7 +98,7 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
     let api = task.pair.source.node.job_api()?;
     let obstacle = match api {
         Some(api) if Some(api) == task.pair.target.node.job_api()? => {
-            job_hazards::obstacle(&mut task.pair, api, &task.left)?
+            hazards::obstacle(&mut task.pair, api, &task.left)?
         }
         _ => Some("they do not both offer it to this user".to_owned()),
     };
@@ -114,25 +114,25 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
     Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
 }
 
-pub fn test_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {
+pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {
     let setslot = || SlotState::Stable.commands(&SlotSet::from_iter([Slot::FIRST]));
     let mut on_source = setslot();
     on_source.push(command!("CLUSTER", "GETKEYSINSLOT", Slot::FIRST, 1));
     if !counts.is_empty() {
         on_source.push(pair.route.migrate::<Key>([], pair.delivery(1, 0)));
     }
-    test_rights(&mut pair.source.node, on_source)?;
-    test_rights(&mut pair.target.node, setslot())?;
+    check_rights(&mut pair.source.node, on_source)?;
+    check_rights(&mut pair.target.node, setslot())?;
 
     let importing = pair.target.node.view()?.own().open_slots();
     match counts.keys().find(|&&slot| !importing.contains(slot)) {
-        Some(&slot) => test_route(pair, slot, options),
+        Some(&slot) => check_route(pair, slot, options),
         None => Ok(()),
     }
 }
 
 /// A server checks a command's name and the user's rights when it queues it; none is then run.
-fn test_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeError> {
+fn check_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeError> {
     if node.optional::<Value>(command!("MULTI"))?.is_none() {
         return Ok(());
     }
@@ -146,7 +146,7 @@ fn test_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeErr
 
 /// Has the source offer the target a copy of one key. The target is not importing its slot, so it
 /// redirects the key, which it does only after accepting the login and the command.
-fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> {
+fn check_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> {
     let Some(key) = smallest_key(&mut pair.source.node, slot)? else { return Ok(()) };
     let error = match time_offer(pair, key) {
         Ok(took) => {
@@ -154,7 +154,7 @@ fn test_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> 
                 BurstPace::new(options.max_stall, pair.round_trip, took.saturating_sub(pair.round_trip));
             return Ok(());
         }
-        Err(error) if error.is_passing() && error.code() != Some("IOERR") => return Err(error.into()),
+        Err(error) if error.is_transient() && error.code() != Some("IOERR") => return Err(error.into()),
         Err(error) => error,
     };
     let next = match error.code() {

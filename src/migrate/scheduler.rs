@@ -6,32 +6,23 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::census::Census;
-use super::event::{Report, Run};
-use super::pair::Pair;
+use super::event::Report;
+use super::pair::{Pair, is_transient};
+use super::restart_check::RestartCheck;
+use super::run::Run;
+use super::task::Task;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
-use crate::cluster::key_counts::SlotKeys;
-use crate::cluster::{Agreement, ClusterManager, Gauge, JobApi, SlotState, Wait, in_parallel};
-use crate::guard::Guard;
-use crate::plan::{Move, moves};
-use crate::problem::Problem;
+use crate::cluster::{Agreement, ClusterManager};
+use crate::error::{Guard, Problem};
+use crate::net::{Wait, in_parallel};
+use crate::node::{MemoryWatch, SlotKeys, SlotState};
+use crate::plan::Move;
+use crate::plan::slots::moves;
 use crate::signals::Signals;
 use crate::topology::{Health, Job, Member, NodeId, SlotSet, Snapshot};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
-
-/// One move, with what has been learned about it.
-pub struct Task {
-    pub step: usize,
-    pub pair: Pair,
-    pub left: SlotSet,
-    pub counts: SlotKeys,
-    pub bytes_per_key: u64,
-    pub census: Census,
-    /// `None` for the key-by-key mover.
-    pub api: Option<JobApi>,
-}
 
 /// The state in which a run that ended early left the cluster.
 #[derive(Debug, thiserror::Error)]
@@ -119,7 +110,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             left: planned.slots.clone(),
             counts: SlotKeys::new(),
             bytes_per_key: 0,
-            census: Census::default(),
+            restart_check: RestartCheck::default(),
             api: None,
         })
     };
@@ -132,7 +123,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             if outcome.is_err() || !is_small {
                 task.pair.disconnect();
             }
-            if !outcome.as_ref().is_err_and(super::pair::is_passing) || !wait.again() {
+            if !outcome.as_ref().is_err_and(is_transient) || !wait.again() {
                 return outcome;
             }
         }
@@ -145,7 +136,7 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
         }
     }
     if !options.allowed.has(Guard::Memory) {
-        memory::test_room(&mut tasks)?;
+        memory::check_room(&mut tasks)?;
     }
     Ok(tasks)
 }
@@ -215,13 +206,13 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     let gives_up = || run.is_interrupted();
     if !task.counts.is_empty() {
-        task.pair.persist(gives_up, |pair| Ok(pair.watch_memory(run.options)?))?;
+        task.pair.retry(gives_up, |pair| Ok(pair.watch_memory(run.options)?))?;
     }
     let outcome = run_engines(task, run, report);
     // Lost keys are worse news than whatever else has gone wrong.
     task.pair.require_no_evictions(report)?;
     outcome?;
-    task.pair.persist(gives_up, |pair| task.census.confirm(pair, report))
+    task.pair.retry(gives_up, |pair| task.restart_check.confirm(pair, report))
 }
 
 fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
@@ -237,11 +228,11 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             )
             .into());
         }
-        task.pair.gauge.iter_mut().for_each(Gauge::forget_surprises);
+        task.pair.gauge.iter_mut().for_each(MemoryWatch::forget_surprises);
         report(Event::Notice(Notice::FallingBack { source, target, why }));
-        task.pair.persist(
+        task.pair.retry(
             || run.is_interrupted(),
-            |pair| preflight::test_keys_engine(pair, &task.counts, run.options),
+            |pair| preflight::check_keys_engine(pair, &task.counts, run.options),
         )?;
     }
     keys::move_by_keys(task, run, report)
@@ -259,7 +250,7 @@ fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(Nod
             return Ok(());
         }
         for (master, slots) in marks_of_replicas_alone(cluster.snapshot(), &open) {
-            cluster.node(master)?.persist(|node| node.set_slots(&slots, SlotState::Stable))?;
+            cluster.node(master)?.retry(|node| node.set_slots(&slots, SlotState::Stable))?;
         }
         cluster.refresh()?;
     }

@@ -1,24 +1,11 @@
 //! Decisions, as pure functions from values to plans. One input always gives one plan.
 
-pub mod abandon;
-pub mod coverage;
-pub mod defrag;
 pub mod diagnosis;
-pub mod failover;
-pub mod layout;
-pub mod load;
-pub mod moves;
-pub mod ownership;
-mod placement;
-pub mod rebalance;
-pub mod rejoin;
 pub mod repair;
-pub mod replicas;
-pub mod reshard;
-pub mod scale;
-pub mod spread;
+pub mod roles;
+pub mod slots;
 
-pub use moves::Move;
+pub use slots::moves::Move;
 
 use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 

@@ -183,7 +183,7 @@ impl Snapshot {
     pub fn has_live_suspect(&self) -> bool {
         let is_suspect =
             |absent: &Absent| absent.contact == Contact::Answered && !self.is_trusted(absent.id());
-        self.absent.iter().any(is_suspect) || self.shunned().next().is_some()
+        self.absent.iter().any(is_suspect) || self.lost_by_peers().next().is_some()
     }
 
     /// Each ping between members that has no answer and no verdict yet: who sent it, to whom, and when.
@@ -203,7 +203,7 @@ impl Snapshot {
 
     /// Members that another member has lost on the cluster bus although it has their address, each
     /// with one such member.
-    pub fn shunned(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
+    pub fn lost_by_peers(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
         self.insiders().filter_map(|member| {
             let address = Some(self.working_address(member));
             let is_lost = |entry: &NodeEntry| entry.is_suspected() && entry.address.as_ref() == address;
@@ -219,7 +219,7 @@ impl Snapshot {
             entry.is_some_and(|entry| entry.is_linked && entry.ping_sent == 0)
         };
         self.absent.iter().all(|absent| self.is_certain_of(absent, certainty))
-            && (certainty == Certainty::Silence || !self.shunned().any(is_back))
+            && (certainty == Certainty::Silence || !self.lost_by_peers().any(is_back))
     }
 
     /// The state in words that follow the node's name.

@@ -83,7 +83,7 @@ impl Snapshot {
     }
 
     /// Members that know no other member, yet have peers or slots: they serve another cluster.
-    pub fn defectors(&self) -> impl Iterator<Item = &Member> {
+    pub fn members_of_other_clusters(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().skip(1).filter(|member| {
             let has_a_life = member.view.peers().next().is_some() || !member.slots().is_empty();
             has_a_life && member.view.peers().all(|peer| self.member(peer.id).is_none())

@@ -14,8 +14,10 @@ use tempfile::NamedTempFile;
 
 use super::manifest;
 use super::sync::{self, Framing};
-use crate::cluster::{ClusterManager, ClusterNode, in_parallel};
-use crate::problem::Problem;
+use crate::cluster::ClusterManager;
+use crate::error::Problem;
+use crate::net::in_parallel;
+use crate::node::ClusterNode;
 use crate::signals::Signals;
 use crate::topology::{Address, Health, LinkState, Member, NodeId, SlotSet};
 
@@ -85,7 +87,7 @@ enum Message {
 
 impl Backup<'_> {
     /// Fails unless a file can be created there.
-    pub fn test_directory(&self) -> Result<(), Problem> {
+    pub fn check_directory(&self) -> Result<(), Problem> {
         self.scratch_file().map(drop)
     }
 
@@ -126,7 +128,7 @@ impl Backup<'_> {
         let mut hosts: BTreeMap<&str, Vec<Download>> = BTreeMap::new();
         for donor in donors {
             let download = Download {
-                node: cluster.twin(donor.node)?,
+                node: cluster.new_connection(donor.node)?,
                 path: self.path_for(cluster.member(donor.master)?),
             };
             hosts

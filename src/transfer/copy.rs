@@ -4,7 +4,9 @@ use redis::Value;
 
 use super::Key;
 use super::rdb::payload;
-use crate::cluster::{Batch, Cause, NodeError, Pending, Reply, Router};
+use crate::cluster::{Batch, Pending, Router};
+use crate::error::{Cause, NodeError};
+use crate::node::Reply;
 
 const BATCH_BYTES: usize = 2 << 20;
 const FIRST_BATCH_KEYS: usize = 8;
@@ -64,15 +66,15 @@ pub fn concerns_one_key(error: &NodeError) -> bool {
 }
 
 /// Sizes batches by the values seen so far, which bounds memory and each hold on the source.
-pub struct Portion(usize);
+pub struct BatchSize(usize);
 
-impl Default for Portion {
+impl Default for BatchSize {
     fn default() -> Self {
         Self(FIRST_BATCH_KEYS)
     }
 }
 
-impl Portion {
+impl BatchSize {
     pub fn keys(&self) -> usize {
         self.0
     }

@@ -8,14 +8,16 @@ use anyhow::Result;
 use redis::Value;
 
 use super::pattern::Pattern;
-pub use super::relay::Fate;
 use super::relay::{Claim, Relay};
 use super::scan::Scan;
-use super::{Existing, Key, Room};
-use crate::cluster::{Batch, Cause, Delivery, NodeError, Reply, Route, Router};
-use crate::problem::Problem;
+use super::{EvictionGuard, Existing, Key};
+use crate::cluster::{Batch, Router};
+use crate::error::{Cause, NodeError, Problem};
+use crate::node::{Delivery, Reply, Route};
 use crate::signals::Signals;
 use crate::topology::Address;
+
+pub use super::relay::Fate;
 
 /// A source serves nobody while it tries to connect, so its first try at each master is short.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -82,7 +84,7 @@ impl<'a> Import<'a> {
         }
     }
 
-    pub fn run(mut self, signals: &Signals, room: &mut Room) -> Result<Tally> {
+    pub fn run(mut self, signals: &Signals, room: &mut EvictionGuard) -> Result<Tally> {
         let _deferral = signals.defer();
         if let Some(why) = self.obstacle_to_migrate()?.filter(|_| !self.is_relaying) {
             self.start_relaying(why);

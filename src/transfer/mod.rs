@@ -15,7 +15,7 @@ mod scan;
 mod sync;
 pub mod verify;
 
-pub use room::{Evictions, Room};
+pub use room::{EvictionGuard, Evictions};
 pub use scan::key_total;
 
 type Key = Vec<u8>;

@@ -8,12 +8,14 @@ use std::collections::{BTreeMap, VecDeque};
 use anyhow::Result;
 use redis::{Cmd, Value};
 
-use super::copy::{Dump, Portion, READS, concerns_one_key};
+use super::copy::{BatchSize, Dump, READS, concerns_one_key};
 use super::rdb::payload;
 use super::verify::compare;
 use super::{Existing, Key};
-use crate::cluster::{Batch, ClusterNode, NodeError, Reply, Router, command};
-use crate::problem::Problem;
+use crate::cluster::{Batch, Router};
+use crate::error::{NodeError, Problem};
+use crate::net::command;
+use crate::node::{ClusterNode, Reply};
 use crate::topology::{Address, Slot};
 
 /// One change spoils a whole transaction, and older servers take quadratic time over its WATCH.
@@ -40,7 +42,7 @@ pub enum Claim {
     Ours,
 }
 
-struct Parcel {
+struct KeyInTransit {
     key: Key,
     claim: Claim,
     attempts: u32,
@@ -49,13 +51,13 @@ struct Parcel {
 pub struct Relay {
     existing: Existing,
     deletes: bool,
-    portion: Portion,
+    batch_size: BatchSize,
     lanes: Vec<ClusterNode>,
 }
 
 impl Relay {
     pub fn new(existing: Existing, deletes: bool) -> Self {
-        Self { existing, deletes, portion: Portion::default(), lanes: Vec::new() }
+        Self { existing, deletes, batch_size: BatchSize::default(), lanes: Vec::new() }
     }
 
     /// `keys` are on `holder`. Each one's fate is pushed to `fates`, also if the rest then fails.
@@ -67,16 +69,16 @@ impl Relay {
         fates: &mut Vec<(Key, Fate)>,
     ) -> Result<()> {
         let (source, target) = ends;
-        let mut groups: BTreeMap<Option<Slot>, Vec<Parcel>> = BTreeMap::new();
+        let mut groups: BTreeMap<Option<Slot>, Vec<KeyInTransit>> = BTreeMap::new();
         for key in keys {
             // In a cluster, a transaction stays within one slot.
-            groups.entry(source.is_cluster().then(|| Slot::of_key(&key))).or_default().push(Parcel {
+            groups.entry(source.is_cluster().then(|| Slot::of_key(&key))).or_default().push(KeyInTransit {
                 key,
                 claim,
                 attempts: 0,
             });
         }
-        let mut waiting: VecDeque<Vec<Parcel>> = groups.into_values().collect();
+        let mut waiting: VecDeque<Vec<KeyInTransit>> = groups.into_values().collect();
         while !waiting.is_empty() {
             let mut round = self.next_round(&mut waiting);
             let mut dumps = if self.deletes {
@@ -87,7 +89,7 @@ impl Relay {
                     &round.iter().flatten().map(|parcel| parcel.key.clone()).collect::<Vec<_>>(),
                 )?
             };
-            self.portion.record(&dumps);
+            self.batch_size.record(&dumps);
             let verdicts = self.write((source, target), round.iter_mut().flatten(), &mut dumps)?;
             let mut outcomes = verdicts.into_iter().zip(dumps);
             let mut delivered = Vec::new();
@@ -104,8 +106,8 @@ impl Relay {
         Ok(())
     }
 
-    fn next_round(&self, waiting: &mut VecDeque<Vec<Parcel>>) -> Vec<Vec<Parcel>> {
-        let (mut round, mut room) = (Vec::new(), self.portion.keys());
+    fn next_round(&self, waiting: &mut VecDeque<Vec<KeyInTransit>>) -> Vec<Vec<KeyInTransit>> {
+        let (mut round, mut room) = (Vec::new(), self.batch_size.keys());
         while let Some(group) =
             waiting.front_mut().filter(|_| room > 0 && (round.len() < MOST_LANES || !self.deletes))
         {
@@ -117,10 +119,14 @@ impl Relay {
         round
     }
 
-    fn read_watching(&mut self, holder: &ClusterNode, round: &[Vec<Parcel>]) -> Result<Vec<Option<Dump>>> {
+    fn read_watching(
+        &mut self,
+        holder: &ClusterNode,
+        round: &[Vec<KeyInTransit>],
+    ) -> Result<Vec<Option<Dump>>> {
         self.lanes.retain(|lane| lane.address() == holder.address());
         while self.lanes.len() < round.len() {
-            let mut lane = holder.twin();
+            let mut lane = holder.new_connection();
             // Were MULTI denied, the deletion behind it would run unguarded.
             lane.query_all::<Value>(&[command!("MULTI"), command!("DISCARD")]).map_err(cannot_delete)?;
             self.lanes.push(lane);
@@ -143,11 +149,12 @@ impl Relay {
     fn write<'a>(
         &self,
         (source, target): (&mut Router, &mut Router),
-        parcels: impl Iterator<Item = &'a mut Parcel>,
+        parcels: impl Iterator<Item = &'a mut KeyInTransit>,
         dumps: &mut [Option<Dump>],
     ) -> Result<Vec<Fate>> {
-        let (mut batch, parcels): (_, Vec<&mut Parcel>) = (Batch::default(), parcels.collect());
-        for (Parcel { key, claim, .. }, dump) in parcels.iter().map(|parcel| &**parcel).zip(&mut *dumps) {
+        let (mut batch, parcels): (_, Vec<&mut KeyInTransit>) = (Batch::default(), parcels.collect());
+        for (KeyInTransit { key, claim, .. }, dump) in parcels.iter().map(|parcel| &**parcel).zip(&mut *dumps)
+        {
             match dump {
                 Some(dump) => dump.push_restore(
                     &mut batch,
@@ -158,7 +165,7 @@ impl Relay {
             }
         }
         let replies = target.run(batch)?;
-        let judge = |((parcel, dump), reply): ((&mut Parcel, &Option<Dump>), Reply)| {
+        let judge = |((parcel, dump), reply): ((&mut KeyInTransit, &Option<Dump>), Reply)| {
             let is_busy = reply.as_ref().is_err_and(|error| error.code() == Some("BUSYKEY"));
             let fate = match reply {
                 _ if dump.is_none() => Fate::Vanished,
@@ -187,10 +194,10 @@ impl Relay {
     fn conclude(
         &mut self,
         target: &mut Router,
-        delivered: Vec<Vec<(Parcel, Dump)>>,
+        delivered: Vec<Vec<(KeyInTransit, Dump)>>,
         fates: &mut Vec<(Key, Fate)>,
-    ) -> Result<Vec<Parcel>> {
-        let arrived = |(parcel, _): (Parcel, Dump)| (parcel.key, Fate::Arrived);
+    ) -> Result<Vec<KeyInTransit>> {
+        let arrived = |(parcel, _): (KeyInTransit, Dump)| (parcel.key, Fate::Arrived);
         if !self.deletes {
             fates.extend(delivered.into_iter().flatten().map(arrived));
             return Ok(Vec::new());
@@ -220,7 +227,9 @@ impl Relay {
                     fates.extend(group.into_iter().map(arrived));
                 }
                 Ok(_) => changed.extend(
-                    group.into_iter().map(|(parcel, _)| Parcel { attempts: parcel.attempts + 1, ..parcel }),
+                    group
+                        .into_iter()
+                        .map(|(parcel, _)| KeyInTransit { attempts: parcel.attempts + 1, ..parcel }),
                 ),
                 Err(error) => failure = failure.or(Some(error)),
             }
@@ -236,7 +245,7 @@ impl Relay {
 }
 
 /// WATCH overlooks changes to a stream's groups, so streams are dumped once more as they go.
-fn deletion(group: &[(Parcel, Dump)]) -> Vec<Cmd> {
+fn deletion(group: &[(KeyInTransit, Dump)]) -> Vec<Cmd> {
     let streams = group.iter().filter(|(_, dump)| payload::is_stream(&dump.payload));
     let keys: Vec<&Key> = group.iter().map(|(parcel, _)| &parcel.key).collect();
     let steps = streams

@@ -1,13 +1,13 @@
 //! Stops a load before it makes a master evict keys.
 
-use crate::cluster::{ClusterManager, Gauge, NodeError, Pressure};
-use crate::guard::{Allowed, Guard};
-use crate::problem::Problem;
+use crate::cluster::ClusterManager;
+use crate::error::{Allowed, Guard, NodeError, Problem};
+use crate::node::{MemoryWatch, Pressure};
 use crate::topology::{Address, Member};
 
-pub struct Room {
+pub struct EvictionGuard {
     /// Only masters that evict. Any other refuses what does not fit.
-    gauges: Vec<Gauge>,
+    gauges: Vec<MemoryWatch>,
 }
 
 pub struct Evictions {
@@ -17,15 +17,17 @@ pub struct Evictions {
     pub are_accepted: bool,
 }
 
-impl Room {
+impl EvictionGuard {
     pub fn watch(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Self, NodeError> {
         let gauges =
-            cluster.try_on(Member::is_master, |node, _| Gauge::of(node, allowed.has(Guard::Memory)))?;
-        Ok(Self { gauges: gauges.into_iter().filter_map(|(_, gauge)| gauge).filter(Gauge::evicts).collect() })
+            cluster.try_on(Member::is_master, |node, _| MemoryWatch::of(node, allowed.has(Guard::Memory)))?;
+        Ok(Self {
+            gauges: gauges.into_iter().filter_map(|(_, gauge)| gauge).filter(MemoryWatch::evicts).collect(),
+        })
     }
 
     pub fn is_watched(&self) -> bool {
-        !self.gauges.iter().all(Gauge::is_lenient)
+        !self.gauges.iter().all(MemoryWatch::is_lenient)
     }
 
     /// To be called before each batch.
@@ -45,7 +47,7 @@ impl Room {
 
     /// At the end: what the masters have evicted since the start.
     pub fn evictions(&mut self) -> Vec<Evictions> {
-        let count = |gauge: &mut Gauge| {
+        let count = |gauge: &mut MemoryWatch| {
             let keys = gauge.verdict()?;
             Some(Evictions { node: gauge.address().clone(), keys, are_accepted: gauge.is_lenient() })
         };

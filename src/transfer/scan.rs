@@ -5,8 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::Key;
 use super::pattern::Pattern;
-use crate::cluster::{ClusterNode, NodeError, Router, command};
-use crate::problem::Problem;
+use crate::cluster::Router;
+use crate::error::{NodeError, Problem};
+use crate::net::command;
+use crate::node::ClusterNode;
 use crate::topology::{Address, Slot, SlotSet};
 
 /// How long one page should take, with whatever is done to its keys.
@@ -69,7 +71,7 @@ impl Scan {
         let filter = self.pattern.as_ref().map(|pattern| ("MATCH", pattern.as_bytes()));
         let scan = command!("SCAN", self.cursor, filter, "COUNT", self.page_size);
         let asked = Instant::now();
-        let (cursor, keys): (u64, Vec<Key>) = router.persist(
+        let (cursor, keys): (u64, Vec<Key>) = router.retry(
             |router| router.masters().contains(address),
             |router| router.node(address)?.query(scan.clone()),
         )?;

@@ -8,8 +8,9 @@ use redis::Value;
 
 use super::rdb::END;
 use super::rdb::payload::CRC64;
-use crate::cluster::{Cause, ClusterNode, NodeError, Wait, command};
-use crate::problem::Problem;
+use crate::error::{Cause, NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::node::ClusterNode;
 
 const CHUNK_BYTES: usize = 64 << 10;
 const LONGEST_HEADER: usize = 1024;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{Ui, json};
-use crate::cluster::{Cause, ClusterManager};
+use crate::cluster::ClusterManager;
+use crate::error::Cause;
 use crate::topology::{Absent, Contact, NodeId, Snapshot, State};
 
 impl Ui {

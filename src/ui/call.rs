@@ -4,7 +4,8 @@ use redis::Value;
 use serde_json::json;
 
 use super::{Ui, json};
-use crate::cluster::{NodeError, Secret, error_text};
+use crate::error::NodeError;
+use crate::net::{Secret, error_text};
 use crate::topology::Address;
 
 /// The word after one of these is a password.

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{Reported, Ui, json};
 use crate::cli::Dialect;
-use crate::plan::layout::{Layout, Separation};
+use crate::plan::roles::layout::{Layout, Separation};
 use crate::topology::Member;
 
 impl Ui {

@@ -6,9 +6,9 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
 use super::{Reported, Ui, json};
-use crate::guard::Guard;
+use crate::error::Guard;
 use crate::plan::diagnosis::{Examination, Finding, Severity};
-use crate::plan::failover::Promotion;
+use crate::plan::roles::failover::Promotion;
 use crate::topology::{LinkState, Member};
 
 const BAR_CELLS: u64 = 6;

@@ -2,10 +2,8 @@
 
 use super::Ui;
 use crate::cli::Usage;
-use crate::cluster::{Cause, NodeError};
-use crate::guard::Guard;
+use crate::error::{Cause, Guard, NodeError, Problem};
 use crate::migrate::{Conflict, Unfinished};
-use crate::problem::Problem;
 use crate::topology::{NodeId, NodeName, Snapshot};
 use crate::transfer::restore::Taken;
 

@@ -7,9 +7,9 @@ use serde_json::json;
 use super::{Reported, Ui, join, json};
 use crate::cli::Dialect;
 use crate::plan::Move;
-use crate::plan::coverage::{Group, Kind};
-use crate::plan::ownership::Misbinding;
-use crate::plan::repair::{Repair, Stake};
+use crate::plan::repair::coverage::{Group, Kind};
+use crate::plan::repair::open_slots::{Repair, Stake};
+use crate::plan::repair::ownership::Misbinding;
 use crate::topology::{Health, NodeId, Slot, SlotSet, Snapshot};
 
 fn labels(snapshot: &Snapshot, stakes: &[Stake], chosen: impl Fn(&Stake) -> bool) -> Vec<String> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use super::{Reported, Ui, json};
-use crate::cluster::{Cause, NodeError};
+use crate::error::{Cause, NodeError};
 use crate::topology::Address;
 use crate::transfer::import::{Event, Fate, Tally};
 

@@ -4,7 +4,7 @@ use redis::Value as Reply;
 use serde_json::{Map, Value, json};
 
 use super::Ui;
-use crate::cluster::error_text;
+use crate::net::error_text;
 use crate::plan::Move;
 use crate::topology::{Absent, Health, Member, NodeEntry, NodeId, SlotSet, Snapshot};
 

@@ -3,13 +3,13 @@
 use serde_json::json;
 
 use super::{Reported, Ui, json};
-use crate::cluster::NodeError;
-use crate::cluster::membership::{Baggage, Farewell};
-use crate::plan::spread::Resync;
+use crate::error::NodeError;
+use crate::node::{JoinBlockers, RemovalAction};
+use crate::plan::roles::spread::Resync;
 use crate::topology::{Address, NodeId, NodeName, Snapshot};
 
 /// Why a node cannot be removed yet.
-pub enum Burden {
+pub enum RemovalBlocker {
     Slots,
     UnreadSlots,
     OpenSlots,
@@ -25,15 +25,20 @@ pub enum Belonging {
 }
 
 impl Ui {
-    pub fn not_empty(&mut self, node: &Address, baggage: &Baggage, belonging: &Belonging) -> anyhow::Error {
+    pub fn not_empty(
+        &mut self,
+        node: &Address,
+        blockers: &JoinBlockers,
+        belonging: &Belonging,
+    ) -> anyhow::Error {
         self.say(format!(
             "[ERR] Node {node} is not empty. Either the node already knows other nodes (check with CLUSTER NODES) \
              or contains some key in database 0."
         ));
         let causes = [
-            (baggage.peers > 0).then(|| format!("knows {} other node(s)", baggage.peers)),
-            (!baggage.slots.is_empty()).then(|| format!("owns {} slot(s)", baggage.slots.len())),
-            (baggage.keys > 0).then(|| format!("holds {} key(s)", baggage.keys)),
+            (blockers.peers > 0).then(|| format!("knows {} other node(s)", blockers.peers)),
+            (!blockers.slots.is_empty()).then(|| format!("owns {} slot(s)", blockers.slots.len())),
+            (blockers.keys > 0).then(|| format!("holds {} key(s)", blockers.keys)),
         ];
         let remedy = match belonging {
             Belonging::Joined => "It is already part of this cluster, so there is nothing to do.".to_owned(),
@@ -43,7 +48,7 @@ impl Ui {
                 let command = self.suggest_at(addresses.first(), "rejoin", &others);
                 format!("It is part of this cluster, at a new address. Keep its keys with: {command}")
             }
-            Belonging::Foreign if baggage.keys > 0 && !baggage.is_replica => format!(
+            Belonging::Foreign if blockers.keys > 0 && !blockers.is_replica => format!(
                 "{} Once they are saved, or if they can go, run FLUSHALL and then CLUSTER RESET on it.",
                 self.how_to_keep_keys(node)
             ),
@@ -72,10 +77,10 @@ impl Ui {
         snapshot: &Snapshot,
         id: NodeId,
         rehomings: &[Resync],
-        farewell: Farewell,
+        farewell: RemovalAction,
     ) {
         self.resync_plan(snapshot, rehomings);
-        let end = if farewell == Farewell::Shutdown { "shut down" } else { "reset" };
+        let end = if farewell == RemovalAction::Shutdown { "shut down" } else { "reset" };
         self.say(format!("    {} is forgotten by all nodes, and {end}", snapshot.label(id)));
     }
 
@@ -94,7 +99,7 @@ impl Ui {
     }
 
     pub fn cannot_meet(&mut self, error: &NodeError) -> anyhow::Error {
-        if !self.is_trib() && error.is_passing() && error.refusal().is_none() {
+        if !self.is_trib() && error.is_transient() && error.refusal().is_none() {
             self.say(format!("[ERR] Sorry, can't connect to node {}", error.address));
         }
         self.node_failure(error);
@@ -172,22 +177,29 @@ impl Ui {
         self.fail(format!("[ERR] No such node ID {name}"))
     }
 
-    pub fn cannot_remove(&mut self, snapshot: &Snapshot, id: NodeId, burden: &Burden) -> anyhow::Error {
+    pub fn cannot_remove(
+        &mut self,
+        snapshot: &Snapshot,
+        id: NodeId,
+        burden: &RemovalBlocker,
+    ) -> anyhow::Error {
         let node = &snapshot.label(id);
         let next = match burden {
-            Burden::Slots => {
+            RemovalBlocker::Slots => {
                 format!(
                     "Move its slots away and remove it with: {}",
                     self.suggest("del-node", &[node, "--drain"])
                 )
             }
-            Burden::UnreadSlots => format!(
+            RemovalBlocker::UnreadSlots => format!(
                 "It still owns slots, and {}. For the next step, run: {}",
                 snapshot.state_words(id),
                 self.suggest("doctor", &[])
             ),
-            Burden::OpenSlots => format!("Slots are being moved to it. Run: {}", self.suggest("fix", &[])),
-            Burden::StrayKeys(keys) => {
+            RemovalBlocker::OpenSlots => {
+                format!("Slots are being moved to it. Run: {}", self.suggest("fix", &[]))
+            }
+            RemovalBlocker::StrayKeys(keys) => {
                 format!(
                     "It holds {keys} key(s) of slots that it does not own. Run: {}",
                     self.suggest("fix", &["--search-multiple-owners"])
@@ -205,10 +217,10 @@ impl Ui {
         }));
     }
 
-    pub fn farewell(&mut self, farewell: Farewell) {
+    pub fn farewell(&mut self, farewell: RemovalAction) {
         self.say(match farewell {
-            Farewell::Shutdown => ">>> SHUTDOWN the node.",
-            Farewell::Reset => ">>> Sending CLUSTER RESET SOFT to the deleted node.",
+            RemovalAction::Shutdown => ">>> SHUTDOWN the node.",
+            RemovalAction::Reset => ">>> Sending CLUSTER RESET SOFT to the deleted node.",
         });
     }
 

@@ -27,7 +27,7 @@ use std::io::{self, IsTerminal};
 
 pub use check::Detail;
 use failure::Reported;
-pub use membership::{Belonging, Burden};
+pub use membership::{Belonging, RemovalBlocker};
 pub use moves::MoveStyle;
 
 use crate::cli::{Dialect, GeneralArgs, Style};

@@ -6,10 +6,9 @@ use serde_json::json;
 use super::progress::keys_and_rate;
 use super::{Ui, key_text};
 use crate::cli::Dialect;
-use crate::cluster::JobApi;
-use crate::cluster::key_counts::SlotKeys;
-use crate::guard::Guard;
+use crate::error::Guard;
 use crate::migrate::{Engine, Event, MoveOptions, Notice, Unfinished};
+use crate::node::{JobApi, SlotKeys};
 use crate::plan::Move;
 use crate::topology::{Slot, Snapshot};
 

@@ -4,10 +4,10 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::json;
 
 use super::{Ui, json};
-use crate::cluster::loads::{Estimate, Measure};
+use crate::cluster::{Estimate, Measure};
 use crate::plan::Move;
-use crate::plan::load::LoadPlan;
-use crate::plan::rebalance::Rebalance;
+use crate::plan::slots::load::LoadPlan;
+use crate::plan::slots::rebalance::Rebalance;
 use crate::topology::{NodeId, NodeName, SLOT_COUNT, Snapshot};
 
 impl Ui {

@@ -8,8 +8,8 @@ use std::io::{self, BufRead, IsTerminal, Read};
 use rustix::termios::{self, OptionalActions};
 
 use super::Ui;
-use crate::cluster::Secret;
-use crate::problem::Problem;
+use crate::error::Problem;
+use crate::net::Secret;
 use crate::signals::Signals;
 
 const LONGEST_ANSWER: u64 = 64 << 10;

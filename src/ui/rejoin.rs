@@ -3,9 +3,8 @@
 use serde_json::json;
 
 use super::{Ui, json};
-use crate::cluster::NodeError;
-use crate::guard::Guard;
-use crate::plan::rejoin::{Rescue, Stranger};
+use crate::error::{Guard, NodeError};
+use crate::plan::repair::rejoin::{Rescue, Stranger};
 use crate::topology::{Address, Member, NodeId, Snapshot};
 
 impl Ui {

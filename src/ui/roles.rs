@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use serde_json::json;
 
 use super::{Ui, json};
-use crate::guard::Guard;
-use crate::plan::failover::{Mode, Promotion, Refusal};
-use crate::plan::spread::Resync;
+use crate::error::Guard;
+use crate::plan::roles::failover::{Mode, Promotion, Refusal};
+use crate::plan::roles::spread::Resync;
 use crate::topology::{Closeness, Link, LinkState, NodeId, Places, Snapshot};
 
 const FORCE_RISK: &str = "Writes that the master had not replicated are lost.";

@@ -8,8 +8,8 @@ mod network;
 mod port;
 mod program;
 mod proxy;
+mod sample_keys;
 mod server;
-mod specimens;
 mod troubles;
 mod workload;
 
@@ -25,8 +25,8 @@ pub use port::Port;
 pub use program::{Outcome, Program, Running};
 pub use proxy::{Gate, Proxy};
 pub use rustix::process::Signal;
+pub use sample_keys::{contents, fill_with_every_type};
 pub use server::{Flavour, Server, Setup};
-pub use specimens::{contents, fill_with_every_type};
 pub use workload::{Audit, Workload, Write};
 
 /// Long enough for a loaded machine. Only a failing test waits it out.

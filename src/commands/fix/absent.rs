@@ -3,9 +3,8 @@
 use anyhow::Result;
 
 use super::Fix;
-use crate::guard::Guard;
-use crate::plan::abandon;
-use crate::problem::Problem;
+use crate::error::{Guard, Problem};
+use crate::plan::repair::abandon;
 use crate::topology::Health;
 
 const REFUSAL: &str = "It may hold keys of the slots in question, so nothing was changed.";

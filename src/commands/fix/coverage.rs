@@ -5,10 +5,13 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::Fix;
-use crate::cluster::{Agreement, SlotState, Wait, command};
-use crate::plan::coverage::{self, Group, Kind};
-use crate::plan::{Holding, repair};
-use crate::problem::Problem;
+use crate::cluster::Agreement;
+use crate::error::Problem;
+use crate::net::{Wait, command};
+use crate::node::SlotState;
+use crate::plan::Holding;
+use crate::plan::repair::coverage::{self, Group, Kind};
+use crate::plan::repair::open_slots;
 use crate::topology::{NodeId, SlotSet};
 
 impl Fix<'_, '_> {
@@ -19,7 +22,7 @@ impl Fix<'_, '_> {
         let counts = self.count_keys(&vacant)?;
         let snapshot = self.cluster.snapshot().clone();
         let stakes: BTreeMap<_, _> =
-            vacant.iter().map(|slot| (slot, repair::stakes(&snapshot, &counts, slot))).collect();
+            vacant.iter().map(|slot| (slot, open_slots::stakes(&snapshot, &counts, slot))).collect();
         let is_credited = |id, slot| snapshot.entries_about(id).any(|entry| entry.slots.contains(slot));
         let mut groups = coverage::plan(&Holding::all(&snapshot), &stakes, is_credited);
         if !heirs.is_empty() {
@@ -65,7 +68,7 @@ impl Fix<'_, '_> {
         let mut heirs = BTreeMap::new();
         for master in self.cluster.snapshot().absent_holders() {
             let slots = self.cluster.snapshot().slots_left_with(master);
-            if let Some(heir) = self.cluster.heir_of(master)?.filter(|_| !slots.is_empty()) {
+            if let Some(heir) = self.cluster.best_replica_of(master)?.filter(|_| !slots.is_empty()) {
                 heirs.insert(heir, slots);
             }
         }

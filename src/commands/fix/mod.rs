@@ -9,11 +9,10 @@ use anyhow::Result;
 use super::{Context, check, rejoin_guards};
 use crate::cli::FixArgs;
 use crate::cluster::ClusterManager;
-use crate::guard::Guard;
+use crate::error::{Guard, Problem};
 use crate::migrate::{self, MoveOptions};
-use crate::plan::ownership::{misbindings, surplus_claims};
-use crate::plan::repair::KeyCounts;
-use crate::problem::Problem;
+use crate::plan::repair::open_slots::KeyCounts;
+use crate::plan::repair::ownership::{misbindings, surplus_claims};
 use crate::topology::{Certainty, Contact, Health, Member, SlotSet};
 use crate::ui::Detail;
 
@@ -41,10 +40,10 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
     if cluster.snapshot().absent.iter().any(|absent| absent.contact == Contact::Answered) {
         context.await_evidence(&mut cluster, Certainty::Verdict)?;
     }
-    mend_addresses(context, &mut cluster)?;
+    update_addresses(context, &mut cluster)?;
     let snapshot = cluster.snapshot();
     let needs_verdict = (args.fix_with_unreachable_masters && !snapshot.absent_holders().is_empty())
-        || (snapshot.absent_holders().is_empty() && snapshot.shunned().next().is_some());
+        || (snapshot.absent_holders().is_empty() && snapshot.lost_by_peers().next().is_some());
     let has_verdict = !needs_verdict || context.await_evidence(&mut cluster, Certainty::Verdict)?;
     context.ui.loaded(&cluster);
     await_replicated_marks(&mut cluster)?;
@@ -72,7 +71,7 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Result<()> {
 }
 
 /// Nodes that cannot reach each other would never come to agree on a repair.
-fn mend_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+fn update_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
     let mut nodes: Vec<_> = cluster.snapshot().stale_entries().iter().map(|stale| stale.subject).collect();
     // With no peer to introduce it, a lone node's old address is left to rejoin.
     if cluster.snapshot().members.len() > 1 {
@@ -89,7 +88,7 @@ fn mend_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result
     nodes.dedup();
     context.ui.mending_addresses(cluster.snapshot(), &nodes);
     if !context.general.simulate {
-        cluster.mend_addresses()?;
+        cluster.update_addresses()?;
         context.await_evidence(cluster, Certainty::Verdict)?;
     }
     Ok(())
@@ -112,7 +111,9 @@ impl Fix<'_, '_> {
     fn require_one_cluster(&mut self, health: &Health) -> Result<()> {
         let snapshot = self.cluster.snapshot();
         // Each side of a partition has its own idea of who owns what, and the servers settle that when it heals.
-        if let Some((id, peer)) = snapshot.shunned().next().filter(|_| !surplus_claims(snapshot).is_empty()) {
+        if let Some((id, peer)) =
+            snapshot.lost_by_peers().next().filter(|_| !surplus_claims(snapshot).is_empty())
+        {
             let what = format!(
                 "Node {} has lost {} on the cluster bus, so this may be a partition.",
                 snapshot.label(peer),
@@ -120,7 +121,7 @@ impl Fix<'_, '_> {
             );
             self.context.guard(Guard::NoMajority, what, "Mend the network first, then run check.")?;
         }
-        if let Some(defector) = snapshot.defectors().next().filter(|_| !health.is_good()) {
+        if let Some(defector) = snapshot.members_of_other_clusters().next().filter(|_| !health.is_good()) {
             let what = format!("Node {} is listed here, but belongs to another cluster.", defector.address);
             return Err(Problem::new(
                 what,
@@ -215,7 +216,7 @@ impl Fix<'_, '_> {
         let is_simulated = self.is_simulated();
         let counts = self.cluster.try_on(Member::is_master, |node, master| match is_simulated {
             true => node.count_keys(slots),
-            false => node.persist(|node| node.count_hidden_keys(master.own(), slots)),
+            false => node.retry(|node| node.count_hidden_keys(master.own(), slots)),
         })?;
         Ok(counts.into_iter().collect())
     }

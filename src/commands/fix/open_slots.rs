@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::Fix;
-use crate::cluster::SlotState;
+use crate::error::Problem;
 use crate::migrate;
-use crate::plan::repair::{self, KeyCounts, Repair, Steps};
-use crate::problem::Problem;
+use crate::node::SlotState;
+use crate::plan::repair::open_slots::{self, KeyCounts, Repair, Steps};
 use crate::topology::{Member, SlotSet};
 use crate::ui::MoveStyle;
 
@@ -25,7 +25,7 @@ impl Fix<'_, '_> {
     pub(super) fn bring_strays_home(&mut self) -> Result<()> {
         self.context.ui.searching_for_owners();
         let counts = self.count_keys(&SlotSet::all())?;
-        let shared = repair::shared_slots(self.cluster.snapshot(), &counts);
+        let shared = open_slots::shared_slots(self.cluster.snapshot(), &counts);
         let slots: SlotSet = shared.keys().copied().collect();
         let repairs = self.plan_repairs(&slots, &counts);
         for repair in &repairs {
@@ -37,7 +37,7 @@ impl Fix<'_, '_> {
             return Ok(());
         }
         let counts = self.count_keys(&slots)?;
-        if let Some(slot) = repair::shared_slots(self.cluster.snapshot(), &counts).keys().next() {
+        if let Some(slot) = open_slots::shared_slots(self.cluster.snapshot(), &counts).keys().next() {
             return Err(Problem::new(
                 format!("Slot {slot} still has several owners."),
                 "Run the same fix again.",
@@ -66,7 +66,7 @@ impl Fix<'_, '_> {
     pub(super) fn plan_repairs(&self, slots: &SlotSet, counts: &KeyCounts) -> Vec<Repair> {
         slots
             .iter()
-            .filter_map(|slot| Repair::plan(slot, repair::stakes(self.cluster.snapshot(), counts, slot)))
+            .filter_map(|slot| Repair::plan(slot, open_slots::stakes(self.cluster.snapshot(), counts, slot)))
             .collect()
     }
 
@@ -79,12 +79,12 @@ impl Fix<'_, '_> {
             return Ok(());
         }
         for (&id, slots) in &steps.close {
-            self.cluster.node(id)?.persist(|node| node.set_slots(slots, SlotState::Stable))?;
+            self.cluster.node(id)?.retry(|node| node.set_slots(slots, SlotState::Stable))?;
         }
         for step in &steps.reopen {
             self.cluster
                 .node(step.target)?
-                .persist(|node| node.set_slots(&step.slots, SlotState::Importing(step.source)))?;
+                .retry(|node| node.set_slots(&step.slots, SlotState::Importing(step.source)))?;
         }
         if !steps.gather.is_empty() {
             self.cluster.settle()?;

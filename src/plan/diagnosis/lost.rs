@@ -3,7 +3,7 @@
 //! Starting it is not always harmless: a replica copies whatever its master comes back with.
 
 use super::{Examination, Remedy};
-use crate::plan::abandon;
+use crate::plan::repair::abandon;
 use crate::topology::{Absent, Contact, Link, Member, NodeId, State};
 
 /// How much longer than its master has been silent a replica's link may have been down.
@@ -72,7 +72,7 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Remedy {
     let is_gone = master.has_left_its_address() && was_heard_since_start(case, id);
     let or =
         if would_roll_back(case, id) && master.has_left_its_address() { "Promote" } else { "Or promote" };
-    if snapshot.shunned().next().is_some() {
+    if snapshot.lost_by_peers().next().is_some() {
         Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
     } else if case.are_orphans_in_doubt && snapshot.replicas_of(id).next().is_some() {
         Remedy::look_again(&format!(

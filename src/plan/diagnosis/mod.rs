@@ -197,7 +197,7 @@ impl Examination {
     fn must_wait(&self, remedy: &Remedy) -> bool {
         let snapshot = &self.snapshot;
         let is_whole = snapshot.absent_holders().is_empty()
-            && snapshot.shunned().next().is_none()
+            && snapshot.lost_by_peers().next().is_none()
             && snapshot.absent_alive().all(|absent| !absent.entry.is_master());
         match remedy.subcommand {
             "doctor" | "call" | "copy-config" => false,

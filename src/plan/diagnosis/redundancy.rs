@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::shards::give_master_login;
 use super::{Examination, Finding, Remedy, Severity};
-use crate::plan::spread::{self, Resync, Spread};
+use crate::plan::roles::spread::{self, Resync, Spread};
 use crate::topology::{LinkState, Member, NodeId, Place, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
@@ -93,13 +93,13 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
             "replication-broken",
             Severity::Serious,
             format!("Replica {node} has no link to its master {of}."),
-            mend_link(case, replica, master),
+            repair_link(case, replica, master),
         ),
     };
     Some(Finding { kind, severity, nodes: vec![replica.id()], what, remedy })
 }
 
-fn mend_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
+fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
     match case.vitals.get(&replica.id()).zip(case.vitals.get(&master.id())) {
         Some((own, theirs)) if theirs.admits(own) == Some(false) => {
             let remedy = give_master_login(case, replica, theirs);

@@ -40,7 +40,7 @@ pub fn wrong_addresses(case: &Examination) -> Option<Finding> {
     let addresses: Vec<String> = nodes.iter().map(|&id| snapshot.label(id)).collect();
     let advice = "Correct any cluster-announce-ip that is old, or missing behind NAT. Introduce the nodes where they are now";
     let remedy = Remedy::new(advice, "rejoin", &addresses.iter().map(String::as_str).collect::<Vec<_>>());
-    let remedy = match snapshot.absent_holders().is_empty() && snapshot.shunned().next().is_none() {
+    let remedy = match snapshot.absent_holders().is_empty() && snapshot.lost_by_peers().next().is_none() {
         true => remedy,
         false => Remedy::look_again("First deal with the nodes that are missing"),
     };

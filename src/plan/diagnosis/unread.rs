@@ -12,7 +12,7 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     absent.sort_by_key(|absent| (snapshot.replicas_of(absent.id()).next().is_none(), absent.id()));
     let mut findings = Vec::from_iter(no_majority(case));
     findings.extend(absent.into_iter().map(|absent| of_absent(case, absent)));
-    findings.extend(snapshot.shunned().map(|(id, peer)| {
+    findings.extend(snapshot.lost_by_peers().map(|(id, peer)| {
         let what =
             format!("Node {} answers us, but {} has lost it.", snapshot.label(id), snapshot.label(peer));
         Finding::warning("cut-off", vec![id], what, open_the_bus()).serious_if(owns_slots(case, id))

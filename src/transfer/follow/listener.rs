@@ -3,8 +3,9 @@
 use anyhow::Result;
 use redis::Value;
 
-use crate::cluster::{Cause, ClusterNode, Info, NodeError, command};
-use crate::problem::Problem;
+use crate::error::{Cause, NodeError, Problem};
+use crate::net::command;
+use crate::node::{ClusterNode, Info};
 use crate::topology::Address;
 use crate::transfer::Key;
 
@@ -68,8 +69,8 @@ struct Calls {
 impl Listener {
     pub fn start(server: &ClusterNode) -> Result<Self> {
         let mut listener = Self {
-            subscriber: server.twin(),
-            asker: server.twin(),
+            subscriber: server.new_connection(),
+            asker: server.new_connection(),
             channel_prefix: None,
             notifications: None,
             calls: Calls::default(),

@@ -7,11 +7,11 @@ use redis::Value;
 
 use super::tombstones::Tombstones;
 use crate::cluster::{Batch, Router};
-use crate::problem::Problem;
-use crate::transfer::copy::{Dump, Portion, concerns_one_key};
+use crate::error::Problem;
+use crate::transfer::copy::{BatchSize, Dump, concerns_one_key};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::payload;
-use crate::transfer::{Key, Room};
+use crate::transfer::{EvictionGuard, Key};
 
 /// Beyond this many, streams are found by a rescan instead of by name.
 const MOST_STREAMS: usize = 50_000;
@@ -24,8 +24,8 @@ pub struct Restarted;
 pub struct Mirror<'a> {
     pub source: &'a mut Router,
     pub target: &'a mut Router,
-    room: &'a mut Room,
-    pub portion: Portion,
+    room: &'a mut EvictionGuard,
+    pub batch_size: BatchSize,
     pub imported: Fingerprints,
     deleted: Tombstones,
     /// `None` once there are too many.
@@ -35,12 +35,12 @@ pub struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
-    pub fn new(source: &'a mut Router, target: &'a mut Router, room: &'a mut Room) -> Self {
+    pub fn new(source: &'a mut Router, target: &'a mut Router, room: &'a mut EvictionGuard) -> Self {
         Self {
             source,
             target,
             room,
-            portion: Portion::default(),
+            batch_size: BatchSize::default(),
             imported: Fingerprints::default(),
             deleted: Tombstones::default(),
             streams: Some(HashSet::new()),
@@ -50,7 +50,7 @@ impl<'a> Mirror<'a> {
     }
 
     pub fn copy(&mut self, mut keys: &[Key]) -> Result<()> {
-        while let Some(batch) = self.portion.next(&mut keys) {
+        while let Some(batch) = self.batch_size.next(&mut keys) {
             self.copy_batch(batch)?;
         }
         Ok(())
@@ -71,7 +71,7 @@ impl<'a> Mirror<'a> {
         if self.source.take_restart() {
             return Err(Restarted.into());
         }
-        self.portion.record(&dumps);
+        self.batch_size.record(&dumps);
         let (mut batch, mut written) = (Batch::default(), Vec::new());
         for (key, dump) in keys.iter().zip(dumps) {
             self.note_kind(key, dump.as_ref());

@@ -4,9 +4,9 @@
 //! the order of changes does not matter, and whatever may have been missed is mended by another scan.
 
 mod backlog;
-mod custody;
 mod listener;
 mod mirror;
+mod target_loss;
 mod tombstones;
 
 use std::collections::HashMap;
@@ -15,16 +15,17 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use self::backlog::Backlog;
-use self::custody::Custody;
 use self::listener::{Life, Listener, News};
 use self::mirror::{Mirror, Restarted};
+use self::target_loss::TargetLossWatch;
 use super::pattern::{Pattern, admits};
 use super::scan::{Layout, Scan, key_total};
-use crate::cluster::{Batch, NodeError, Router, Wait};
-use crate::problem::Problem;
+use crate::cluster::{Batch, Router};
+use crate::error::{NodeError, Problem};
+use crate::net::Wait;
 use crate::signals::Signals;
 use crate::topology::{Address, SlotSet};
-use crate::transfer::Room;
+use crate::transfer::EvictionGuard;
 
 /// Changes gather for this long, so that a busy key is not copied for each of them.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -81,7 +82,7 @@ pub struct Follow<'a> {
     /// Each source master with its slots, as it was last seen.
     lives: HashMap<Address, (Life, SlotSet)>,
     layout: Option<Layout>,
-    custody: Custody,
+    target_loss: TargetLossWatch,
     phase: Phase,
     /// Waits for the running scan to end. Starting over at each cause might never get through.
     wanted: Option<Rescan>,
@@ -98,7 +99,7 @@ pub struct Follow<'a> {
 impl<'a> Follow<'a> {
     pub fn new(
         (source, target): (&'a mut Router, &'a mut Router),
-        room: &'a mut Room,
+        room: &'a mut EvictionGuard,
         pattern: Option<&'a Pattern>,
         report: &'a mut dyn FnMut(Event, Status),
     ) -> Self {
@@ -109,7 +110,7 @@ impl<'a> Follow<'a> {
             listeners: Vec::new(),
             lives: HashMap::new(),
             layout: None,
-            custody: Custody::default(),
+            target_loss: TargetLossWatch::default(),
             phase: Phase::Following,
             wanted: None,
             has_restarted: false,
@@ -220,17 +221,17 @@ impl<'a> Follow<'a> {
         let mut wait = None;
         let mut outcome = self.step(must_audit);
         while let Err(error) = outcome {
-            let is_passing =
-                error.is::<Restarted>() || error.downcast_ref().is_some_and(NodeError::is_passing);
+            let is_transient =
+                error.is::<Restarted>() || error.downcast_ref().is_some_and(NodeError::is_transient);
             // The router has retried a refusal for all of that time, and a new scan would not end it.
             let is_lasting =
                 started.elapsed() > patience && error.downcast_ref().and_then(NodeError::refusal).is_some();
             if let Some(cause) =
-                error.downcast_ref::<NodeError>().filter(|_| is_passing && !is_lasting && wait.is_none())
+                error.downcast_ref::<NodeError>().filter(|_| is_transient && !is_lasting && wait.is_none())
             {
                 self.tell(Event::Retrying(cause.clone()));
             }
-            if !is_passing || is_lasting || !wait.get_or_insert_with(|| Wait::up_to(patience)).again() {
+            if !is_transient || is_lasting || !wait.get_or_insert_with(|| Wait::up_to(patience)).again() {
                 return Err(error);
             }
             outcome = self.start_over(Rescan::LostConnection, error.is::<Restarted>());
@@ -244,7 +245,7 @@ impl<'a> Follow<'a> {
         self.tell(Event::Progress);
         let oldest = self.backlog.oldest();
         while self.backlog.count() > 0 {
-            self.mirror.copy(&self.backlog.take(self.mirror.portion.keys()))?;
+            self.mirror.copy(&self.backlog.take(self.mirror.batch_size.keys()))?;
         }
         self.lag = oldest.map_or(Duration::ZERO, |since| since.elapsed());
         match &mut self.phase {
@@ -301,7 +302,7 @@ impl<'a> Follow<'a> {
             (news.was_flushed, Rescan::Flush),
             (backlog.take_overflow(), Rescan::Overflow),
             (news.groups_changed && streams.is_none(), Rescan::Streams),
-            (self.custody.is_broken(self.mirror.target, must_audit)?, Rescan::ClusterChanged),
+            (self.target_loss.is_broken(self.mirror.target, must_audit)?, Rescan::ClusterChanged),
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));

@@ -5,7 +5,7 @@
 
 use crc_fast::{CrcAlgorithm, checksum};
 
-use crate::cluster::content::DUMP_FOOTER;
+use crate::node::content::DUMP_FOOTER;
 
 pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::Deserialize;
 
-use crate::problem::Problem;
+use crate::error::Problem;
 use crate::topology::SlotSet;
 use crate::transfer::manifest::FILE_NAME;
 use crate::transfer::rdb::{Damage, RdbError, Record, Walker};

@@ -6,13 +6,13 @@ use anyhow::Result;
 
 use super::archive::{Part, Reader};
 use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired, now_in_milliseconds};
-use crate::cluster::{Batch, ClusterManager, NodeError, Pending, Router};
-use crate::problem::Problem;
+use crate::cluster::{Batch, ClusterManager, Pending, Router};
+use crate::error::{NodeError, Problem};
 use crate::signals::Signals;
 use crate::topology::{Member, Slot};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
-use crate::transfer::{Existing, Room};
+use crate::transfer::{EvictionGuard, Existing};
 
 const BATCH_KEYS: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
@@ -39,7 +39,7 @@ struct Lane {
 struct Loader<'a> {
     /// The one with the oldest batch is first.
     lanes: Vec<Lane>,
-    room: &'a mut Room,
+    room: &'a mut EvictionGuard,
     options: &'a Options,
     signals: &'a Signals,
     progress: &'a mut dyn FnMut(Tally),
@@ -54,7 +54,7 @@ struct Loader<'a> {
 
 pub fn load(
     cluster: &mut ClusterManager,
-    room: &mut Room,
+    room: &mut EvictionGuard,
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
     progress: &mut dyn FnMut(Tally),

@@ -1,19 +1,21 @@
 //! Loads RDB files into a cluster of any shape. Nothing is written until all of them have been read once.
 
 mod archive;
-mod fitness;
 mod load;
+mod preflight;
 mod survey;
 
 use std::time::SystemTime;
 
-pub use self::archive::Archive;
-pub use self::fitness::{Taken, test_fitness};
-pub use self::load::{Tally, load};
-pub use self::survey::Survey;
 use super::Existing;
 use super::pattern::{Pattern, admits};
 use super::rdb::Entry;
+use crate::error::Allowed;
+
+pub use self::archive::Archive;
+pub use self::load::{Tally, load};
+pub use self::preflight::{Taken, check};
+pub use self::survey::Survey;
 
 const FILES_AT_ONCE: usize = 8;
 
@@ -23,7 +25,7 @@ pub struct Options {
     pub pattern: Option<Pattern>,
     pub existing: Existing,
     /// Go ahead although a master may run out of memory.
-    pub allowed: crate::guard::Allowed,
+    pub allowed: Allowed,
 }
 
 impl Options {

@@ -8,8 +8,8 @@ use anyhow::Result;
 
 use super::archive::Part;
 use super::{Archive, FILES_AT_ONCE, Options, has_expired};
-use crate::cluster::functions::Libraries;
-use crate::cluster::in_parallel;
+use crate::net::in_parallel;
+use crate::node::Libraries;
 use crate::topology::{SLOT_COUNT, Slot};
 use crate::transfer::Key;
 use crate::transfer::rdb::{Entry, Record};

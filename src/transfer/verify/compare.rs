@@ -5,8 +5,10 @@ use std::time::{Duration, Instant};
 
 use redis::{FromRedisValue, Value};
 
-use crate::cluster::content::{Content, read_command};
-use crate::cluster::{Batch, NodeError, Reply, Router};
+use crate::cluster::{Batch, Router};
+use crate::error::NodeError;
+use crate::node::Reply;
+use crate::node::content::{Content, read_command};
 use crate::transfer::Key;
 use crate::transfer::copy::Dump;
 use crate::transfer::rdb::payload;

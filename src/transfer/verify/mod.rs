@@ -8,12 +8,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-pub use self::compare::Difference;
 use super::Key;
-use super::copy::{Dump, Portion};
+use super::copy::{BatchSize, Dump};
 use super::pattern::Pattern;
 use super::scan::{Scan, key_total};
-use crate::cluster::{Batch, NodeError, Router, command};
+use crate::cluster::{Batch, Router};
+use crate::error::NodeError;
+use crate::net::command;
+
+pub use self::compare::Difference;
 
 /// A difference counts only if it is still there after this many more looks, this far apart.
 const RECHECKS: u32 = 4;
@@ -56,7 +59,7 @@ pub struct Verify<'a> {
     target: &'a mut Router,
     options: &'a Options,
     report: &'a mut dyn FnMut(Option<Mismatch>, Tally),
-    portion: Portion,
+    batch_size: BatchSize,
     suspects: VecDeque<Suspect>,
     hasher: RandomState,
     tally: Tally,
@@ -69,13 +72,13 @@ impl<'a> Verify<'a> {
         options: &'a Options,
         report: &'a mut dyn FnMut(Option<Mismatch>, Tally),
     ) -> Self {
-        let (portion, hasher) = (Portion::default(), RandomState::new());
+        let (batch_size, hasher) = (BatchSize::default(), RandomState::new());
         Self {
             source,
             target,
             options,
             report,
-            portion,
+            batch_size,
             suspects: VecDeque::new(),
             hasher,
             tally: Tally::default(),
@@ -107,7 +110,7 @@ impl<'a> Verify<'a> {
     }
 
     fn compare_values(&mut self, mut keys: &[Key]) -> Result<(), NodeError> {
-        while let Some(batch) = self.portion.next(&mut keys) {
+        while let Some(batch) = self.batch_size.next(&mut keys) {
             self.tally.source_keys += batch.len() as u64;
             self.examine(batch.iter().cloned().map(Suspect::new).collect())?;
             self.recheck(MOST_SUSPECTS)?;
@@ -131,7 +134,7 @@ impl<'a> Verify<'a> {
             std::thread::sleep(next.due.saturating_duration_since(Instant::now()));
             let now = Instant::now();
             let due = std::iter::from_fn(|| self.suspects.pop_front_if(|next| next.due <= now))
-                .take(self.portion.keys())
+                .take(self.batch_size.keys())
                 .collect();
             self.examine(due)?;
         }
@@ -143,7 +146,7 @@ impl<'a> Verify<'a> {
         let keys: Vec<Key> = suspects.iter().map(|suspect| suspect.key.clone()).collect();
         let (dumps, differences) =
             compare::differences(self.source, self.target, &keys, self.options.ttl_tolerance)?;
-        self.portion.record(&dumps);
+        self.batch_size.record(&dumps);
         let due = Instant::now() + RECHECK_AFTER;
         for ((suspect, dump), difference) in suspects.into_iter().zip(dumps).zip(differences) {
             let Some(difference) = difference else { continue };

@@ -1,0 +1,341 @@
+//! Sends commands on keys to whichever node serves them: in a cluster, or on one standalone server.
+
+mod batch;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use redis::{FromRedisValue, Value};
+
+use crate::error::{Cause, NodeError};
+use crate::net::{Connector, Wait};
+use crate::node::{ClusterNode, Reply};
+use crate::topology::{Address, SLOT_COUNT, Slot, SlotSet, Snapshot};
+
+pub use batch::Batch;
+
+const ASKING: &[u8] = b"*1\r\n$6\r\nASKING\r\n";
+/// Redirections are followed at once for this many rounds; more mean that the nodes disagree.
+const PROMPT_ROUNDS: usize = 3;
+/// A command of this size is written as it lies, not copied behind its neighbours.
+const LARGE_COMMAND: usize = 64 << 10;
+
+pub struct Router {
+    connector: Connector,
+    is_cluster: bool,
+    database: u32,
+    nodes: Vec<RoutedNode>,
+    /// Positions in `nodes`, by slot.
+    owners: Vec<Option<usize>>,
+}
+
+struct RoutedNode {
+    node: ClusterNode,
+    run_id: Option<String>,
+    interruptions: u64,
+}
+
+/// One command of a batch on its way. `asked` is the node that an ASK has pointed to.
+#[derive(Clone, Copy)]
+struct RoutedCommand {
+    position: usize,
+    asked: Option<usize>,
+}
+
+/// A batch whose replies have yet to be read. Nothing else may be sent before they are.
+pub struct Pending {
+    batch: Batch,
+    sent: Vec<Dispatch>,
+}
+
+/// The commands for one node, or for none if their slots have no owner.
+struct Dispatch {
+    index: Option<usize>,
+    commands: Vec<RoutedCommand>,
+    sent: Result<(), NodeError>,
+}
+
+impl Router {
+    fn new(connector: &Connector, is_cluster: bool) -> Self {
+        Self {
+            connector: connector.clone(),
+            is_cluster,
+            database: 0,
+            nodes: Vec::new(),
+            owners: vec![None; SLOT_COUNT],
+        }
+    }
+
+    pub fn standalone(connector: &Connector, address: &Address) -> Self {
+        let mut router = Self::new(connector, false);
+        router.owners = vec![Some(router.index_of(address)); SLOT_COUNT];
+        router
+    }
+
+    pub fn of_cluster(connector: &Connector, snapshot: &Snapshot) -> Self {
+        let mut router = Self::new(connector, true);
+        for master in snapshot.masters() {
+            let index = router.index_of(&master.address);
+            master.slots().iter().for_each(|slot| router.owners[slot.index()] = Some(index));
+        }
+        router
+    }
+
+    pub fn connector(&self) -> &Connector {
+        &self.connector
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        self.is_cluster
+    }
+
+    pub fn database(&self) -> u32 {
+        self.database
+    }
+
+    pub fn select(&mut self, database: u32) -> Result<(), NodeError> {
+        self.database = database;
+        self.masters().iter().try_for_each(|master| self.node(master).map(drop))
+    }
+
+    fn index_of(&mut self, address: &Address) -> usize {
+        self.nodes.iter().position(|index| index.node.address() == address).unwrap_or_else(|| {
+            self.nodes.push(RoutedNode {
+                node: self.connector.node(address.clone()),
+                run_id: None,
+                interruptions: 0,
+            });
+            self.nodes.len() - 1
+        })
+    }
+
+    /// In the selected database.
+    pub fn node(&mut self, address: &Address) -> Result<&mut ClusterNode, NodeError> {
+        let index = self.index_of(address);
+        self.open(index)
+    }
+
+    fn open(&mut self, index: usize) -> Result<&mut ClusterNode, NodeError> {
+        let RoutedNode { node, run_id, .. } = &mut self.nodes[index];
+        if run_id.is_none() {
+            *run_id = Some(node.identity()?.text("run_id").unwrap_or_default().to_owned());
+        }
+        node.select(self.database).map(|()| node)
+    }
+
+    fn serving(&self) -> BTreeSet<usize> {
+        self.owners.chunk_by(PartialEq::eq).filter_map(|run| run[0]).collect()
+    }
+
+    /// The nodes that serve slots, as far as is known.
+    pub fn masters(&self) -> Vec<Address> {
+        self.serving().into_iter().map(|index| self.nodes[index].node.address().clone()).collect()
+    }
+
+    pub fn owner_of(&self, key: &[u8]) -> Option<&Address> {
+        self.owners[Slot::of_key(key).index()].map(|index| self.nodes[index].node.address())
+    }
+
+    /// Whether the two have a server process in common, whatever they call it.
+    pub fn overlaps(&mut self, other: &mut Router) -> Result<bool, NodeError> {
+        self.select(self.database)?;
+        other.select(other.database)?;
+        let is_shared =
+            |id: &String| !id.is_empty() && other.nodes.iter().any(|index| index.run_id.as_ref() == Some(id));
+        Ok(self.nodes.iter().filter_map(|index| index.run_id.as_ref()).any(is_shared))
+    }
+
+    /// Whether a node has restarted or gone since the last call, and so may have lost writes.
+    pub fn take_restart(&mut self) -> bool {
+        let mut has_restarted = false;
+        for index in self.nodes.iter_mut().filter(|index| index.interruptions != index.node.interruptions()) {
+            let run_id =
+                index.node.info("server").ok().map(|info| info.text("run_id").unwrap_or_default().to_owned());
+            has_restarted |= run_id.is_none() || run_id != index.run_id;
+            (index.run_id, index.interruptions) =
+                (run_id.or(index.run_id.take()), index.node.interruptions());
+        }
+        has_restarted
+    }
+
+    /// Repeats `step` through failures that pass, while `has_hope`. The owners are learnt again between
+    /// two tries, since a dead master never answers, but its successor does.
+    pub fn retry<T>(
+        &mut self,
+        has_hope: impl Fn(&Self) -> bool,
+        mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
+    ) -> Result<T, NodeError> {
+        let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
+        loop {
+            match step(self) {
+                Err(error) if error.is_transient() && has_hope(self) && wait.again() => _ = self.refresh(),
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Asks each node that serves slots, as they are now.
+    pub fn ask_masters<T>(
+        &mut self,
+        question: impl Fn(&mut ClusterNode) -> Result<T, NodeError>,
+    ) -> Result<Vec<(Address, T)>, NodeError> {
+        self.retry(
+            |_| true,
+            |router| {
+                router.refresh()?;
+                let masters = router.masters();
+                let ask = |master: Address| question(router.node(&master)?).map(|answer| (master, answer));
+                masters.into_iter().map(ask).collect()
+            },
+        )
+    }
+
+    /// Learns the owners again from the first node that answers.
+    pub fn refresh(&mut self) -> Result<(), NodeError> {
+        let mut outcome = Ok(());
+        let mut nodes = Vec::from_iter(0..if self.is_cluster { self.nodes.len() } else { 0 });
+        // A former master may be frozen, and would cost a timeout each time.
+        let serving = self.serving();
+        nodes.sort_by_key(|index| !serving.contains(index));
+        for index in nodes {
+            outcome = self.nodes[index].node.view().map(|view| {
+                for entry in view.nodes().filter(|entry| entry.is_master() && !entry.slots.is_empty()) {
+                    let owner = if entry.id == view.own().id {
+                        Some(index)
+                    } else {
+                        self.index_listed_as(entry.address.as_ref(), &entry.slots)
+                    };
+                    entry.slots.iter().for_each(|slot| self.owners[slot.index()] = owner);
+                }
+            });
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    fn index_listed_as(&mut self, address: Option<&Address>, slots: &SlotSet) -> Option<usize> {
+        address.map(|address| self.index_of(address)).or_else(|| self.owners[slots.iter().next()?.index()])
+    }
+
+    pub fn run(&mut self, batch: Batch) -> Result<Vec<Reply>, NodeError> {
+        let pending = self.start(batch);
+        self.finish(pending)
+    }
+
+    /// A batch in which every command must succeed.
+    pub fn query<T: FromRedisValue>(&mut self, batch: Batch) -> Result<Vec<T>, NodeError> {
+        let replies = self.run(batch)?;
+        replies.into_iter().map(|reply| self.nodes[0].node.convert(reply)).collect()
+    }
+
+    /// Sends a batch, so that the caller can prepare the next while the servers work.
+    pub fn start(&mut self, batch: Batch) -> Pending {
+        let commands = (0..batch.len()).map(|position| RoutedCommand { position, asked: None }).collect();
+        self.dispatch(batch, commands)
+    }
+
+    fn dispatch(&mut self, batch: Batch, commands: Vec<RoutedCommand>) -> Pending {
+        let mut queues: BTreeMap<Option<usize>, Vec<RoutedCommand>> = BTreeMap::new();
+        for routed in commands {
+            queues
+                .entry(routed.asked.or(self.owners[batch.command(routed.position).0.index()]))
+                .or_default()
+                .push(routed);
+        }
+        let send = |(index, commands): (Option<usize>, Vec<RoutedCommand>)| {
+            let sent = index.map_or(Ok(()), |index| send_commands(self.open(index)?, &batch, &commands));
+            Dispatch { index, commands, sent }
+        };
+        Pending { sent: queues.into_iter().map(send).collect(), batch }
+    }
+
+    /// Each command's reply, after following redirections and outlasting failures that pass. A command
+    /// whose connection was lost is sent again, so it may have run twice.
+    pub fn finish(&mut self, mut pending: Pending) -> Result<Vec<Reply>, NodeError> {
+        let mut replies: Vec<Reply> = (0..pending.batch.len()).map(|_| Ok(Value::Nil)).collect();
+        let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
+        for round in 1.. {
+            let (mut again, mut obstacles) = (Vec::new(), Vec::new());
+            for Dispatch { index, commands, sent } in pending.sent {
+                let mut failure = sent.err();
+                for routed in commands {
+                    let reply = match (index, &failure) {
+                        (None, _) => Err(self.nodes[0]
+                            .node
+                            .error(Cause::Refused("CLUSTERDOWN Hash slot not served".to_owned()))),
+                        (_, Some(error)) => Err(error.clone()),
+                        (Some(index), None) => receive(&mut self.nodes[index].node, routed)
+                            .unwrap_or_else(|error| Err(failure.insert(error).clone())),
+                    };
+                    match reply {
+                        Err(error)
+                            if index.is_some()
+                                && (failure.is_some()
+                                    || error.is_transient()
+                                    || error.redirection().is_some()) =>
+                        {
+                            again.push(self.reroute(routed, &error));
+                            obstacles.push(error);
+                        }
+                        reply => replies[routed.position] = reply,
+                    }
+                }
+            }
+            let is_redirected = |error: &NodeError| error.redirection().is_some();
+            let Some(worst) =
+                obstacles.iter().max_by_key(|error| (!is_redirected(error), !error.is_transient()))
+            else {
+                break;
+            };
+            let is_prompt = is_redirected(worst) && round <= PROMPT_ROUNDS;
+            if !is_prompt && (!(worst.is_transient() || is_redirected(worst)) || !wait.again()) {
+                return Err(worst.clone());
+            }
+            if !is_redirected(worst) {
+                // If no node answers now, the next round says so.
+                self.refresh().ok();
+            }
+            pending = self.dispatch(pending.batch, again);
+        }
+        Ok(replies)
+    }
+
+    fn reroute(&mut self, routed: RoutedCommand, error: &NodeError) -> RoutedCommand {
+        let Some((slot, address)) = error.redirection() else {
+            return RoutedCommand { asked: None, ..routed };
+        };
+        let index = Some(self.index_of(&address));
+        if error.code() == Some("ASK") {
+            return RoutedCommand { asked: index, ..routed };
+        }
+        self.owners[slot.index()] = index;
+        RoutedCommand { asked: None, ..routed }
+    }
+}
+
+fn send_commands(node: &mut ClusterNode, batch: &Batch, commands: &[RoutedCommand]) -> Result<(), NodeError> {
+    let (mut bytes, mut count) = (Vec::new(), 0);
+    for routed in commands {
+        let (_, command) = batch.command(routed.position);
+        if routed.asked.is_some() {
+            bytes.extend_from_slice(ASKING);
+            count += 1;
+        }
+        if command.len() < LARGE_COMMAND {
+            bytes.extend_from_slice(command);
+            count += 1;
+        } else {
+            node.send_packed(&std::mem::take(&mut bytes), std::mem::take(&mut count))?;
+            node.send_packed(command, 1)?;
+        }
+    }
+    node.send_packed(&bytes, count)
+}
+
+fn receive(node: &mut ClusterNode, routed: RoutedCommand) -> Result<Reply, NodeError> {
+    if routed.asked.is_some() {
+        node.receive().map(drop)?;
+    }
+    node.receive()
+}

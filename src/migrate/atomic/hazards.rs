@@ -1,0 +1,140 @@
+//! The ways in which a server's atomic migration loses data and still reports success.
+
+use std::collections::HashSet;
+
+use crate::error::{NodeError, Problem};
+use crate::migrate::pair::Pair;
+use crate::net::command;
+use crate::node::{ClusterNode, JobApi, Libraries};
+use crate::topology::{SlotSet, Writes};
+
+/// What a job does not carry over. MSETEX never reaches the target, and on Redis a field that is made
+/// persistent expires there by its old deadline.
+fn dropped_commands(api: JobApi) -> &'static [&'static str] {
+    match api {
+        JobApi::Redis => &["msetex", "hpersist", "hgetex"],
+        JobApi::Valkey => &["msetex"],
+    }
+}
+
+fn dropped_calls(pair: &mut Pair, api: JobApi) -> Result<u64, NodeError> {
+    Ok(pair.source.node.info("commandstats")?.calls_of(dropped_commands(api)))
+}
+
+fn names(api: JobApi) -> String {
+    dropped_commands(api).join(" or ").to_uppercase()
+}
+
+/// Before Valkey 9.1.2, an I/O thread sends live writes ahead of the snapshot, which then overwrites them.
+fn threads_reorder_jobs(source: &mut ClusterNode) -> Result<bool, NodeError> {
+    source.identity().map(|server| server.is_valkey() && server.version_numbers() < [9, 1, 2])
+}
+
+fn reordering_writes(source: &mut ClusterNode) -> Result<u64, NodeError> {
+    if !threads_reorder_jobs(source)? {
+        return Ok(0);
+    }
+    Ok(source.info("stats")?.get("io_threaded_writes_processed").unwrap_or(0))
+}
+
+/// Why these slots must not move by a job, if there is a reason.
+pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<String>, NodeError> {
+    if dropped_calls(pair, api)? > 0 {
+        return Ok(Some(format!("the source's clients use {}, whose writes a job can lose", names(api))));
+    }
+    let (source, target) = (&mut pair.source.node, &mut pair.target.node);
+    let is_redis = api == JobApi::Redis;
+    let own = target.view()?.own().clone();
+    let writes = target.writes()?;
+    let lacks_commands = if is_redis { lacks_commands(source, target)? } else { Some(false) };
+    let has_rival_libraries = if is_redis { have_rival_libraries(source, target)? } else { Some(false) };
+    let why = if threads_reorder_jobs(source)? && source.setting::<u32>("io-threads")? != Some(1) {
+        "the source is older than Valkey 9.1.2 and may use I/O threads, with which a job loses writes"
+    } else if writes == Writes::Unknown {
+        "we could not tell whether the target takes writes"
+    } else if writes != Writes::Taken {
+        "the target refuses writes"
+    } else if is_redis && target.info("replication")?.text("min_slaves_good_slaves").is_some() {
+        "the target has min-replicas-to-write, and would lose keys if a replica dropped out"
+    } else if lacks_commands.is_none() {
+        "without COMMAND LIST, we could not tell whether the target has all of the source's write commands"
+    } else if lacks_commands == Some(true) {
+        "the target lacks some of the source's write commands, and would lose what they carry"
+    } else if has_rival_libraries.is_none() {
+        "without FUNCTION LIST, we could not tell whether their function libraries clash"
+    } else if has_rival_libraries == Some(true) {
+        "the source's function libraries would replace, or clash with, the target's"
+    } else if !target.count_hidden_keys(&own, slots)?.is_empty() {
+        "the target holds stray keys in those slots, which it would delete"
+    } else {
+        return Ok(None);
+    };
+    Ok(Some(why.to_owned()))
+}
+
+/// `None` if we could not tell.
+fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<Option<bool>, NodeError> {
+    let writes = |node: &mut ClusterNode| {
+        node.optional::<HashSet<Vec<u8>>>(command!("COMMAND", "LIST", "FILTERBY", "ACLCAT", "write"))
+    };
+    Ok(writes(source)?.zip(writes(target)?).map(|(sent, known)| !sent.is_subset(&known)))
+}
+
+/// `None` if we could not tell.
+fn have_rival_libraries(
+    source: &mut ClusterNode,
+    target: &mut ClusterNode,
+) -> Result<Option<bool>, NodeError> {
+    let has_own =
+        |one: &Libraries, other: &Libraries| one.iter().any(|(name, code)| other.get(name) != Some(code));
+    Ok(match (source.readable_libraries()?, target.readable_libraries()?) {
+        (Some(sent), Some(held)) => Some(has_own(&sent, &held) && has_own(&held, &sent)),
+        (Some(known), None) | (None, Some(known)) if known.is_empty() => Some(false),
+        _ => None,
+    })
+}
+
+/// Counters that must not rise while a job runs.
+#[derive(Clone, Copy)]
+pub struct LossCounters {
+    api: JobApi,
+    /// Imported writes that a Redis target refused. It only counts them.
+    refused: u64,
+    dropped: u64,
+    /// `io-threads` can be raised while a job runs.
+    reordering: u64,
+}
+
+impl LossCounters {
+    pub fn count(pair: &mut Pair, api: JobApi) -> Result<Self, NodeError> {
+        let refused = match api {
+            JobApi::Redis => pair.target.node.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
+            JobApi::Valkey => 0,
+        };
+        let reordering = reordering_writes(&mut pair.source.node)?;
+        Ok(Self { api, refused, dropped: dropped_calls(pair, api)?, reordering })
+    }
+
+    /// What has happened since these were counted, if anything.
+    pub fn since(&self, pair: &mut Pair) -> Result<Option<String>, NodeError> {
+        let now = Self::count(pair, self.api)?;
+        Ok(if now.refused > self.refused {
+            Some("the target refused imported writes".to_owned())
+        } else if now.reordering > self.reordering {
+            Some("the source began to use I/O threads".to_owned())
+        } else {
+            (now.dropped > self.dropped).then(|| format!("the source's clients used {}", names(self.api)))
+        })
+    }
+}
+
+/// For a job that ended before it could be cancelled.
+pub fn loss(pair: &Pair, slots: &SlotSet, risk: &str) -> Problem {
+    let (source, target) = (pair.source.node.address(), pair.target.node.address());
+    Problem::new(
+        format!(
+            "While slots {slots} moved from {source} to {target}, {risk}. The job may have lost those writes."
+        ),
+        "See the target's log, and check the keys of those slots. Move the rest with --engine keys.",
+    )
+}

@@ -1,0 +1,113 @@
+//! Empties slots in every database, deciding about keys that both nodes hold.
+
+use anyhow::Result;
+
+use super::pump::{Progress, pump};
+use crate::error::NodeError;
+use crate::migrate::event::Report;
+use crate::migrate::pair::Pair;
+use crate::migrate::run::Run;
+use crate::migrate::{Event, Key, Notice};
+use crate::net::command;
+use crate::node::content::{Comparison, KeyReader, compare};
+use crate::node::{Delivery, SlotKeys};
+use crate::topology::{Address, Slot, SlotSet};
+
+/// The node whose copy of a key clients are being served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Served {
+    Source,
+    Target,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{} keys have different values on {from} and {to}", keys.len())]
+pub struct Conflict {
+    pub from: Address,
+    pub to: Address,
+    pub served: Address,
+    pub keys: Vec<Key>,
+}
+
+/// Fails with a [`Conflict`] only after every slot without one is empty.
+pub fn empty_slots(
+    pair: &mut Pair,
+    run: &Run,
+    (slots, counts): (&SlotSet, &SlotKeys),
+    served: Served,
+    progress: &mut Progress,
+    report: Report,
+) -> Result<()> {
+    let mut different = Vec::new();
+    // No key can be created in an open slot, so a database that is empty now has nothing to move.
+    for database in pair.source.node.info("keyspace")?.databases().into_keys() {
+        if !pair.select(database, slots)? {
+            continue;
+        }
+        let mut left = slots.clone();
+        while !left.is_empty() {
+            let collisions = pump(pair, run, (&left, counts), progress, report)?;
+            left = SlotSet::default();
+            if !collisions.is_empty() {
+                progress.empty_on_target.confirm(pair)?;
+            }
+            for (slot, keys) in collisions {
+                let unresolved = resolve(pair, run, (slot, keys), served, progress, report)?;
+                if unresolved.is_empty() {
+                    left.insert(slot);
+                }
+                different.extend(unresolved);
+            }
+        }
+    }
+    if different.is_empty() {
+        return Ok(());
+    }
+    let (from, to) = (pair.source.node.address().clone(), pair.target.node.address().clone());
+    let served = if served == Served::Source { from.clone() } else { to.clone() };
+    Err(Conflict { from, to, served, keys: different }.into())
+}
+
+/// Returns the keys whose copies differ and may not be replaced.
+fn resolve(
+    pair: &mut Pair,
+    run: &Run,
+    (slot, keys): (Slot, Vec<Key>),
+    served: Served,
+    progress: &mut Progress,
+    report: Report,
+) -> Result<Vec<Key>, NodeError> {
+    let (mut different, mut replaced, mut gone) = (Vec::new(), 0, 0);
+    for key in keys {
+        let mut source = KeyReader { node: &mut pair.source.node, asking: true };
+        let is_ours = served == Served::Source
+            && (progress.empty_on_target.contains(slot) || progress.in_doubt.contains(&key));
+        match compare(&mut source, &mut KeyReader { node: &mut pair.target.node, asking: true }, &key)? {
+            Comparison::OnlyFirst => continue,
+            // The rest of a batch moves even when one of its keys collides.
+            Comparison::FirstMissing => {}
+            Comparison::Different if !run.options.replace && !is_ours => {
+                different.push(key);
+                continue;
+            }
+            verdict => {
+                replaced += usize::from(verdict == Comparison::Different && !is_ours);
+                match served {
+                    Served::Target => source.query::<u64>(command!("DEL", &key)).map(drop)?,
+                    Served::Source => {
+                        let delivery = Delivery { replace: true, ..pair.delivery(1, 0) };
+                        progress.in_doubt.insert(key.clone());
+                        pair.source.node.run(pair.route.migrate([&key], delivery))?;
+                    }
+                }
+            }
+        }
+        gone += 1;
+    }
+    progress.count(slot, gone, report);
+    if replaced > 0 {
+        let loser = if served == Served::Source { &pair.target } else { &pair.source };
+        report(Event::Notice(Notice::Replaced { keys: replaced, node: loser.node.address().clone() }));
+    }
+    Ok(different)
+}

@@ -1,0 +1,41 @@
+//! Knows the slots in which a key that both nodes hold can only be a move's own stale copy.
+//!
+//! MIGRATE sends its keys again by itself when its connection breaks, and then reports only that the
+//! target has them. Clients go on changing the source's copies.
+
+use crate::error::NodeError;
+use crate::migrate::pair::Pair;
+use crate::topology::{Slot, SlotSet};
+
+/// Slots of which the target had no key when they opened.
+#[derive(Default)]
+pub struct EmptyOnTarget {
+    slots: SlotSet,
+    source_run_id: Option<String>,
+}
+
+impl EmptyOnTarget {
+    /// Call it while the target imports the slots, and before the source marks them.
+    pub fn note(&mut self, pair: &mut Pair, slots: &SlotSet) -> Result<(), NodeError> {
+        self.confirm(pair)?;
+        self.slots |= &(slots - &pair.target.node.occupied_slots(slots)?);
+        Ok(())
+    }
+
+    /// A source that has restarted, or lost its mark, may again hold a key that had left it, and the
+    /// target's copy may then have clients' writes.
+    pub fn confirm(&mut self, pair: &mut Pair) -> Result<(), NodeError> {
+        let source = &mut pair.source.node;
+        let run_id = source.info("server")?.text("run_id").map(str::to_owned);
+        if run_id != self.source_run_id {
+            *self = Self { slots: SlotSet::default(), source_run_id: run_id };
+        } else if !self.slots.is_empty() {
+            self.slots = &self.slots & &source.view()?.own().open_slots();
+        }
+        Ok(())
+    }
+
+    pub fn contains(&self, slot: Slot) -> bool {
+        self.slots.contains(slot)
+    }
+}

@@ -1,0 +1,65 @@
+//! Keeps open slots reachable after a failover, until `fix` closes them.
+//!
+//! Redis does not replicate marks. A source's successor would tell clients that the keys which have left
+//! do not exist, and let them be created anew; a target's would send them back to the source. Valkey
+//! replicates marks, but drops them where it has yet to hear that the successor is of the same shard.
+
+use crate::error::{Cause, NodeError};
+use crate::migrate::pair::{Pair, Side};
+use crate::net::Wait;
+use crate::node::{ClusterNode, SlotState};
+use crate::topology::{NodeId, SlotSet};
+
+impl Pair {
+    /// Marks those of the slots that are open on the masters which now serve them.
+    pub fn remark_after_failover(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
+        let originals = (self.source.id, self.target.id);
+        let ((source_id, source), (target_id, target)) = (self.source.master(), self.target.master());
+        if (source_id, target_id) == originals {
+            return Ok(());
+        }
+        let (giver, taker) = (source.view()?.own().clone(), target.view()?.own().clone());
+        let pending = &(slots & &giver.slots) - &taker.slots;
+        let importing = &pending & &taker.open_slots();
+        let begun = target.occupied_slots(&importing)?;
+        // Clients can already split these keys, so they do not wait for the nodes to hear of each other.
+        source.set_slots(&(&begun - &giver.open_slots()), SlotState::Migrating(target_id))?;
+
+        // News of the failover that arrived later could clear the marks again.
+        let known_slots = await_news(target, source_id)?;
+        await_news(source, target_id)?;
+        // Redis ignores news of a slot that it imports. Once the old source has stepped down, the target
+        // would see no owner for it, and refuse every client with CLUSTERDOWN.
+        target.set_slots(&(&importing - &known_slots), SlotState::Node(source_id))?;
+
+        let open = &begun | &(&pending & &giver.open_slots());
+        let unmarked = &open - &target.view()?.own().open_slots();
+        target.set_slots(&unmarked, SlotState::Importing(source_id))?;
+        let marks = source.view()?.own().migrating.clone();
+        let misdirected = open.iter().filter(|slot| marks.get(slot) != Some(&target_id)).collect();
+        source.set_slots(&misdirected, SlotState::Migrating(target_id))
+    }
+}
+
+impl Side {
+    /// The replica that has taken this side's place, or else its own node.
+    fn master(&mut self) -> (NodeId, &mut ClusterNode) {
+        let successor = self.replicas.iter_mut().find_map(|replica| {
+            replica.node.view().is_ok_and(|view| view.own().is_master()).then_some(replica)
+        });
+        successor.map_or((self.id, &mut self.node), |replica| (replica.id, &mut replica.node))
+    }
+}
+
+/// Waits until `node` knows `peer` as a master, and returns the slots that it sees with it.
+fn await_news(node: &mut ClusterNode, peer: NodeId) -> Result<SlotSet, NodeError> {
+    let mut wait = Wait::up_to(node.timeouts().connect);
+    loop {
+        if let Some(seen) = node.view()?.get(peer).filter(|seen| seen.is_master()) {
+            return Ok(seen.slots.clone());
+        }
+        if !wait.again() {
+            return Err(node.error(Cause::Unreachable("it has not heard of the failover".to_owned())));
+        }
+    }
+}

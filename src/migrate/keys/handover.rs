@@ -1,0 +1,110 @@
+//! Closes open slots: forward to the target, or back to the source.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::error::{NodeError, Problem};
+use crate::migrate::event::Report;
+use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
+use crate::net::Wait;
+use crate::node::SlotState;
+use crate::topology::SlotSet;
+
+impl Pair {
+    /// The slots must be open on both nodes, and empty on the source.
+    pub fn hand_over(&mut self, slots: &SlotSet, has_keys: bool, report: Report) -> Result<()> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        if has_keys {
+            self.await_replicas(report)?;
+        }
+        let views = self.raise_target_epoch(Self::look_past_failover)?;
+        let unmarked = slots - &(&views.source.own().open_slots() & &views.target.own().open_slots());
+        if !unmarked.is_empty() {
+            let what = format!(
+                "Slots {unmarked} were closed on {} or {} by something else.",
+                self.source.node.address(),
+                self.target.node.address()
+            );
+            return Err(Problem::new(what, "Run fix with --search-multiple-owners.").into());
+        }
+
+        // The target first: were the source to let go and the target then die, nobody would own the slots.
+        self.target.node.take_over(slots, self.target.id)?;
+        let after = self.target.node.view()?;
+        if !(slots - &after.own().slots).is_empty() || after.own().epoch <= views.source.own().epoch {
+            let what = format!(
+                "Node {} did not keep slots {slots} after taking them over.",
+                self.target.node.address()
+            );
+            return Err(Problem::new(
+                what,
+                "See its log for a failover or an epoch collision, then run fix.",
+            )
+            .into());
+        }
+        self.release(slots)
+    }
+
+    /// A manual failover pauses writes before it starts. A write of no keys waits one out, so that the look
+    /// sees its result; otherwise the promoted replica would lose the slots together with what clients had
+    /// written to them since. Nothing slow, such as an epoch's fsync, may come between this and the handover.
+    fn look_past_failover(&mut self) -> Result<Views> {
+        self.source.node.write_nothing()?;
+        self.look()
+    }
+
+    /// Tells the source that the target owns the slots. Other nodes hear it from the target.
+    pub fn release(&mut self, slots: &SlotSet) -> Result<()> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        // Valkey clears its marks when the broadcast arrives, which is cheaper there than SETSLOT.
+        let grace = if self.source.node.identity()?.is_valkey() {
+            GOSSIP_GRACE + self.round_trip
+        } else {
+            Duration::ZERO
+        };
+        let mut wait = Wait::up_to(grace);
+        let mut left = self.unreleased(slots)?;
+        while !left.is_empty() && wait.again() {
+            left = self.unreleased(slots)?;
+        }
+        match self.source.node.set_slots(&left, SlotState::Node(self.target.id)) {
+            // Without its last slot the source may have become a replica, which refuses SETSLOT.
+            Err(error) if error.refusal().is_none() || !self.unreleased(slots)?.is_empty() => {
+                Err(error.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn unreleased(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
+        let source = &mut self.source.node;
+        match source.view() {
+            Ok(view) if view.own().is_master() => Ok(slots & &(&view.own().slots | &view.own().open_slots())),
+            // A replica is syncing from its new master. A master has restarted, and still has its marks.
+            Err(error)
+                if error.code() != Some("LOADING")
+                    || source.info("replication")?.text("role") == Some("master") =>
+            {
+                Err(error)
+            }
+            _ => Ok(SlotSet::default()),
+        }
+    }
+
+    /// Closes, in the source's favour, those of the slots of which the target has no keys.
+    pub fn roll_back(&mut self, slots: &SlotSet) -> Result<()> {
+        let target = &mut self.target.node;
+        let untouched = slots - &target.occupied_slots(slots)?;
+        // Only a closed target is sure to take no more redirected writes, so it is counted again.
+        target.set_slots(&untouched, SlotState::Stable)?;
+        let own = target.view()?.own().clone();
+        let written: SlotSet = target.count_hidden_keys(&own, &untouched)?.into_keys().collect();
+        target.set_slots(&written, SlotState::Importing(self.source.id))?;
+        Ok(self.source.node.set_slots(&(&untouched - &written), SlotState::Stable)?)
+    }
+}

@@ -1,0 +1,13 @@
+//! The key-by-key mover, which uses SETSLOT and MIGRATE.
+
+mod collision;
+mod empty_on_target;
+mod failover;
+mod gather;
+mod handover;
+mod pump;
+mod window;
+
+pub use collision::Conflict;
+pub use gather::gather;
+pub use window::move_by_keys;

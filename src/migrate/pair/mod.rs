@@ -1,0 +1,268 @@
+//! The two masters of one move, on connections of their own.
+
+mod epoch;
+mod replicas;
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::MoveOptions;
+use super::pace::BurstPace;
+use crate::cluster::ClusterManager;
+use crate::error::{Cause, NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::node::{ClusterNode, Delivery, MemoryWatch, Route};
+use crate::plan::Move;
+use crate::topology::{Member, NodeId, SlotSet, View};
+
+pub use epoch::GOSSIP_GRACE;
+
+const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
+const LONGEST_MIGRATE_TIMEOUT: Duration = Duration::from_secs(60);
+/// A low estimate of how fast a value with many small elements is dumped, sent and restored.
+const SLOWEST_BYTES_PER_MS: u64 = 8 << 10;
+
+pub struct Side {
+    pub id: NodeId,
+    pub node: ClusterNode,
+    pub replicas: Vec<Replica>,
+}
+
+pub struct Replica {
+    pub id: NodeId,
+    pub node: ClusterNode,
+    /// It has once failed to confirm moved keys, and is not waited for again.
+    pub is_written_off: bool,
+}
+
+pub struct Pair {
+    pub source: Side,
+    pub target: Side,
+    pub route: Route,
+    pub round_trip: Duration,
+    pub pace: BurstPace,
+    /// Whether the source answers MEMORY USAGE.
+    pub can_size_keys: bool,
+    /// On a target that has a limit.
+    pub gauge: Option<MemoryWatch>,
+    node_timeout: Duration,
+    migrate_timeout: Option<Duration>,
+}
+
+pub struct Views {
+    pub source: View,
+    pub target: View,
+}
+
+impl Pair {
+    /// Connects to nothing yet.
+    pub fn new(cluster: &ClusterManager, step: &Move, options: &MoveOptions) -> Result<Self> {
+        let (source, target) = (Side::new(cluster, step.source)?, Side::new(cluster, step.target)?);
+        // An address that was typed, such as localhost, may mean another machine to the source.
+        let announced =
+            cluster.member(step.source)?.view.get(step.target).and_then(|entry| entry.address.clone());
+        Ok(Self {
+            route: Route {
+                target: announced.unwrap_or_else(|| target.node.address().clone()),
+                login: cluster.connector().settings().login.clone(),
+            },
+            source,
+            target,
+            round_trip: Duration::ZERO,
+            pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
+            can_size_keys: true,
+            gauge: None,
+            node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
+            migrate_timeout: options.migrate_timeout,
+        })
+    }
+
+    pub fn measure(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
+        let source = &mut self.source.node;
+        self.node_timeout = source.node_timeout()?;
+        self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
+        self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
+        self.choose_port()
+    }
+
+    /// A node lists the kind of port that we came in by, but MIGRATE uses TLS just if `tls-cluster` is set.
+    fn choose_port(&mut self) -> Result<(), NodeError> {
+        let sends_tls = self.source.node.setting::<String>("tls-cluster")?.map(|value| value == "yes");
+        let names = match sends_tls.filter(|&sends_tls| sends_tls != self.source.node.uses_tls()) {
+            None => return Ok(()),
+            Some(true) => ["tls-port", "cluster-announce-tls-port"],
+            Some(false) => ["port", "cluster-announce-port"],
+        };
+        for name in names {
+            let port = self.target.node.setting::<u16>(name)?.filter(|&port| port > 0);
+            self.route.target.port = port.unwrap_or(self.route.target.port);
+        }
+        Ok(())
+    }
+
+    /// The target and each of its replicas must read what the source sends.
+    pub fn require_readers(&mut self) -> Result<()> {
+        let (written, sender) = (self.source.node.rdb_format()?, Some(self.source.node.address()));
+        self.target.node.require_reads(&written, sender)?;
+        for replica in &mut self.target.replicas {
+            match replica.node.require_reads(&written, sender) {
+                // One that has gone since we read it is told apart later, as a replica that is behind.
+                Err(error) if is_transient(&error) => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
+    pub fn disconnect(&mut self) {
+        for side in [&mut self.source, &mut self.target] {
+            side.node.disconnect();
+            side.replicas.iter_mut().for_each(|replica| replica.node.disconnect());
+        }
+    }
+
+    /// For a burst of `migrates` commands that carries `bytes`.
+    ///
+    /// A source serves nobody, its peers included, while it waits for a frozen target. By default a
+    /// whole burst therefore gives up within half the node timeout, before a failover can start.
+    pub fn delivery(&self, migrates: usize, bytes: u64) -> Delivery {
+        let share = (self.node_timeout / 2 / migrates.max(1) as u32)
+            .clamp(SHORTEST_MIGRATE_TIMEOUT, LONGEST_MIGRATE_TIMEOUT);
+        let timeout =
+            self.migrate_timeout.unwrap_or(share + Duration::from_millis(bytes / SLOWEST_BYTES_PER_MS));
+        Delivery { database: self.source.node.database(), timeout, ..Delivery::default() }
+    }
+
+    /// The size from which one key may hold a node for about its timeout.
+    pub fn big_key_bytes(&self) -> u64 {
+        let limit = self.migrate_timeout.map_or(self.node_timeout, |timeout| timeout.min(self.node_timeout));
+        (limit.as_millis() as u64).saturating_mul(SLOWEST_BYTES_PER_MS)
+    }
+
+    /// Reads both views, and confirms that both nodes are still the masters that they were.
+    ///
+    /// Each is judged by the other too. A master that was frozen and failed over takes writes for a
+    /// moment after it wakes, and then discards them with whatever was migrated to it.
+    pub fn look(&mut self) -> Result<Views> {
+        self.source.node.ask_for_view()?;
+        let target = self.target.node.view();
+        let views = Views { source: self.source.node.receive_view()?, target: target? };
+        self.source.confirm(&views.source, &views.target)?;
+        self.target.confirm(&views.target, &views.source)?;
+        Ok(views)
+    }
+
+    /// Selects a database on both nodes. False if the target lacks it, and the slots have no keys in it.
+    ///
+    /// MIGRATE sends on although its SELECT was refused, and the keys would appear in database 0.
+    pub fn select(&mut self, database: u32, slots: &SlotSet) -> Result<bool> {
+        self.source.node.select(database)?;
+        match self.target.node.select(database) {
+            Err(error) if error.refusal().is_some() && !error.is_transient() => {}
+            outcome => return Ok(outcome.map(|()| true)?),
+        }
+        if self.source.node.count_selected_keys(slots)?.is_empty() {
+            return Ok(false);
+        }
+        let what = format!(
+            "Node {} has keys of these slots in database {database}, which {} refuses to select.",
+            self.source.node.address(),
+            self.target.node.address()
+        );
+        Err(Problem::new(what, "Start the target with the source's cluster-databases, and allow SELECT.")
+            .into())
+    }
+
+    /// A master that has been failed over refuses our commands in words that do not say so.
+    fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
+        if error.downcast_ref().and_then(NodeError::refusal).is_none() {
+            return error;
+        }
+        self.disconnect();
+        self.look().err().filter(anyhow::Error::is::<Problem>).unwrap_or(error)
+    }
+
+    /// Repeats `attempt` through failures that pass, until the deadline or `gives_up`.
+    pub fn retry<T>(
+        &mut self,
+        gives_up: impl Fn() -> bool,
+        mut attempt: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut wait = None;
+        loop {
+            let error = match attempt(self) {
+                Err(error) if is_transient(&error) => error,
+                Err(error) => return Err(self.explain(error)),
+                outcome => return outcome,
+            };
+            self.disconnect();
+            self.source.confirm_by(&mut self.target.node)?;
+            self.target.confirm_by(&mut self.source.node)?;
+            let timeouts = self.source.node.timeouts();
+            let wait = wait.get_or_insert_with(|| Wait::up_to(timeouts.wait));
+            // Even a stop gets a few tries, since it should leave no slot open.
+            if !wait.again() || (gives_up() && wait.elapsed() > timeouts.connect) {
+                return Err(error);
+            }
+        }
+    }
+}
+
+impl Side {
+    fn new(cluster: &ClusterManager, id: NodeId) -> Result<Self> {
+        let replica = |id| Ok(Replica { id, node: cluster.new_connection(id)?, is_written_off: false });
+        let replicas = cluster.snapshot().replicas_of(id).map(Member::id).map(replica);
+        Ok(Self { id, node: cluster.new_connection(id)?, replicas: replicas.collect::<Result<_>>()? })
+    }
+
+    fn confirm(&self, own: &View, other: &View) -> Result<()> {
+        if own.own().id != self.id {
+            return Err(self.node.error(Cause::Replaced(own.own().id)).into());
+        }
+        self.confirm_role(own)?;
+        self.confirm_role(other)?;
+        if other.get(self.id).is_none_or(|entry| entry.is_suspected()) {
+            return Err(self
+                .node
+                .error(Cause::Unreachable("its peer has no contact with it on the cluster bus".to_owned()))
+                .into());
+        }
+        Ok(())
+    }
+
+    fn confirm_role(&self, view: &View) -> Result<(), Problem> {
+        let is_master = |id| view.get(id).map(|entry| entry.is_master());
+        if is_master(self.id) == Some(false)
+            || self.replicas.iter().any(|replica| is_master(replica.id) == Some(true))
+        {
+            return Err(Problem::new(
+                format!("Node {} was failed over during the move.", self.node.address()),
+                "Run fix, then the move again.",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Waiting for a dead node is pointless once its peer has seen it replaced.
+    fn confirm_by(&self, peer: &mut ClusterNode) -> Result<(), Problem> {
+        match peer.view() {
+            // A source that has given away its last slot follows the target.
+            Ok(view) if view.get(self.id).is_some_and(|entry| entry.is_suspected()) => {
+                self.confirm_role(&view)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub fn is_transient(error: &anyhow::Error) -> bool {
+    error.downcast_ref().is_some_and(NodeError::is_transient)
+}
+
+pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {
+    (0..3).try_fold(Duration::MAX, |quickest, _| {
+        let started = Instant::now();
+        step().map(|()| quickest.min(started.elapsed()))
+    })
+}

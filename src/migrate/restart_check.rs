@@ -1,0 +1,74 @@
+//! Notices that a side of a move has restarted, and whether the keys came back with it.
+//!
+//! A dropped connection is retried, so a node that returns empty would otherwise end in a success.
+
+use anyhow::Result;
+
+use super::event::Report;
+use super::pair::Pair;
+use super::{Event, Notice};
+use crate::error::{NodeError, Problem};
+use crate::node::{ClusterNode, SlotKeys};
+use crate::topology::SlotSet;
+
+#[derive(Default)]
+pub struct RestartCheck {
+    slots: SlotSet,
+    keys: u64,
+    /// The source's and the target's.
+    processes: [Process; 2],
+}
+
+#[derive(Default, Clone)]
+struct Process {
+    run_id: Option<String>,
+    interruptions: u64,
+}
+
+impl Process {
+    fn of(node: &mut ClusterNode) -> Result<Self, NodeError> {
+        let run_id = node.info("server")?.text("run_id").map(str::to_owned);
+        Ok(Self { run_id, interruptions: node.interruptions() })
+    }
+}
+
+impl RestartCheck {
+    pub fn take(pair: &mut Pair, counts: &SlotKeys) -> Result<Self, NodeError> {
+        let processes = [Process::of(&mut pair.source.node)?, Process::of(&mut pair.target.node)?];
+        Ok(Self { slots: counts.keys().copied().collect(), keys: total(counts), processes })
+    }
+
+    /// Costs nothing while the connections last.
+    pub fn confirm(&mut self, pair: &mut Pair, report: Report) -> Result<()> {
+        for (side, known) in self.processes.iter_mut().enumerate() {
+            let mut nodes = [&mut pair.source.node, &mut pair.target.node];
+            if known.interruptions == nodes[side].interruptions() {
+                continue;
+            }
+            let now = Process::of(nodes[side])?;
+            if now.run_id != known.run_id {
+                let count =
+                    |node: &mut &mut ClusterNode| node.count_keys(&self.slots).map(|counts| total(&counts));
+                let found = nodes.iter_mut().map(count).collect::<Result<Vec<_>, _>>()?;
+                let missing = found.into_iter().fold(self.keys, u64::saturating_sub);
+                let node = nodes[side].address().clone();
+                // With an append-only file, keys that are missing are likelier to have been deleted.
+                if missing > 0 && nodes[side].info("persistence")?.text("aof_enabled") != Some("1") {
+                    let what = format!(
+                        "Node {node} restarted during the move, and {missing} of the {} keys of these slots are gone.",
+                        self.keys
+                    );
+                    let next = "They have expired, been deleted, or were lost if it did not save before it stopped. See its log.";
+                    return Err(Problem::new(what, next).into());
+                }
+                report(Event::Notice(Notice::Restarted { node }));
+            }
+            *known = now;
+        }
+        Ok(())
+    }
+}
+
+fn total(counts: &SlotKeys) -> u64 {
+    counts.values().fold(0, |sum, &keys| sum.saturating_add(keys))
+}

@@ -1,0 +1,96 @@
+//! What all connections of a run share: the settings, what nodes call themselves, and the lease.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::Instant;
+
+use super::connection::Connection;
+use super::lease_state::LeaseState;
+use super::tls::Tls;
+use super::{Settings, transport};
+use crate::error::{Cause, NodeError, Problem};
+use crate::topology::{Address, View};
+
+#[derive(Clone)]
+pub struct Connector(Arc<Shared>);
+
+struct Shared {
+    settings: Settings,
+    tls: Option<Tls>,
+    /// From `cluster-announce-hostname`, for certificates and `--map` rules that go by name.
+    hostnames: Mutex<HashMap<Address, String>>,
+    lease_state: OnceLock<Arc<LeaseState>>,
+}
+
+impl Connector {
+    pub fn new(settings: Settings) -> Result<Self, Problem> {
+        let tls = settings.tls.as_ref().map(Tls::new).transpose()?;
+        Ok(Self(Arc::new(Shared {
+            settings,
+            tls,
+            hostnames: Mutex::default(),
+            lease_state: OnceLock::new(),
+        })))
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    pub fn lease_state(&self) -> &OnceLock<Arc<LeaseState>> {
+        &self.0.lease_state
+    }
+
+    fn verifies_names(&self) -> bool {
+        self.settings().tls.as_ref().is_some_and(|tls| tls.verify_hostname && tls.server_name.is_none())
+    }
+
+    pub fn learn_hostnames(&self, view: &View) {
+        if self.verifies_names() || !self.settings().map.0.is_empty() {
+            let named = view.nodes().filter_map(|entry| entry.address.clone().zip(entry.hostname.clone()));
+            self.0.hostnames.lock().unwrap_or_else(PoisonError::into_inner).extend(named);
+        }
+    }
+
+    /// For an address that a name was resolved to.
+    pub fn learn_hostname(&self, address: &Address, name: &str) {
+        self.0
+            .hostnames
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(address.clone(), name.to_owned());
+    }
+
+    fn hostname_of(&self, address: &Address) -> Option<String> {
+        self.0.hostnames.lock().unwrap_or_else(PoisonError::into_inner).get(address).cloned()
+    }
+
+    /// A certificate may name the node's host name or its address, but never the end of a tunnel.
+    pub fn open(&self, address: &Address) -> Result<Connection, Cause> {
+        let (settings, hostname) = (self.settings(), self.hostname_of(address));
+        let dialled = settings.map.dialled(address, hostname.as_deref());
+        let open =
+            |name: &str| Connection::open(&dialled, settings, self.0.tls.as_ref().map(|tls| (tls, name)));
+        match hostname.filter(|_| self.verifies_names()).map(|name| open(&name)) {
+            None => open(&address.host),
+            Some(Err(cause @ Cause::Tls(_))) => open(&address.host).map_err(|_| cause),
+            Some(outcome) => outcome,
+        }
+    }
+
+    /// Never empty.
+    pub fn resolve(&self, address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
+        let deadline = Instant::now() + self.settings().timeouts.connect;
+        transport::resolve(address, self.settings().family, deadline).map_err(|error| NodeError {
+            address: address.clone(),
+            cause: Cause::Unreachable(transport::describe(&error)),
+        })
+    }
+
+    pub fn port_is_open(&self, address: &Address) -> bool {
+        let deadline = Instant::now() + self.settings().timeouts.connect;
+        let dialled = self.settings().map.dialled(address, None);
+        transport::Socket::connect(&dialled, self.settings().family, deadline).is_ok()
+    }
+}

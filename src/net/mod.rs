@@ -1,0 +1,20 @@
+//! Connections to servers: TCP, TLS, RESP, deadlines and retries.
+
+mod command;
+mod connection;
+mod connector;
+pub mod lease_state;
+mod parallel;
+mod resp;
+mod settings;
+mod tls;
+mod transport;
+mod wait;
+
+pub(crate) use command::command;
+pub use connection::Connection;
+pub use connector::Connector;
+pub use parallel::in_parallel;
+pub use resp::error_text;
+pub use settings::{Family, Login, Secret, Settings, Timeouts, TlsOptions};
+pub use wait::Wait;

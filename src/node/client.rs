@@ -1,0 +1,313 @@
+//! One server, connected on demand.
+
+use std::time::Duration;
+
+use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
+
+use super::Info;
+use crate::error::{Cause, NodeError, unless_refused};
+use crate::net::{Connection, Connector, Timeouts, command, error_text};
+use crate::topology::{Address, NodeId, Slot, View};
+
+/// One command's outcome within a pipeline that was itself delivered.
+pub type Reply = Result<Value, NodeError>;
+
+pub struct ClusterNode {
+    address: Address,
+    connector: Connector,
+    /// Dropped after any I/O failure, so that a late reply is never taken for the next one.
+    connection: Option<Connection>,
+    database: u32,
+    info: Option<Info>,
+    /// How many open connections have been lost or given up.
+    interruptions: u64,
+    /// Further connections to the same server; see `slot_states`.
+    pub lanes: Vec<ClusterNode>,
+}
+
+impl ClusterNode {
+    pub const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
+
+    pub fn new(address: Address, connector: Connector) -> Self {
+        Self {
+            address,
+            connector,
+            connection: None,
+            database: 0,
+            info: None,
+            interruptions: 0,
+            lanes: Vec::new(),
+        }
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    pub fn timeouts(&self) -> Timeouts {
+        self.connector.settings().timeouts
+    }
+
+    pub fn uses_tls(&self) -> bool {
+        self.connector.settings().tls.is_some()
+    }
+
+    /// The same server and database, on a connection of its own.
+    pub fn new_connection(&self) -> Self {
+        Self { info: self.info.clone(), database: self.database, ..self.connector.node(self.address.clone()) }
+    }
+
+    pub fn disconnect(&mut self) {
+        self.drop_connection();
+        self.lanes.clear();
+    }
+
+    fn drop_connection(&mut self) {
+        self.interruptions += u64::from(self.connection.take().is_some());
+    }
+
+    /// Whether the server has closed the connection. If so, the next command opens another.
+    pub fn notice_hang_up(&mut self) -> bool {
+        let has_hung_up = self.connection.as_mut().is_some_and(Connection::has_hung_up);
+        if has_hung_up {
+            self.drop_connection();
+        }
+        has_hung_up
+    }
+
+    /// While this stays the same, so do the server process and our session with it.
+    pub fn interruptions(&self) -> u64 {
+        self.interruptions
+    }
+
+    pub fn error(&self, cause: Cause) -> NodeError {
+        NodeError { address: self.address.clone(), cause }
+    }
+
+    fn connect(&self) -> Result<Connection, Cause> {
+        let settings = self.connector.settings();
+        let mut connection = self.connector.open(&self.address)?;
+        let mut greet = |greeting: Cmd, refused: fn(String) -> Cause| {
+            connection.send(&[greeting], settings.timeouts.connect)?;
+            match connection.receive(settings.timeouts.connect)? {
+                Value::ServerError(error) => Err(refused(without_arguments(error_text(&error)))),
+                _ => Ok(()),
+            }
+        };
+        if let Some(login) = &settings.login {
+            greet(command!("AUTH", &login.user, login.password.expose()), Cause::Login)?;
+        }
+        if self.database != 0 {
+            greet(command!("SELECT", self.database), Cause::Refused)?;
+        }
+        Ok(connection)
+    }
+
+    /// Whether the server turns away a client that has not logged in.
+    pub fn asks_for_login(&self) -> Result<bool, NodeError> {
+        if self.connector.settings().login.is_none() {
+            return Ok(false);
+        }
+        let reply = self.connector.open(&self.address).and_then(|mut connection| {
+            connection.send(&[command!("PING")], self.timeouts().connect)?;
+            connection.receive(self.timeouts().connect)
+        });
+        let reply = self.to_reply(reply.map_err(|cause| self.error(cause))?);
+        Ok(reply.is_err_and(|error| matches!(error.code(), Some("NOAUTH" | "NOPERM"))))
+    }
+
+    /// Holds back all but harmless commands while the run's lease is in doubt, and names the
+    /// connection after the run, so that whoever takes over a lapsed lease can close it.
+    fn respect_lease(&mut self, commands: Option<&[Cmd]>) -> Result<(), NodeError> {
+        let Some(lease_state) = self.connector.lease_state().get().cloned() else { return Ok(()) };
+        lease_state.admit(commands, self.timeouts().connect).map_err(|cause| {
+            // Replies to earlier commands may be due, and the caller will not fetch them.
+            self.drop_connection();
+            self.error(cause)
+        })?;
+        self.connection.iter_mut().for_each(|connection| connection.take_name(lease_state.connection_name()));
+        Ok(())
+    }
+
+    fn with_connection<T>(
+        &mut self,
+        step: impl FnOnce(&mut Connection) -> Result<T, Cause>,
+    ) -> Result<T, NodeError> {
+        let outcome =
+            self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
+        outcome.map_err(|cause| {
+            self.drop_connection();
+            self.error(cause)
+        })
+    }
+
+    /// Sends without waiting. Each command's reply must be received, or the node disconnected.
+    pub fn send(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        self.ensure_connection()?;
+        self.send_in_session(commands)
+    }
+
+    /// Like [`Self::send`], but fails rather than reconnect, which would silently end a WATCH or a subscription.
+    pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        self.respect_lease(Some(commands))?;
+        let time = self.timeouts().reply;
+        self.with_connection(|connection| connection.send(commands, time))
+    }
+
+    /// Like [`Self::send`], for `count` commands that are encoded already.
+    pub fn send_packed(&mut self, bytes: &[u8], count: usize) -> Result<(), NodeError> {
+        self.ensure_connection()?;
+        self.respect_lease(None)?;
+        let time = self.timeouts().reply;
+        self.with_connection(|connection| connection.send_packed(bytes, count, time))
+    }
+
+    fn ensure_connection(&mut self) -> Result<(), NodeError> {
+        if self.connection.as_mut().is_none_or(Connection::was_closed_while_idle) {
+            self.drop_connection();
+            self.connection = Some(self.connect().map_err(|cause| self.error(cause))?);
+        }
+        Ok(())
+    }
+
+    /// The next reply as it is, an error reply included.
+    pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
+        self.with_connection(|connection| connection.receive(time))
+    }
+
+    pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, NodeError> {
+        self.with_connection(|connection| connection.receive_bytes(most, time))
+    }
+
+    pub fn receive_within(&mut self, time: Duration) -> Result<Reply, NodeError> {
+        self.receive_value(time).map(|value| self.to_reply(value))
+    }
+
+    pub fn receive(&mut self) -> Result<Reply, NodeError> {
+        self.receive_within(self.timeouts().reply)
+    }
+
+    pub fn to_reply(&self, value: Value) -> Reply {
+        match value {
+            Value::ServerError(error) => {
+                Err(self.error(Cause::Refused(without_arguments(error_text(&error)))))
+            }
+            value => Ok(value),
+        }
+    }
+
+    pub fn convert<T: FromRedisValue>(&self, reply: Reply) -> Result<T, NodeError> {
+        T::from_redis_value(reply?)
+            .map_err(|_| self.error(Cause::Malformed("it is of an unexpected type".to_owned())))
+    }
+
+    pub fn pipeline(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
+        self.send(commands)?;
+        commands.iter().map(|_| self.receive()).collect()
+    }
+
+    /// A pipeline in which every command must succeed.
+    pub fn query_all<T: FromRedisValue>(&mut self, commands: &[Cmd]) -> Result<Vec<T>, NodeError> {
+        self.pipeline(commands)?.into_iter().map(|reply| self.convert(reply)).collect()
+    }
+
+    pub fn query_within<T: FromRedisValue>(&mut self, command: Cmd, time: Duration) -> Result<T, NodeError> {
+        self.send(&[command])?;
+        let reply = self.receive_within(time)?;
+        self.convert(reply)
+    }
+
+    pub fn query<T: FromRedisValue>(&mut self, command: Cmd) -> Result<T, NodeError> {
+        self.query_within(command, self.timeouts().reply)
+    }
+
+    pub fn run(&mut self, command: Cmd) -> Result<(), NodeError> {
+        self.query::<Value>(command).map(drop)
+    }
+
+    /// For commands that an operator may have renamed or denied: `None` if the server refuses.
+    pub fn optional<T: FromRedisValue>(&mut self, command: Cmd) -> Result<Option<T>, NodeError> {
+        unless_refused(self.query(command))
+    }
+
+    pub fn select(&mut self, database: u32) -> Result<(), NodeError> {
+        if database != self.database {
+            self.run(command!("SELECT", database))?;
+            self.database = database;
+        }
+        Ok(())
+    }
+
+    pub fn database(&self) -> u32 {
+        self.database
+    }
+
+    pub fn setting<T: std::str::FromStr>(&mut self, name: &str) -> Result<Option<T>, NodeError> {
+        let pair: Option<Vec<String>> = self.optional(command!("CONFIG", "GET", name))?;
+        Ok(pair.and_then(|pair| pair.get(1)?.parse().ok()))
+    }
+
+    pub fn node_timeout(&mut self) -> Result<Duration, NodeError> {
+        let milliseconds = self.setting::<u32>("cluster-node-timeout")?;
+        Ok(milliseconds
+            .map_or(Self::DEFAULT_NODE_TIMEOUT, |milliseconds| Duration::from_millis(milliseconds.into())))
+    }
+
+    pub fn info(&mut self, section: &str) -> Result<Info, NodeError> {
+        self.query(command!("INFO", section))
+    }
+
+    /// INFO's server section, read once.
+    pub fn identity(&mut self) -> Result<&Info, NodeError> {
+        let info = self.info.take().map_or_else(|| self.info("server"), Ok)?;
+        Ok(self.info.insert(info))
+    }
+
+    pub fn ask_for_view(&mut self) -> Result<(), NodeError> {
+        self.send(&[command!("CLUSTER", "NODES")])
+    }
+
+    pub fn receive_view(&mut self) -> Result<View, NodeError> {
+        let reply = self.receive_within(self.timeouts().connect)?;
+        if reply
+            .as_ref()
+            .is_err_and(|error| error.refusal().is_some_and(|text| text.contains("cluster support disabled")))
+        {
+            return Err(self.error(Cause::NotCluster));
+        }
+        let text: Vec<u8> = self.convert(reply)?;
+        View::parse(&String::from_utf8_lossy(&text))
+            .inspect(|view| self.connector.learn_hostnames(view))
+            .map_err(|why| self.error(Cause::Malformed(format!("in CLUSTER NODES, {why}"))))
+    }
+
+    pub fn view(&mut self) -> Result<View, NodeError> {
+        self.ask_for_view()?;
+        self.receive_view()
+    }
+}
+
+/// A server quotes the arguments of a command that it does not know, passwords among them.
+fn without_arguments(mut text: String) -> String {
+    text.truncate(text.find(", with args beginning with").unwrap_or(text.len()));
+    text
+}
+
+impl ToRedisArgs for Slot {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        self.index().write_redis_args(out);
+    }
+}
+
+impl ToRedisArgs for NodeId {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        out.write_arg(self.as_str().as_bytes());
+    }
+}
+
+impl Connector {
+    /// The server at an address. It is dialled at its first command.
+    pub fn node(&self, address: Address) -> ClusterNode {
+        ClusterNode::new(address, self.clone())
+    }
+}

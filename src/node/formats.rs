@@ -1,0 +1,52 @@
+//! The RDB version that a node writes, and whether it reads that of another.
+
+use anyhow::Result;
+
+use super::ClusterNode;
+use super::content::DUMP_FOOTER;
+use crate::error::{Guard, NodeError, Problem};
+use crate::net::command;
+use crate::topology::{Address, RdbFormat};
+
+impl ClusterNode {
+    pub fn rdb_format(&mut self) -> Result<RdbFormat, NodeError> {
+        let server = self.identity()?;
+        let (release, is_valkey) = (server.release(), server.is_valkey());
+        let syncs_older_replicas = is_valkey && server.version_numbers() >= [9, 1, 0];
+        let version = match RdbFormat::version_of(is_valkey, server.version_numbers()) {
+            // This is the one payload that a node gives without having a key.
+            None => self.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
+                payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
+            }),
+            known => known,
+        };
+        Ok(RdbFormat { release, is_valkey, version, is_relaxed: false, syncs_older_replicas })
+    }
+
+    /// Like [`Self::rdb_format`], with the setting that only matters to a reader.
+    pub fn format_as_reader(&mut self) -> Result<RdbFormat, NodeError> {
+        let mut format = self.rdb_format()?;
+        format.is_relaxed =
+            format.is_valkey && self.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed");
+        Ok(format)
+    }
+
+    /// `sender` is the node that writes in that format, if a node does.
+    pub fn require_reads(&mut self, written: &RdbFormat, sender: Option<&Address>) -> Result<()> {
+        if self.rdb_format()?.reads(written) == Some(true) {
+            return Ok(());
+        }
+        let own = self.format_as_reader()?;
+        let verdict = match own.reads(written) {
+            Some(true) => return Ok(()),
+            Some(false) => "cannot read",
+            None => "we could not tell whether it can read",
+        };
+        let keys = match sender {
+            Some(sender) => format!("the keys that {} on {sender} sends", written.release),
+            None => format!("the encoding of {}", written.release),
+        };
+        let what = format!("Node {} runs {}, and {verdict} {keys}.", self.address(), own.release);
+        Err(Problem::guarded(Guard::Version, what, "Upgrade it first, or choose another node.").into())
+    }
+}

@@ -1,0 +1,102 @@
+//! The commands with which one node joins, follows and leaves.
+
+use redis::Value;
+
+use super::{ClusterNode, Info};
+use crate::error::{Cause, NodeError, Problem};
+use crate::net::{Wait, command};
+use crate::topology::{Member, NodeId, SlotSet};
+
+/// What keeps a node from joining a cluster as a new one.
+#[derive(Debug, Clone)]
+pub struct JoinBlockers {
+    pub peers: usize,
+    pub slots: SlotSet,
+    pub keys: u64,
+    pub is_replica: bool,
+}
+
+impl JoinBlockers {
+    pub fn of(node: &mut ClusterNode, member: &Member) -> Result<Self, NodeError> {
+        Ok(Self {
+            peers: member.view.peers().count(),
+            slots: member.slots().clone(),
+            keys: node.info("keyspace")?.key_count(),
+            is_replica: !member.is_master(),
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.peers == 0 && self.slots.is_empty() && self.keys == 0
+    }
+}
+
+/// What becomes of a removed node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RemovalAction {
+    Shutdown,
+    Reset,
+}
+
+impl ClusterNode {
+    pub fn add_slots(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        self.run(command!("CLUSTER", "ADDSLOTS", slots.iter().collect::<Vec<_>>()))
+    }
+
+    /// A node that was in a cluster before refuses; gossip then settles any collision.
+    pub fn offer_epoch(&mut self, epoch: usize) -> Result<(), NodeError> {
+        self.optional::<Value>(command!("CLUSTER", "SET-CONFIG-EPOCH", epoch)).map(drop)
+    }
+
+    pub fn replicate(&mut self, master: NodeId) -> Result<(), NodeError> {
+        self.retry(|node| node.run(command!("CLUSTER", "REPLICATE", master)))
+    }
+
+    /// Repeats a step that is safe to repeat, through failures that pass.
+    pub fn retry<T>(
+        &mut self,
+        mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
+    ) -> Result<T, NodeError> {
+        let mut wait = Wait::up_to(self.timeouts().wait);
+        loop {
+            match step(self) {
+                Err(error) if error.is_transient() && wait.again() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub fn take_leave(&mut self, farewell: RemovalAction) -> anyhow::Result<()> {
+        if farewell == RemovalAction::Shutdown {
+            // A server that shuts down just hangs up; the PING rules out that it had done so before.
+            self.retry(|node| node.run(command!("PING")))?;
+            return match self.run(command!("SHUTDOWN")) {
+                Ok(()) | Err(NodeError { cause: Cause::Dropped(_), .. }) => Ok(()),
+                Err(error) => Err(error.into()),
+            };
+        }
+        self.retry(|node| node.run(command!("CLUSTER", "RESET", "SOFT")))?;
+        if self.view()?.peers().next().is_some() {
+            let what = format!("Node {} knows other nodes again after its reset.", self.address());
+            return Err(Problem::new(
+                what,
+                "Something is meeting it; stop that, then run CLUSTER RESET SOFT on it.",
+            )
+            .into());
+        }
+        Ok(())
+    }
+}
+
+impl ClusterNode {
+    /// False only if it has surely never been in a cluster. A soft reset keeps both counters.
+    pub fn may_have_been_in_a_cluster(&mut self) -> bool {
+        let state = self.optional::<Info>(command!("CLUSTER", "INFO")).ok().flatten().unwrap_or_default();
+        ["cluster_current_epoch", "cluster_stats_messages_received"]
+            .iter()
+            .any(|name| state.get(name) != Some(0u64))
+    }
+}

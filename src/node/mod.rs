@@ -1,0 +1,34 @@
+//! One server: [`ClusterNode`], with a file for each group of its commands.
+
+mod announced;
+mod client;
+pub mod content;
+mod election;
+mod formats;
+mod functions;
+mod info;
+mod jobs;
+mod key_counts;
+mod key_sizes;
+mod link;
+mod loading;
+mod logins;
+mod membership;
+mod memory_watch;
+mod route;
+mod slot_states;
+mod slot_stats;
+mod vitals;
+mod writes;
+
+pub use client::{ClusterNode, Reply};
+pub use functions::Libraries;
+pub use info::Info;
+pub use jobs::JobApi;
+pub use key_counts::SlotKeys;
+pub use key_sizes::QUICK_SAMPLES;
+pub use loading::{through_loading, with_progress};
+pub use membership::{JoinBlockers, RemovalAction};
+pub use memory_watch::{LEAST_MARGIN, MemoryWatch, Pressure};
+pub use route::{Delivery, Route};
+pub use slot_states::SlotState;

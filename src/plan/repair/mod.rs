@@ -1,0 +1,7 @@
+//! What `fix` and `rejoin` do to a cluster that is unwell.
+
+pub mod abandon;
+pub mod coverage;
+pub mod open_slots;
+pub mod ownership;
+pub mod rejoin;

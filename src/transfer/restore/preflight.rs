@@ -1,0 +1,227 @@
+//! Tests, without changing it, that a cluster can take what the survey found.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+
+use super::{Archive, Options, Survey, has_expired};
+use crate::cluster::{Batch, ClusterManager, Router};
+use crate::error::{Guard, NodeError, Problem};
+use crate::node::{ClusterNode, Reply};
+use crate::topology::{Member, RdbFormat};
+use crate::transfer::rdb::{Record, payload};
+use crate::transfer::{Existing, Key, key_total};
+
+const KEYS_PER_BATCH: usize = 2048;
+const KEYS_NAMED: usize = 10;
+
+/// Keys that the cluster already has.
+#[derive(Debug, Default, thiserror::Error)]
+#[error("The cluster already has {count} of these keys.")]
+pub struct Taken {
+    pub count: u64,
+    pub examples: Vec<Key>,
+}
+
+pub fn check(
+    cluster: &mut ClusterManager,
+    router: &mut Router,
+    (archive, survey): (&Archive, &Survey),
+    options: &Options,
+) -> Result<()> {
+    for &database in &survey.databases {
+        router.select(database).map_err(|error| {
+            let what = format!(
+                "The backup has keys in database {database}, and the cluster has no such database. {error}"
+            );
+            Problem::new(what, "Restore it into Valkey 9 with enough cluster-databases.")
+        })?;
+    }
+    router.select(0)?;
+    // A name that nothing has, in a slot of each master.
+    let stand_ins: Vec<Key> =
+        cluster.snapshot().owners().filter_map(|owner| owner.slots().unused_key()).collect();
+    check_versions(router, &stand_ins, survey)?;
+    if !options.allowed.has(Guard::Version) {
+        for (&version, key) in &survey.versions {
+            let release = format!("{} for key {}", payload::first_reader(version), key.escape_ascii());
+            cluster.require_replicas_read(&RdbFormat {
+                release,
+                version: Some(version),
+                ..RdbFormat::default()
+            })?;
+        }
+    }
+    check_modules(router, &stand_ins, archive, survey)?;
+    check_libraries(cluster, survey, options.existing)?;
+    check_largest_value(router, survey)?;
+    if options.existing == Existing::Refuse {
+        check_keys_are_absent(router, (archive, survey), options)?;
+    }
+    if options.allowed.has(Guard::Memory) { Ok(()) } else { check_memory(cluster, survey, options.existing) }
+}
+
+fn offer(router: &mut Router, stand_ins: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
+    let mut batch = Batch::default();
+    stand_ins.iter().for_each(|name| batch.push("RESTORE", name, words));
+    router.run(batch)
+}
+
+fn check_versions(router: &mut Router, stand_ins: &[Key], survey: &Survey) -> Result<()> {
+    for (&version, key) in survey.versions.iter().rev() {
+        for error in
+            offer(router, stand_ins, &[b"0", &payload::probe(version)])?.into_iter().filter_map(Result::err)
+        {
+            match error.refusal().unwrap_or_default() {
+                text if text.contains("Bad data format") => {}
+                text if text.contains("DUMP payload") => {
+                    let what = format!(
+                        "Node {} cannot read key {}, whose encoding needs {} (RDB version {version}).",
+                        error.address,
+                        key.escape_ascii(),
+                        payload::first_reader(version)
+                    );
+                    return Err(Problem::new(
+                        what,
+                        "Load it into a cluster of that kind, or leave such keys out with --match.",
+                    )
+                    .into());
+                }
+                _ => return Err(error.into()),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Offers each type's smallest value, with a lifetime that ended in 1970: it is parsed, and not stored.
+fn check_modules(router: &mut Router, stand_ins: &[Key], archive: &Archive, survey: &Survey) -> Result<()> {
+    let mut samples = BTreeMap::new();
+    for part in archive.parts.iter().filter(|_| !survey.modules.is_empty()) {
+        part.walk(true, |record| {
+            if let Record::Key(entry) = record
+                && let Some(module) = entry
+                    .module
+                    .filter(|module| survey.modules.get(module).is_some_and(|(_, key)| key == entry.name))
+            {
+                samples.insert(module, entry.payload.to_vec());
+            }
+            Ok(())
+        })?;
+    }
+    for (module, sample) in samples {
+        if let Some(error) =
+            offer(router, stand_ins, &[b"1", &sample, b"ABSTTL"])?.into_iter().find_map(Result::err)
+        {
+            let what = format!("Node {} cannot read values of the module type {module}.", error.address);
+            return Err(Problem::new(
+                what,
+                "Load that module on every node, in the same version or a later one.",
+            )
+            .into());
+        }
+    }
+    Ok(())
+}
+
+fn check_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {
+    for (id, loaded) in cluster
+        .try_on(|member| member.is_master() && !survey.libraries.is_empty(), |node, _| node.libraries())?
+    {
+        let node = cluster.snapshot().label(id);
+        let loaded = loaded.ok_or_else(|| {
+            Problem::new(
+                format!("Node {node} has no functions, and there are some to load."),
+                "They need Redis 7 or Valkey. --match '*' loads the keys alone.",
+            )
+        })?;
+        let differs = |&(name, code): &(&Key, &Vec<u8>)| loaded.get(name).is_some_and(|other| other != code);
+        if let Some((name, _)) =
+            survey.libraries.iter().find(differs).filter(|_| existing == Existing::Refuse)
+        {
+            let what =
+                format!("Node {node} already has another function library named {}.", name.escape_ascii());
+            return Err(Problem::new(what, "Add --replace or --skip-existing.").into());
+        }
+    }
+    Ok(())
+}
+
+fn check_largest_value(router: &mut Router, survey: &Survey) -> Result<()> {
+    let (bytes, key) = &survey.largest;
+    let Some(owner) = router.owner_of(key).cloned() else { return Ok(()) };
+    for setting in ["proto-max-bulk-len", "client-query-buffer-limit"] {
+        if router.node(&owner)?.setting::<u64>(setting)?.is_some_and(|limit| limit <= *bytes) {
+            let what = format!(
+                "Key {} takes {}, more than {owner} accepts in one command.",
+                key.escape_ascii(),
+                HumanBytes(*bytes)
+            );
+            return Err(Problem::new(what, format!("Raise {setting} on the cluster's nodes.")).into());
+        }
+    }
+    Ok(())
+}
+
+fn check_keys_are_absent(
+    router: &mut Router,
+    (archive, survey): (&Archive, &Survey),
+    options: &Options,
+) -> Result<()> {
+    let mut taken = Taken::default();
+    for &database in &survey.databases {
+        router.select(database)?;
+        if key_total(router)? == 0 {
+            continue;
+        }
+        let mut keys = Vec::new();
+        let mut ask = |keys: &mut Vec<Key>| {
+            let answers: Vec<bool> = router.query(Batch::for_each(&*keys, &["EXISTS"]))?;
+            for (key, _) in keys.drain(..).zip(answers).filter(|&(_, exists)| exists) {
+                taken.count += 1;
+                taken.examples.extend((taken.examples.len() < KEYS_NAMED).then_some(key));
+            }
+            anyhow::Ok(())
+        };
+        for part in &archive.parts {
+            part.walk(false, |record| {
+                if let Record::Key(entry) = record
+                    && options.destination(&entry) == Some(database)
+                    && !has_expired(&entry)
+                {
+                    keys.push(entry.name.to_vec());
+                }
+                if keys.len() < KEYS_PER_BATCH { Ok(()) } else { ask(&mut keys) }
+            })?;
+        }
+        ask(&mut keys)?;
+    }
+    if taken.count == 0 { Ok(()) } else { Err(taken.into()) }
+}
+
+fn check_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {
+    let read =
+        |node: &mut ClusterNode, _: &Member| Ok((node.info("memory")?.memory_use(), node.is_full_cache()?));
+    for (id, ((used, limit), is_full_cache)) in cluster.try_on(Member::is_master, read)? {
+        let limit = limit.filter(|_| !is_full_cache);
+        let need: u64 = cluster.member(id)?.slots().iter().map(|slot| survey.bytes[slot.index()]).sum();
+        // What it holds may be these very keys.
+        let used = if existing == Existing::Refuse { used } else { 0 };
+        if let Some(room) = limit.map(|limit| limit.saturating_sub(used)).filter(|&room| need > room) {
+            let what = format!(
+                "Node {} has {} below its maxmemory, and its keys need over {}.",
+                cluster.snapshot().label(id),
+                HumanBytes(room),
+                HumanBytes(need)
+            );
+            return Err(Problem::guarded(
+                Guard::Memory,
+                what,
+                "It would evict or refuse keys. Raise its maxmemory.",
+            )
+            .into());
+        }
+    }
+    Ok(())
+}
