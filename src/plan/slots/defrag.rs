@@ -133,7 +133,8 @@ mod tests {
 
     use super::*;
     use crate::plan::testing::{apply, holdings};
-    use crate::plan::{Arithmetic, moves};
+    use crate::plan::Arithmetic;
+    use crate::plan::slots::moves;
     use crate::topology::SLOT_COUNT;
     use crate::topology::testing::numbered_id;
 
