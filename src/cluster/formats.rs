@@ -19,7 +19,7 @@ impl ClusterManager {
             let master = self.node(master)?;
             let (written, sender) = (master.rdb_format()?, master.address().clone());
             let replica = self.node(replica)?;
-            if !(written.syncs_older_replicas && replica.identity()?.is_valkey()) {
+            if !written.adapts_sync_to(&replica.rdb_format()?) {
                 replica.require_reads(&written, Some(&sender))?;
             }
         }

@@ -10,7 +10,7 @@ use anyhow::Result;
 use super::{Agreement, ClusterManager};
 use crate::error::Problem;
 use crate::net::Wait;
-use crate::topology::NodeId;
+use crate::topology::{Capability, NodeId};
 
 /// Between two tries, so that the node does not come and go all the time.
 const PAUSE: Duration = Duration::from_secs(4);
@@ -53,11 +53,11 @@ impl ClusterManager {
             |member| joining.contains(&member.id()),
             |node, _| Ok(node.may_have_been_in_a_cluster()),
         )?;
-        let versions = self.try_on(
+        let gossips = self.try_on(
             |member| pasts.iter().any(|&(_, has_a_past)| has_a_past) && !joining.contains(&member.id()),
-            |node, _| Ok(node.identity()?.version_numbers()),
+            |node, _| node.has(Capability::GossipsForget),
         )?;
-        Ok(versions.into_iter().filter(|&(_, version)| version >= [7, 2, 0]).map(|(id, _)| id).collect())
+        Ok(gossips.into_iter().filter(|&(_, gossips)| gossips).map(|(id, _)| id).collect())
     }
 
     /// True once each of `gossipers` has answered another that still lists the joining nodes.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::ClusterManager;
-use crate::error::NodeError;
-use crate::node::{QUICK_SAMPLES, SlotKeys};
+use crate::error::{Allowed, NodeError};
+use crate::node::{MemoryGuard, QUICK_SAMPLES, SlotKeys};
 use crate::plan::Move;
 use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet};
 
@@ -50,6 +50,12 @@ impl ClusterManager {
         let mut loads = vec![0; SLOT_COUNT];
         figures.into_iter().flatten().for_each(|(slot, load)| loads[slot.index()] = load);
         Ok(loads)
+    }
+
+    /// Watches the masters that would evict keys during a load.
+    pub fn guard_memory(&mut self, allowed: Allowed) -> Result<MemoryGuard, NodeError> {
+        let guards = self.try_on(Member::is_master, |node, _| MemoryGuard::of(node, allowed))?;
+        Ok(MemoryGuard::of_evicting(guards.into_iter().map(|(_, guard)| guard)))
     }
 
     /// What each move would carry.

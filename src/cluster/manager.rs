@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::arrivals::Arrivals;
 use super::reading::read_member;
 use crate::error::{NodeError, Problem};
 use crate::net::{Connector, in_parallel};
@@ -17,6 +18,7 @@ pub struct ClusterManager {
     errors: HashMap<NodeId, NodeError>,
     /// For members that have been asked: the host of the cluster bus, if it is not the listed one.
     pub(super) bus_hosts: HashMap<NodeId, Option<String>>,
+    pub(super) arrivals: Arrivals,
 }
 
 impl ClusterManager {
@@ -27,10 +29,16 @@ impl ClusterManager {
             snapshot: Snapshot::default(),
             errors: HashMap::new(),
             bus_hosts: HashMap::new(),
+            arrivals: Arrivals::default(),
         }
     }
 
     pub fn add(&mut self, node: ClusterNode, member: Member) {
+        self.arrivals.note_member(&member);
+        self.keep(node, member);
+    }
+
+    fn keep(&mut self, node: ClusterNode, member: Member) {
         self.drop_absence(member.id());
         self.nodes.push(node);
         self.snapshot.members.push(member);
@@ -50,6 +58,7 @@ impl ClusterManager {
     /// A node that was absent before keeps the time at which we first missed it.
     pub(super) fn mark_absent(&mut self, entry: NodeEntry, contact: Contact, error: Option<NodeError>) {
         let id = entry.id;
+        self.bus_hosts.remove(&id);
         self.errors.remove(&id);
         self.errors.extend(error.map(|error| (id, error)));
         match self.snapshot.absent.iter_mut().find(|absent| absent.id() == id) {
@@ -68,15 +77,21 @@ impl ClusterManager {
         }
     }
 
-    /// Reads the members again. One that no longer answers becomes absent, and is not tried again.
+    /// Reads the cluster again. A node that no longer answers becomes absent, and one that has come
+    /// back or has joined becomes a member.
     pub fn refresh(&mut self) -> Result<(), NodeError> {
+        self.reread_members()?;
+        self.admit_arrivals()
+    }
+
+    pub(super) fn reread_members(&mut self) -> Result<(), NodeError> {
         let outcomes = self.on_each(|node, member| read_member(node, Some(member.id())));
         let before =
             std::mem::take(&mut self.nodes).into_iter().zip(std::mem::take(&mut self.snapshot.members));
         let mut last_error = None;
         for ((node, old), outcome) in before.zip(outcomes) {
             match outcome {
-                Ok(member) => self.add(node, member),
+                Ok(member) => self.keep(node, member),
                 Err(error) => {
                     last_error = Some(error.clone());
                     self.mark_absent(old.own().clone(), error.contact(), Some(error));

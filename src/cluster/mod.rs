@@ -2,6 +2,7 @@
 
 mod addresses;
 mod agreement;
+mod arrivals;
 mod evidence;
 mod formats;
 mod joining;

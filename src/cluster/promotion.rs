@@ -118,9 +118,6 @@ impl ClusterManager {
 
     /// The plan may have waited long enough for the master to come back.
     fn require_still_silent(&mut self, master: NodeId) -> Result<()> {
-        if self.member(master).is_ok() {
-            return Ok(());
-        }
         self.retry_absent()?;
         let snapshot = self.snapshot();
         if snapshot.absent(master).is_some_and(|absent| !snapshot.state_of(absent).is_alive()) {

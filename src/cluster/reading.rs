@@ -72,7 +72,7 @@ impl ClusterManager {
     }
 
     /// Tries each node where it is listed, and then wherever else the members, or the answers, put it.
-    fn read_listed(&mut self, listed: Vec<NodeEntry>) -> Result<(), NodeError> {
+    pub(super) fn read_listed(&mut self, listed: Vec<NodeEntry>) -> Result<(), NodeError> {
         let (started, connector) = (Instant::now(), self.connector().clone());
         let probes = in_parallel(&listed, |entry| Some(probe(&connector, entry.id, entry.address.as_ref()?)));
         let mut sightings: Vec<(NodeId, Address)> = Vec::new();
@@ -105,7 +105,7 @@ impl ClusterManager {
         sightings.dedup();
         self.follow_sightings(sightings);
         if !missed.is_empty() && started.elapsed() > FRESH {
-            self.refresh()?;
+            self.reread_members()?;
         }
         self.note_first_pongs();
         Ok(())

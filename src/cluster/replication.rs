@@ -10,7 +10,7 @@ use super::ClusterManager;
 use crate::error::{NodeError, Problem};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
-use crate::topology::{Link, LinkState, Member, NodeId};
+use crate::topology::{Capability, Link, LinkState, Member, NodeId};
 
 /// A master waits 5 s for more replicas before a diskless sync, and the link counts as down meanwhile.
 const SYNC_DELAY: Duration = Duration::from_secs(8);
@@ -50,8 +50,9 @@ impl ClusterManager {
             let follows = self.member(replica).is_ok_and(|replica| replica.own().master == Some(master))
                 && self.member(master).is_ok_and(Member::is_master);
             // A node that has just been read fails this only if it was cut off, so that is no reason to skip it.
-            let is_redis = |node: &mut ClusterNode| node.identity().is_ok_and(|info| !info.is_valkey());
-            if follows && !self.node(master).is_ok_and(is_redis) {
+            let keeps_marks =
+                |node: &mut ClusterNode| matches!(node.has(Capability::ReplicatesMarks), Ok(false));
+            if follows && !self.node(master).is_ok_and(keeps_marks) {
                 links.extend(self.new_connection(replica).ok().zip(self.new_connection(master).ok()));
             }
         }

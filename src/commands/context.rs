@@ -7,10 +7,10 @@ use crate::cluster::{ClusterManager, Lease};
 use crate::error::{Allowed, Guard, Problem};
 use crate::migrate::{self, Engine, MoveOptions};
 use crate::net::{Connector, Login, Settings, Wait};
+use crate::node::MemoryGuard;
 use crate::plan::Move;
 use crate::signals::Signals;
 use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, State};
-use crate::transfer::EvictionGuard;
 use crate::ui::{Detail, MoveStyle, Ui};
 
 pub struct Context<'a> {
@@ -157,8 +157,9 @@ impl<'a> Context<'a> {
     }
 
     /// Ends a load: evictions fail it, unless they were accepted beforehand.
-    pub fn require_no_evictions(&mut self, room: &mut EvictionGuard) -> Result<()> {
-        self.ui.evictions(&room.evictions())
+    pub fn require_no_evictions(&mut self, memory: &mut MemoryGuard) -> Result<()> {
+        self.ui.evictions(&memory.finish()?);
+        Ok(())
     }
 
     /// Shows the moves, asks, and carries them out.

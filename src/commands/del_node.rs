@@ -11,7 +11,7 @@ use crate::plan::roles::replicas::choose_masters;
 use crate::plan::roles::spread::Resync;
 use crate::plan::slots::scale;
 use crate::plan::{Holding, Move};
-use crate::topology::{Certainty, Member, NodeId, Places, Snapshot};
+use crate::topology::{Capability, Certainty, Member, NodeId, Places, Snapshot};
 use crate::ui::{MoveStyle, RemovalBlocker};
 
 /// The fullest master against the emptiest, from which a drain points to rebalance.
@@ -194,7 +194,7 @@ fn burden(cluster: &mut ClusterManager, id: NodeId) -> Result<Option<RemovalBloc
     let node = cluster.node(id)?;
     let mut keys = node.info("keyspace")?.key_count();
     let mut wait = Wait::up_to(node.timeouts().connect);
-    while keys > 0 && node.identity()?.major_version() >= 8 && wait.again() {
+    while keys > 0 && node.has(Capability::AtomicMigration)? && wait.again() {
         let before = std::mem::replace(&mut keys, node.info("keyspace")?.key_count());
         if keys < before {
             wait = Wait::up_to(node.timeouts().connect);

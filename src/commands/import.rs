@@ -6,9 +6,10 @@ use super::{Context, restore, source};
 use crate::cli::ImportArgs;
 use crate::cluster::Router;
 use crate::error::{Guard, Problem};
+use crate::node::MemoryGuard;
 use crate::transfer::follow::Follow;
 use crate::transfer::import::{self, Import, Options};
-use crate::transfer::{EvictionGuard, Existing, key_total};
+use crate::transfer::{Existing, key_total};
 use crate::ui::Detail;
 
 pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
@@ -36,9 +37,9 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
         formats.dedup();
         formats.iter().try_for_each(|format| cluster.require_replicas_read(format))?;
     }
-    let mut room = EvictionGuard::watch(&mut cluster, context.allowed)?;
+    let mut memory = cluster.guard_memory(context.allowed)?;
     if args.follow {
-        return follow(context, (&mut source, &mut target), &mut room, args);
+        return follow(context, (&mut source, &mut target), &mut memory, args);
     }
     if !context.proceeds() {
         return Ok(());
@@ -54,8 +55,8 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
     };
     context.ui.keys_begin(options.pattern.is_none().then_some(keys));
     let report = &mut |event: import::Event, tally| context.ui.import_event(&from.address, &event, tally);
-    let tally = Import::new(&mut source, &mut target, &options, report).run(&context.signals, &mut room)?;
-    context.require_no_evictions(&mut room)?;
+    let tally = Import::new(&mut source, &mut target, &options, report).run(&context.signals, &mut memory)?;
+    context.require_no_evictions(&mut memory)?;
     context.ui.import_ends(tally)?;
     let remaining = key_total(&mut source)?.saturating_sub(tally.skipped);
     if remaining > 0 && !args.copy && options.pattern.is_none() {
@@ -67,7 +68,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Result<()> {
 fn follow(
     context: &mut Context,
     (source, target): (&mut Router, &mut Router),
-    room: &mut EvictionGuard,
+    memory: &mut MemoryGuard,
     args: &ImportArgs,
 ) -> Result<()> {
     let present = key_total(target)?;
@@ -79,17 +80,17 @@ fn follow(
     }
     let pattern = args.matching.pattern();
     if context.general.simulate {
-        Follow::new((source, target), room, None, &mut |_, _| {}).listen()?;
+        Follow::new((source, target), memory, None, &mut |_, _| {}).listen()?;
     }
     if !context.proceeds() {
         return Ok(());
     }
     let mut display = context.ui.watch_following();
-    let status = Follow::new((source, target), room, pattern.as_ref(), &mut |event, status| {
+    let status = Follow::new((source, target), memory, pattern.as_ref(), &mut |event, status| {
         display.show(&event, status)
     })
     .run(&context.signals)?;
-    context.require_no_evictions(room)?;
+    context.require_no_evictions(memory)?;
     source::warn_if_stale(context, source)?;
     context.ui.following_ends(status);
     Ok(())

@@ -6,7 +6,6 @@ use super::Context;
 use crate::cli::{Entry, ImportArgs, RestoreArgs};
 use crate::cluster::Router;
 use crate::error::Guard;
-use crate::transfer::EvictionGuard;
 use crate::transfer::restore::{self, Archive, Options, Survey};
 
 pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
@@ -58,10 +57,10 @@ fn load(
     }
     context.ui.keys_begin(Some(survey.keys));
     let progress = &mut |tally| context.ui.restoring(tally);
-    let mut room = EvictionGuard::watch(&mut cluster, options.allowed)?;
+    let mut memory = cluster.guard_memory(options.allowed)?;
     let tally =
-        restore::load(&mut cluster, &mut room, (archive, &survey), (options, &context.signals), progress)?;
-    context.require_no_evictions(&mut room)?;
+        restore::load(&mut cluster, &mut memory, (archive, &survey), (options, &context.signals), progress)?;
+    context.require_no_evictions(&mut memory)?;
     context.ui.restored(tally);
     Ok(())
 }

@@ -30,6 +30,8 @@ pub enum Cause {
         percent: Option<u8>,
     },
     Malformed(String),
+    /// Another process answers than before, which may lack keys.
+    Restarted,
     /// Another node now answers at the address.
     Replaced(NodeId),
     /// We held a command back, since no node has confirmed this run's lease lately.
@@ -61,6 +63,17 @@ impl NodeError {
         text.split_once("replied with error: ").map_or(text, |(_, inner)| inner).split(' ').next()
     }
 
+    /// The cause, for the log. An error reply may quote keys and values, so only its code is kept.
+    pub fn without_data(&self) -> String {
+        match (&self.cause, self.code()) {
+            (Cause::Refused(_), Some(code)) if code.bytes().all(|letter| letter.is_ascii_uppercase()) => {
+                code.to_owned()
+            }
+            (Cause::Refused(_), _) => "ERR".to_owned(),
+            (cause, _) => cause.to_string(),
+        }
+    }
+
     /// Where a MOVED or an ASK points. One without a host means the host that sent it.
     pub fn redirection(&self) -> Option<(Slot, Address)> {
         let ["MOVED" | "ASK", slot, place] = self.refusal()?.split(' ').collect::<Vec<_>>()[..] else {
@@ -79,6 +92,7 @@ impl NodeError {
                 | Cause::Dropped(_)
                 | Cause::MayExpectTls
                 | Cause::LeaseInDoubt
+                | Cause::Restarted
         ) || self.code().is_some_and(|code| TRANSIENT_ERRORS.contains(&code))
             || self.is_held_by_job()
     }
@@ -123,7 +137,7 @@ impl NodeError {
             (Cause::Silent(_), _) => {
                 "The node may be frozen or busy, or this may be its cluster bus port. -t and --timeout allow it more time."
             }
-            (Cause::Dropped(_), _) => {
+            (Cause::Dropped(_) | Cause::Restarted, _) => {
                 "See the node's log for a crash or a restart, then run the command again."
             }
             (Cause::MayExpectTls, _) => {
@@ -179,6 +193,7 @@ impl fmt::Display for Cause {
             Self::Silent(waited) => write!(f, "did not answer within {waited:.1?}"),
             Self::Dropped(why) => write!(f, "dropped the connection: {why}"),
             Self::MayExpectTls => f.write_str("closed the connection without answering; it may expect TLS"),
+            Self::Restarted => f.write_str("has restarted"),
             Self::LacksTls => f.write_str("does not answer a TLS handshake"),
             Self::Tls(why) => write!(f, "failed the TLS handshake: {why}"),
             Self::NotRedis => f.write_str("does not speak the Redis protocol"),

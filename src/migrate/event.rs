@@ -1,8 +1,8 @@
 //! What a move reports as it goes.
 
 use super::Key;
-use crate::node::JobApi;
-use crate::topology::{Address, Slot};
+use crate::node::Evictions;
+use crate::topology::{Address, JobApi, Slot};
 
 /// `step` is a position in the list of moves.
 #[derive(Debug)]
@@ -43,10 +43,7 @@ pub enum Notice {
         keys: usize,
         node: Address,
     },
-    Evicted {
-        keys: u64,
-        node: Address,
-    },
+    Evicted(Evictions),
     ReplicaBehind {
         replica: Address,
     },

@@ -12,9 +12,9 @@ use super::restart_check::RestartCheck;
 use super::task::Task;
 use super::{Engine, Key, MoveOptions};
 use crate::error::{Cause, Guard, NodeError, Problem};
-use crate::net::{Wait, command};
-use crate::node::{ClusterNode, Delivery, JobApi, SlotKeys, SlotState};
-use crate::topology::{Slot, SlotSet, Writes};
+use crate::net::{Retry, command};
+use crate::node::{ClusterNode, Delivery, SlotKeys, SlotState};
+use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
 
 const PROBE_CANDIDATES: usize = 8;
 /// How long connections from source to target may keep breaking before we take it that there is no way.
@@ -60,7 +60,8 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
 
 /// Valkey 9.1 runs MSETEX for any slot, so after a move it stores keys where no client will read them.
 fn check_redirection(source: &mut ClusterNode) -> Result<()> {
-    if !source.identity()?.is_valkey() || source.info("commandstats")?.calls_of(&["msetex"]) == 0 {
+    if !source.has(Capability::MayMisrouteMsetex)? || source.info("commandstats")?.calls_of(&["msetex"]) == 0
+    {
         return Ok(());
     }
     // The options contradict each other, so this never writes. A server that routes it sees two slots first.
@@ -178,15 +179,16 @@ fn check_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()>
 /// time is not, since the source serves nobody while it waits.
 fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
     let delivery = Delivery { copy: true, ..pair.delivery(1, 0) };
-    let (offer, mut wait) = (pair.route.migrate([key], delivery), Wait::up_to(CUT_CONNECTIONS));
+    let (offer, mut retry) = (pair.route.migrate([key], delivery), Retry::up_to(CUT_CONNECTIONS));
     loop {
         let started = Instant::now();
         let timing = quickest_of_three(|| match pair.source.node.run(offer.clone()) {
             Err(error) if error.code() != Some("MOVED") => Err(error),
             _ => Ok(()),
         });
-        let is_cut = timing.as_ref().is_err_and(|error| error.code() == Some("IOERR"));
-        if !is_cut || started.elapsed() >= delivery.timeout || !wait.again() {
+        let is_cut =
+            |error: &NodeError| error.code() == Some("IOERR") && started.elapsed() < delivery.timeout;
+        if !timing.as_ref().is_err_and(|error| is_cut(error) && retry.after(error)) {
             return timing;
         }
     }

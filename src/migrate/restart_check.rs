@@ -8,7 +8,7 @@ use super::event::Report;
 use super::pair::Pair;
 use super::{Event, Notice};
 use crate::error::{NodeError, Problem};
-use crate::node::{ClusterNode, SlotKeys};
+use crate::node::{ClusterNode, RestartWatch, SlotKeys};
 use crate::topology::SlotSet;
 
 #[derive(Default)]
@@ -16,37 +16,25 @@ pub struct RestartCheck {
     slots: SlotSet,
     keys: u64,
     /// The source's and the target's.
-    processes: [Process; 2],
-}
-
-#[derive(Default, Clone)]
-struct Process {
-    run_id: Option<String>,
-    interruptions: u64,
-}
-
-impl Process {
-    fn of(node: &mut ClusterNode) -> Result<Self, NodeError> {
-        let run_id = node.info("server")?.text("run_id").map(str::to_owned);
-        Ok(Self { run_id, interruptions: node.interruptions() })
-    }
+    watches: [RestartWatch; 2],
 }
 
 impl RestartCheck {
     pub fn take(pair: &mut Pair, counts: &SlotKeys) -> Result<Self, NodeError> {
-        let processes = [Process::of(&mut pair.source.node)?, Process::of(&mut pair.target.node)?];
-        Ok(Self { slots: counts.keys().copied().collect(), keys: total(counts), processes })
+        let mut check =
+            Self { slots: counts.keys().copied().collect(), keys: total(counts), ..Self::default() };
+        check.watches[0].has_restarted(&mut pair.source.node)?;
+        check.watches[1].has_restarted(&mut pair.target.node)?;
+        Ok(check)
     }
 
     /// Costs nothing while the connections last.
     pub fn confirm(&mut self, pair: &mut Pair, report: Report) -> Result<()> {
-        for (side, known) in self.processes.iter_mut().enumerate() {
+        for (side, known) in self.watches.iter_mut().enumerate() {
             let mut nodes = [&mut pair.source.node, &mut pair.target.node];
-            if known.interruptions == nodes[side].interruptions() {
-                continue;
-            }
-            let now = Process::of(nodes[side])?;
-            if now.run_id != known.run_id {
+            // A count that fails is tried again, and must find the restart again.
+            let mut now = known.clone();
+            if now.has_restarted(nodes[side])? {
                 let count =
                     |node: &mut &mut ClusterNode| node.count_keys(&self.slots).map(|counts| total(&counts));
                 let found = nodes.iter_mut().map(count).collect::<Result<Vec<_>, _>>()?;

@@ -7,19 +7,20 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::event::Report;
-use super::pair::{Pair, is_transient};
+use super::pair::{Pair, transient_cause};
 use super::restart_check::RestartCheck;
 use super::run::Run;
 use super::task::Task;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
 use crate::cluster::{Agreement, ClusterManager};
 use crate::error::{Guard, Problem};
-use crate::net::{Wait, in_parallel};
-use crate::node::{MemoryWatch, SlotKeys, SlotState};
+use crate::net::{Retry, Wait, in_parallel};
+use crate::node::{MemoryGuard, SlotKeys, SlotState};
 use crate::plan::Move;
+use crate::plan::slots::closing::marks_of_replicas_alone;
 use crate::plan::slots::moves;
 use crate::signals::Signals;
-use crate::topology::{Health, Job, Member, NodeId, SlotSet, Snapshot};
+use crate::topology::{Health, Job, NodeId, SlotSet, Snapshot};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
@@ -117,13 +118,13 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
     let mut tasks = moves.iter().enumerate().map(task).collect::<Result<Vec<_>>>()?;
     let is_small = tasks.len() <= options.parallel.get();
     let survey = |task: &mut Task| {
-        let mut wait = Wait::up_to(task.pair.source.node.timeouts().wait);
+        let mut retry = Retry::up_to(task.pair.source.node.timeouts().wait);
         loop {
             let outcome = preflight::survey(task, options);
             if outcome.is_err() || !is_small {
                 task.pair.disconnect();
             }
-            if !outcome.as_ref().is_err_and(is_transient) || !wait.again() {
+            if !outcome.as_ref().err().and_then(transient_cause).is_some_and(|cause| retry.after(cause)) {
                 return outcome;
             }
         }
@@ -206,7 +207,9 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     let gives_up = || run.is_interrupted();
     if !task.counts.is_empty() {
-        task.pair.retry(gives_up, |pair| Ok(pair.watch_memory(run.options)?))?;
+        task.pair.memory = task
+            .pair
+            .retry(gives_up, |pair| Ok(MemoryGuard::of(&mut pair.target.node, run.options.allowed)?))?;
     }
     let outcome = run_engines(task, run, report);
     // Lost keys are worse news than whatever else has gone wrong.
@@ -228,7 +231,7 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             )
             .into());
         }
-        task.pair.gauge.iter_mut().for_each(MemoryWatch::forget_surprises);
+        task.pair.memory.forget_surprises();
         report(Event::Notice(Notice::FallingBack { source, target, why }));
         task.pair.retry(
             || run.is_interrupted(),
@@ -254,15 +257,6 @@ fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(Nod
         }
         cluster.refresh()?;
     }
-}
-
-fn marks_of_replicas_alone(snapshot: &Snapshot, slots: &SlotSet) -> Vec<(NodeId, SlotSet)> {
-    let stale = |master: &Member| {
-        let marked: Vec<_> =
-            snapshot.replicas_of(master.id()).map(|replica| replica.own().open_slots()).collect();
-        (master.id(), &(slots & &marked.iter().collect()) - &master.own().open_slots())
-    };
-    snapshot.masters().map(stale).filter(|(_, slots)| !slots.is_empty()).collect()
 }
 
 impl Unfinished {

@@ -2,8 +2,8 @@
 
 use super::pair::Pair;
 use super::restart_check::RestartCheck;
-use crate::node::{JobApi, SlotKeys};
-use crate::topology::SlotSet;
+use crate::node::SlotKeys;
+use crate::topology::{JobApi, SlotSet};
 
 /// One move, with what has been learned about it.
 pub struct Task {

@@ -25,9 +25,13 @@ impl Wait {
     /// The pause is a small part of the time already waited, so that little is added to a short
     /// wait, and no less than the last try took, so that polling never keeps the servers busy.
     pub fn again(&mut self) -> bool {
+        self.again_scaled(1.0)
+    }
+
+    pub(super) fn again_scaled(&mut self, scale: f64) -> bool {
         let Some(left) = self.limit.checked_sub(self.elapsed()) else { return false };
         let pause = (self.elapsed() / 32).max(self.woke.elapsed());
-        thread::sleep(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(left));
+        thread::sleep(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(scale).min(left));
         self.woke = Instant::now();
         true
     }

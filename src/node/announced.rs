@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::ClusterNode;
 use crate::net::command;
-use crate::topology::Address;
+use crate::topology::{Address, Capability};
 
 impl ClusterNode {
     pub fn announced_ip(&mut self, setting: &str) -> Option<String> {
@@ -19,7 +19,7 @@ impl ClusterNode {
 
     /// Valkey lists a node under its `cluster-announce-client-ipv4`, where its bus may not be reached.
     pub fn bus_host(&mut self, listed: &Address, has_bus: impl Fn(&str) -> bool) -> Option<String> {
-        if !self.identity().ok()?.is_valkey() {
+        if !self.has(Capability::AnnouncesClientIp).ok()? {
             return None;
         }
         let for_clients: Option<HashMap<String, Option<String>>> =

@@ -6,8 +6,8 @@ use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
 
 use super::Info;
 use crate::error::{Cause, NodeError, unless_refused};
-use crate::net::{Connection, Connector, Timeouts, command, error_text};
-use crate::topology::{Address, NodeId, Slot, View};
+use crate::net::{Connection, Connector, Retry, Timeouts, command, error_text};
+use crate::topology::{Address, Capabilities, Capability, NodeId, Slot, View};
 
 /// One command's outcome within a pipeline that was itself delivered.
 pub type Reply = Result<Value, NodeError>;
@@ -18,7 +18,8 @@ pub struct ClusterNode {
     /// Dropped after any I/O failure, so that a late reply is never taken for the next one.
     connection: Option<Connection>,
     database: u32,
-    info: Option<Info>,
+    /// INFO's server section. It goes with the connection, since the next may reach another process.
+    identity: Option<Info>,
     /// How many open connections have been lost or given up.
     interruptions: u64,
     /// Further connections to the same server; see `slot_states`.
@@ -34,7 +35,7 @@ impl ClusterNode {
             connector,
             connection: None,
             database: 0,
-            info: None,
+            identity: None,
             interruptions: 0,
             lanes: Vec::new(),
         }
@@ -54,7 +55,7 @@ impl ClusterNode {
 
     /// The same server and database, on a connection of its own.
     pub fn new_connection(&self) -> Self {
-        Self { info: self.info.clone(), database: self.database, ..self.connector.node(self.address.clone()) }
+        Self { database: self.database, ..self.connector.node(self.address.clone()) }
     }
 
     pub fn disconnect(&mut self) {
@@ -63,6 +64,7 @@ impl ClusterNode {
     }
 
     fn drop_connection(&mut self) {
+        self.identity = None;
         self.interruptions += u64::from(self.connection.take().is_some());
     }
 
@@ -230,6 +232,20 @@ impl ClusterNode {
         unless_refused(self.query(command))
     }
 
+    /// Repeats a step that is safe to repeat, through failures that pass.
+    pub fn retry<T>(
+        &mut self,
+        mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
+    ) -> Result<T, NodeError> {
+        let mut retry = Retry::up_to(self.timeouts().wait);
+        loop {
+            match step(self) {
+                Err(error) if error.is_transient() && retry.after(&error) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
     pub fn select(&mut self, database: u32) -> Result<(), NodeError> {
         if database != self.database {
             self.run(command!("SELECT", database))?;
@@ -257,10 +273,21 @@ impl ClusterNode {
         self.query(command!("INFO", section))
     }
 
-    /// INFO's server section, read once.
+    /// INFO's server section, read once for each connection.
     pub fn identity(&mut self) -> Result<&Info, NodeError> {
-        let info = self.info.take().map_or_else(|| self.info("server"), Ok)?;
-        Ok(self.info.insert(info))
+        if self.connection.as_mut().is_some_and(Connection::was_closed_while_idle) {
+            self.drop_connection();
+        }
+        let identity = self.identity.take().map_or_else(|| self.info("server"), Ok)?;
+        Ok(self.identity.insert(identity))
+    }
+
+    pub fn capabilities(&mut self) -> Result<Capabilities, NodeError> {
+        self.identity().map(Info::capabilities)
+    }
+
+    pub fn has(&mut self, capability: Capability) -> Result<bool, NodeError> {
+        Ok(self.capabilities()?.has(capability))
     }
 
     pub fn ask_for_view(&mut self) -> Result<(), NodeError> {

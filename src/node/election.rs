@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{ClusterNode, Info};
 use crate::error::NodeError;
 use crate::net::command;
+use crate::topology::Capability;
 
 /// A replica keeps the state of an election for four node timeouts, and at least this long.
 const SHORTEST_ELECTION_DELAY: Duration = Duration::from_secs(4);
@@ -13,8 +14,7 @@ impl ClusterNode {
     /// How long this replica must rest before it can stand for election. Asked sooner, it would count its
     /// last election's votes again, serve under their old epoch, and be deposed with the writes it took.
     pub fn election_delay(&mut self) -> Result<Duration, NodeError> {
-        let server = self.identity()?;
-        if server.is_valkey() && server.major_version() >= 9 {
+        if !self.has(Capability::ReusesElectionVotes)? {
             return Ok(Duration::ZERO);
         }
         let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
@@ -35,7 +35,7 @@ impl ClusterNode {
     /// hang, and it applies nothing from its successor. Later ones have ended the pause by themselves.
     pub fn end_failover_pause(&mut self) -> Result<(), NodeError> {
         // While it takes itself for a master, it would accept the held writes, and then lose them.
-        if matches!(self.identity()?.version_numbers(), [6, 2, _]) && !self.view()?.own().is_master() {
+        if self.has(Capability::LongFailoverPause)? && !self.view()?.own().is_master() {
             self.optional::<()>(command!("CLIENT", "UNPAUSE"))?;
         }
         Ok(())

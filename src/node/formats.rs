@@ -6,28 +6,32 @@ use super::ClusterNode;
 use super::content::DUMP_FOOTER;
 use crate::error::{Guard, NodeError, Problem};
 use crate::net::command;
-use crate::topology::{Address, RdbFormat};
+use crate::topology::{Address, Capability, RdbFormat};
 
 impl ClusterNode {
     pub fn rdb_format(&mut self) -> Result<RdbFormat, NodeError> {
-        let server = self.identity()?;
-        let (release, is_valkey) = (server.release(), server.is_valkey());
-        let syncs_older_replicas = is_valkey && server.version_numbers() >= [9, 1, 0];
-        let version = match RdbFormat::version_of(is_valkey, server.version_numbers()) {
+        let server = self.capabilities()?;
+        let version = match server.rdb_version() {
             // This is the one payload that a node gives without having a key.
             None => self.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
                 payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
             }),
             known => known,
         };
-        Ok(RdbFormat { release, is_valkey, version, is_relaxed: false, syncs_older_replicas })
+        Ok(RdbFormat {
+            release: server.to_string(),
+            product: server.product(),
+            version,
+            is_relaxed: false,
+            syncs_older_replicas: server.has(Capability::SyncsOlderReplicas),
+        })
     }
 
     /// Like [`Self::rdb_format`], with the setting that only matters to a reader.
     pub fn format_as_reader(&mut self) -> Result<RdbFormat, NodeError> {
         let mut format = self.rdb_format()?;
-        format.is_relaxed =
-            format.is_valkey && self.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed");
+        format.is_relaxed = self.has(Capability::RelaxedRdbCheck)?
+            && self.setting::<String>("rdb-version-check")?.as_deref() == Some("relaxed");
         Ok(format)
     }
 

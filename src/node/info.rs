@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use redis::{FromRedisValue, ParsingError, Value};
 
+use crate::topology::{Capabilities, Product};
+
 #[derive(Debug, Clone, Default)]
 pub struct Info(BTreeMap<String, String>);
 
@@ -85,28 +87,12 @@ impl Info {
         )
     }
 
-    /// Valkey's `redis_version` is frozen at 7.2.4.
-    pub fn is_valkey(&self) -> bool {
-        self.0.contains_key("valkey_version")
-    }
-
-    pub fn version(&self) -> &str {
-        self.text("valkey_version").or_else(|| self.text("redis_version")).unwrap_or("unknown")
-    }
-
-    /// Such as `Valkey 9.1.2`.
-    pub fn release(&self) -> String {
-        format!("{} {}", if self.is_valkey() { "Valkey" } else { "Redis" }, self.version())
-    }
-
-    /// Major, minor and patch. One that cannot be read is 0, so an odd version counts as old.
-    pub fn version_numbers(&self) -> [u32; 3] {
-        let mut numbers = self.version().split('.').map(|number| number.parse().unwrap_or(0));
-        [(); 3].map(|()| numbers.next().unwrap_or(0))
-    }
-
-    pub fn major_version(&self) -> u32 {
-        self.version_numbers()[0]
+    /// Of the server section. Valkey's `redis_version` is frozen at 7.2.4.
+    pub fn capabilities(&self) -> Capabilities {
+        match self.text("valkey_version") {
+            Some(version) => Capabilities::new(Product::Valkey, version),
+            None => Capabilities::new(Product::Redis, self.text("redis_version").unwrap_or("unknown")),
+        }
     }
 }
 
@@ -122,10 +108,8 @@ mod tests {
             "# x\r\nredis_version:7.2.4\r\nvalkey_version:9.1.2\r\ndb0:keys=3,expires=0\r\ndb12:keys=4,expires=1\r\n",
         );
         assert_eq!(info.databases(), BTreeMap::from([(0, 3), (12, 4)]));
-        assert_eq!((info.key_count(), info.major_version(), info.is_valkey()), (7, 9, true));
-        assert_eq!(info.version_numbers(), [9, 1, 2]);
-        assert_eq!(Info::parse("redis_version:8.10").version_numbers(), [8, 10, 0]);
-        assert_eq!(Info::default().version_numbers(), [0, 0, 0]);
+        assert_eq!((info.key_count(), info.capabilities().to_string()), (7, "Valkey 9.1.2".to_owned()));
+        assert_eq!(Info::default().capabilities().to_string(), "Redis unknown");
     }
 
     proptest! {

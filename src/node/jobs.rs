@@ -7,22 +7,13 @@ use redis::{FromRedisValue, Value};
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{Job, JobState, NodeId, SlotSet};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum JobApi {
-    /// The target runs the job.
-    Redis,
-    /// The source runs the job.
-    Valkey,
-}
+use crate::topology::{Capability, Job, JobApi, JobState, NodeId, SlotSet};
 
 impl ClusterNode {
-    /// Versions only spare older servers a question that would count among their errors.
+    /// The kind of job that its release has. Asking an older server would count among its errors.
     fn possible_job_api(&mut self) -> Result<Option<JobApi>, NodeError> {
         Ok(match self.identity() {
-            Ok(server) if server.is_valkey() => (server.major_version() >= 9).then_some(JobApi::Valkey),
-            Ok(server) => (server.major_version() >= 8).then_some(JobApi::Redis),
+            Ok(server) => server.capabilities().job_api(),
             Err(error) if error.refusal().is_some() => None,
             Err(error) => return Err(error),
         })
@@ -45,9 +36,7 @@ impl ClusterNode {
 
     /// Whether the server may be running jobs that our user may not list.
     pub fn hides_jobs(&mut self) -> Result<bool, NodeError> {
-        let server = self.identity()?;
-        let has_jobs = server.version_numbers() >= if server.is_valkey() { [9, 0, 0] } else { [8, 4, 0] };
-        Ok(has_jobs && self.job_list()?.is_none())
+        Ok(self.has(Capability::AtomicMigration)? && self.job_list()?.is_none())
     }
 
     /// Running jobs and recent ones.

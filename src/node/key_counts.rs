@@ -7,7 +7,7 @@ use redis::{Cmd, Value};
 use super::{ClusterNode, SlotState};
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{NodeEntry, Slot, SlotSet};
+use crate::topology::{Capability, NodeEntry, Slot, SlotSet};
 
 /// Slots without keys are left out.
 pub type SlotKeys = BTreeMap<Slot, u64>;
@@ -55,7 +55,7 @@ impl ClusterNode {
     /// From 8.4, Redis counts no keys in a slot that it neither owns nor imports. Such slots are
     /// marked as importing for the length of a transaction, so only the lease's holder may call this.
     pub fn count_hidden_keys(&mut self, own: &NodeEntry, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
-        if !self.hides_stray_keys()? || self.info("keyspace")?.key_count() == 0 {
+        if !self.has(Capability::HidesStrayKeys)? || self.info("keyspace")?.key_count() == 0 {
             return self.count_keys(slots);
         }
         let mut hidden = &(slots - &own.slots) - &own.importing.keys().copied().collect();

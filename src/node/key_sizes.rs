@@ -27,12 +27,6 @@ impl ClusterNode {
         Ok(self.info("memory")?.data_bytes() / self.info("keyspace")?.key_count().max(1))
     }
 
-    /// What the node can still take before it evicts or refuses keys, if it has a limit.
-    pub fn headroom(&mut self) -> Result<Option<u64>, NodeError> {
-        let (used, limit) = self.info("memory")?.memory_use();
-        Ok(limit.map(|limit| limit.saturating_sub(used)))
-    }
-
     /// Each slot's bytes: its keys times the mean of a sample, or of the node where none can be taken.
     pub fn estimate_bytes(
         &mut self,

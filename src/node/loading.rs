@@ -2,12 +2,13 @@
 
 use super::ClusterNode;
 use crate::error::{Cause, NodeError};
-use crate::net::Wait;
+use crate::net::Retry;
+use crate::topology::Capability;
 
 impl ClusterNode {
     /// For a node that has described the cluster, which newer servers do while they load.
     pub fn require_loaded(&mut self) -> Result<(), NodeError> {
-        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
+        if !self.has(Capability::AnswersWhileLoading).unwrap_or(false) {
             return Ok(());
         }
         through_loading(self, Self::fail_if_loading).map_err(|error| with_progress(self, error))
@@ -36,11 +37,11 @@ pub fn through_loading<T>(
     node: &mut ClusterNode,
     mut step: impl FnMut(&mut ClusterNode) -> Result<T, NodeError>,
 ) -> Result<T, NodeError> {
-    let mut wait = Wait::up_to(node.timeouts().connect);
+    let mut retry = Retry::up_to(node.timeouts().connect);
     let mut may_reconnect = true;
     loop {
         match step(node) {
-            Err(error) if error.code() == Some("LOADING") && wait.again() => {}
+            Err(error) if error.code() == Some("LOADING") && retry.after(&error) => {}
             Err(NodeError { cause: Cause::Dropped(_) | Cause::MayExpectTls, .. }) if may_reconnect => {
                 may_reconnect = false
             }

@@ -5,14 +5,14 @@ use redis::Value;
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{MasterLogin, Users, Vitals};
+use crate::topology::{Capability, MasterLogin, Users, Vitals};
 
 const MASTER_LOGIN: [&str; 2] = ["masteruser", "masterauth"];
 
 impl ClusterNode {
     /// Like [`Self::users`]. A server without ACLs counts as having a default user with its `requirepass`.
     pub fn users_or_password(&mut self) -> Result<Users, NodeError> {
-        if self.identity()?.major_version() >= 6 {
+        if self.has(Capability::Acl)? {
             return self.users();
         }
         let (_, password): (String, Option<Vec<u8>>) =

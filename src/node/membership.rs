@@ -4,7 +4,7 @@ use redis::Value;
 
 use super::{ClusterNode, Info};
 use crate::error::{Cause, NodeError, Problem};
-use crate::net::{Wait, command};
+use crate::net::command;
 use crate::topology::{Member, NodeId, SlotSet};
 
 /// What keeps a node from joining a cluster as a new one.
@@ -53,20 +53,6 @@ impl ClusterNode {
 
     pub fn replicate(&mut self, master: NodeId) -> Result<(), NodeError> {
         self.retry(|node| node.run(command!("CLUSTER", "REPLICATE", master)))
-    }
-
-    /// Repeats a step that is safe to repeat, through failures that pass.
-    pub fn retry<T>(
-        &mut self,
-        mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
-    ) -> Result<T, NodeError> {
-        let mut wait = Wait::up_to(self.timeouts().wait);
-        loop {
-            match step(self) {
-                Err(error) if error.is_transient() && wait.again() => {}
-                outcome => return outcome,
-            }
-        }
     }
 
     pub fn take_leave(&mut self, farewell: RemovalAction) -> anyhow::Result<()> {

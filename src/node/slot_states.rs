@@ -5,7 +5,7 @@ use redis::{Cmd, Value};
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{NodeId, SlotSet};
+use crate::topology::{Capability, NodeId, SlotSet};
 
 /// Valkey holds each SETSLOT until its replicas acknowledge it. Commands on one connection wait in
 /// turn; those on different connections share one acknowledgement and one rewrite of nodes.conf.
@@ -47,7 +47,7 @@ impl ClusterNode {
 
     fn run_slot_commands(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         if commands.len() > 1
-            && self.identity()?.is_valkey()
+            && self.has(Capability::ReplicatesMarks)?
             && self.info("replication")?.online_replicas() > 0
         {
             return commands
@@ -72,10 +72,12 @@ impl ClusterNode {
     }
 
     /// Runs SETSLOT commands as one transaction, or returns `None`, having run none, where that is
-    /// not possible. Valkey crashes on SETSLOT inside MULTI as soon as it has an online replica.
+    /// not possible.
     pub fn slot_transaction(&mut self, mut commands: Vec<Cmd>) -> Result<Option<Vec<Value>>, NodeError> {
         // Sent alone: if MULTI is denied, the commands behind it would run one by one.
-        if self.identity()?.is_valkey() || self.optional::<Value>(command!("MULTI"))?.is_none() {
+        if !self.has(Capability::SetslotInTransaction)?
+            || self.optional::<Value>(command!("MULTI"))?.is_none()
+        {
             return Ok(None);
         }
         commands.push(command!("EXEC"));

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::{ClusterNode, SlotKeys};
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{Slot, SlotSet};
+use crate::topology::{Capability, Slot, SlotSet};
 
 /// Each of a node's own slots, with its figures by name.
 pub type SlotStats = Vec<(usize, HashMap<String, u64>)>;
@@ -17,7 +17,7 @@ pub fn slot_stats_command() -> redis::Cmd {
 impl ClusterNode {
     /// One figure of SLOT-STATS for the node's own slots, where it has the command and keeps the figure.
     pub fn slot_stats(&mut self, figure: &str) -> Result<Option<SlotKeys>, NodeError> {
-        if !self.identity().is_ok_and(|server| server.major_version() >= 8) {
+        if !self.has(Capability::SlotStats).unwrap_or(false) {
             return Ok(None);
         }
         let rows: Option<SlotStats> = self.optional(slot_stats_command())?;

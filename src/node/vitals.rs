@@ -4,7 +4,7 @@ use super::slot_stats::{SlotStats, slot_stats_command};
 use super::{ClusterNode, Info};
 use crate::error::{NodeError, unless_refused};
 use crate::net::command;
-use crate::topology::{Member, SlotSet, Vitals};
+use crate::topology::{Capability, Member, SlotSet, Vitals};
 
 /// From the beginning of the second in which a server started.
 const STARTING_MILLISECONDS: u64 = 1500;
@@ -35,6 +35,7 @@ impl ClusterNode {
             has_append_only_file: has_log,
             link_down_seconds: replication.get("master_link_down_since_seconds"),
             rejected_writes: self.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
+            has_functions: self.has(Capability::Functions)?,
             hides_jobs: self.hides_jobs()?,
             ..Vitals::default()
         })
@@ -71,15 +72,14 @@ impl ClusterNode {
         Ok((self.hidden_keys(member)?.map(add_shown), strays.into_keys().collect()))
     }
 
-    /// From 8.4, Redis shows the keys of slots that are not its own only in its total.
-    pub fn hides_stray_keys(&mut self) -> Result<bool, NodeError> {
-        self.identity().map(|server| !server.is_valkey() && server.version_numbers() >= [8, 4, 0])
-    }
-
     /// `None` if the node does not tell.
     pub fn hidden_keys(&mut self, member: &Member) -> Result<Option<u64>, NodeError> {
         let is_moving = !member.jobs.is_empty() || !member.own().importing.is_empty();
-        if is_moving || !self.hides_stray_keys()? { Ok(Some(0)) } else { self.keys_beyond_own_slots() }
+        if is_moving || !self.has(Capability::HidesStrayKeys)? {
+            Ok(Some(0))
+        } else {
+            self.keys_beyond_own_slots()
+        }
     }
 
     pub fn keys_beyond_own_slots(&mut self) -> Result<Option<u64>, NodeError> {

@@ -27,3 +27,12 @@ impl Job {
         matches!(self.state, JobState::Running | JobState::Retrying)
     }
 }
+
+/// Which product's commands start and list jobs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum JobApi {
+    /// The target runs the job.
+    Redis,
+    /// The source runs the job.
+    Valkey,
+}

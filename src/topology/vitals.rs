@@ -88,6 +88,7 @@ pub struct Vitals {
     pub rejected_writes: u64,
     /// Whether our user may not list its atomic migrations.
     pub hides_jobs: bool,
+    pub has_functions: bool,
     pub stray_keys: Option<u64>,
     /// Empty where the server hides which slots they are in.
     pub stray_slots: SlotSet,

@@ -10,10 +10,10 @@ use redis::Value;
 use super::pattern::Pattern;
 use super::relay::{Claim, Relay};
 use super::scan::Scan;
-use super::{EvictionGuard, Existing, Key};
+use super::{Existing, Key};
 use crate::cluster::{Batch, Router};
 use crate::error::{Cause, NodeError, Problem};
-use crate::node::{Delivery, Reply, Route};
+use crate::node::{Delivery, MemoryGuard, Reply, Route};
 use crate::signals::Signals;
 use crate::topology::Address;
 
@@ -84,14 +84,14 @@ impl<'a> Import<'a> {
         }
     }
 
-    pub fn run(mut self, signals: &Signals, room: &mut EvictionGuard) -> Result<Tally> {
+    pub fn run(mut self, signals: &Signals, memory: &mut MemoryGuard) -> Result<Tally> {
         let _deferral = signals.defer();
         if let Some(why) = self.obstacle_to_migrate()?.filter(|_| !self.is_relaying) {
             self.start_relaying(why);
         }
         let mut scan = Scan::new(self.source, self.options.pattern.as_ref())?;
         while let Some((holder, keys)) = scan.next_page(self.source)? {
-            room.require()?;
+            memory.require_room(0, Duration::ZERO)?;
             self.send_page(&holder, keys)?;
             if self.must_stop() {
                 return Ok(self.tally);

@@ -10,12 +10,11 @@ pub mod pattern;
 pub mod rdb;
 mod relay;
 pub mod restore;
-mod room;
+
 mod scan;
 mod sync;
 pub mod verify;
 
-pub use room::{EvictionGuard, Evictions};
 pub use scan::key_total;
 
 type Key = Vec<u8>;

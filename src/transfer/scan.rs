@@ -93,7 +93,7 @@ impl Scan {
 
     /// A cursor means nothing after a restart, and keys that move between nodes can escape it.
     pub fn is_complete(&self, router: &mut Router) -> Result<bool, NodeError> {
-        Ok(!router.take_restart() && Layout::read(router)? == self.layout)
+        Ok(router.take_restart().is_none() && Layout::read(router)? == self.layout)
     }
 
     pub fn confirm_complete(&self, router: &mut Router) -> anyhow::Result<()> {

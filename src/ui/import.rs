@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::{Reported, Ui, json};
 use crate::error::{Cause, NodeError};
+use crate::node::Evictions;
 use crate::topology::Address;
 use crate::transfer::import::{Event, Fate, Tally};
 
@@ -139,18 +140,11 @@ impl Ui {
         Err(Reported(format!("{} key(s) were not imported.", tally.failed)).into())
     }
 
-    pub fn evictions(&mut self, evictions: &[crate::transfer::Evictions]) -> anyhow::Result<()> {
+    pub fn evictions(&mut self, evictions: &[Evictions]) {
         let nodes = evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys));
-        let what = format!("Keys were evicted meanwhile on {}.", super::join(nodes, ", "));
-        if evictions.iter().any(|each| !each.are_accepted) {
-            return Err(
-                self.refuse(format!("[ERR] {what}"), "Raise maxmemory there, and load the keys again.")
-            );
-        }
         if !evictions.is_empty() {
-            self.say(format!("[WARNING] {what}"));
+            self.say(format!("[WARNING] Keys were evicted meanwhile on {}.", super::join(nodes, ", ")));
         }
-        Ok(())
     }
 
     pub fn libraries_unknown(&mut self) {

@@ -8,9 +8,9 @@ use super::{Ui, key_text};
 use crate::cli::Dialect;
 use crate::error::Guard;
 use crate::migrate::{Engine, Event, MoveOptions, Notice, Unfinished};
-use crate::node::{JobApi, SlotKeys};
+use crate::node::{Evictions, SlotKeys};
 use crate::plan::Move;
-use crate::topology::{Slot, Snapshot};
+use crate::topology::{JobApi, Slot, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum MoveStyle {
@@ -224,7 +224,7 @@ impl MoveDisplay<'_> {
             Notice::Replaced { keys, node } => {
                 format!("*** Target key exists\n*** Discarded {keys} unserved key(s) on {node}.")
             }
-            Notice::Evicted { keys, node } => {
+            Notice::Evicted(Evictions { keys, node }) => {
                 format!("*** {node} is at its maxmemory, and evicted {keys} key(s) during the move.")
             }
             Notice::ReplicaBehind { replica } => {

@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use redis::{FromRedisValue, Value};
 
 use crate::error::{Cause, NodeError};
-use crate::net::{Connector, Wait};
-use crate::node::{ClusterNode, Reply};
+use crate::net::{Connector, Retry};
+use crate::node::{ClusterNode, Reply, RestartWatch};
 use crate::topology::{Address, SLOT_COUNT, Slot, SlotSet, Snapshot};
 
 pub use batch::Batch;
@@ -30,8 +30,7 @@ pub struct Router {
 
 struct RoutedNode {
     node: ClusterNode,
-    run_id: Option<String>,
-    interruptions: u64,
+    restarts: RestartWatch,
 }
 
 /// One command of a batch on its way. `asked` is the node that an ASK has pointed to.
@@ -98,11 +97,10 @@ impl Router {
     }
 
     fn index_of(&mut self, address: &Address) -> usize {
-        self.nodes.iter().position(|index| index.node.address() == address).unwrap_or_else(|| {
+        self.nodes.iter().position(|known| known.node.address() == address).unwrap_or_else(|| {
             self.nodes.push(RoutedNode {
                 node: self.connector.node(address.clone()),
-                run_id: None,
-                interruptions: 0,
+                restarts: RestartWatch::default(),
             });
             self.nodes.len() - 1
         })
@@ -115,9 +113,9 @@ impl Router {
     }
 
     fn open(&mut self, index: usize) -> Result<&mut ClusterNode, NodeError> {
-        let RoutedNode { node, run_id, .. } = &mut self.nodes[index];
-        if run_id.is_none() {
-            *run_id = Some(node.identity()?.text("run_id").unwrap_or_default().to_owned());
+        let RoutedNode { node, restarts } = &mut self.nodes[index];
+        if restarts.run_id().is_none() {
+            restarts.has_restarted(node)?;
         }
         node.select(self.database).map(|()| node)
     }
@@ -140,21 +138,19 @@ impl Router {
         self.select(self.database)?;
         other.select(other.database)?;
         let is_shared =
-            |id: &String| !id.is_empty() && other.nodes.iter().any(|index| index.run_id.as_ref() == Some(id));
-        Ok(self.nodes.iter().filter_map(|index| index.run_id.as_ref()).any(is_shared))
+            |id: &str| !id.is_empty() && other.nodes.iter().any(|known| known.restarts.run_id() == Some(id));
+        Ok(self.nodes.iter().filter_map(|known| known.restarts.run_id()).any(is_shared))
     }
 
-    /// Whether a node has restarted or gone since the last call, and so may have lost writes.
-    pub fn take_restart(&mut self) -> bool {
-        let mut has_restarted = false;
-        for index in self.nodes.iter_mut().filter(|index| index.interruptions != index.node.interruptions()) {
-            let run_id =
-                index.node.info("server").ok().map(|info| info.text("run_id").unwrap_or_default().to_owned());
-            has_restarted |= run_id.is_none() || run_id != index.run_id;
-            (index.run_id, index.interruptions) =
-                (run_id.or(index.run_id.take()), index.node.interruptions());
+    /// A node that has restarted or gone since the last call, and so may have lost writes.
+    pub fn take_restart(&mut self) -> Option<Address> {
+        let mut restarted = None;
+        for RoutedNode { node, restarts } in &mut self.nodes {
+            if restarts.has_restarted_or_gone(node) {
+                restarted = Some(node.address().clone());
+            }
         }
-        has_restarted
+        restarted
     }
 
     /// Repeats `step` through failures that pass, while `has_hope`. The owners are learnt again between
@@ -164,10 +160,12 @@ impl Router {
         has_hope: impl Fn(&Self) -> bool,
         mut step: impl FnMut(&mut Self) -> Result<T, NodeError>,
     ) -> Result<T, NodeError> {
-        let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
+        let mut retry = Retry::up_to(self.connector.settings().timeouts.wait);
         loop {
             match step(self) {
-                Err(error) if error.is_transient() && has_hope(self) && wait.again() => _ = self.refresh(),
+                Err(error) if error.is_transient() && has_hope(self) && retry.after(&error) => {
+                    _ = self.refresh()
+                }
                 outcome => return outcome,
             }
         }
@@ -254,7 +252,7 @@ impl Router {
     /// whose connection was lost is sent again, so it may have run twice.
     pub fn finish(&mut self, mut pending: Pending) -> Result<Vec<Reply>, NodeError> {
         let mut replies: Vec<Reply> = (0..pending.batch.len()).map(|_| Ok(Value::Nil)).collect();
-        let mut wait = Wait::up_to(self.connector.settings().timeouts.wait);
+        let mut retry = Retry::up_to(self.connector.settings().timeouts.wait);
         for round in 1.. {
             let (mut again, mut obstacles) = (Vec::new(), Vec::new());
             for Dispatch { index, commands, sent } in pending.sent {
@@ -289,7 +287,7 @@ impl Router {
                 break;
             };
             let is_prompt = is_redirected(worst) && round <= PROMPT_ROUNDS;
-            if !is_prompt && (!(worst.is_transient() || is_redirected(worst)) || !wait.again()) {
+            if !is_prompt && !retry.after(worst) {
                 return Err(worst.clone());
             }
             if !is_redirected(worst) {

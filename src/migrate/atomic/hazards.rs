@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use crate::error::{NodeError, Problem};
 use crate::migrate::pair::Pair;
 use crate::net::command;
-use crate::node::{ClusterNode, JobApi, Libraries};
-use crate::topology::{SlotSet, Writes};
+use crate::node::{ClusterNode, Libraries};
+use crate::topology::{Capability, JobApi, SlotSet, Writes};
 
 /// What a job does not carry over. MSETEX never reaches the target, and on Redis a field that is made
 /// persistent expires there by its old deadline.
@@ -25,13 +25,8 @@ fn names(api: JobApi) -> String {
     dropped_commands(api).join(" or ").to_uppercase()
 }
 
-/// Before Valkey 9.1.2, an I/O thread sends live writes ahead of the snapshot, which then overwrites them.
-fn threads_reorder_jobs(source: &mut ClusterNode) -> Result<bool, NodeError> {
-    source.identity().map(|server| server.is_valkey() && server.version_numbers() < [9, 1, 2])
-}
-
 fn reordering_writes(source: &mut ClusterNode) -> Result<u64, NodeError> {
-    if !threads_reorder_jobs(source)? {
+    if !source.has(Capability::ThreadsReorderJobs)? {
         return Ok(0);
     }
     Ok(source.info("stats")?.get("io_threaded_writes_processed").unwrap_or(0))
@@ -48,7 +43,9 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
     let writes = target.writes()?;
     let lacks_commands = if is_redis { lacks_commands(source, target)? } else { Some(false) };
     let has_rival_libraries = if is_redis { have_rival_libraries(source, target)? } else { Some(false) };
-    let why = if threads_reorder_jobs(source)? && source.setting::<u32>("io-threads")? != Some(1) {
+    let why = if source.has(Capability::ThreadsReorderJobs)?
+        && source.setting::<u32>("io-threads")? != Some(1)
+    {
         "the source is older than Valkey 9.1.2 and may use I/O threads, with which a job loses writes"
     } else if writes == Writes::Unknown {
         "we could not tell whether the target takes writes"

@@ -14,8 +14,8 @@ use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
 use crate::net::Wait;
-use crate::node::{ClusterNode, JobApi};
-use crate::topology::{Job, JobState, SLOT_COUNT, SlotSet};
+use crate::node::ClusterNode;
+use crate::topology::{Job, JobApi, JobState, SLOT_COUNT, SlotSet};
 
 /// Each chunk forks the source, so it is as long as a progress bar can bear.
 const CHUNK_AGE: Duration = Duration::from_secs(3);
@@ -111,7 +111,7 @@ fn run_job(
             JobState::Done => return None,
             JobState::Running if run.is_interrupted() => "the run was stopped",
             JobState::Running if let Ok(Some(risk)) = earlier.loss_counters.since(pair) => return Some(risk),
-            JobState::Running if pair.lacks_room(0) => "the target came close to its maxmemory",
+            JobState::Running if pair.memory.lacks_room(0) => "the target came close to its maxmemory",
             JobState::Running if wait.again() => continue,
             JobState::Running => "the job outlasted --wait-timeout",
             _ if job.message.is_empty() => "the job was cancelled",

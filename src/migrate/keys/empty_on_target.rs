@@ -5,13 +5,14 @@
 
 use crate::error::NodeError;
 use crate::migrate::pair::Pair;
+use crate::node::RestartWatch;
 use crate::topology::{Slot, SlotSet};
 
 /// Slots of which the target had no key when they opened.
 #[derive(Default)]
 pub struct EmptyOnTarget {
     slots: SlotSet,
-    source_run_id: Option<String>,
+    source: RestartWatch,
 }
 
 impl EmptyOnTarget {
@@ -22,15 +23,16 @@ impl EmptyOnTarget {
         Ok(())
     }
 
-    /// A source that has restarted, or lost its mark, may again hold a key that had left it, and the
-    /// target's copy may then have clients' writes.
+    /// Forgets the slots for which this no longer holds. A source that has restarted, or lost its mark,
+    /// may again hold a key that had left it, and the target's copy may then have clients' writes.
     pub fn confirm(&mut self, pair: &mut Pair) -> Result<(), NodeError> {
         let source = &mut pair.source.node;
-        let run_id = source.info("server")?.text("run_id").map(str::to_owned);
-        if run_id != self.source_run_id {
-            *self = Self { slots: SlotSet::default(), source_run_id: run_id };
-        } else if !self.slots.is_empty() {
+        if !self.slots.is_empty() {
             self.slots = &self.slots & &source.view()?.own().open_slots();
+        }
+        // After the view, which would have found a connection that is dead without a sign.
+        if self.source.has_restarted(source)? {
+            self.slots = SlotSet::default();
         }
         Ok(())
     }

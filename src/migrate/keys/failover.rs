@@ -8,6 +8,7 @@ use crate::error::{Cause, NodeError};
 use crate::migrate::pair::{Pair, Side};
 use crate::net::Wait;
 use crate::node::{ClusterNode, SlotState};
+use crate::plan::slots::closing::{Claims, Remarking};
 use crate::topology::{NodeId, SlotSet};
 
 impl Pair {
@@ -18,12 +19,12 @@ impl Pair {
         if (source_id, target_id) == originals {
             return Ok(());
         }
-        let (giver, taker) = (source.view()?.own().clone(), target.view()?.own().clone());
-        let pending = &(slots & &giver.slots) - &taker.slots;
-        let importing = &pending & &taker.open_slots();
-        let begun = target.occupied_slots(&importing)?;
+        let (giver, taker) = (Claims::from(source.view()?.own()), Claims::from(target.view()?.own()));
+        let on_target = target.occupied_slots(&(slots & &taker.marked))?;
+        let Remarking { urgent_on_source, importing, open } =
+            Remarking::plan(slots, &giver, &taker, &on_target);
         // Clients can already split these keys, so they do not wait for the nodes to hear of each other.
-        source.set_slots(&(&begun - &giver.open_slots()), SlotState::Migrating(target_id))?;
+        source.set_slots(&urgent_on_source, SlotState::Migrating(target_id))?;
 
         // News of the failover that arrived later could clear the marks again.
         let known_slots = await_news(target, source_id)?;
@@ -32,7 +33,6 @@ impl Pair {
         // would see no owner for it, and refuse every client with CLUSTERDOWN.
         target.set_slots(&(&importing - &known_slots), SlotState::Node(source_id))?;
 
-        let open = &begun | &(&pending & &giver.open_slots());
         let unmarked = &open - &target.view()?.own().open_slots();
         target.set_slots(&unmarked, SlotState::Importing(source_id))?;
         let marks = source.view()?.own().migrating.clone();

@@ -9,7 +9,7 @@ use crate::error::Guard;
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::{Event, MoveOptions};
-use crate::node::{SlotKeys, SlotState};
+use crate::node::{MemoryGuard, SlotKeys, SlotState};
 use crate::plan::repair::open_slots::Gather;
 use crate::signals::Signals;
 
@@ -26,12 +26,16 @@ pub fn gather(
     let slots = &gather.keys.slots;
     let mut progress = Progress::default();
     let mut pair = Pair::new(cluster, &gather.keys, options)?;
+    pair.memory = pair.retry(
+        || run.is_interrupted(),
+        |pair| Ok(MemoryGuard::of(&mut pair.target.node, options.allowed)?),
+    )?;
     pair.retry(
         || run.is_interrupted(),
         |pair| {
             pair.measure(options)?;
             pair.look()?;
-            pair.watch_memory(options)?;
+
             if !options.allowed.has(Guard::Version) {
                 pair.require_readers()?;
             }

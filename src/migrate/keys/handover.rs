@@ -9,7 +9,9 @@ use crate::migrate::event::Report;
 use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
 use crate::net::Wait;
 use crate::node::SlotState;
-use crate::topology::SlotSet;
+use crate::plan::slots::closing;
+use crate::plan::slots::closing::Rollback;
+use crate::topology::{Capability, SlotSet};
 
 impl Pair {
     /// The slots must be open on both nodes, and empty on the source.
@@ -21,7 +23,7 @@ impl Pair {
             self.await_replicas(report)?;
         }
         let views = self.raise_target_epoch(Self::look_past_failover)?;
-        let unmarked = slots - &(&views.source.own().open_slots() & &views.target.own().open_slots());
+        let unmarked = closing::not_fully_open(slots, &views.source.own().into(), &views.target.own().into());
         if !unmarked.is_empty() {
             let what = format!(
                 "Slots {unmarked} were closed on {} or {} by something else.",
@@ -62,7 +64,7 @@ impl Pair {
             return Ok(());
         }
         // Valkey clears its marks when the broadcast arrives, which is cheaper there than SETSLOT.
-        let grace = if self.source.node.identity()?.is_valkey() {
+        let grace = if self.source.node.has(Capability::ReplicatesMarks)? {
             GOSSIP_GRACE + self.round_trip
         } else {
             Duration::ZERO
@@ -84,7 +86,7 @@ impl Pair {
     fn unreleased(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
         let source = &mut self.source.node;
         match source.view() {
-            Ok(view) if view.own().is_master() => Ok(slots & &(&view.own().slots | &view.own().open_slots())),
+            Ok(view) if view.own().is_master() => Ok(closing::unreleased(slots, &view.own().into())),
             // A replica is syncing from its new master. A master has restarted, and still has its marks.
             Err(error)
                 if error.code() != Some("LOADING")
@@ -99,12 +101,12 @@ impl Pair {
     /// Closes, in the source's favour, those of the slots of which the target has no keys.
     pub fn roll_back(&mut self, slots: &SlotSet) -> Result<()> {
         let target = &mut self.target.node;
-        let untouched = slots - &target.occupied_slots(slots)?;
-        // Only a closed target is sure to take no more redirected writes, so it is counted again.
-        target.set_slots(&untouched, SlotState::Stable)?;
+        let rollback = Rollback::plan(slots, &target.occupied_slots(slots)?);
+        target.set_slots(&rollback.close_on_target, SlotState::Stable)?;
         let own = target.view()?.own().clone();
-        let written: SlotSet = target.count_hidden_keys(&own, &untouched)?.into_keys().collect();
-        target.set_slots(&written, SlotState::Importing(self.source.id))?;
-        Ok(self.source.node.set_slots(&(&untouched - &written), SlotState::Stable)?)
+        let end =
+            rollback.end(&target.count_hidden_keys(&own, &rollback.close_on_target)?.into_keys().collect());
+        target.set_slots(&end.reopen_on_target, SlotState::Importing(self.source.id))?;
+        Ok(self.source.node.set_slots(&end.close_on_source, SlotState::Stable)?)
     }
 }

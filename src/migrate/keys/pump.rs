@@ -28,6 +28,10 @@ const MOST_LISTINGS_PER_BURST: usize = 256;
 const MOST_MIGRATES_PER_BURST: usize = 16;
 /// A key that outlives this many of its own migrations will not go.
 const MOST_SIGHTINGS: u32 = 4;
+/// A server frees the buffer that a large value arrived in after two idle seconds, and counts in whole ones.
+const BUFFER_LIFE: Duration = Duration::from_secs(4);
+/// What one key may take, where the source cannot tell.
+const UNSIZED_KEY_BYTES: u64 = 512 << 10;
 const THROTTLED_BURST: Duration = Duration::from_millis(50);
 
 /// What outlives a failed attempt at one set of slots.
@@ -179,7 +183,7 @@ impl Pump<'_> {
             .throttle
             .as_ref()
             .map_or(usize::MAX, |throttle| throttle.keys_in(THROTTLED_BURST) as usize)
-            .min(self.pair.most_keys_per_burst());
+            .min(self.most_unsized_keys());
         let big = self.pair.big_key_bytes();
         let (mut steps, mut load) = (Vec::new(), Load::default());
         while let Some(batch) =
@@ -246,20 +250,26 @@ impl Pump<'_> {
         }
     }
 
+    /// A burst that was sized for small keys must not fill the target if they turn out large.
+    fn most_unsized_keys(&self) -> usize {
+        let room = self.pair.memory.room().filter(|_| !self.pair.can_size_keys);
+        room.map_or(usize::MAX, |room| (room / UNSIZED_KEY_BYTES).max(1) as usize)
+    }
+
     fn listing_size(&self) -> usize {
         (2 * self.keys_per_burst).clamp(FEWEST_KEYS_LISTED, MOST_KEYS_LISTED)
     }
 
     fn make_room(&mut self, bytes: u64) -> Result<()> {
         let in_flight = self.in_flight.iter().map(|burst| burst.load.bytes);
-        if !self.pair.lacks_room(in_flight.fold(bytes, u64::saturating_add)) {
+        if !self.pair.memory.lacks_room(in_flight.fold(bytes, u64::saturating_add)) {
             return Ok(());
         }
         // What is under way ends first, or a stop would close slots by a count that it outdates.
         while !self.in_flight.is_empty() {
             self.receive_burst()?;
         }
-        Ok(self.pair.await_room(bytes)?)
+        Ok(self.pair.memory.require_room(bytes, BUFFER_LIFE)?)
     }
 
     fn commands(&self, steps: &[Step], load: &Load) -> Vec<Cmd> {

@@ -13,7 +13,8 @@ use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
 use crate::migrate::{Event, Notice};
-use crate::node::{Info, SlotKeys, SlotState};
+use crate::node::{SlotKeys, SlotState};
+use crate::plan::slots::closing::Salvage;
 use crate::topology::SlotSet;
 
 /// How long a slot should stay open, redirecting clients and refusing their multi-key commands.
@@ -79,10 +80,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 /// go, takes it with a new epoch. That outranks the replica which had replaced it.
 fn warn_of_marks(pair: &mut Pair, report: Report) {
     let target = &mut pair.target.node;
-    if !pair.target.replicas.is_empty()
-        && target.identity().is_ok_and(Info::is_valkey)
-        && target.view().is_err()
-    {
+    if !pair.target.replicas.is_empty() && pair.target_replicates_marks && target.view().is_err() {
         report(Event::Notice(Notice::MarkedTargetGone { target: target.address().clone() }));
     }
 }
@@ -137,12 +135,11 @@ impl Window<'_> {
     fn salvage(&self, pair: &mut Pair, report: Report) -> Result<SlotSet> {
         let pending = self.resume(pair)?;
         let views = pair.look()?;
-        let (migrating, importing) = (views.source.own().open_slots(), views.target.own().open_slots());
         let on_source = pair.source.node.occupied_slots(&pending)?;
-        let emptied = &(&(&pending & &migrating) & &importing) - &on_source;
-
-        pair.roll_back(&(&(&pending & &(&migrating | &importing)) - &emptied))?;
-        pair.hand_over(&emptied, true, report)?;
-        Ok(&(&self.slots - &pending) | &emptied)
+        let salvage =
+            Salvage::plan(&pending, &views.source.own().into(), &views.target.own().into(), &on_source);
+        pair.roll_back(&salvage.roll_back)?;
+        pair.hand_over(&salvage.hand_over, true, report)?;
+        Ok(&(&self.slots - &pending) | &salvage.hand_over)
     }
 }

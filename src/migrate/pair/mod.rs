@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::MoveOptions;
+use super::event::{Event, Notice, Report};
 use super::pace::BurstPace;
 use crate::cluster::ClusterManager;
 use crate::error::{Cause, NodeError, Problem};
-use crate::net::{Wait, command};
-use crate::node::{ClusterNode, Delivery, MemoryWatch, Route};
+use crate::net::{Retry, command};
+use crate::node::{ClusterNode, Delivery, MemoryGuard, Route};
 use crate::plan::Move;
-use crate::topology::{Member, NodeId, SlotSet, View};
+use crate::topology::{Capability, Member, NodeId, SlotSet, View};
 
 pub use epoch::GOSSIP_GRACE;
 
@@ -44,8 +45,9 @@ pub struct Pair {
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
     pub can_size_keys: bool,
-    /// On a target that has a limit.
-    pub gauge: Option<MemoryWatch>,
+    pub memory: MemoryGuard,
+    /// Kept from the start, since it matters once the target no longer answers.
+    pub target_replicates_marks: bool,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
 }
@@ -72,7 +74,8 @@ impl Pair {
             round_trip: Duration::ZERO,
             pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
             can_size_keys: true,
-            gauge: None,
+            memory: MemoryGuard::default(),
+            target_replicates_marks: false,
             node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
             migrate_timeout: options.migrate_timeout,
         })
@@ -83,7 +86,17 @@ impl Pair {
         self.node_timeout = source.node_timeout()?;
         self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
+        self.target_replicates_marks = self.target.node.has(Capability::ReplicatesMarks)?;
         self.choose_port()
+    }
+
+    /// Fails if the target has evicted keys, unless that was accepted beforehand.
+    pub fn require_no_evictions(&mut self, report: Report) -> Result<(), Problem> {
+        self.memory
+            .finish()?
+            .into_iter()
+            .for_each(|evictions| report(Event::Notice(Notice::Evicted(evictions))));
+        Ok(())
     }
 
     /// A node lists the kind of port that we came in by, but MIGRATE uses TLS just if `tls-cluster` is set.
@@ -108,7 +121,7 @@ impl Pair {
         for replica in &mut self.target.replicas {
             match replica.node.require_reads(&written, sender) {
                 // One that has gone since we read it is told apart later, as a replica that is behind.
-                Err(error) if is_transient(&error) => {}
+                Err(error) if transient_cause(&error).is_some() => {}
                 outcome => outcome?,
             }
         }
@@ -189,20 +202,19 @@ impl Pair {
         gives_up: impl Fn() -> bool,
         mut attempt: impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        let mut wait = None;
+        let timeouts = self.source.node.timeouts();
+        let mut retry = Retry::up_to(timeouts.wait);
         loop {
             let error = match attempt(self) {
-                Err(error) if is_transient(&error) => error,
-                Err(error) => return Err(self.explain(error)),
+                Err(error) => error,
                 outcome => return outcome,
             };
+            let Some(cause) = transient_cause(&error) else { return Err(self.explain(error)) };
             self.disconnect();
             self.source.confirm_by(&mut self.target.node)?;
             self.target.confirm_by(&mut self.source.node)?;
-            let timeouts = self.source.node.timeouts();
-            let wait = wait.get_or_insert_with(|| Wait::up_to(timeouts.wait));
             // Even a stop gets a few tries, since it should leave no slot open.
-            if !wait.again() || (gives_up() && wait.elapsed() > timeouts.connect) {
+            if !retry.after(cause) || (gives_up() && retry.elapsed() > timeouts.connect) {
                 return Err(error);
             }
         }
@@ -256,8 +268,8 @@ impl Side {
     }
 }
 
-pub fn is_transient(error: &anyhow::Error) -> bool {
-    error.downcast_ref().is_some_and(NodeError::is_transient)
+pub fn transient_cause(error: &anyhow::Error) -> Option<&NodeError> {
+    error.downcast_ref::<NodeError>().filter(|cause| cause.is_transient())
 }
 
 pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {

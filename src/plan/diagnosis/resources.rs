@@ -159,8 +159,7 @@ fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding>
 }
 
 fn functions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
-    let has_functions =
-        |(_, vitals): &&(&Member, &Vitals)| vitals.format.version.is_none_or(|version| version >= 10);
+    let has_functions = |(_, vitals): &&(&Member, &Vitals)| vitals.has_functions;
     let masters: Vec<_> = nodes
         .iter()
         .filter(has_functions)

@@ -132,9 +132,9 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::plan::testing::{apply, holdings};
     use crate::plan::Arithmetic;
     use crate::plan::slots::moves;
+    use crate::plan::testing::{apply, holdings};
     use crate::topology::SLOT_COUNT;
     use crate::topology::testing::numbered_id;
 

@@ -1,5 +1,6 @@
 //! Which slots move, and where.
 
+pub mod closing;
 pub mod defrag;
 pub mod load;
 pub mod moves;

@@ -1,30 +1,27 @@
 //! Makes keys in the cluster what they are on the source, and remembers which it has imported.
 
 use std::collections::HashSet;
+use std::time::Duration;
 
 use anyhow::Result;
 use redis::Value;
 
 use super::tombstones::Tombstones;
 use crate::cluster::{Batch, Router};
-use crate::error::Problem;
+use crate::error::{Cause, NodeError, Problem};
+use crate::node::MemoryGuard;
+use crate::transfer::Key;
 use crate::transfer::copy::{BatchSize, Dump, concerns_one_key};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::payload;
-use crate::transfer::{EvictionGuard, Key};
 
 /// Beyond this many, streams are found by a rescan instead of by name.
 const MOST_STREAMS: usize = 50_000;
 
-/// The source has restarted, so what was just read from it is not to be trusted yet.
-#[derive(Debug, thiserror::Error)]
-#[error("the source restarted")]
-pub struct Restarted;
-
 pub struct Mirror<'a> {
     pub source: &'a mut Router,
     pub target: &'a mut Router,
-    room: &'a mut EvictionGuard,
+    memory: &'a mut MemoryGuard,
     pub batch_size: BatchSize,
     pub imported: Fingerprints,
     deleted: Tombstones,
@@ -35,11 +32,11 @@ pub struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
-    pub fn new(source: &'a mut Router, target: &'a mut Router, room: &'a mut EvictionGuard) -> Self {
+    pub fn new(source: &'a mut Router, target: &'a mut Router, memory: &'a mut MemoryGuard) -> Self {
         Self {
             source,
             target,
-            room,
+            memory,
             batch_size: BatchSize::default(),
             imported: Fingerprints::default(),
             deleted: Tombstones::default(),
@@ -66,10 +63,11 @@ impl<'a> Mirror<'a> {
     }
 
     fn copy_batch(&mut self, keys: &[Key]) -> Result<()> {
-        self.room.require()?;
+        self.memory.require_room(0, Duration::ZERO)?;
         let dumps = Dump::read_all(self.source, keys)?;
-        if self.source.take_restart() {
-            return Err(Restarted.into());
+        // What was just read from a restarted source is not to be trusted yet.
+        if let Some(address) = self.source.take_restart() {
+            return Err(NodeError { address, cause: Cause::Restarted }.into());
         }
         self.batch_size.record(&dumps);
         let (mut batch, mut written) = (Batch::default(), Vec::new());

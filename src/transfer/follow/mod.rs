@@ -16,16 +16,16 @@ use anyhow::Result;
 
 use self::backlog::Backlog;
 use self::listener::{Life, Listener, News};
-use self::mirror::{Mirror, Restarted};
+use self::mirror::Mirror;
 use self::target_loss::TargetLossWatch;
 use super::pattern::{Pattern, admits};
 use super::scan::{Layout, Scan, key_total};
 use crate::cluster::{Batch, Router};
-use crate::error::{NodeError, Problem};
-use crate::net::Wait;
+use crate::error::{Cause, NodeError, Problem};
+use crate::net::Retry;
+use crate::node::MemoryGuard;
 use crate::signals::Signals;
 use crate::topology::{Address, SlotSet};
-use crate::transfer::EvictionGuard;
 
 /// Changes gather for this long, so that a busy key is not copied for each of them.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -99,12 +99,12 @@ pub struct Follow<'a> {
 impl<'a> Follow<'a> {
     pub fn new(
         (source, target): (&'a mut Router, &'a mut Router),
-        room: &'a mut EvictionGuard,
+        memory: &'a mut MemoryGuard,
         pattern: Option<&'a Pattern>,
         report: &'a mut dyn FnMut(Event, Status),
     ) -> Self {
         Self {
-            mirror: Mirror::new(source, target, room),
+            mirror: Mirror::new(source, target, memory),
             pattern,
             report,
             listeners: Vec::new(),
@@ -218,23 +218,24 @@ impl<'a> Follow<'a> {
 
     fn turn(&mut self, must_audit: bool) -> Result<()> {
         let (started, patience) = (Instant::now(), self.mirror.source.connector().settings().timeouts.wait);
-        let mut wait = None;
+        let mut retry = Retry::up_to(patience);
         let mut outcome = self.step(must_audit);
         while let Err(error) = outcome {
-            let is_transient =
-                error.is::<Restarted>() || error.downcast_ref().is_some_and(NodeError::is_transient);
             // The router has retried a refusal for all of that time, and a new scan would not end it.
-            let is_lasting =
-                started.elapsed() > patience && error.downcast_ref().and_then(NodeError::refusal).is_some();
-            if let Some(cause) =
-                error.downcast_ref::<NodeError>().filter(|_| is_transient && !is_lasting && wait.is_none())
-            {
+            let is_lasting = |cause: &NodeError| started.elapsed() > patience && cause.refusal().is_some();
+            let Some(cause) =
+                error.downcast_ref::<NodeError>().filter(|cause| cause.is_transient() && !is_lasting(cause))
+            else {
+                return Err(error);
+            };
+            let has_restarted = matches!(cause.cause, Cause::Restarted);
+            if !retry.has_begun() && !has_restarted {
                 self.tell(Event::Retrying(cause.clone()));
             }
-            if !is_transient || is_lasting || !wait.get_or_insert_with(|| Wait::up_to(patience)).again() {
+            if !retry.after(cause) {
                 return Err(error);
             }
-            outcome = self.start_over(Rescan::LostConnection, error.is::<Restarted>());
+            outcome = self.start_over(Rescan::LostConnection, has_restarted);
         }
         Ok(())
     }
@@ -324,7 +325,7 @@ impl<'a> Follow<'a> {
         self.has_restarted |= has_restarted;
         self.listen()?;
         let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
-        self.has_restarted |= self.mirror.source.take_restart();
+        self.has_restarted |= self.mirror.source.take_restart().is_some();
         if std::mem::take(&mut self.has_restarted) && left < had / 2 {
             return Err(emptied("The source has restarted", left, had).into());
         }

@@ -26,6 +26,6 @@ impl TargetLossWatch {
             has_changed = self.masters.as_ref().is_some_and(|before| *before != now);
             (self.masters, self.looked_at) = (Some(now), Some(Instant::now()));
         }
-        Ok(cluster.take_restart() || has_changed)
+        Ok(cluster.take_restart().is_some() || has_changed)
     }
 }

@@ -10,10 +10,11 @@ mod value;
 
 use std::io::Read;
 
+use crate::topology::Product;
 use input::Input;
-pub use input::{Damage, RdbError};
-use payload::Family;
 use template::Templates;
+
+pub use input::{Damage, RdbError};
 
 const TEMPLATE: u8 = 242;
 /// Redis: what modules attach to the next key. Valkey: a running slot import.
@@ -61,7 +62,7 @@ pub struct Entry<'a> {
 
 pub struct Walker<R> {
     input: Input<R>,
-    family: Family,
+    product: Product,
     version: u16,
     wants_payloads: bool,
     database: u32,
@@ -76,18 +77,18 @@ impl<R: Read> Walker<R> {
     pub fn new(reader: R, length: u64, wants_payloads: bool) -> Result<Self, RdbError> {
         let mut input = Input::new(reader, length);
         let header: [u8; 9] = input.array().map_err(|_| RdbError { offset: 0, damage: Damage::NotRdb })?;
-        let (family, digits) = match (header.strip_prefix(b"REDIS"), header.strip_prefix(b"VALKEY")) {
-            (Some(digits), _) => (Family::Redis, digits),
-            (_, digits) => (Family::Valkey, digits.unwrap_or_default()),
+        let (product, digits) = match (header.strip_prefix(b"REDIS"), header.strip_prefix(b"VALKEY")) {
+            (Some(digits), _) => (Product::Redis, digits),
+            (_, digits) => (Product::Valkey, digits.unwrap_or_default()),
         };
         let version = std::str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok());
         let version = version.ok_or(RdbError { offset: 0, damage: Damage::NotRdb })?;
-        if version > family.newest_version() {
+        if version > product.newest_rdb_version() {
             return Err(RdbError { offset: 0, damage: Damage::TooNew(version) });
         }
         Ok(Self {
             input,
-            family,
+            product,
             version,
             wants_payloads,
             database: 0,
@@ -122,7 +123,7 @@ impl<R: Read> Walker<R> {
                 SLOT_INFO => input.skip_lengths(3)?,
                 FUNCTION => return Ok(Some(Record::Library(input.string()?))),
                 MODULE_DATA => return Ok(Some(Record::ModuleData { module: value::skip_module(input)? })),
-                KEY_META_OR_SLOT_IMPORT if self.family == Family::Valkey => {
+                KEY_META_OR_SLOT_IMPORT if self.product == Product::Valkey => {
                     input.skip_strings(1)?;
                     input.repeat(|input| input.skip_lengths(2))?;
                 }
@@ -130,7 +131,7 @@ impl<R: Read> Walker<R> {
                     self.payload.push(KEY_META_OR_SLOT_IMPORT);
                     input.keeping(Some(&mut self.payload), value::skip_key_meta)?;
                 }
-                TEMPLATE if self.family == Family::Redis => self.templates.define(input)?,
+                TEMPLATE if self.product == Product::Redis => self.templates.define(input)?,
                 kind => return self.entry(kind, expires_at).map(|entry| Some(Record::Key(entry))),
             }
         }
@@ -145,9 +146,9 @@ impl<R: Read> Walker<R> {
     }
 
     fn entry(&mut self, kind: u8, expires_at: Option<i64>) -> Result<Entry<'_>, RdbError> {
-        let (input, family) = (&mut self.input, self.family);
+        let (input, product) = (&mut self.input, self.product);
         let unknown = || RdbError { offset: input.offset() - 1, damage: Damage::UnknownType(kind) };
-        let oldest = family.oldest_version_with(kind).ok_or_else(unknown)?;
+        let oldest = product.oldest_rdb_version_with(kind).ok_or_else(unknown)?;
         let version = if self.payload.is_empty() { oldest } else { self.version };
         input.string_into(&mut self.name)?;
         let start = input.offset();

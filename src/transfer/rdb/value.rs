@@ -10,7 +10,7 @@ const DOUBLE_BYTES: u64 = 8;
 /// As a score's length, these stand for NaN and the infinities.
 const SPECIAL_SCORES: u8 = 253;
 
-/// Returns the module's name if the type is a module's. `kind` must be one that the file's family has.
+/// Returns the module's name if the type is a module's. `kind` must be one that the file's product has.
 pub fn skip<R: Read>(input: &mut Input<R>, kind: u8) -> Result<Option<String>, RdbError> {
     match kind {
         // A string, or a collection packed into one.

@@ -1,6 +1,7 @@
 //! The second pass: sends each value with RESTORE, reading one batch while the servers take the last ones.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -8,11 +9,12 @@ use super::archive::{Part, Reader};
 use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired, now_in_milliseconds};
 use crate::cluster::{Batch, ClusterManager, Pending, Router};
 use crate::error::{NodeError, Problem};
+use crate::node::MemoryGuard;
 use crate::signals::Signals;
-use crate::topology::{Member, Slot};
+use crate::topology::{Capability, Member, Slot};
+use crate::transfer::Existing;
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
-use crate::transfer::{EvictionGuard, Existing};
 
 const BATCH_KEYS: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
@@ -39,7 +41,7 @@ struct Lane {
 struct Loader<'a> {
     /// The one with the oldest batch is first.
     lanes: Vec<Lane>,
-    room: &'a mut EvictionGuard,
+    memory: &'a mut MemoryGuard,
     options: &'a Options,
     signals: &'a Signals,
     progress: &'a mut dyn FnMut(Tally),
@@ -54,26 +56,26 @@ struct Loader<'a> {
 
 pub fn load(
     cluster: &mut ClusterManager,
-    room: &mut EvictionGuard,
+    memory: &mut MemoryGuard,
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
     progress: &mut dyn FnMut(Tally),
 ) -> Result<Tally> {
     let _deferral = signals.defer();
-    let versions = cluster.try_on(Member::is_master, |node, _| Ok(node.identity()?.major_version()))?;
+    let absolute = cluster.try_on(Member::is_master, |node, _| node.has(Capability::AbsoluteTtl))?;
     let tally = Tally { libraries: load_libraries(cluster, survey, options.existing)?, ..Tally::default() };
     let replaces = options.existing == Existing::Replace;
     // A reading of memory would miss the batches that are still on their way.
-    let lanes = if room.is_watched() { 1 } else { BATCHES_AT_ONCE };
+    let lanes = if memory.room().is_some() { 1 } else { BATCHES_AT_ONCE };
     let lane =
         |_| Lane { router: Router::of_cluster(cluster.connector(), cluster.snapshot()), pending: None };
     let mut loader = Loader {
         lanes: (0..lanes).map(lane).collect(),
-        room,
+        memory,
         options,
         signals,
         progress,
-        has_absolute_lifetimes: versions.iter().all(|&(_, major)| major >= 5),
+        has_absolute_lifetimes: absolute.iter().all(|&(_, has_it)| has_it),
         loads_strays: false,
         strays: (replaces && !survey.with_strays.is_empty()).then(Fingerprints::default),
         batch: Batch::default(),
@@ -184,7 +186,7 @@ impl Loader<'_> {
             return Err(Problem::new("Stopped by a signal, between two batches.", AGAIN).into());
         }
         if self.batch.len() > 0 {
-            self.room.require()?;
+            self.memory.require_room(0, Duration::ZERO)?;
         }
         let lane = &mut self.lanes[0];
         lane.pending = Some(lane.router.start(std::mem::take(&mut self.batch)));

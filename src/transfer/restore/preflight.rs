@@ -8,8 +8,8 @@ use indicatif::HumanBytes;
 use super::{Archive, Options, Survey, has_expired};
 use crate::cluster::{Batch, ClusterManager, Router};
 use crate::error::{Guard, NodeError, Problem};
-use crate::node::{ClusterNode, Reply};
-use crate::topology::{Member, RdbFormat};
+use crate::node::{ClusterNode, MemoryGuard, Reply};
+use crate::topology::{Member, RdbFormat, first_rdb_readers};
 use crate::transfer::rdb::{Record, payload};
 use crate::transfer::{Existing, Key, key_total};
 
@@ -45,7 +45,7 @@ pub fn check(
     check_versions(router, &stand_ins, survey)?;
     if !options.allowed.has(Guard::Version) {
         for (&version, key) in &survey.versions {
-            let release = format!("{} for key {}", payload::first_reader(version), key.escape_ascii());
+            let release = format!("{} for key {}", first_rdb_readers(version), key.escape_ascii());
             cluster.require_replicas_read(&RdbFormat {
                 release,
                 version: Some(version),
@@ -80,7 +80,7 @@ fn check_versions(router: &mut Router, stand_ins: &[Key], survey: &Survey) -> Re
                         "Node {} cannot read key {}, whose encoding needs {} (RDB version {version}).",
                         error.address,
                         key.escape_ascii(),
-                        payload::first_reader(version)
+                        first_rdb_readers(version)
                     );
                     return Err(Problem::new(
                         what,
@@ -201,27 +201,13 @@ fn check_keys_are_absent(
 }
 
 fn check_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {
-    let read =
-        |node: &mut ClusterNode, _: &Member| Ok((node.info("memory")?.memory_use(), node.is_full_cache()?));
-    for (id, ((used, limit), is_full_cache)) in cluster.try_on(Member::is_master, read)? {
-        let limit = limit.filter(|_| !is_full_cache);
-        let need: u64 = cluster.member(id)?.slots().iter().map(|slot| survey.bytes[slot.index()]).sum();
-        // What it holds may be these very keys.
-        let used = if existing == Existing::Refuse { used } else { 0 };
-        if let Some(room) = limit.map(|limit| limit.saturating_sub(used)).filter(|&room| need > room) {
-            let what = format!(
-                "Node {} has {} below its maxmemory, and its keys need over {}.",
-                cluster.snapshot().label(id),
-                HumanBytes(room),
-                HumanBytes(need)
-            );
-            return Err(Problem::guarded(
-                Guard::Memory,
-                what,
-                "It would evict or refuse keys. Raise its maxmemory.",
-            )
-            .into());
+    let fits = |node: &mut ClusterNode, master: &Member| {
+        let need = || Ok(master.slots().iter().map(|slot| survey.bytes[slot.index()]).sum());
+        if master.is_master() {
+            MemoryGuard::require_fit(node, existing != Existing::Refuse, need)
+        } else {
+            Ok(())
         }
-    }
-    Ok(())
+    };
+    cluster.on_each(fits).into_iter().collect()
 }
