@@ -4,6 +4,8 @@ mod cli;
 mod cluster;
 mod commands;
 mod error;
+mod execute;
+mod log;
 mod migrate;
 mod net;
 mod node;
@@ -21,7 +23,7 @@ fn main() -> ExitCode {
     let mut words = std::env::args_os();
     let program = cli::Program::new(&words.next().unwrap_or_default());
     let words: Vec<_> = words.collect();
-    let handed_over = cli::hand_over(&program, &words);
+    let handed_over = cli::hand_over::<commands::Command>(&program, &words);
     let (style, invocation) = cli::parse(&program, words);
 
     let mut ui = ui::Ui::new(style, program.name());

@@ -4,8 +4,7 @@ use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use crate::node::RemovalAction;
-use crate::plan::Arithmetic;
+use crate::plan::{Arithmetic, RemovalAction};
 
 /// Set by the `redis-trib.rb` shim, since a POSIX shell cannot choose a program's own name.
 const NAME_VARIABLE: &str = "REDIS_TRIB_NAME";
@@ -32,9 +31,10 @@ impl Dialect {
 #[derive(Debug, Clone, Copy)]
 pub struct Conventions {
     pub arithmetic: Arithmetic,
-    pub farewell: RemovalAction,
+    pub removal: RemovalAction,
     pub backup_product: &'static str,
     pub findings_fail_check: bool,
+    pub opens_check_with_info: bool,
     /// For add-node and import.
     pub requires_health: bool,
     pub import_stops_at_failure: bool,
@@ -74,9 +74,10 @@ impl Program {
         let is_trib = dialect == Dialect::Trib;
         Conventions {
             arithmetic: if is_trib { Arithmetic::Ruby } else { Arithmetic::C },
-            farewell: if is_trib { RemovalAction::Shutdown } else { RemovalAction::Reset },
+            removal: if is_trib { RemovalAction::Shutdown } else { RemovalAction::Reset },
             backup_product: if dialect == Dialect::ValkeyCli { "valkey" } else { "redis" },
             findings_fail_check: !(is_trib && self.name() == "redis-trib.rb"),
+            opens_check_with_info: !is_trib,
             requires_health: !is_trib,
             import_stops_at_failure: !is_trib,
             asks_again_for_nodes: is_trib,

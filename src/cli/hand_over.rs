@@ -7,16 +7,18 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use clap::Subcommand;
+
 use super::Program;
 use super::spelling::Line;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 
 /// The copies of this program that have passed the call on, so that two never pass it to each other.
 const VISITED_VARIABLE: &str = "REDIS_TRIB_HANDED_OVER";
 
 /// Returns only if the call is ours, or if no other program can take it.
-pub fn hand_over(program: &Program, words: &[OsString]) -> Result<(), Problem> {
-    if !program.is_a_cli() || Line::read(words.to_vec()).has_cluster_flag {
+pub fn hand_over<C: Subcommand>(program: &Program, words: &[OsString]) -> Result<()> {
+    if !program.is_a_cli() || Line::read(super::definition::<C>(), words.to_vec()).has_cluster_flag {
         return Ok(());
     }
     let name = program.name();
@@ -43,7 +45,7 @@ pub fn hand_over(program: &Program, words: &[OsString]) -> Result<(), Problem> {
             format!("Cannot run {}: {error}", real.display())
         }
     };
-    Err(Problem::new(what, format!("Install the real {name} in a directory on PATH.")))
+    Err(Problem::new(Code::Usage, what, format!("Install the real {name} in a directory on PATH.")))
 }
 
 fn is_executable(path: &Path) -> bool {

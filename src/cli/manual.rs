@@ -1,22 +1,22 @@
 //! Files that the binary carries or derives from its own definition.
 
-use clap::CommandFactory;
+use clap::Subcommand;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::Cli;
+use super::definition;
 
 pub const SHIM: &str = include_str!("../../bin/redis-trib.rb");
 
-pub fn completions(shell: Shell) -> Vec<u8> {
+pub fn completions<C: Subcommand>(shell: Shell) -> Vec<u8> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "redis-trib", &mut script);
+    clap_complete::generate(shell, &mut definition::<C>(), "redis-trib", &mut script);
     script
 }
 
 /// One page, with a section for each subcommand.
-pub fn man_page() -> std::io::Result<Vec<u8>> {
-    let root = Cli::command();
+pub fn man_page<C: Subcommand>() -> std::io::Result<Vec<u8>> {
+    let root = definition::<C>();
     let (mut page, man) = (Vec::new(), Man::new(root.clone()));
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
@@ -29,6 +29,7 @@ pub fn man_page() -> std::io::Result<Vec<u8>> {
         man.render_synopsis_section(&mut section)?;
         man.render_description_section(&mut section)?;
         man.render_options_section(&mut section)?;
+        man.render_extra_section(&mut section)?;
         let text = String::from_utf8_lossy(&section);
         page.extend(format!(".SH {}\n", name.to_uppercase()).bytes());
         page.extend(

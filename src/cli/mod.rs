@@ -2,29 +2,33 @@
 
 mod args;
 mod connection;
-mod data_args;
+
 mod dialect;
 mod hand_over;
 mod manual;
 mod operands;
 mod spelling;
 mod usage;
-mod values;
+pub mod values;
 
 use std::ffi::OsString;
 
-use clap::Parser;
+use clap::{Parser, Subcommand};
 
-pub use args::*;
+use args::Cli;
+
+pub use args::{GeneralArgs, definition};
 pub use connection::{Access, Password, Source};
-pub use data_args::*;
+
 pub use dialect::{Conventions, Dialect, Program};
 pub use hand_over::hand_over;
 pub use manual::{SHIM, completions, man_page};
 pub use usage::Usage;
 
-pub struct Invocation {
-    pub command: Command,
+pub struct Invocation<C> {
+    /// The subcommand's name.
+    pub name: String,
+    pub command: C,
     pub general: GeneralArgs,
     pub access: Access,
     pub conventions: Conventions,
@@ -37,8 +41,11 @@ pub struct Style {
     pub json: bool,
 }
 
-pub fn parse(program: &Program, words: Vec<OsString>) -> (Style, Result<Invocation, Usage>) {
-    let line = spelling::Line::read(words);
+pub fn parse<C: Subcommand>(
+    program: &Program,
+    words: Vec<OsString>,
+) -> (Style, Result<Invocation<C>, Usage>) {
+    let line = spelling::Line::read(definition::<C>(), words);
     let dialect = program.dialect(line.has_cluster_flag);
     (
         Style { dialect, subcommand: line.shown_name(), json: line.asks_for_json() },
@@ -46,14 +53,19 @@ pub fn parse(program: &Program, words: Vec<OsString>) -> (Style, Result<Invocati
     )
 }
 
-fn lower(line: spelling::Line, program: &Program, dialect: Dialect) -> Result<Invocation, Usage> {
+fn lower<C: Subcommand>(
+    line: spelling::Line,
+    program: &Program,
+    dialect: Dialect,
+) -> Result<Invocation<C>, Usage> {
     let words = line.canonical()?;
     let name = words.get(1).map(|name| name.to_string_lossy().into_owned()).unwrap_or_default();
     let Cli { command, mut general, connection } =
-        Cli::try_parse_from(words).map_err(|error| Usage::from_clap(&error, &name))?;
+        Cli::try_parse_from(words).map_err(|error| Usage::from_clap(&error, definition::<C>(), &name))?;
     general.simulate |= general.dry_run;
     general.yes |= dialect.variable("CLUSTER_YES").is_some_and(|value| value == "1");
     Ok(Invocation {
+        name,
         command,
         general,
         access: connection.lower(dialect)?,

@@ -10,8 +10,14 @@ pub struct Operands {
     pub uri: Option<OsString>,
 }
 
-pub fn tidy(command: &str, mut words: Vec<OsString>) -> Operands {
-    if ["create", "rejoin"].contains(&command) {
+/// The addresses are the operands whose value name ends in `ADDR`. They come first.
+pub fn tidy(command: &clap::Command, mut words: Vec<OsString>) -> Operands {
+    let is_address = |operand: &&clap::Arg| {
+        operand.get_value_names().unwrap_or_default().iter().any(|name| name.ends_with("ADDR"))
+    };
+    let addresses: Vec<_> = command.get_positionals().filter(is_address).collect();
+    let is_list = addresses.iter().any(|operand| matches!(operand.get_action(), clap::ArgAction::Append));
+    if is_list {
         words = words.iter().flat_map(|word| split_list(&word.to_string_lossy())).collect();
     } else if let [host, port, ..] = &words[..]
         && let (Some(host), Some(port)) = (host.to_str(), port.to_str())
@@ -20,11 +26,7 @@ pub fn tidy(command: &str, mut words: Vec<OsString>) -> Operands {
         words.splice(..2, [format!("{host}:{}", port.trim()).into()]);
     }
 
-    let addresses = match command {
-        "create" | "rejoin" => words.len(),
-        "add-node" => 2,
-        _ => 1,
-    };
+    let addresses = if is_list { words.len() } else { addresses.len() };
     let mut uri = None;
     for word in words.iter_mut().take(addresses) {
         if let Some(parsed) = word.to_str().and_then(|text| text.parse::<Uri>().ok()) {

@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use clap::{Arg, Command, CommandFactory, ValueEnum};
+use clap::{Arg, Command, ValueEnum};
 
-use super::{Cli, Usage, operands};
+use super::{Usage, operands};
 use crate::error::Guard;
 use crate::topology::Mapping;
 
@@ -67,9 +67,9 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn read(words: Vec<OsString>) -> Self {
+    pub fn read(definition: Command, words: Vec<OsString>) -> Self {
         let mut line = Self {
-            definition: Cli::command(),
+            definition,
             has_cluster_flag: false,
             options: Vec::new(),
             operands: Vec::new(),
@@ -128,6 +128,7 @@ impl Line {
         let is_word = match text.as_str() {
             "--map" => !fits(|rule| rule.parse::<Mapping>().is_ok()),
             "--allow" => !fits(|name| Guard::from_str(name, true).is_ok()),
+            "--log" => !fits(|path| path.contains(['.', '/'])),
             "--only" => {
                 !fits(|node| node.contains(':') || node.bytes().all(|digit| digit.is_ascii_hexdigit()))
             }
@@ -219,16 +220,16 @@ impl Line {
                 options.extend(option.words());
             }
         }
-        if command.is_none() {
+        let Some(command) = command else {
             return Err(if self.operands.is_empty() {
-                Usage::no_command()
+                Usage::NoCommand { help: self.definition.clone().render_help().to_string() }
             } else if self.shown_name() != name {
                 Usage::Invalid(format!("A word before '{}' belongs to no option.", self.shown_name()))
             } else {
                 Usage::UnknownCommand(name)
             });
-        }
-        let operands = operands::tidy(&name, self.operands[1..].to_vec());
+        };
+        let operands = operands::tidy(command, self.operands[1..].to_vec());
         words.push(name.into());
         words.extend(operands.uri.map(|uri| [OsStr::new("--uri"), &uri].join(OsStr::new("="))));
         words.extend(options.into_iter().chain(["--".into()]).chain(operands.words));
@@ -306,9 +307,12 @@ mod tests {
     use super::*;
 
     fn canonical(line: &str) -> String {
-        let words = Line::read(shlex::split(line).unwrap().into_iter().map(OsString::from).collect())
-            .canonical()
-            .unwrap();
+        let words = Line::read(
+            crate::cli::definition::<crate::commands::Command>(),
+            shlex::split(line).unwrap().into_iter().map(OsString::from).collect(),
+        )
+        .canonical()
+        .unwrap();
         words[1..].join(OsStr::new(" ")).into_string().unwrap()
     }
 
@@ -346,6 +350,7 @@ mod tests {
             "call -- h:1 echo --map x --allow --only"
         );
         assert_eq!(canonical("call h:1 ping --map a=b --only h:2"), "call --map=a=b --only=h:2 -- h:1 ping");
+        assert_eq!(canonical("call h:1 echo --log x --log a.log"), "call --log=a.log -- h:1 echo --log x");
         assert_eq!(canonical("call h:1 echo -- --yes"), "call -- h:1 echo --yes");
     }
 
@@ -354,7 +359,7 @@ mod tests {
         fn any_words_are_refused_or_start_with_the_program(
             words in proptest::collection::vec(prop_oneof!["--cluster|call|create|h:1|-a|--weight|--|-h|=", "-{0,2}\\PC{0,4}"], 0..7)
         ) {
-            if let Ok(words) = Line::read(words.into_iter().map(OsString::from).collect()).canonical() {
+            if let Ok(words) = Line::read(crate::cli::definition::<crate::commands::Command>(), words.into_iter().map(OsString::from).collect()).canonical() {
                 prop_assert_eq!(&words[0], "redis-trib");
             }
         }

@@ -2,10 +2,8 @@
 
 use std::error::Error;
 
-use clap::CommandFactory;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
 
-use super::Cli;
 use crate::topology::AddressError;
 
 #[derive(Debug)]
@@ -36,11 +34,7 @@ pub enum Usage {
 }
 
 impl Usage {
-    pub(super) fn no_command() -> Self {
-        Self::NoCommand { help: Cli::command().render_help().to_string() }
-    }
-
-    pub(super) fn from_clap(error: &clap::Error, command: &str) -> Self {
+    pub(super) fn from_clap(error: &clap::Error, definition: clap::Command, command: &str) -> Self {
         let names_source = matches!(
             error.get(ContextKind::InvalidArg),
             Some(ContextValue::Strings(missing)) if missing.iter().all(|name| name.starts_with("--from "))
@@ -54,7 +48,7 @@ impl Usage {
                 Self::MissingSource { command: command.to_owned() }
             }
             ErrorKind::MissingRequiredArgument | ErrorKind::UnknownArgument => {
-                Self::WrongArity { usage: usage_of(command) }
+                Self::WrongArity { usage: usage_of(definition, command) }
             }
             _ => {
                 let text = error.to_string();
@@ -65,8 +59,7 @@ impl Usage {
     }
 }
 
-fn usage_of(command: &str) -> String {
-    let mut root = Cli::command();
+fn usage_of(mut root: clap::Command, command: &str) -> String {
     root.build();
     root.find_subcommand_mut(command).map(|command| command.render_usage().to_string()).unwrap_or_default()
 }

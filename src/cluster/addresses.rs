@@ -1,10 +1,9 @@
 //! The addresses by which nodes meet.
 
-use anyhow::Result;
 use redis::Cmd;
 
 use super::ClusterManager;
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::net::command;
 use crate::topology::{Address, Member, NodeId};
 

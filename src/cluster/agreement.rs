@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use redis::{Cmd, Value};
 
 use super::ClusterManager;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
 use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
@@ -30,17 +30,17 @@ pub struct Agreement<'a> {
 }
 
 impl ClusterManager {
-    pub fn settle(&mut self) -> anyhow::Result<()> {
+    pub fn settle(&mut self) -> Result<()> {
         self.await_agreement(&Agreement::default(), &mut || {})
     }
 
     /// Like [`Self::settle`], and until every node serves.
-    pub fn await_service(&mut self) -> anyhow::Result<()> {
+    pub fn await_service(&mut self) -> Result<()> {
         self.await_agreement(&Agreement { serving: true, ..Agreement::default() }, &mut || {})
     }
 
     /// Calls `tick` once for each second waited.
-    pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> anyhow::Result<()> {
+    pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
         let mut nudged: HashMap<Lag, Instant> = HashMap::new();
         let mut ticks = 0;
@@ -71,7 +71,7 @@ impl ClusterManager {
                 tick();
             }
             if !wait.again() {
-                return Err(self.explain_timeout(&lags, &down).into());
+                return Err(self.explain_timeout(&lags, &down));
             }
         }
     }
@@ -82,12 +82,7 @@ impl ClusterManager {
     }
 
     /// A MEET carries its sender's role and slots, also to a node that already knows it.
-    fn nudge(
-        &mut self,
-        lags: &[Lag],
-        goal: &Agreement,
-        nudged: &mut HashMap<Lag, Instant>,
-    ) -> anyhow::Result<()> {
+    fn nudge(&mut self, lags: &[Lag], goal: &Agreement, nudged: &mut HashMap<Lag, Instant>) -> Result<()> {
         if lags.is_empty() {
             return Ok(());
         }
@@ -135,8 +130,11 @@ impl ClusterManager {
         let waited = self.connector().settings().timeouts.wait;
         if let Some(&node) = down.first() {
             return Problem::new(
+                Code::TimedOut,
                 format!("After {waited:.0?}, {} still reports cluster_state:fail.", snapshot.label(node)),
-                "It must reach a majority of the masters on the cluster bus. Run check, or allow more time with --wait-timeout.",
+                Remedy::doctor(
+                    "It must reach a majority of the masters on the cluster bus. Allow more time with --wait-timeout, or look for the cause",
+                ),
             );
         }
         let mut lines = vec![format!("The nodes did not come to agree within {waited:.0?}:")];
@@ -156,6 +154,7 @@ impl ClusterManager {
             lines.extend(snapshot.members_in_handshake().take(LINKS_NAMED).map(describe));
         }
         Problem::new(
+            Code::TimedOut,
             lines.join("\n"),
             "Likely causes: a firewall on the bus ports; NAT or containers without cluster-announce-ip and \
              cluster-announce-bus-port; tls-cluster set on some nodes only; a node forgotten under 60 s ago. \

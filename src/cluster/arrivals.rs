@@ -96,7 +96,14 @@ mod tests {
     fn manager_of(cluster: &Cluster) -> ClusterManager {
         let time = testbed::PATIENCE;
         let timeouts = Timeouts { connect: time, reply: time, wait: time, long_wait: time };
-        let settings = Settings { login: None, tls: None, family: None, timeouts, map: Default::default() };
+        let settings = Settings {
+            login: None,
+            tls: None,
+            family: None,
+            timeouts,
+            map: Default::default(),
+            is_read_only: false,
+        };
         ClusterManager::load(&Connector::new(settings).unwrap(), &cluster.entry().parse().unwrap()).unwrap()
     }
 

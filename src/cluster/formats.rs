@@ -2,9 +2,8 @@
 //!
 //! A replica that cannot read a RESTORE drops it without a word, and still counts as in sync.
 
-use anyhow::Result;
-
 use super::ClusterManager;
+use crate::error::Result;
 use crate::topology::{NodeId, RdbFormat};
 
 impl ClusterManager {

@@ -5,10 +5,8 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-
 use super::{Agreement, ClusterManager};
-use crate::error::Problem;
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Wait;
 use crate::topology::{Capability, NodeId};
 
@@ -38,10 +36,10 @@ impl ClusterManager {
             }
             if !wait.again() {
                 return Err(Problem::new(
+                    Code::TimedOut,
                     "The cluster drops the node again, since it was forgotten less than 60 s ago.",
                     "Run the command again in a minute, or allow more time with --wait-timeout.",
-                )
-                .into());
+                ));
             }
             std::thread::sleep(PAUSE);
         }
@@ -83,6 +81,6 @@ impl ClusterManager {
         }
         let what =
             "The node has joined, but we could not tell whether it will stay: some nodes answer no pings.";
-        Err(Problem::new(what, "Run doctor.").into())
+        Err(Problem::new(Code::TimedOut, what, Remedy::doctor("Run")))
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use redis::Value;
 
 use super::ClusterManager;
-use crate::error::{Guard, NodeError, Problem};
+use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::lease_state::{self, LeaseState};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::ClusterNode;
@@ -48,11 +48,8 @@ struct Client {
 
 impl Lease {
     /// With `ignores_others`, the lease is announced to later runs but earlier ones are ignored.
-    pub fn take(cluster: &mut ClusterManager, action: &str, ignores_others: bool) -> anyhow::Result<Self> {
-        let mut ids: Vec<_> = cluster.snapshot().members.iter().map(Member::id).collect();
-        ids.sort_unstable();
-        let mut nodes: Vec<ClusterNode> =
-            ids.iter().take(HOLDERS).map(|&id| cluster.new_connection(id)).collect::<Result<_, _>>()?;
+    pub fn take(cluster: &mut ClusterManager, action: &str, ignores_others: bool) -> Result<Self> {
+        let mut nodes = holders(cluster)?;
         let name = own_name(action);
 
         // Each run names itself before it looks, so at least one of two sees the other.
@@ -75,14 +72,30 @@ impl Lease {
         Ok(Self { holders: holders.collect::<Result<_, _>>()?, has_looked: lapsed.is_some() })
     }
 
+    /// Whether another run is seen to hold the lease. It changes nothing.
+    pub fn is_taken(cluster: &ClusterManager) -> Result<bool> {
+        let clients =
+            in_parallel(holders(cluster)?, |mut node| our_clients(&mut node)).into_iter().flatten().flatten();
+        Ok(clients
+            .filter(|client| client.name.starts_with(PREFIX))
+            .any(|client| client.idle_seconds <= LAPSE_SECONDS))
+    }
+
     /// False where our user may not name or list clients.
     pub fn excludes_others(&self) -> bool {
         self.has_looked && !self.holders.is_empty()
     }
 }
 
+/// New connections to the nodes that carry the lease.
+fn holders(cluster: &ClusterManager) -> Result<Vec<ClusterNode>> {
+    let mut ids: Vec<_> = cluster.snapshot().members.iter().map(Member::id).collect();
+    ids.sort_unstable();
+    ids.iter().take(HOLDERS).map(|&id| cluster.new_connection(id)).collect()
+}
+
 /// Refuses if another run holds the lease. Gives the leases that have lapsed, or `None` if no node tells.
-fn await_rivals(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<String>>, Problem> {
+fn await_rivals(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<String>>> {
     let mut wait = Wait::up_to(PATIENCE * 2);
     loop {
         let lists: Vec<Vec<Client>> = nodes.iter_mut().filter_map(our_clients).collect();

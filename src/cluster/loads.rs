@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use serde::Serialize;
+
 use super::ClusterManager;
 use crate::error::{Allowed, NodeError};
 use crate::node::{MemoryGuard, QUICK_SAMPLES, SlotKeys};
@@ -18,7 +20,7 @@ pub enum Measure {
     Memory,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Serialize)]
 pub struct Estimate {
     pub keys: u64,
     pub bytes: u64,

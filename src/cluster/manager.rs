@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::arrivals::Arrivals;
 use super::reading::read_member;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Connector, in_parallel};
 use crate::node::ClusterNode;
 use crate::topology::{Absent, Address, Contact, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
@@ -122,24 +122,24 @@ impl ClusterManager {
         self.snapshot.members.iter().position(|member| member.id() == id)
     }
 
-    fn require(&self, id: NodeId) -> anyhow::Result<usize> {
+    fn require(&self, id: NodeId) -> Result<usize> {
         self.position(id).ok_or_else(|| match self.error_of(id) {
             Some(error) => error.clone().into(),
-            None => Problem::new(self.snapshot.account_of(id), "Run doctor.").into(),
+            None => Problem::new(Code::NodeUnread, self.snapshot.account_of(id), Remedy::doctor("Run")),
         })
     }
 
     /// The node, or why it is absent.
-    pub fn node(&mut self, id: NodeId) -> anyhow::Result<&mut ClusterNode> {
+    pub fn node(&mut self, id: NodeId) -> Result<&mut ClusterNode> {
         self.require(id).map(|position| &mut self.nodes[position])
     }
 
-    pub fn member(&self, id: NodeId) -> anyhow::Result<&Member> {
+    pub fn member(&self, id: NodeId) -> Result<&Member> {
         self.require(id).map(|position| &self.snapshot.members[position])
     }
 
     /// The node on a connection of its own, for another thread.
-    pub fn new_connection(&self, id: NodeId) -> anyhow::Result<ClusterNode> {
+    pub fn new_connection(&self, id: NodeId) -> Result<ClusterNode> {
         self.require(id).map(|position| self.nodes[position].new_connection())
     }
 

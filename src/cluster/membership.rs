@@ -1,13 +1,31 @@
 //! Nodes joining, following and leaving.
 
 use super::ClusterManager;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::{Wait, command};
-use crate::topology::{Member, NodeId};
+use crate::topology::{Capability, Member, NodeId};
 
 impl ClusterManager {
+    /// The keys of a master without slots. After an atomic migration a source clears its keys away in the
+    /// background, so this waits while their number falls.
+    pub fn keys_left_on(&mut self, id: NodeId) -> Result<u64> {
+        if !self.member(id).is_ok_and(|member| member.is_master() && member.slots().is_empty()) {
+            return Ok(0);
+        }
+        let node = self.node(id)?;
+        let mut keys = node.info("keyspace")?.key_count();
+        let mut wait = Wait::up_to(node.timeouts().connect);
+        while keys > 0 && node.has(Capability::AtomicMigration)? && wait.again() {
+            let before = std::mem::replace(&mut keys, node.info("keyspace")?.key_count());
+            if keys < before {
+                wait = Wait::up_to(node.timeouts().connect);
+            }
+        }
+        Ok(keys)
+    }
+
     /// Has every member forget `id`, and confirms that none lists it.
-    pub fn forget(&mut self, id: NodeId) -> anyhow::Result<()> {
+    pub fn forget(&mut self, id: NodeId) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
         let lists_it = |member: &Member| member.view.get(id).is_some();
         loop {
@@ -24,7 +42,11 @@ impl ClusterManager {
             };
             if !wait.again() {
                 let what = format!("Node {} keeps learning of {id} again.", member.address);
-                return Err(Problem::new(what, "Stop the removed node, then run del-node again.").into());
+                return Err(Problem::new(
+                    Code::TimedOut,
+                    what,
+                    Remedy::run("Stop the removed node, then run", "del-node", &[id.as_str()]),
+                ));
             }
         }
     }

@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use redis::{Cmd, Value};
 
 use super::ClusterManager;
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::net::command;
 use crate::node::{ClusterNode, SlotState};
 use crate::plan::Move;
+use crate::plan::repair::open_slots::KeyCounts;
 use crate::plan::repair::ownership::Misbinding;
 use crate::topology::{Member, NodeId, SlotSet};
 
@@ -34,7 +35,7 @@ impl ClusterNode {
 }
 
 impl ClusterManager {
-    pub fn rebind(&mut self, wrong: &Misbinding) -> anyhow::Result<()> {
+    pub fn rebind(&mut self, wrong: &Misbinding) -> Result<()> {
         let viewer = self.member(wrong.viewer)?;
         if viewer.is_master() && viewer.view.get(wrong.owner).is_some_and(|owner| owner.is_master()) {
             return Ok(self.node(wrong.viewer)?.set_slots(&wrong.slots, SlotState::Node(wrong.owner))?);
@@ -43,8 +44,16 @@ impl ClusterManager {
         Ok(self.node(wrong.viewer)?.run(unbind_command(&wrong.slots))?)
     }
 
+    /// Each master's keys in these slots, whether it owns them or not.
+    pub fn count_keys_on_masters(&mut self, slots: &SlotSet) -> Result<KeyCounts, NodeError> {
+        let counts = self.try_on(Member::is_master, |node, master| {
+            node.retry(|node| node.count_hidden_keys(master.own(), slots))
+        })?;
+        Ok(counts.into_iter().collect())
+    }
+
     /// Gives slots that nobody claims to their new owners.
-    pub fn cover(&mut self, owners: &BTreeMap<NodeId, SlotSet>) -> anyhow::Result<()> {
+    pub fn cover(&mut self, owners: &BTreeMap<NodeId, SlotSet>) -> Result<()> {
         let slots: SlotSet = owners.values().collect();
         let is_bound = |member: &Member| !bound_among(member, &slots).is_empty();
         self.try_on(is_bound, |node, member| node.run(unbind_command(&bound_among(member, &slots))))?;

@@ -2,15 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
-
 use super::ClusterManager;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 use crate::topology::{Address, NodeId, Place, Places, Zone};
 
 impl ClusterManager {
     /// The nodes, up or down, that were reached or are listed under this name or one of its addresses.
-    pub fn nodes_on(&self, host: &str) -> Result<Vec<NodeId>, Problem> {
+    pub fn nodes_on(&self, host: &str) -> Result<Vec<NodeId>> {
         let host = host.trim().trim_matches(['[', ']']);
         let resolved =
             self.connector().resolve(&Address { host: host.to_owned(), port: 1 }).unwrap_or_default();
@@ -28,6 +26,7 @@ impl ClusterManager {
                 members.iter().map(|member| self.snapshot().host_of(member)).collect();
             let hosts = Vec::from_iter(hosts).join(", ");
             return Err(Problem::new(
+                Code::NoSuchNode,
                 format!("No node is on host '{host}'."),
                 format!("The hosts are {hosts}."),
             ));

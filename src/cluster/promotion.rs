@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-
 use super::ClusterManager;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command};
 use crate::node::ClusterNode;
 use crate::plan::roles::failover::{Mode, Promotion};
@@ -21,22 +19,13 @@ const ATTEMPTS: usize = 2;
 
 impl ClusterManager {
     /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
-    pub fn promote(&mut self, promotion: Promotion) -> Result<()> {
+    pub fn fail_over(&mut self, promotion: Promotion) -> Result<()> {
         let Promotion { replica, master, .. } = promotion;
         let slots = self
             .member(master)
             .map_or_else(|_| self.snapshot().slots_left_with(master), |live| live.slots().clone());
-        if !(0..ATTEMPTS).try_fold(false, |has_won, _| anyhow::Ok(has_won || self.elect(promotion)?))? {
-            let what = format!(
-                "Node {} was not elected; {} is still the master.",
-                self.snapshot().label(replica),
-                self.snapshot().label(master)
-            );
-            let next = "Masters vote for a shard at most once in two node timeouts, and must reach the replica on the \
-                        cluster bus. See its log, and try again after that time.";
-            return Err(Problem::new(what, next).into());
-        }
-        self.await_shard(promotion).map_err(|error| match error.downcast_ref::<NodeError>() {
+        self.require_elected(promotion)?;
+        self.await_shard(promotion).map_err(|error| match error.node_error() {
             Some(error) => roles_may_have_changed(error),
             None => error,
         })?;
@@ -49,7 +38,27 @@ impl ClusterManager {
                 "Node {} was elected, but does not own its master's slots.",
                 self.snapshot().label(replica)
             );
-            return Err(Problem::new(what, "Another failover or a move came in between. Run check.").into());
+            return Err(Problem::new(
+                Code::ClusterChanged,
+                what,
+                Remedy::check("Another failover or a move came in between. Run"),
+            ));
+        }
+        Ok(())
+    }
+
+    /// Returns once the replica is a master by its own word.
+    pub fn require_elected(&mut self, promotion: Promotion) -> Result<()> {
+        let Promotion { replica, master, .. } = promotion;
+        if !(0..ATTEMPTS).try_fold(false, |has_won, _| Ok::<_, Problem>(has_won || self.elect(promotion)?))? {
+            let what = format!(
+                "Node {} was not elected; {} is still the master.",
+                self.snapshot().label(replica),
+                self.snapshot().label(master)
+            );
+            let next = "Masters vote for a shard at most once in two node timeouts, and must reach the replica on the \
+                        cluster bus. See its log, and try again after that time.";
+            return Err(Problem::new(Code::TimedOut, what, next));
         }
         Ok(())
     }
@@ -67,7 +76,11 @@ impl ClusterManager {
                 self.snapshot().label(replica),
                 self.snapshot().label(master)
             );
-            return Err(Problem::new(what, "Another failover came in between. Run doctor.").into());
+            return Err(Problem::new(
+                Code::ClusterChanged,
+                what,
+                Remedy::doctor("Another failover came in between. Run"),
+            ));
         }
         // A master that we cannot read does the comparing itself, before it lets go.
         if mode == Mode::Coordinated
@@ -79,7 +92,11 @@ impl ClusterManager {
                 self.snapshot().label(replica),
                 self.snapshot().label(master)
             );
-            return Err(Problem::new(what, "Run doctor, then the failover again.").into());
+            return Err(Problem::new(
+                Code::ReplicaNotReady,
+                what,
+                Remedy::doctor("Before you try again, run"),
+            ));
         }
         if mode != Mode::Coordinated {
             self.require_still_silent(master)?;
@@ -98,20 +115,24 @@ impl ClusterManager {
                 "Node {} took over with the votes of an earlier election, and is being deposed. Writes that it took meanwhile are lost.",
                 node.address()
             );
-            return Err(Problem::new(what, "Try again after four node timeouts.").into());
+            return Err(Problem::new(Code::KeysLost, what, "Try again after four node timeouts."));
         }
         Ok(epoch.is_some())
     }
 
     /// Makes a replica that no node can reach yet the master of its shard, above the one that it followed.
-    pub fn take_over_alone(&mut self, replica: NodeId, master: NodeId) -> Result<()> {
+    pub fn take_over_alone(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<()> {
         let former = self.member(master)?.own().epoch;
-        if stand_for_election(self.node(replica)?, Mode::Takeover)?.is_none_or(|epoch| epoch <= former) {
+        if stand_for_election(self.node(replica)?, mode)?.is_none_or(|epoch| epoch <= former) {
             let what = format!(
                 "Node {} did not get a higher epoch than its master.",
                 self.snapshot().label(replica)
             );
-            return Err(Problem::new(what, "Save its keys with backup before anything else.").into());
+            return Err(Problem::new(
+                Code::ClusterChanged,
+                what,
+                Remedy::keep_keys(&self.member(replica)?.address),
+            ));
         }
         Ok(self.refresh()?)
     }
@@ -124,7 +145,7 @@ impl ClusterManager {
             return Ok(());
         }
         let what = format!("Master {} is back, so nothing replaces it by force.", snapshot.label(master));
-        Err(Problem::new(what, "Run doctor.").into())
+        Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")))
     }
 
     /// A MEET, such as the last command may have sent, breaks a link for up to 100 ms. A vote that is
@@ -159,7 +180,7 @@ impl ClusterManager {
             }
             if !wait.again() {
                 let what = format!("The shard of {} does not follow its new master.", snapshot.label(former));
-                return Err(Problem::new(what, "Run doctor.").into());
+                return Err(Problem::new(Code::TimedOut, what, Remedy::doctor("Run")));
             }
             if wait.elapsed() > GOSSIP {
                 self.redirect_stranded_replicas(former, successor)?;
@@ -181,9 +202,9 @@ impl ClusterManager {
     }
 }
 
-fn roles_may_have_changed(error: &NodeError) -> anyhow::Error {
+fn roles_may_have_changed(error: &NodeError) -> Problem {
     let what = format!("{error}. CLUSTER FAILOVER had been sent, so the roles may have changed.");
-    Problem::new(what, "Run check to see who is master, before you try again.").into()
+    Problem::new(Code::NoAnswer, what, Remedy::check("Before you try again, see who is master"))
 }
 
 /// Returns its epoch if it won.

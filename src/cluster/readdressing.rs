@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use redis::{Cmd, Value};
 
 use super::ClusterManager;
 use super::addresses::meet;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Result};
 use crate::net::Wait;
 use crate::topology::{Address, Member, NodeEntry, NodeId, Snapshot, StaleEntry};
 
@@ -48,7 +47,7 @@ impl ClusterManager {
         self.update_entries(&before, &mut places, |entry| shard(entry.viewer) == shard(entry.subject))?;
         for replica in self.misdirected_replicas()? {
             let master = self.member(replica)?.own().master;
-            master.map_or(Ok(()), |master| anyhow::Ok(self.node(replica)?.replicate(master)?))?;
+            master.map_or(Ok(()), |master| Ok::<_, Problem>(self.node(replica)?.replicate(master)?))?;
         }
         if !unconfirmed_entries(&before, self.snapshot(), &mut places).is_empty() {
             self.await_first_syncs()?;
@@ -91,7 +90,7 @@ impl ClusterManager {
                     snapshot.label(replica)
                 );
                 let next = "Run this again once it has synced, or set cluster-replica-no-failover yes on it meanwhile.";
-                return Err(Problem::new(what, next).into());
+                return Err(Problem::new(Code::ReplicaNotReady, what, next));
             }
         }
         Ok(())
@@ -118,7 +117,7 @@ impl ClusterManager {
                 let next = "The nodes must reach each other's bus ports at the addresses that you gave. \
                             Through a tunnel or NAT, give the nodes' own addresses, and add --map. \
                             Then run rejoin again.";
-                return Err(Problem::new(what, next).into());
+                return Err(Problem::new(Code::TimedOut, what, next));
             }
             self.refresh()?;
         }

@@ -3,11 +3,10 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::Result;
 use redis::Value;
 
 use super::ClusterManager;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Result};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
 use crate::topology::{Capability, Link, LinkState, Member, NodeId};
@@ -127,9 +126,11 @@ impl ClusterManager {
             if idle.elapsed() > timeouts.wait || !wait.again() {
                 let (replica, master) = (self.snapshot().label(replica), self.snapshot().label(master));
                 let next = "See its log and its masterauth, or allow more time with --wait-timeout. Then run the command again.";
-                return Err(
-                    Problem::new(format!("Replica {replica} has not synced with {master}."), next).into()
-                );
+                return Err(Problem::new(
+                    Code::ReplicaNotReady,
+                    format!("Replica {replica} has not synced with {master}."),
+                    next,
+                ));
             }
         }
     }

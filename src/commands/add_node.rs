@@ -1,70 +1,74 @@
 //! `add-node`.
 
-use anyhow::Result;
+use clap::Args;
 
-use super::Context;
-use crate::cli::AddNodeArgs;
-use crate::cluster::{Agreement, ClusterManager, Joining};
-use crate::error::Problem;
-use crate::node::JoinBlockers;
-use crate::plan::Holding;
+use super::args::{Entry, MoveArgs, ZoneArgs, examples};
+use super::context::no_such_node;
+use super::{Context, Flow, Manner};
+use crate::cluster::ClusterManager;
+use crate::error::{Code, Original, Problem, Remedy, Result};
+use crate::plan::advice;
+use crate::plan::roles::joining::{self, Belonging, JoinBlockers, Newcomer};
 use crate::plan::roles::replicas::choose_masters;
-use crate::plan::slots::scale;
-use crate::topology::{Member, NodeId, Places, Snapshot};
-use crate::ui::{Belonging, Detail, MoveStyle};
+use crate::topology::{Address, Member, NodeId, NodeName, Places, Snapshot};
+use crate::ui::Announcement;
+use crate::ui::reports::{Concerning, Listing, NothingToMove};
 
-pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
-    let options = context.move_options(&args.moving)?;
-    context.ui.adding(&args.new, &args.entry.address);
-    let mut cluster = context.look_to_change(&args.entry, "add-node")?;
-    let (id, must_join) = admit(context, &mut cluster, args)?;
+#[derive(Args)]
+#[command(after_help = examples(&["add-node d:6379 a:6379 --rebalance", "add-node d:6380 a:6379 --replica --master-id b:6379"]))]
+pub struct AddNodeArgs {
+    /// The empty node
+    #[arg(value_name = "NEW_ADDR")]
+    pub new: Address,
+    #[command(flatten)]
+    pub entry: Entry,
+    /// Join as a replica
+    #[arg(long, visible_alias = "replica")]
+    pub slave: bool,
+    /// With --slave, the master to follow [default: the one with the fewest replicas]
+    #[arg(long, value_name = "NODE", aliases = ["primary-id", "primaries-id"])]
+    pub master_id: Option<NodeName>,
+    /// Give the new master its share of the slots
+    #[arg(long, conflicts_with = "slave")]
+    pub rebalance: bool,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
+    #[command(flatten)]
+    pub moving: MoveArgs,
+}
+
+pub fn run(context: &mut Context, args: &AddNodeArgs) -> Flow {
+    context.use_move_options(&args.moving)?;
+    context.ui.heading(format!("Adding node {} to cluster {}", args.new, args.entry.address));
+    let cluster = &mut context.look_to_change(&args.entry, "add-node")?;
+    let (id, must_join) = admit(context, cluster, args)?;
     let places = cluster.places(&args.placing.zones)?;
-    let master = args.slave.then(|| choose_master(context, &cluster, &places, args, id)).transpose()?;
-    context.ui.concerning(cluster.snapshot(), id, master);
+    let master = args.slave.then(|| choose_master(context, cluster, &places, args, id)).transpose()?;
+    context.ui.show(&Concerning::new(cluster.snapshot(), id, master));
     if let Some(master) = master {
-        context.require_can_follow(&mut cluster, [(id, master)])?;
         let mut replica = cluster.new_connection(id)?;
         if cluster.node(master)?.admits(&mut replica)? == Some(false) {
-            context.ui.lacks_master_login(cluster.snapshot(), id);
+            let what = format!(
+                "{} has no masterauth that its master accepts, and cannot sync until it has.",
+                replica.address()
+            );
+            context.ui.advise(what, &Remedy::doctor("Afterwards, run"));
         }
     }
     let libraries =
-        if master.is_none() && must_join { missing_libraries(context, &mut cluster, id)? } else { None };
-    let moves =
-        if args.rebalance { scale::give_share(&Holding::all(cluster.snapshot()), id) } else { Vec::new() };
-    if !moves.is_empty() {
-        context.show_moves(&mut cluster, &moves)?;
-        context.confirm_plan()?;
-    } else if !must_join {
-        context.ui.nothing_to_move("it has its share");
+        if master.is_none() && must_join { missing_libraries(context, cluster, id)? } else { None };
+
+    let plan = joining::add_node(
+        cluster.snapshot(),
+        Newcomer { id, must_join, master, libraries, gets_slots: args.rebalance },
+    );
+    let moves_slots = plan.moves().next().is_some();
+    if plan.is_empty() {
+        context.ui.show(&NothingToMove::since("it has its share"));
     }
-    if !context.proceeds() {
-        return Ok(());
-    }
-    if let Some(libraries) = libraries {
-        context.ui.restoring_functions(&args.new);
-        let node = cluster.node(id)?;
-        libraries.iter().try_for_each(|code| node.load_library(code))?;
-    }
-    if must_join {
-        context.ui.meeting_node(&args.new);
-        let serving = cluster.not_serving()?.iter().all(|&down| down == id);
-        match master {
-            Some(master) => follow(context, &mut cluster, id, master)?,
-            None => {
-                cluster.join(&Agreement { joining: &[id], only_until_known: &[], serving }, &mut |event| {
-                    if let Joining::Banned = event {
-                        context.ui.awaiting_ban();
-                    }
-                })?
-            }
-        }
-        context.ui.state(cluster.snapshot());
-        context.ui.added();
-    }
-    if !moves.is_empty() {
-        context.move_slots(&mut cluster, &moves, &options, MoveStyle::PerMove)?;
-        context.ui.slots_arrived(&moves);
+    context.apply(cluster, &plan, if moves_slots { Manner::Ask } else { Manner::Run })?;
+    if moves_slots {
+        context.confirm_arrival(&plan);
     }
     Ok(())
 }
@@ -74,7 +78,7 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Result<()> {
 fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs) -> Result<(NodeId, bool)> {
     let newcomer =
         ClusterManager::read_new_node(&context.connector, &args.new).and_then(|(mut node, member)| {
-            let blockers = JoinBlockers::of(&mut node, &member)?;
+            let blockers = JoinBlockers::of(&member, node.info("keyspace")?.key_count());
             let may_join =
                 blockers.is_empty() || is_half_joined(cluster.snapshot(), &member, &blockers, args.slave);
             Ok((node, member, (!may_join).then_some(blockers)))
@@ -82,43 +86,50 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     if let Ok((_, member, None)) = &newcomer {
         if cluster.snapshot().members.len() == 1 && cluster.snapshot().member(member.id()).is_some() {
             return Err(Problem::new(
+                Code::InvalidRequest,
                 "Both addresses are the same node.",
                 "Give the new node, then a node of the cluster.",
-            )
-            .into());
+            ));
         }
         // What it has yet to learn is no fault of the cluster's.
         cluster.remove(member.id());
     }
-    let health = context.check(cluster, if args.rebalance { Detail::FindingsOnly } else { Detail::Nodes });
+    let health = context.check(cluster, if args.rebalance { Listing::FindingsOnly } else { Listing::Nodes });
     if cluster.snapshot().covered().is_empty()
         && matches!(&newcomer, Ok((_, _, Some(blockers))) if blockers.peers > 0)
     {
         let what = format!("{} is in a cluster, and {} serves no slots.", args.new, args.entry.address);
-        return Err(Problem::new(what, "The new node comes first: swap the two addresses.").into());
+        return Err(Problem::new(
+            Code::InvalidRequest,
+            what,
+            "The new node comes first: swap the two addresses.",
+        ));
     }
     if !health.is_good() && (context.conventions.requires_health || args.rebalance) {
-        return Err(context.ui.fix_first());
+        return Err(advice::fix_first(cluster.snapshot()));
     }
-    let (node, member, obstacle) = newcomer.map_err(|error| context.ui.cannot_meet(&error))?;
+    let (node, member, obstacle) =
+        newcomer.map_err(|error| Problem::from(error.clone()).worded_as(Original::CannotMeet(error)))?;
     let (id, is_joined) = (member.id(), cluster.snapshot().member(member.id()).is_some());
     let is_lost_member = !is_joined && cluster.snapshot().entries_about(id).next().is_some();
     match obstacle {
         None => cluster.add(node, member),
-        Some(_) if args.rebalance && is_joined && member.is_master() => context.ui.already_joined(&args.new),
+        Some(_) if args.rebalance && is_joined && member.is_master() => {
+            context.ui.note(format!("{} is already a master of this cluster.", args.new))
+        }
         Some(blockers) => {
             let belonging = match (is_joined, is_lost_member) {
                 (true, _) => Belonging::Joined,
                 (_, true) => Belonging::Lost(vec![args.entry.address.clone(), args.new.clone()]),
                 _ => Belonging::Foreign,
             };
-            return Err(context.ui.not_empty(&args.new, &blockers, &belonging));
+            return Err(blockers.refusal(&args.new, &belonging));
         }
     }
     Ok((id, !is_joined))
 }
 
-/// As an interrupted run of this same command leaves it.
+/// Whether the node is as an interrupted run of this same command leaves it.
 fn is_half_joined(snapshot: &Snapshot, node: &Member, blockers: &JoinBlockers, wants_replica: bool) -> bool {
     let is_listed = |id| snapshot.entries_about(id).next().is_some();
     let is_acquainted =
@@ -139,15 +150,19 @@ fn choose_master(
 ) -> Result<NodeId> {
     if let Some(name) = &args.master_id {
         let found = context.find_master(cluster, name).filter(|&master| master != newcomer);
-        return found.ok_or_else(|| context.ui.no_such_master(name));
+        return found.ok_or_else(|| {
+            no_such_node(format!("No such master ID {name}"))
+                .worded_as(Original::NoSuchMaster(name.to_string()))
+        });
     }
     let chosen = choose_masters(cluster.snapshot(), places, &[newcomer], newcomer, |master| {
         !master.slots().is_empty()
-    })
-    .and_then(|masters| masters.first().copied());
-    let master =
-        chosen.ok_or_else(|| Problem::new("No master of the cluster could be read.", "Run check."))?;
-    context.ui.chose_master(&cluster.member(master)?.address);
+    });
+    let master = chosen.and_then(|masters| masters.first().copied());
+    let master = master.ok_or_else(|| {
+        Problem::new(Code::NodeUnread, "No master of the cluster could be read.", Remedy::doctor("Run"))
+    })?;
+    context.ui.show(&Announcement::ChoseMaster(&cluster.member(master)?.address));
     Ok(master)
 }
 
@@ -157,53 +172,32 @@ fn missing_libraries(
     cluster: &mut ClusterManager,
     newcomer: NodeId,
 ) -> Result<Option<Vec<Vec<u8>>>> {
-    context.ui.getting_functions();
+    context.ui.show(&Announcement::GettingFunctions);
     // A master with slots is the surest to have what clients loaded.
-    let donor = cluster.snapshot().masters().min_by_key(|master| master.slots().is_empty()).map(Member::id);
-    let shared = match donor.map(|donor| anyhow::Ok(cluster.node(donor)?.libraries())).transpose()? {
-        Some(Ok(Some(shared))) => shared,
-        Some(Err(error)) if error.code() != Some("NOPERM") => return Err(error.into()),
+    let master = cluster
+        .snapshot()
+        .masters()
+        .min_by_key(|master| master.slots().is_empty())
+        .map_or(newcomer, Member::id);
+    let master = cluster.node(master)?;
+    let shared = match master.libraries() {
+        Ok(Some(shared)) => shared,
+        Err(error) if error.code() != Some("NOPERM") => return Err(error.into()),
         _ => {
-            if let Some(donor) = donor
-                && cluster.node(donor)?.readable_libraries()?.is_none()
-            {
-                context.ui.functions_not_copied();
+            if master.readable_libraries()?.is_none() {
+                context.ui.note("The cluster has function libraries that we may not list, so the new master will lack them.");
             }
-            context.ui.functions_unavailable();
+            context.ui.show(&Announcement::FunctionsUnavailable);
             return Ok(None);
         }
     };
     let node = cluster.node(newcomer)?;
-    context.ui.listing_functions(node.address());
+    context.ui.show(&Announcement::ListingFunctions(node.address()));
     let own = node.libraries()?.unwrap_or_default();
     if own.iter().any(|(name, code)| shared.get(name) != Some(code)) {
-        return Err(context.ui.has_own_functions());
+        let what = format!("Node {} has function libraries that the cluster lacks.", node.address());
+        return Err(Problem::new(Code::NodeNotEmpty, what, "If they can go, run FUNCTION FLUSH on it.")
+            .worded_as(Original::OwnFunctions));
     }
     Ok(Some(shared.into_iter().filter(|(name, _)| !own.contains_key(name)).map(|(_, code)| code).collect()))
-}
-
-fn follow(
-    context: &mut Context,
-    cluster: &mut ClusterManager,
-    replica: NodeId,
-    master: NodeId,
-) -> Result<()> {
-    let joined = Agreement { joining: &[replica], ..Agreement::default() };
-    context.ui.join_begins();
-    cluster.join(&joined, &mut |event| match event {
-        Joining::Waiting => context.ui.join_continues(),
-        Joining::Banned => context.ui.awaiting_ban(),
-    })?;
-    context.ui.join_ends();
-    context.ui.configuring_replica(&cluster.snapshot().label(master));
-    cluster.node(replica)?.replicate(master)?;
-    cluster.await_agreement(&joined, &mut || {})?;
-    if cluster.member(replica)?.own().master != Some(master) {
-        return Err(Problem::new(
-            "The new node joined, but follows another master.",
-            "A failover came in between. Run check.",
-        )
-        .into());
-    }
-    Ok(())
 }

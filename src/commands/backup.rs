@@ -1,66 +1,76 @@
 //! `backup`.
 
-use anyhow::Result;
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
 
-use super::Context;
-use crate::cli::BackupArgs;
-use crate::error::Problem;
-use crate::transfer::backup::{Backup, Event, choose_donors};
-use crate::ui::Detail;
+use clap::Args;
 
-pub fn run(context: &mut Context, args: &BackupArgs) -> Result<()> {
-    let backup = Backup {
-        directory: &args.directory,
-        product: context.conventions.backup_product,
-        per_host: args.per_host,
-    };
+use super::args::{Entry, examples};
+use super::{Context, Flow, Manner};
+use crate::cli::values;
+use crate::error::{Code, Problem};
+use crate::plan::data::backup_files;
+use crate::plan::{Plan, Step};
+use crate::transfer::backup::Backup;
+use crate::ui::reports::{BackupFiles, Listing};
+
+#[derive(Args)]
+#[command(after_help = examples(&["backup a:6379 /var/backups/cluster --from-replicas"]))]
+pub struct BackupArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// An existing directory
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    /// Fetch each master's keys from a replica that is in sync, where it has one
+    #[arg(long)]
+    pub from_replicas: bool,
+    /// How many nodes of one host save at once; each save forks its server
+    #[arg(long, value_name = "N", default_value = "1", value_parser = values::positive::<NonZeroUsize>)]
+    pub per_host: NonZeroUsize,
+}
+
+pub fn run(context: &mut Context, args: &BackupArgs) -> Flow {
+    let BackupArgs { directory, per_host, from_replicas, .. } = args;
+    let backup = Backup { directory, per_host: *per_host };
     backup.check_directory()?;
-    let mut cluster = context.look(&args.entry)?;
-    let health = context.check(&cluster, Detail::Nodes);
+    let cluster = &mut context.look(&args.entry)?;
+    let health = context.check(cluster, Listing::Nodes);
     let missing: Vec<String> =
         cluster.snapshot().absent_holders().into_iter().map(|id| cluster.snapshot().label(id)).collect();
+    let missing = missing.join(" and ");
     if !missing.is_empty() && backup.has_predecessor() {
-        let what = format!(
-            "A backup now would lack the keys of {}, and replace one that may have them.",
-            missing.join(" and ")
-        );
+        let what =
+            format!("A backup now would lack the keys of {missing}, and replace one that may have them.");
         return Err(Problem::new(
+            Code::NodeUnread,
             what,
             "Give another directory, or run it again once every master can be read.",
         )
         .into());
     }
-    let donors = choose_donors(&mut cluster, args.from_replicas)?;
-    for donor in &donors {
-        let path = backup.path_for(cluster.member(donor.master)?);
-        context.ui.backup_part(cluster.snapshot(), donor, &path, args.from_replicas);
-        if context.general.simulate {
-            context.ui.would_save(&cluster.member(donor.node)?.address, &path);
-        }
-    }
-    if !context.proceeds() {
-        return Ok(());
-    }
+    let links = if *from_replicas { cluster.links()? } else { HashMap::new() };
+    let files = backup_files(cluster.snapshot(), &links, context.conventions.backup_product);
+    context.ui.show(&BackupFiles::new(cluster.snapshot(), directory, &files, *from_replicas));
+    context.apply(
+        cluster,
+        &Plan::of(Step::SaveBackup { directory: directory.clone(), files, per_host: *per_host }),
+        Manner::Run,
+    )?;
 
-    let mut received = 0;
-    context.ui.backup_begins();
-    backup.take(&mut cluster, &donors, &context.signals, &mut |event| {
-        received += if let Event::Received(bytes) = event { bytes } else { 0 };
-        context.ui.backup_event(&event, received);
-    })?;
-    context.ui.hide_progress();
     if !health.is_good() {
-        context.ui.backup_has_findings();
+        context.ui.note("Cluster seems to have some problems, please be aware of it if you're going to restore this backup.");
     }
     if !missing.is_empty() {
-        let what =
-            format!("The backup lacks the keys of {}, which could not be read.", missing.join(" and "));
+        let what = format!("The backup lacks the keys of {missing}, which could not be read.");
         return Err(Problem::new(
+            Code::PartlyDone,
             what,
             "Run it again once every master can be read or has been failed over.",
         )
         .into());
     }
-    context.ui.backup_created(&args.directory);
+    context.ui.ok(format!("Backup created into: {}", directory.display()));
     Ok(())
 }

@@ -1,31 +1,38 @@
 //! `check` and `info`.
 
-use anyhow::Result;
+use clap::Args;
 
-use super::Context;
-use crate::cli::{CheckArgs, Entry};
+use super::args::{Entry, examples};
+use super::{Context, Flow};
 use crate::cluster::ClusterManager;
-use crate::plan::repair::open_slots::{self, KeyCounts};
+use crate::error::Result;
+use crate::plan::advice;
+use crate::plan::repair::open_slots;
 use crate::topology::{Member, SlotSet};
-use crate::ui::Detail;
+use crate::ui::Ui;
+use crate::ui::reports::{Listing, MultipleOwners, StrayKeys};
 
-pub fn info(context: &mut Context, entry: &Entry) -> Result<()> {
+#[derive(Args)]
+#[command(after_help = examples(&["check a:6379", "check a:6379 --search-multiple-owners --json"]))]
+pub struct CheckArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// Also look for keys on masters that do not own their slots
+    #[arg(long)]
+    pub search_multiple_owners: bool,
+}
+
+pub fn info(context: &mut Context, entry: &Entry) -> Flow {
     let mut cluster = context.look(entry)?;
-    show_info(context, &mut cluster)
+    Ok(context.show_key_counts(&mut cluster)?)
 }
 
-pub fn show_info(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
-    let keys = cluster.key_totals()?;
-    context.ui.info(cluster.snapshot(), &keys);
-    Ok(())
-}
-
-pub fn run(context: &mut Context, args: &CheckArgs) -> Result<()> {
+pub fn run(context: &mut Context, args: &CheckArgs) -> Flow {
     let mut cluster = context.look(&args.entry)?;
-    if context.ui.opens_check_with_info() {
-        show_info(context, &mut cluster)?;
+    if context.conventions.opens_check_with_info {
+        context.show_key_counts(&mut cluster)?;
     }
-    let health = context.check(&cluster, Detail::Nodes);
+    let health = context.check(&cluster, Listing::Nodes);
     let has_strays = args.search_multiple_owners && search_owners(context, &mut cluster)?;
     // A node that has lost an owner's address redirects its clients to nowhere.
     let snapshot = cluster.snapshot();
@@ -35,27 +42,34 @@ pub fn run(context: &mut Context, args: &CheckArgs) -> Result<()> {
     if health.is_good() && !has_strays && !has_lost_an_owner {
         return Ok(());
     }
-    let findings = context.ui.findings_need_fixing(has_strays);
-    if context.conventions.findings_fail_check { Err(findings) } else { Ok(()) }
+    let problem = advice::check_fails(snapshot, has_strays);
+    if context.conventions.findings_fail_check {
+        return Err(problem.into());
+    }
+    context.ui.failure(&problem);
+    Ok(())
 }
 
+pub fn announce_search(ui: &mut Ui) {
+    ui.heading("Check for multiple slot owners...");
+    ui.show(&MultipleOwners::default());
+}
+
+/// Returns whether some master holds keys of a slot that it does not own.
 fn search_owners(context: &mut Context, cluster: &mut ClusterManager) -> Result<bool> {
-    context.ui.searching_for_owners();
+    announce_search(context.ui);
     let counts = cluster
         .try_on(Member::is_master, |node, master| node.count_keys(&(&SlotSet::all() - master.slots())))?;
-    let shared = open_slots::shared_slots(cluster.snapshot(), &KeyCounts::from_iter(counts));
+    let shared = open_slots::shared_slots(cluster.snapshot(), &counts.into_iter().collect());
     for (&slot, owners) in &shared {
-        context.ui.multiple_owners(cluster.snapshot(), slot, owners);
+        context.ui.show(&MultipleOwners::of(cluster.snapshot(), slot, owners));
     }
     // Finding the slots of hidden keys takes marks, and check changes nothing.
     let mut hidden = cluster.try_on(Member::is_master, |node, master| node.hidden_keys(master))?;
     hidden.retain(|&(_, keys)| keys != Some(0));
-    for &(master, keys) in &hidden {
-        context.ui.holds_strays(cluster.snapshot(), master, keys);
+    context.ui.show(&StrayKeys::of(cluster.snapshot(), &hidden));
+    if shared.is_empty() && hidden.is_empty() {
+        context.ui.ok("No multiple owners found.");
     }
-    let has_strays = !shared.is_empty() || hidden.iter().any(|(_, keys)| keys.is_some());
-    if !has_strays && hidden.is_empty() {
-        context.ui.no_multiple_owners();
-    }
-    Ok(has_strays)
+    Ok(!shared.is_empty() || hidden.iter().any(|(_, keys)| keys.is_some()))
 }

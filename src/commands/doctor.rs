@@ -2,26 +2,39 @@
 
 use std::collections::HashMap;
 
-use anyhow::Result;
+use clap::Args;
+use clap::builder::PossibleValuesParser;
 
-use super::Context;
-use crate::cli::DoctorArgs;
+use super::args::{Entry, ZoneArgs, examples};
+use super::{Context, Flow};
 use crate::cluster::ClusterManager;
-use crate::error::unless_refused;
-use crate::plan::diagnosis::Examination;
+use crate::error::{Code, Details, Problem, Remedy, Result, Suggestion, unless_refused};
+use crate::plan::diagnosis::{Examination, KINDS};
 use crate::topology::{Certainty, Link, NodeId, Snapshot};
+use crate::ui::reports::{Findings, Picture, Unread};
 
-const MOST_LOOKS: usize = 3;
+#[derive(Args)]
+#[command(after_help = examples(&["doctor a:6379", "doctor a:6379 --ignore no-persistence --json"]))]
+pub struct DoctorArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
+    /// Leave out findings of these kinds, such as no-persistence for a cache; may be repeated
+    #[arg(long, value_name = "KIND", value_delimiter = ',', hide_possible_values = true,
+          value_parser = PossibleValuesParser::new(KINDS))]
+    pub ignore: Vec<String>,
+}
 
-pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) -> Result<()> {
-    let mut cluster = context.load(&placed.entry)?;
+pub fn run(context: &mut Context, args: &DoctorArgs) -> Flow {
+    let cluster = &mut context.load(&args.entry)?;
     cluster.read_unlisted(|_| true)?;
-    cluster.await_open_pings(&mut |limit| context.ui.awaiting_evidence(limit))?;
-    let mut links = settled_links(context, &mut cluster)?;
+    cluster.await_open_pings(&mut |limit| context.announce_wait(limit))?;
+    let mut links = settled_links(context, cluster)?;
     let are_orphans_in_doubt = unless_refused(cluster.check_orphans(&mut links))?.is_none();
-    let places = cluster.places(&placed.placing.zones)?;
+    let places = cluster.places(&args.placing.zones)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.vitals(member).ok()?)));
-    context.ui.loaded_for_doctor(&cluster);
+    context.ui.show(&Unread::of(cluster).without_advice());
     let case = Examination {
         places,
         links,
@@ -32,16 +45,37 @@ pub fn run(context: &mut Context, DoctorArgs { placed, ignore }: &DoctorArgs) ->
         may_have_moved: !cluster.snapshot().has_majority() && cluster.may_have_moved(),
         snapshot: cluster.snapshot().clone(),
     };
-    context.ui.picture(&case);
+    context.ui.show(&Picture::of(&case));
+
     let mut findings = case.findings();
-    findings.retain(|finding| !ignore.iter().any(|kind| kind == finding.kind));
-    let zones = placed
-        .placing
-        .zones
-        .iter()
-        .flat_map(|zone| ["--zone".to_owned(), format!("{}={}", zone.host, zone.name)]);
-    context.ui.findings(&case, &findings, &zones.collect::<Vec<_>>(), ignore)
+    findings.retain(|finding| !args.ignore.iter().any(|kind| kind == finding.kind));
+    findings.iter_mut().for_each(|finding| repeat_options(&mut finding.remedy, args));
+    let report = Findings::new(context.ui, &case.snapshot, findings);
+    context.ui.show(&report);
+    if report.serious() > 0 {
+        return Err(Problem::new(Code::CheckFailed, report.summary(), Remedy::default())
+            .with(Details::Reported)
+            .into());
+    }
+    Ok(())
 }
+
+/// Adds those of this run's options that the suggested command needs too.
+fn repeat_options(remedy: &mut Suggestion, args: &DoctorArgs) {
+    if ["spread-replicas", "doctor"].contains(&remedy.subcommand) {
+        remedy.words.extend(
+            args.placing
+                .zones
+                .iter()
+                .flat_map(|zone| ["--zone".to_owned(), format!("{}={}", zone.host, zone.name)]),
+        );
+    }
+    if remedy.subcommand == "doctor" {
+        remedy.words.extend(args.ignore.iter().flat_map(|kind| ["--ignore".to_owned(), kind.clone()]));
+    }
+}
+
+const MOST_LOOKS: usize = 3;
 
 /// Waiting for links takes long enough for a failover, and advice for the old roles would be wrong.
 fn settled_links(context: &mut Context, cluster: &mut ClusterManager) -> Result<HashMap<NodeId, Link>> {

@@ -1,6 +1,8 @@
-//! One file for each subcommand: look, plan, ask, apply, verify.
+//! One file for each subcommand, with its arguments. Each looks at the cluster, has a planner make a
+//! plan, gives that to [`Context::apply`], and checks the result.
 
 mod add_node;
+mod args;
 mod backup;
 mod call;
 mod check;
@@ -22,15 +24,94 @@ mod source;
 mod spread_replicas;
 mod verify;
 
-use anyhow::Result;
+use clap::Subcommand;
 
-use self::context::Context;
-use crate::cli::{self, Command, Invocation};
+use self::args::{Entry, examples};
+use self::context::{Context, Flow, Manner, Stop};
+use crate::cli::{self, Invocation};
+use crate::error::Result;
 use crate::ui::Ui;
 
-pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
-    let Invocation { command, general, access, conventions } = invocation;
-    let context = &mut Context::new(ui, general, access, conventions)?;
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a cluster from empty nodes
+    Create(create::CreateArgs),
+    /// Check that the nodes agree, no slot is open and all are covered
+    Check(check::CheckArgs),
+    /// Show each master's keys, slots and replicas
+    #[command(after_help = examples(&["info a:6379"]))]
+    Info(Entry),
+    /// Close open slots, cover uncovered ones and settle disputed ones
+    Fix(fix::FixArgs),
+    /// Move slots to one master
+    Reshard(reshard::ReshardArgs),
+    /// Even out the masters' slots, keys or memory
+    Rebalance(rebalance::RebalanceArgs),
+    /// Join an empty node as a master or a replica
+    AddNode(add_node::AddNodeArgs),
+    /// Remove a node, alive or dead
+    DelNode(del_node::DelNodeArgs),
+    /// Promote a replica without losing a write
+    Failover(failover::FailoverArgs),
+    /// Even out the replicas, and move them off their masters' hosts and zones
+    SpreadReplicas(spread_replicas::SpreadReplicasArgs),
+    /// Find the risks that check does not look for, each with its remedy
+    Doctor(doctor::DoctorArgs),
+    /// Bring the nodes together again after their addresses have changed
+    Rejoin(rejoin::RejoinArgs),
+    /// Copy ACL users or masterauth from one node to another, without showing them
+    CopyConfig(copy_config::CopyConfigArgs),
+    /// Set cluster-node-timeout on every node
+    SetTimeout(set_timeout::SetTimeoutArgs),
+    /// Run a command on every node
+    Call(call::CallArgs),
+    /// Move or copy keys into the cluster, from a server, a cluster or an RDB file
+    Import(import::ImportArgs),
+    /// Save every master's RDB file and the cluster's layout
+    Backup(backup::BackupArgs),
+    /// Load a backup into a cluster of any shape
+    Restore(restore::RestoreArgs),
+    /// Compare the cluster's keys with a source's
+    Verify(verify::VerifyArgs),
+    /// Print a completion script for a shell
+    #[command(after_help = examples(&["completions bash > /etc/bash_completion.d/redis-trib"]))]
+    Completions {
+        /// The shell that will load the script
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    #[command(after_help = examples(&["man > /usr/local/share/man/man1/redis-trib.1"]))]
+    Man,
+    /// Print a redis-trib.rb that runs this program, with or without Ruby
+    #[command(after_help = examples(&["shim > /usr/local/bin/redis-trib.rb"]))]
+    Shim,
+}
+
+pub fn run(invocation: Invocation<Command>, ui: &mut Ui) -> Result<()> {
+    let Invocation { name, command, general, access, conventions } = invocation;
+    general.log.as_deref().map_or(Ok(()), crate::log::start)?;
+    tracing::info!(
+        event = "start",
+        command = name,
+        version = env!("CARGO_PKG_VERSION"),
+        simulated = general.simulate
+    );
+    let flow = Context::new(ui, general, access, conventions)
+        .map_err(Stop::from)
+        .and_then(|mut context| dispatch(&mut context, command));
+    let Err(Stop::Failed(problem)) = flow else {
+        tracing::info!(event = "end", ok = true);
+        return Ok(());
+    };
+    let message = problem.node_error().map_or_else(
+        || problem.what.clone(),
+        |error| format!("Node {}: {}", error.address, error.without_data()),
+    );
+    tracing::info!(event = "end", ok = false, code = problem.code.name(), error = message);
+    Err(problem)
+}
+
+fn dispatch(context: &mut Context, command: Command) -> Flow {
     match command {
         Command::Create(args) => create::run(context, &args),
         Command::Check(args) => check::run(context, &args),
@@ -51,13 +132,39 @@ pub fn run(invocation: Invocation, ui: &mut Ui) -> Result<()> {
         Command::Backup(args) => backup::run(context, &args),
         Command::Restore(args) => restore::run(context, &args),
         Command::Verify(args) => verify::run(context, &args),
-        Command::Completions { shell } => print(context, &cli::completions(shell)),
-        Command::Man => print(context, &cli::man_page()?),
+        Command::Completions { shell } => print(context, &cli::completions::<Command>(shell)),
+        Command::Man => print(context, &cli::man_page::<Command>()?),
         Command::Shim => print(context, cli::SHIM.as_bytes()),
     }
 }
 
-fn print(context: &mut Context, file: &[u8]) -> Result<()> {
+fn print(context: &mut Context, file: &[u8]) -> Flow {
     context.ui.text(file);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_definition_is_consistent_and_each_subcommand_has_examples_that_parse() {
+        let definition = cli::definition::<Command>();
+        definition.clone().debug_assert();
+        for subcommand in definition.get_subcommands() {
+            let (name, help) = (subcommand.get_name(), subcommand.get_after_help().unwrap().to_string());
+            let examples: Vec<_> =
+                help.lines().filter_map(|line| line.strip_prefix("  redis-trib ")).collect();
+            assert!(!examples.is_empty(), "{name}");
+            for example in examples {
+                let words = shlex::split(example.split(" > ").next().unwrap())
+                    .unwrap()
+                    .into_iter()
+                    .map(Into::into)
+                    .collect();
+                let (_, parsed) = cli::parse::<Command>(&cli::Program::new("redis-trib".as_ref()), words);
+                assert_eq!(parsed.map(|invocation| invocation.name).ok().as_deref(), Some(name), "{example}");
+            }
+        }
+    }
 }

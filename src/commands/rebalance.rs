@@ -2,83 +2,102 @@
 
 use std::collections::HashMap;
 
-use anyhow::Result;
+use clap::Args;
 
-use super::Context;
-use crate::cli::RebalanceArgs;
+use super::args::{Entry, MoveArgs, examples};
+use super::context::no_such_node;
+use super::{Context, Flow, Manner};
+use crate::cli::values;
+use crate::cli::values::Weight;
 use crate::cluster::{ClusterManager, Measure};
-use crate::error::Problem;
-use crate::plan::Holding;
-use crate::plan::slots::rebalance::{self, Goal, NoWeight};
+use crate::error::{Code, Original, Problem, Remedy, Result};
+use crate::plan::slots::rebalance::{self, Goal};
 use crate::plan::slots::{defrag, load};
+use crate::plan::{Holding, Plan, advice};
 use crate::topology::NodeId;
-use crate::ui::{Detail, MoveStyle};
+use crate::ui::reports::{Balances, Listing, Loads, NothingToMove};
 
-pub fn run(context: &mut Context, args: &RebalanceArgs) -> Result<()> {
+#[derive(Args)]
+#[command(after_help = examples(&["rebalance a:6379 --use-empty-masters", "rebalance a:6379 --by memory --weight b:6379=2 --simulate"]))]
+pub struct RebalanceArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// A master's share against the default of 1; 0 empties it. Takes several, and may be repeated
+    #[arg(long, value_name = "NODE=W", value_delimiter = ',', value_parser = values::weight)]
+    pub weight: Vec<Weight>,
+    /// Give slots to masters that have none
+    #[arg(long, alias = "use-empty-primaries")]
+    pub use_empty_masters: bool,
+    /// Do nothing unless some master is off its share by more than this; 0 balances exactly
+    #[arg(long, value_name = "PERCENT", default_value = "2", value_parser = values::percentage)]
+    pub threshold: f64,
+    /// What to even out. Shows the plan and asks first [default: slots, without asking]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub by: Option<Measure>,
+    /// End with one range of slots for each master
+    #[arg(long)]
+    pub defrag: bool,
+    #[arg(long, hide = true)]
+    pub auto_weights: bool,
+    #[command(flatten)]
+    pub moving: MoveArgs,
+}
+
+pub fn run(context: &mut Context, args: &RebalanceArgs) -> Flow {
     if args.defrag && args.by.is_some_and(|measure| measure != Measure::Slots) {
-        return Err(Problem::new(
-            "--defrag evens out slots, not keys or memory.",
-            "Leave out --by or --defrag.",
-        )
-        .into());
+        let remedy = Remedy::options("Leave out --by or --defrag.");
+        return Err(Problem::new(Code::Usage, "--defrag evens out slots, not keys or memory.", remedy).into());
     }
-    let options = context.move_options(&args.moving)?;
-    let mut cluster = context.look_to_change(&args.entry, "rebalance")?;
+    context.use_move_options(&args.moving)?;
+    let cluster = &mut context.look_to_change(&args.entry, "rebalance")?;
     let goal = Goal {
-        weights: weights(context, &cluster, args)?,
+        weights: weights(context, cluster, args)?,
         use_empty_masters: args.use_empty_masters,
         threshold: args.threshold,
         arithmetic: context.conventions.arithmetic,
     };
-    if !context.check(&cluster, Detail::FindingsOnly).is_good() {
-        return Err(context.ui.fix_before_rebalancing());
+    if !context.check(cluster, Listing::FindingsOnly).is_good() {
+        return Err(advice::check_fails(cluster.snapshot(), false)
+            .worded_as(Original::FixBeforeRebalancing)
+            .into());
     }
     let masters = Holding::all(cluster.snapshot());
-    if args.defrag {
-        return match &defrag::plan(&masters, &goal)?[..] {
-            [] => {
-                context.ui.nothing_to_move("each master has one range, within the threshold");
-                Ok(())
-            }
-            moves => context.offer_moves(&mut cluster, moves, &options),
-        };
-    }
-    if let Some(measure @ (Measure::Keys | Measure::Memory)) = args.by {
-        let loads = cluster.slot_loads(measure)?;
-        // With nothing in them, slots are the only load there is.
-        if loads.iter().any(|&load| load > 0) {
-            let plan = load::plan(&masters, &loads, &goal)?;
-            context.ui.load_plan(cluster.snapshot(), &plan, measure);
-            match (plan.moves.is_empty(), plan.too_large.is_empty()) {
-                (true, true) => context.ui.already_balanced(args.threshold),
-                (true, false) => context.ui.nothing_to_move("no slot would even things out"),
-                (false, _) => context.offer_moves(&mut cluster, &plan.moves, &options)?,
-            }
-            return Ok(());
-        }
-    }
-    let Some(plan) = rebalance::plan(&masters, &goal)? else {
-        context.ui.already_balanced(args.threshold);
-        return Ok(());
+    let balanced = NothingToMove::within(args.threshold);
+    let loads = match args.by {
+        Some(measure @ (Measure::Keys | Measure::Memory)) => Some((measure, cluster.slot_loads(measure)?)),
+        _ => None,
     };
-    context.ui.rebalance_plan(cluster.snapshot(), &plan);
-    // The originals do not ask, and scripts compare their simulation line by line.
-    let wants_estimates = context.general.dry_run || (context.general.simulate && context.ui.may_say_more());
-    if args.by.is_some() || wants_estimates {
-        return context.offer_moves(&mut cluster, &plan.moves, &options);
-    }
-    if context.general.simulate {
-        context.ui.simulated_moves(cluster.snapshot(), &plan.moves);
-        return Ok(());
-    }
-    context.ui.record_moves(cluster.snapshot(), &plan.moves, &[]);
-    context.move_slots(&mut cluster, &plan.moves, &options, MoveStyle::PerMove)
-}
-
-impl From<NoWeight> for anyhow::Error {
-    fn from(NoWeight: NoWeight) -> Self {
-        let what = "Every master would weigh 0, which leaves the slots no place.";
-        Problem::new(what, "Give one a weight, or add --use-empty-masters.").into()
+    let (moves, otherwise) = match loads {
+        _ if args.defrag => (
+            defrag::plan(&masters, &goal)?,
+            NothingToMove::since("each master has one range, within the threshold"),
+        ),
+        // With nothing in them, slots are the only load there is.
+        Some((measure, loads)) if loads.iter().any(|&load| load > 0) => {
+            let plan = load::plan(&masters, &loads, &goal)?;
+            context.ui.show(&Loads::new(cluster.snapshot(), &plan, measure));
+            (
+                plan.moves,
+                if plan.too_large.is_empty() {
+                    balanced
+                } else {
+                    NothingToMove::since("no slot would even things out")
+                },
+            )
+        }
+        _ => {
+            let plan = rebalance::plan(&masters, &goal)?;
+            plan.iter().for_each(|plan| context.ui.show(&Balances { snapshot: cluster.snapshot(), plan }));
+            (plan.map(|plan| plan.moves).unwrap_or_default(), balanced)
+        }
+    };
+    if moves.is_empty() {
+        context.ui.show(&otherwise);
+        Ok(())
+    } else if args.defrag || args.by.is_some() {
+        context.offer_moves(cluster, moves)
+    } else {
+        context.apply(cluster, &Plan::moving(moves), Manner::RunAsRebalance).map(drop)
     }
 }
 
@@ -88,13 +107,17 @@ fn weights(
     args: &RebalanceArgs,
 ) -> Result<HashMap<NodeId, f64>> {
     let mut weights = HashMap::new();
-    for given in &args.weight {
+    for Weight { node, weight } in &args.weight {
         // A master that was emptied has often become a replica by the time a script runs again.
         let found = match context.conventions.ignores_replica_weights {
-            true => context.find(cluster, &given.node).filter(|&id| cluster.snapshot().member(id).is_some()),
-            false => context.find_master(cluster, &given.node),
+            true => context.find(cluster, node).filter(|&id| cluster.snapshot().member(id).is_some()),
+            false => context.find_master(cluster, node),
         };
-        weights.insert(found.ok_or_else(|| context.ui.no_such_weighted_master(&given.node))?, given.weight);
+        let unknown = || {
+            no_such_node(format!("No such master node {node}"))
+                .worded_as(Original::NoSuchWeightedMaster(node.to_string()))
+        };
+        weights.insert(found.ok_or_else(unknown)?, *weight);
     }
     Ok(weights)
 }

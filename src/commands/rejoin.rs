@@ -1,56 +1,127 @@
 //! `rejoin`.
 
-use anyhow::Result;
+use clap::Args;
 
-use super::Context;
+use super::args::examples;
 use super::rejoin_guards::protect_keys;
-use crate::cli::RejoinArgs;
-use crate::cluster::{Agreement, ClusterManager, Joining};
-use crate::error::{NodeError, Problem};
+use super::{Context, Flow, Manner};
+use crate::cluster::ClusterManager;
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Connector, Wait, in_parallel};
 use crate::node::ClusterNode;
+use crate::plan::advice;
 use crate::plan::repair::rejoin;
-use crate::topology::{Address, Certainty, Health, Member, NodeId};
+use crate::topology::{Address, Certainty, Health, Member};
+use crate::ui::reports::{ClusterState, Found, StrangerFound, Unread, UnreadAddress};
 
-pub fn run(context: &mut Context, args: &RejoinArgs) -> Result<()> {
+#[derive(Args)]
+#[command(after_help = examples(&["rejoin a:6379 b:6379 c:6379", "rejoin redis-headless:6379"]))]
+pub struct RejoinArgs {
+    /// Where the nodes are now. A DNS name stands for all of its addresses
+    #[arg(value_name = "ADDR", required = true)]
+    pub addresses: Vec<Address>,
+}
+
+pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
     let (mut cluster, unread) = assemble(context, args)?;
-    context.take_lease(&mut cluster, "rejoin")?;
-    context.ui.state(cluster.snapshot());
-    let rescues = protect_keys(context, &mut cluster)?;
-    context.ui.rejoin_plan(cluster.snapshot(), &rescues);
-    if !rescues.is_empty() {
-        context.confirm_plan()?;
-    }
-    if !context.proceeds() {
-        return Ok(());
-    }
-    rescues.iter().try_for_each(|rescue| cluster.take_over_alone(rescue.replica, rescue.master))?;
-    let demoted = rescues.iter().map(|rescue| (rescue.master, rescue.replica));
-    let followers: Vec<_> = cluster.snapshot().followers().chain(demoted).collect();
-    cluster.update_addresses()?;
+    let cluster = &mut cluster;
+    context.take_lease(cluster, "rejoin")?;
+    context.ui.show(&ClusterState { cluster: cluster.snapshot() });
+    let rescues = protect_keys(cluster, context.allowed)?;
+    context.ui.show(&Found::of(cluster.snapshot()));
+    // The roles that the plan leaves. Any other change is the cluster's own doing.
+    let kept = cluster
+        .snapshot()
+        .followers()
+        .filter(|&(replica, _)| rescues.iter().all(|rescue| rescue.replica != replica));
+    let followers: Vec<_> =
+        kept.chain(rescues.iter().map(|rescue| (rescue.master, rescue.replica))).collect();
+    let plan = rejoin::plan(cluster.snapshot(), &rescues);
+    context.apply(cluster, &plan, if rescues.is_empty() { Manner::Run } else { Manner::Ask })?;
+    await_outcome(context, cluster, unread)?;
 
     let snapshot = cluster.snapshot();
-    let is_forgotten = |id: &NodeId| snapshot.entries_about(*id).count() < snapshot.members.len();
-    let joining: Vec<NodeId> = snapshot.members.iter().map(Member::id).filter(is_forgotten).collect();
-    cluster.join(&Agreement { joining: &joining, ..Agreement::default() }, &mut |event| {
-        if let Joining::Banned = event {
-            context.ui.awaiting_ban();
-        }
-    })?;
-    await_outcome(context, &mut cluster, unread)?;
-    context.ui.rejoined(cluster.snapshot(), &followers);
+    context.ui.show(&ClusterState { cluster: snapshot });
+    for (replica, master) in
+        followers.into_iter().filter(|&(replica, _)| snapshot.member(replica).is_some_and(Member::is_master))
+    {
+        context.ui.note(format!(
+            "The cluster has elected {} in place of {}.",
+            snapshot.label(replica),
+            snapshot.label(master)
+        ));
+    }
+    if !snapshot.absent.is_empty() {
+        context.ui.warning(format!(
+            "{} listed node(s) were not found. If they run elsewhere, give their addresses too.",
+            snapshot.absent.len()
+        ));
+    }
+    context.ui.ok(format!("{} nodes know each other, and serve all slots.", snapshot.members.len()));
+    Ok(())
+}
+
+fn await_outcome(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    unread: Option<NodeError>,
+) -> Result<()> {
+    // Nodes that we did not find may have found the others by now, or be replaced by their replicas.
+    context.await_evidence(cluster, Certainty::Verdict)?;
+    if !cluster.snapshot().absent.is_empty() {
+        cluster.retry_absent()?;
+    }
+    require_working_addresses(cluster)?;
+    context.ui.show(&Unread::of(cluster));
+    let snapshot = cluster.snapshot();
+    let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
+    if !missing.is_empty() {
+        let what = format!(
+            "The nodes that we found know each other, but these masters were not among them: {}.",
+            missing.join(", ")
+        );
+        return Err(Problem::new(
+            Code::NodeUnread,
+            what,
+            Remedy::doctor("Run rejoin again with their present addresses too. If they are down, run"),
+        ));
+    }
+    if !Health::of(snapshot).uncovered.is_empty() {
+        return Err(advice::fix_first(snapshot));
+    }
+    cluster.await_service()?;
+    require_trust(cluster)?;
+    for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
+    {
+        context.ui.warning(format!(
+            "Replica {} has yet to sync with its master.",
+            cluster.snapshot().label(replica)
+        ));
+    }
+    if let Some(error) = unread.filter(|_| !cluster.snapshot().absent.is_empty()) {
+        context.ui.show(&ClusterState { cluster: cluster.snapshot() });
+        return Err(Problem::new(
+            Code::NodeUnread,
+            format!("The cluster serves, but some of its nodes are missing. {error}"),
+            error.diagnose().1,
+        ));
+    }
     Ok(())
 }
 
 /// Reads the nodes at the addresses, and keeps those of one cluster. Also gives the first address that failed.
 fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager, Option<NodeError>)> {
     let (mut nodes, mut found, mut unread) = (Vec::new(), Vec::<Member>::new(), None);
-    let mut wait = Wait::up_to(context.access.timeouts.wait);
+    let (mut wait, mut has_waited) = (Wait::up_to(context.access.timeouts.wait), false);
     let outcomes = loop {
         let outcomes = in_parallel(&args.addresses, |typed| read_all_at(&context.connector, typed));
         let mut errors = outcomes.iter().flatten().filter_map(|outcome| outcome.as_ref().err());
         match errors.find(|error| error.code() == Some("LOADING")) {
-            Some(error) if wait.again() => context.ui.awaiting_address(error),
+            Some(error) if wait.again() => {
+                if !std::mem::replace(&mut has_waited, true) {
+                    context.ui.note(format!("{error}. Waiting for it."));
+                }
+            }
             _ => break outcomes,
         }
     };
@@ -63,7 +134,7 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
                 found.push(member);
             }
             Err(error) => {
-                context.ui.address_not_read(&error);
+                context.ui.show(&UnreadAddress::of(&error));
                 unread.get_or_insert(error);
             }
         }
@@ -75,13 +146,17 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     let verdicts = rejoin::strangers(&found, first_is_chosen);
     for ((node, member), stranger) in nodes.into_iter().zip(found).zip(verdicts) {
         match stranger {
-            Some(why) => context.ui.stranger(&member, why),
+            Some(why) => context.ui.show(&StrangerFound::of(&member, why)),
             None => cluster.add(node, member),
         }
     }
     let entry = &cluster.snapshot().members[0];
     if entry.view.peers().next().is_none() && entry.slots().is_empty() {
-        return Err(Problem::new("None of these nodes is in a cluster.", "Make one with create.").into());
+        return Err(Problem::new(
+            Code::InvalidRequest,
+            "None of these nodes is in a cluster.",
+            "Make one with create.",
+        ));
     }
     cluster.read_unlisted(|_| true)?;
     cluster.admit_cut_off();
@@ -89,7 +164,10 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     let members = &cluster.snapshot().members;
     let verdicts = members.iter().map(Member::id).zip(rejoin::strangers(members, false));
     for (id, why) in Vec::from_iter(verdicts.filter_map(|(id, why)| Some((id, why?)))) {
-        cluster.remove(id).into_iter().for_each(|(_, member)| context.ui.stranger(&member, why));
+        cluster
+            .remove(id)
+            .into_iter()
+            .for_each(|(_, member)| context.ui.show(&StrangerFound::of(&member, why)));
     }
     context.ui.set_entry(&cluster.snapshot().members[0].address);
     Ok((cluster, unread))
@@ -117,46 +195,6 @@ fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNod
     outcomes.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
-fn await_outcome(
-    context: &mut Context,
-    cluster: &mut ClusterManager,
-    unread: Option<NodeError>,
-) -> Result<()> {
-    // Nodes that we did not find may have found the others by now, or be replaced by their replicas.
-    context.await_evidence(cluster, Certainty::Verdict)?;
-    if !cluster.snapshot().absent.is_empty() {
-        cluster.retry_absent()?;
-    }
-    require_working_addresses(cluster)?;
-    context.ui.loaded(cluster);
-    let snapshot = cluster.snapshot();
-    let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
-    if !missing.is_empty() {
-        let what = format!(
-            "The nodes that we found know each other, but these masters were not among them: {}.",
-            missing.join(", ")
-        );
-        return Err(
-            Problem::new(what, "Run rejoin again with their present addresses too, or run doctor.").into()
-        );
-    }
-    if !Health::of(snapshot).uncovered.is_empty() {
-        return Err(context.ui.fix_first());
-    }
-    cluster.await_service()?;
-    require_trust(cluster)?;
-    for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
-    {
-        context.ui.replica_not_synced(&cluster.snapshot().label(replica));
-    }
-    if let Some(error) = unread.filter(|_| !cluster.snapshot().absent.is_empty()) {
-        context.ui.state(cluster.snapshot());
-        let what = format!("The cluster serves, but some of its nodes are missing. {error}");
-        return Err(Problem::new(what, error.next_step()).into());
-    }
-    Ok(())
-}
-
 /// A node that announces an address makes its peers use that one, whatever they were told.
 fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
@@ -168,7 +206,7 @@ fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
             let next = format!(
                 "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
             );
-            return Err(Problem::new(what, next).into());
+            return Err(Problem::new(Code::TimedOut, what, next));
         }
         cluster.refresh()?;
     }
@@ -183,7 +221,7 @@ fn require_trust(cluster: &mut ClusterManager) -> Result<()> {
         if !wait.again() {
             let (peer, node) = (cluster.snapshot().label(peer), cluster.snapshot().label(id));
             let what = format!("Node {peer} does not get through to {node}.");
-            return Err(Problem::new(what, "Open the cluster bus between them.").into());
+            return Err(Problem::new(Code::TimedOut, what, "Open the cluster bus between them."));
         }
         cluster.refresh()?;
     }

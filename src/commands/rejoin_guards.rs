@@ -2,11 +2,8 @@
 
 use std::collections::HashMap;
 
-use anyhow::Result;
-
-use super::Context;
 use crate::cluster::ClusterManager;
-use crate::error::{Guard, NodeError};
+use crate::error::{Allowed, Guard, NodeError, Remedy, Result};
 use crate::node::ClusterNode;
 use crate::plan::repair::rejoin;
 use crate::plan::repair::rejoin::Rescue;
@@ -15,7 +12,7 @@ use crate::topology::{Member, NodeId};
 /// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
 /// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the
 /// latter.
-pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<Vec<Rescue>> {
+pub fn protect_keys(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Vec<Rescue>> {
     let snapshot = cluster.snapshot().clone();
     for master in snapshot.owners() {
         let slots = rejoin::slots_given_away(&snapshot, master);
@@ -26,7 +23,7 @@ pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Resu
                 "The slots of {} were given away while it was gone. On rejoining it would delete {keys} keys.",
                 master.address
             );
-            context.guard(Guard::ReplacedMaster, what, context.ui.how_to_keep_keys(&master.address))?;
+            allowed.require(Guard::ReplacedMaster, what, Remedy::keep_keys(&master.address))?;
         }
     }
     let holders = snapshot.absent_holders();
@@ -36,12 +33,12 @@ pub fn protect_keys(context: &mut Context, cluster: &mut ClusterManager) -> Resu
             "Replica {} may have old keys, and would be elected once the masters meet without its own.",
             snapshot.label(replica)
         );
-        context.guard(Guard::DeadMaster, what, "Start its master, and give rejoin that address too.")?;
+        allowed.require(Guard::DeadMaster, what, "Start its master, and give rejoin that address too.")?;
     }
-    if context.allowed.has(Guard::EmptyMaster) { Ok(Vec::new()) } else { protect_replicas(context, cluster) }
+    if allowed.has(Guard::EmptyMaster) { Ok(Vec::new()) } else { protect_replicas(cluster, allowed) }
 }
 
-/// How far a node is.
+/// How many keys a node has, and how far into its shard's writes it is.
 struct Progress {
     keys: u64,
     /// `None` with an append-only file, which has every write but no offset.
@@ -54,7 +51,7 @@ fn progress(node: &mut ClusterNode, keys: u64) -> Result<Progress, NodeError> {
     Ok(Progress { keys, offset: offset.filter(|_| disk.text("aof_enabled") != Some("1")) })
 }
 
-fn protect_replicas(context: &mut Context, cluster: &mut ClusterManager) -> Result<Vec<Rescue>> {
+fn protect_replicas(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Vec<Rescue>> {
     let snapshot = cluster.snapshot().clone();
     let master_of = |replica: &Member| snapshot.member(replica.own().master?);
     let found = cluster.try_on(
@@ -78,7 +75,7 @@ fn protect_replicas(context: &mut Context, cluster: &mut ClusterManager) -> Resu
                 "Master {address} is empty, and we could not tell whether its replica has its keys. {}",
                 snapshot.account_of(replica.id())
             );
-            context.guard(Guard::EmptyMaster, what, "Give rejoin the replica's present address too.")?;
+            allowed.require(Guard::EmptyMaster, what, "Give rejoin the replica's present address too.")?;
         }
         let is_ahead = |it: &&Progress| it.keys > own.keys && own.offset.is_some() && it.offset > own.offset;
         let mut replicas = snapshot.replicas_of(master.id()).filter_map(|replica| found.get(&replica.id()));
@@ -87,11 +84,9 @@ fn protect_replicas(context: &mut Context, cluster: &mut ClusterManager) -> Resu
                 "Master {address} has come back with {} keys, and its replica, which is ahead of it, would drop from {} to that.",
                 own.keys, replica.keys
             );
-            let next = format!(
-                "{} In between, run FLUSHALL on it, and rejoin, which then promotes the replica.",
-                context.ui.how_to_keep_keys(address)
-            );
-            context.guard(Guard::EmptyMaster, what, next)?;
+            let next = Remedy::keep_keys(address)
+                .then("Between those two, run FLUSHALL on it, and rejoin, which then promotes the replica.");
+            allowed.require(Guard::EmptyMaster, what, next)?;
         }
     }
     Ok(rejoin::rescues(&snapshot, &found.into_iter().map(|(id, it)| (id, it.keys)).collect()))

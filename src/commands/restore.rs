@@ -1,18 +1,43 @@
-//! `restore`, and `import --from-file`.
+//! `restore`, and the loading of files that `import --from-file` shares.
 
-use anyhow::Result;
+use std::path::PathBuf;
 
-use super::Context;
-use crate::cli::{Entry, ImportArgs, RestoreArgs};
-use crate::cluster::Router;
+use clap::Args;
+
+use super::args::{Entry, ExistingArgs, MatchArgs, examples};
+use super::{Context, Flow, Manner};
+use crate::cluster::ClusterManager;
 use crate::error::Guard;
-use crate::transfer::restore::{self, Archive, Options, Survey};
+use crate::execute::Input;
+use crate::plan::data::FileLoad;
+use crate::plan::{Plan, Step};
+use crate::transfer::restore::{Archive, Options, Survey};
+use crate::ui::reports::{FilesToLoad, OtherDatabases};
 
-pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
+#[derive(Args)]
+#[command(after_help = examples(&["restore a:6379 /var/backups/cluster", "restore a:6379 /var/backups/cluster --match 'user:*' --replace"]))]
+pub struct RestoreArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// A directory that backup wrote, ours or redis-cli's
+    #[arg(value_name = "DIR")]
+    pub directory: PathBuf,
+    #[command(flatten)]
+    pub matching: MatchArgs,
+    #[command(flatten)]
+    pub existing: ExistingArgs,
+}
+
+pub fn run(context: &mut Context, args: &RestoreArgs) -> Flow {
     let archive = Archive::of_backup(&args.directory)?;
     if !archive.missing.is_empty() {
         let what = format!("The backup has no file for slots {}.", archive.missing);
-        context.guard(Guard::MissingFile, what, "Their master was not read, or its file was removed.")?;
+        context.allowed.require(
+            Guard::MissingFile,
+            &what,
+            "Their master was not read, or its file was removed.",
+        )?;
+        context.ui.warning(what);
     }
     let options = Options {
         database: None,
@@ -20,47 +45,40 @@ pub fn run(context: &mut Context, args: &RestoreArgs) -> Result<()> {
         existing: args.existing.policy(),
         allowed: context.allowed,
     };
-    load(context, (&args.entry, "restore"), &archive, &options)
+    let mut cluster = context.look_to_change(&args.entry, "restore")?;
+    load(context, &mut cluster, &archive, &options, Manner::Ask)
 }
 
-pub fn import_file(context: &mut Context, args: &ImportArgs) -> Result<()> {
-    let archive = Archive::of_file(&args.from_file.clone().unwrap_or_default())?;
-    let database = Some(args.source.from_db.unwrap_or(0));
-    let options = Options {
-        database,
-        pattern: args.matching.pattern(),
-        existing: args.existing.policy(),
-        allowed: context.allowed,
-    };
-    load(context, (&args.entry, "import"), &archive, &options)
-}
-
-fn load(
+pub fn load(
     context: &mut Context,
-    (entry, action): (&Entry, &str),
+    cluster: &mut ClusterManager,
     archive: &Archive,
     options: &Options,
-) -> Result<()> {
-    let mut cluster = context.look_to_change(entry, action)?;
-    context.require_health(&cluster)?;
-    context.ui.reading_files(archive);
+    manner: Manner,
+) -> Flow {
+    context.require_health(cluster)?;
+    context.ui.show(&FilesToLoad::of(archive));
+    context.ui.keys_begin(None);
     let survey = Survey::of(archive, options, &mut |keys| context.ui.keys_done(keys))?;
-    let mut router = Router::of_cluster(&context.connector, cluster.snapshot());
-    restore::check(&mut cluster, &mut router, (archive, &survey), options)?;
-    context.ui.restore_plan(archive, &survey, options.existing);
-    // An import has never asked.
-    if action == "restore" {
-        context.confirm_plan()?;
+    context.ui.hide_progress();
+    context.ui.show(&OtherDatabases { keys: &survey.left_behind, are_not: "imported" });
+    for module in &survey.modules_with_own_data {
+        context.ui.warning(format!(
+            "Module type {module} has data outside of keys, such as index definitions, which is not loaded."
+        ));
     }
-    if !context.proceeds() {
-        return Ok(());
-    }
-    context.ui.keys_begin(Some(survey.keys));
-    let progress = &mut |tally| context.ui.restoring(tally);
-    let mut memory = cluster.guard_memory(options.allowed)?;
-    let tally =
-        restore::load(&mut cluster, &mut memory, (archive, &survey), (options, &context.signals), progress)?;
-    context.require_no_evictions(&mut memory)?;
-    context.ui.restored(tally);
-    Ok(())
+    let load = FileLoad {
+        keys: survey.keys,
+        expired: survey.expired,
+        libraries: survey.libraries.len(),
+        existing: options.existing,
+    };
+    context
+        .apply_with(
+            cluster,
+            &Plan::of(Step::LoadFiles(load)),
+            manner,
+            Input::Files(archive, &survey, options),
+        )
+        .map(drop)
 }

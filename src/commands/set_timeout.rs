@@ -1,61 +1,42 @@
 //! `set-timeout`.
 
-use anyhow::Result;
-use redis::Value;
+use clap::Args;
 
-use super::Context;
-use crate::cli::SetTimeoutArgs;
-use crate::error::{Cause, NodeError};
-use crate::net::command;
-use crate::node::ClusterNode;
-use crate::topology::Absent;
+use super::args::{Entry, examples};
+use super::{Context, Flow, Manner};
+use crate::cli::values;
+use crate::error::{Code, Original, Problem};
+use crate::plan::{Plan, Step};
 
-const SETTING: &str = "cluster-node-timeout";
 const LOWEST: u32 = 100;
 
-pub fn run(context: &mut Context, args: &SetTimeoutArgs) -> Result<()> {
-    if args.milliseconds < LOWEST {
-        return Err(context.ui.timeout_too_low());
-    }
-    let mut cluster = context.look_to_change(&args.entry, "set-timeout")?;
-    context.ui.setting_timeout();
-    if context.general.simulate {
-        for (id, old) in cluster.try_on(|_| true, |node, _| node.setting(SETTING))? {
-            context.ui.timeout_would_change(&cluster.member(id)?.address, old, args.milliseconds);
-        }
-    }
-    if !context.proceeds() {
-        return Ok(());
-    }
-
-    let outcomes = cluster.on_each(|node, _| set(node, args.milliseconds));
-    for (member, outcome) in cluster.snapshot().members.iter().zip(&outcomes) {
-        match outcome {
-            Ok(is_saved) => context.ui.timeout_set(&member.address, *is_saved),
-            Err(error) => context.ui.timeout_not_set(&member.address.to_string(), &cause_of(error)),
-        }
-    }
-    let absent = &cluster.snapshot().absent;
-    for id in absent.iter().map(Absent::id) {
-        let why = cluster
-            .error_of(id)
-            .map_or_else(|| format!("it {}", cluster.snapshot().state_words(id)), cause_of);
-        context.ui.timeout_not_set(&cluster.snapshot().label(id), &why);
-    }
-    let taken = outcomes.iter().flatten().count();
-    let first_error = outcomes.iter().find_map(|outcome| outcome.as_ref().err());
-    context.ui.timeouts_set(taken, outcomes.len() - taken + absent.len(), first_error)
+#[derive(Args)]
+#[command(after_help = examples(&["set-timeout a:6379 15000"]))]
+pub struct SetTimeoutArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The node timeout, at least 100
+    #[arg(value_parser = values::whole::<u32>)]
+    pub milliseconds: u32,
 }
 
-fn cause_of(error: &NodeError) -> String {
-    error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned)
-}
-
-/// Returns whether the value also reached the node's configuration file.
-fn set(node: &mut ClusterNode, milliseconds: u32) -> Result<bool, NodeError> {
-    node.run(command!("CONFIG", "SET", SETTING, milliseconds))?;
-    if let Some(other) = node.setting::<u64>(SETTING)?.filter(|&now| now != u64::from(milliseconds)) {
-        return Err(node.error(Cause::Malformed(format!("its timeout is {other} after being set"))));
+pub fn run(context: &mut Context, &SetTimeoutArgs { ref entry, milliseconds }: &SetTimeoutArgs) -> Flow {
+    if milliseconds < LOWEST {
+        let problem = Problem::new(
+            Code::InvalidRequest,
+            format!("A node timeout of {milliseconds} ms is too low."),
+            format!("Give at least {LOWEST}."),
+        );
+        return Err(problem.worded_as(Original::TimeoutTooLow).into());
     }
-    Ok(node.optional::<Value>(command!("CONFIG", "REWRITE"))?.is_some())
+    let cluster = &mut context.look_to_change(entry, "set-timeout")?;
+    context.ui.heading("Reconfiguring node timeout in every cluster node...");
+    let before = cluster.on_each(|node, member| (member.id(), node.configured_node_timeout().ok().flatten()));
+    context
+        .apply(
+            cluster,
+            &Plan::of(Step::SetNodeTimeout { milliseconds, before: before.into_iter().collect() }),
+            Manner::Run,
+        )
+        .map(drop)
 }

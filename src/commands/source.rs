@@ -1,16 +1,37 @@
 //! Opens the source of an import or a verify.
 
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::Result;
+use clap::Args;
 
 use super::Context;
-use crate::cli::{Source, SourceArgs};
+use crate::cli::{Source, values};
 use crate::cluster::{ClusterManager, Router};
-use crate::error::Problem;
+use crate::error::{Cause, Code, NodeError, Original, Problem, Remedy, Result};
 use crate::net::{Connector, Login, Secret, Settings};
 use crate::node::{ClusterNode, Libraries};
-use crate::topology::Health;
+use crate::topology::{Address, Health};
+use crate::ui::Announcement;
+
+#[derive(Args)]
+pub struct SourceArgs {
+    /// The source is a cluster, of which --from names any node
+    #[arg(long)]
+    pub from_cluster: bool,
+    /// The source's database [default: the URI's, or 0]
+    #[arg(long, value_name = "N", value_parser = values::whole::<u32>)]
+    pub from_db: Option<u32>,
+    /// The user to log in to the source as
+    #[arg(long, value_name = "USER")]
+    pub from_user: Option<String>,
+    /// The source's password
+    #[arg(long, value_name = "PASSWORD")]
+    pub from_pass: Option<OsString>,
+    /// Ask for the source's password
+    #[arg(long)]
+    pub from_askpass: bool,
+}
 
 /// The cluster's login and `--tls` never apply to a source.
 pub fn connector(context: &mut Context, from: &Source, args: &SourceArgs) -> Result<Connector> {
@@ -23,70 +44,13 @@ pub fn connector(context: &mut Context, from: &Source, args: &SourceArgs) -> Res
     };
     let user = args.from_user.clone().or_else(|| from.uri.user.clone());
     if let (Some(user), None) = (&user, &password) {
-        context.ui.source_user_ignored(user);
+        context.ui.show(&Announcement::SourceUserIgnored(user));
     }
-    Ok(Connector::new(Settings {
+    Connector::new(Settings {
         login: password.map(|password| Login { user, password }),
         tls: from.uri.is_tls.then(|| context.access.tls.clone()),
         ..context.connector.settings().clone()
-    })?)
-}
-
-/// In its chosen database. A cluster is refused unless `may_be_cluster`.
-pub fn open(
-    context: &mut Context,
-    connector: &Connector,
-    (from, args): (&Source, &SourceArgs),
-    may_be_cluster: bool,
-) -> Result<Router> {
-    let info = connector
-        .node(from.address.clone())
-        .info("default")
-        .map_err(|error| context.ui.source_failure(&error))?;
-    let mut router = match info.text("cluster_enabled") == Some("1") {
-        true if !may_be_cluster => return Err(context.ui.source_is_cluster()),
-        true => {
-            let cluster = ClusterManager::load(connector, &from.address)?;
-            let uncovered = Health::of(cluster.snapshot()).uncovered;
-            if !uncovered.is_empty() {
-                let snapshot = cluster.snapshot();
-                let states: Vec<String> =
-                    snapshot.absent_holders().into_iter().map(|id| snapshot.account_of(id)).collect();
-                let what = format!(
-                    "No master of the source that we can read serves slots {uncovered}, so their keys would be missed. {}",
-                    states.join(" ")
-                );
-                return Err(Problem::new(what.trim_end(), "Run doctor on the source.").into());
-            }
-            Router::of_cluster(connector, cluster.snapshot())
-        }
-        false if args.from_cluster => {
-            return Err(Problem::new(
-                format!("Source {} is not a cluster node.", from.address),
-                "Leave out --from-cluster.",
-            )
-            .into());
-        }
-        false => Router::standalone(connector, &from.address),
-    };
-    let database = args.from_db.or(from.uri.database).unwrap_or(0);
-    match router.select(database) {
-        Err(error) if database != 0 && error.code() == Some("ERR") => {
-            let what = format!("The source has no database {database}. {error}");
-            Err(Problem::new(what, "Give another with --from-db.").into())
-        }
-        selected => Ok(selected.map(|()| router)?),
-    }
-}
-
-/// A replica without its master answers as if it were current.
-pub fn warn_if_stale(context: &mut Context, source: &mut Router) -> Result<()> {
-    for (address, replication) in source.ask_masters(|node| node.info("replication"))? {
-        if replication.text("master_link_status") == Some("down") {
-            context.ui.source_is_stale(&address);
-        }
-    }
-    Ok(())
+    })
 }
 
 /// Functions are no keys, so neither an import nor a comparison would notice them.
@@ -101,9 +65,9 @@ pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mu
     match wanted.zip(read(target)?) {
         Some((mut lacking, loaded)) => {
             lacking.retain(|name, code| loaded.iter().any(|all| all.get(name) != Some(code)));
-            context.ui.libraries_lacking(lacking.keys());
+            for name in lacking.keys() { context.ui.warning(format!("The cluster lacks the source's function library {}. Load it with call and FUNCTION LOAD.", name.escape_ascii())); }
         }
-        None => context.ui.libraries_unknown(),
+        None => context.ui.note("Could not tell whether the cluster has the source's function libraries: FUNCTION LIST is denied."),
     }
     Ok(())
 }
@@ -111,22 +75,80 @@ pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mu
 /// Importing a cluster into itself would delete every key, and verifying it could not fail.
 pub fn require_distinct(source: &mut Router, target: &mut Router) -> Result<()> {
     if source.overlaps(target)? {
-        return Err(
-            Problem::new("The source is the cluster itself.", "Give the other side with --from.").into()
-        );
+        return Err(Problem::new(
+            Code::InvalidRequest,
+            "The source is the cluster itself.",
+            Remedy::options("Give the other side with --from."),
+        ));
     }
     Ok(())
 }
 
-/// In an open slot, the transaction that guards a key's deletion would be redirected half-way.
-pub fn require_closed_slots(source: &mut Router) -> Result<()> {
-    for master in if source.is_cluster() { source.masters() } else { Vec::new() } {
-        let open = source.node(&master)?.view()?.own().open_slots();
-        if !open.is_empty() {
-            let what =
-                format!("Source {master} has slots {open} open, so keys cannot safely be taken off it.");
-            return Err(Problem::new(what, "Run fix on the source, or add --copy.").into());
+/// Opens it in its chosen database. A cluster is refused unless `may_be_cluster`.
+pub fn open(
+    connector: &Connector,
+    (from, args): (&Source, &SourceArgs),
+    may_be_cluster: bool,
+) -> Result<Router> {
+    let info = connector.node(from.address.clone()).info("default").map_err(cannot_read)?;
+    let mut router = match info.text("cluster_enabled") == Some("1") {
+        true if !may_be_cluster => {
+            let remedy = Remedy::options("--from-cluster imports all of its cluster.");
+            return Err(Problem::new(
+                Code::InvalidRequest,
+                "The source node should not be a cluster node.",
+                remedy,
+            )
+            .quiet_in_pipes());
         }
+        true => open_cluster(connector, &from.address)?,
+        false if args.from_cluster => {
+            let what = format!("Source {} is not a cluster node.", from.address);
+            return Err(Problem::new(
+                Code::InvalidRequest,
+                what,
+                Remedy::options("Leave out --from-cluster."),
+            ));
+        }
+        false => Router::standalone(connector, &from.address),
+    };
+    let database = args.from_db.or(from.uri.database).unwrap_or(0);
+    match router.select(database) {
+        Err(error) if database != 0 && error.code() == Some("ERR") => {
+            let what = format!("The source has no database {database}. {error}");
+            Err(Problem::new(Code::InvalidRequest, what, Remedy::options("Give another with --from-db.")))
+        }
+        selected => Ok(selected.map(|()| router)?),
     }
-    Ok(())
+}
+
+fn open_cluster(connector: &Connector, entry: &Address) -> Result<Router> {
+    let cluster = ClusterManager::load(connector, entry)?;
+    let (snapshot, uncovered) = (cluster.snapshot(), Health::of(cluster.snapshot()).uncovered);
+    if uncovered.is_empty() {
+        return Ok(Router::of_cluster(connector, snapshot));
+    }
+    let states: Vec<String> =
+        snapshot.absent_holders().into_iter().map(|id| snapshot.account_of(id)).collect();
+    let what = format!(
+        "No master of the source that we can read serves slots {uncovered}, so their keys would be missed. {}",
+        states.join(" ")
+    );
+    Err(Problem::new(Code::NodeUnread, what.trim_end(), "Run doctor on the source."))
+}
+
+/// The source has options of its own for its login and TLS, so the usual remedies would mislead.
+fn cannot_read(error: NodeError) -> Problem {
+    let (code, usual) = error.diagnose();
+    let remedy = match (&error.cause, error.code()) {
+        (_, Some("NOPERM")) => {
+            "Grant that right on the source with ACL SETUSER, or log in as another user.".into()
+        }
+        (Cause::Login(_) | Cause::Refused(_), _) => {
+            Remedy::options("Give the source's login with --from-pass and --from-user.")
+        }
+        (Cause::MayExpectTls, _) => "Give a source that uses TLS as rediss://HOST:PORT.".into(),
+        _ => usual,
+    };
+    Problem::new(code, error.to_string(), remedy).worded_as(Original::SourceFailed(error))
 }

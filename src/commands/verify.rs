@@ -1,35 +1,80 @@
 //! `verify`.
 
-use anyhow::Result;
+use std::num::NonZeroU64;
+use std::time::Duration;
 
-use super::{Context, source};
-use crate::cli::VerifyArgs;
+use clap::Args;
+
+use super::args::{Entry, MatchArgs, examples};
+use super::source::{self, SourceArgs};
+use super::{Context, Flow};
+use crate::cli::{Source, values};
 use crate::cluster::Router;
+use crate::error::{Code, Details, Problem, Remedy};
 use crate::topology::Health;
-use crate::transfer::verify::{Options, Verify};
-use crate::transfer::{import, key_total};
+use crate::transfer::verify::{Mismatch, Options, Tally, Verify};
+use crate::transfer::{import, key_total, stale_replicas};
+use crate::ui::Announcement;
+use crate::ui::reports::{Compared, Differences, OtherDatabases};
 
-pub fn run(context: &mut Context, args: &VerifyArgs) -> Result<()> {
+#[derive(Args)]
+#[command(after_help = examples(&["verify a:6379 --from old:6379", "verify a:6379 --from old:6379 --sample 10000"]))]
+pub struct VerifyArgs {
+    #[command(flatten)]
+    pub entry: Entry,
+    /// The server or cluster to compare with: host:port, or a redis:// or rediss:// URI
+    #[arg(long, value_name = "SOURCE")]
+    pub from: Source,
+    #[command(flatten)]
+    pub source: SourceArgs,
+    #[command(flatten)]
+    pub matching: MatchArgs,
+    /// Look at only about this many random keys of each side
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
+    pub sample: Option<NonZeroU64>,
+    /// How far two lifetimes may be apart
+    #[arg(long, value_name = "MS", default_value = "2000", value_parser = values::milliseconds)]
+    pub ttl_tolerance: Duration,
+}
+
+pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     let connector = source::connector(context, &args.from, &args.source)?;
     let cluster = context.look(&args.entry)?;
     if !Health::of(cluster.snapshot()).uncovered.is_empty() {
         context.require_health(&cluster)?;
     }
-    let mut source = source::open(context, &connector, (&args.from, &args.source), true)?;
+    let mut source = source::open(&connector, (&args.from, &args.source), true)?;
     let mut target = Router::of_cluster(&context.connector, cluster.snapshot());
     source::require_distinct(&mut source, &mut target)?;
+    context.ui.heading(format!("Comparing cluster {} with {}", args.entry.address, args.from.address));
+    context.ui.show(&Differences::default());
+    let mut databases = import::databases(&mut source)?;
+    databases.remove(&source.database());
+    context.ui.show(&OtherDatabases { keys: &databases, are_not: "compared" });
+    source::warn_of_libraries(context, &mut source, &mut target)?;
+    stale_replicas(&mut source)?
+        .iter()
+        .for_each(|replica| context.ui.show(&Announcement::SourceIsStale(replica)));
+
     let options = Options {
         pattern: args.matching.pattern(),
         sample: args.sample.map(u64::from),
         ttl_tolerance: args.ttl_tolerance,
     };
-    context.ui.verifying(&args.from.address, &args.entry.address);
-    context.ui.not_compared(source.database(), &import::databases(&mut source)?);
-    source::warn_of_libraries(context, &mut source, &mut target)?;
-    source::warn_if_stale(context, &mut source)?;
     let total = key_total(&mut source)?.saturating_add(key_total(&mut target)?);
     context.ui.keys_begin((options.pattern.is_none() && options.sample.is_none()).then_some(total));
-    let report = &mut |mismatch: Option<_>, tally| context.ui.compared(mismatch.as_ref(), tally);
+    let report = &mut |mismatch: Option<Mismatch>, tally: Tally| {
+        context.ui.keys_done(tally.source_keys + tally.cluster_keys);
+        mismatch.iter().for_each(|mismatch| context.ui.show(&Differences::of(mismatch, tally)));
+    };
     let tally = Verify::new(&mut source, &mut target, &options, report).run()?;
-    context.ui.verified(tally)
+    context.ui.hide_progress();
+    let compared = Compared::of(tally);
+    context.ui.show(&compared);
+    if tally.differences > 0 {
+        return Err(Problem::new(Code::CheckFailed, compared.summary(), Remedy::default())
+            .with(Details::Reported)
+            .into());
+    }
+    Ok(())
 }

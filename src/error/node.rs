@@ -3,6 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
+use super::{Code, Remedy};
 use crate::topology::{Address, Contact, NodeId, Slot, Writes};
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -131,56 +132,82 @@ impl NodeError {
         }
     }
 
-    pub fn next_step(&self) -> &'static str {
+    /// The kind of this failure, and what to do about it.
+    pub fn diagnose(&self) -> (Code, Remedy) {
+        let text = |code, text: &str| (code, Remedy::from(text));
         match (&self.cause, self.code()) {
-            (Cause::Unreachable(_), _) => "Check the address, and that the server runs and listens there.",
-            (Cause::Silent(_), _) => {
-                "The node may be frozen or busy, or this may be its cluster bus port. -t and --timeout allow it more time."
+            (Cause::Unreachable(_), _) => {
+                text(Code::Unreachable, "Check the address, and that the server runs and listens there.")
             }
-            (Cause::Dropped(_) | Cause::Restarted, _) => {
-                "See the node's log for a crash or a restart, then run the command again."
-            }
-            (Cause::MayExpectTls, _) => {
-                "Add --tls if the node uses TLS; otherwise check that this is its client port."
-            }
-            (Cause::LacksTls, _) => "Leave out --tls, or give the node's TLS port.",
-            (Cause::Tls(_), _) => {
-                "Name the cluster's CA with --cacert, and a client certificate with --cert and --key."
-            }
+            (Cause::Silent(_), _) => text(
+                Code::NoAnswer,
+                "The node may be frozen or busy, or this may be its cluster bus port. -t and --timeout allow it more time.",
+            ),
+            (Cause::Dropped(_) | Cause::Restarted, _) => text(
+                Code::NoAnswer,
+                "See the node's log for a crash or a restart, then run the command again.",
+            ),
+            (Cause::MayExpectTls, _) => text(
+                Code::NoAnswer,
+                "Add --tls if the node uses TLS; otherwise check that this is its client port.",
+            ),
+            (Cause::LacksTls, _) => text(Code::Tls, "Leave out --tls, or give the node's TLS port."),
+            (Cause::Tls(_), _) => text(
+                Code::Tls,
+                "Name the cluster's CA with --cacert, and a client certificate with --cert and --key.",
+            ),
             (Cause::NotRedis | Cause::Malformed(_), _) => {
-                "Check that this is the client port of a Redis or Valkey server."
+                text(Code::WrongServer, "Check that this is the client port of a Redis or Valkey server.")
             }
-            (Cause::Login(_), _) => {
-                "Check the password and --user; give none to a node that has no password."
+            (Cause::Login(_), _) => text(
+                Code::LoginRefused,
+                "Check the password and --user; give none to a node that has no password.",
+            ),
+            (Cause::NotCluster, _) => {
+                text(Code::WrongServer, "Set 'cluster-enabled yes' in its configuration and restart it.")
             }
-            (Cause::NotCluster, _) => "Set 'cluster-enabled yes' in its configuration and restart it.",
-            (Cause::Replaced(_), _) => {
-                "If nodes have changed addresses, run rejoin. If the old one is gone, run del-node."
-            }
-            (Cause::LeaseInDoubt | Cause::LeaseLost, _) => {
-                "This machine was cut off or suspended, and another run may have changed the cluster. Run check."
-            }
+            (Cause::Replaced(_), _) => (
+                Code::WrongServer,
+                Remedy::doctor("Nodes may have changed addresses, or the old one may be gone. Run"),
+            ),
+            (Cause::LeaseInDoubt | Cause::LeaseLost, _) => (
+                Code::LeaseLost,
+                Remedy::check(
+                    "This machine was cut off or suspended, and another run may have changed the cluster. Run",
+                ),
+            ),
             (Cause::Loading { .. }, _) | (_, Some("LOADING")) => {
-                "Wait until it has loaded its data, or give another node's address."
+                text(Code::ServerError, "Wait until it has loaded its data, or give another node's address.")
             }
-            (_, Some("BUSY")) => "Wait for its script, or end it with SCRIPT KILL.",
-            (_, Some("NOAUTH")) => "Give the password with -a, --askpass or REDISCLI_AUTH.",
-            (_, Some("NOPERM")) => {
-                "Grant that right with ACL SETUSER on every node, or log in as another user."
+            (_, Some("BUSY")) => (Code::ServerError, Remedy::end_script(&self.address.to_string())),
+            (_, Some("NOAUTH")) => {
+                text(Code::LoginRefused, "Give the password with -a, --askpass or REDISCLI_AUTH.")
             }
-            (_, Some("OOM")) => "Free memory or raise maxmemory, then run the command again.",
-            (_, Some("MISCONF")) => "It cannot save to its disk: see its log. Then run the command again.",
-            (_, Some("NOREPLICAS")) => {
-                "It has fewer replicas online than min-replicas-to-write. Start them, then run the command again."
+            (_, Some("NOPERM")) => text(
+                Code::CommandDenied,
+                "Grant that right with ACL SETUSER on every node, or log in as another user.",
+            ),
+            (_, Some("OOM")) => {
+                text(Code::ServerError, "Free memory or raise maxmemory, then run the command again.")
             }
-            (Cause::Refused(text), _) if text.contains("invalid bulk length") => {
-                "A value is larger than the receiving node's proto-max-bulk-len. Raise that."
-            }
-            _ if self.is_unknown_command() => {
-                "That command is disabled with rename-command, or the server is too old for it. Enable it and restart the node."
-            }
+            (_, Some("MISCONF")) => text(
+                Code::ServerError,
+                "It cannot save to its disk: see its log. Then run the command again.",
+            ),
+            (_, Some("NOREPLICAS")) => text(
+                Code::ServerError,
+                "It has fewer replicas online than min-replicas-to-write. Start them, then run the command again.",
+            ),
+            (Cause::Refused(reply), _) if reply.contains("invalid bulk length") => text(
+                Code::ServerError,
+                "A value is larger than the receiving node's proto-max-bulk-len. Raise that.",
+            ),
+            _ if self.is_unknown_command() => text(
+                Code::CommandDenied,
+                "That command is disabled with rename-command, or the server is too old for it. Enable it and restart the node.",
+            ),
             (Cause::Refused(_) | Cause::RefusesWrites(_), _) => {
-                "See the node's log, run check, then run the command again."
+                (Code::ServerError, Remedy::check("See the node's log. Before you try again, run"))
             }
         }
     }

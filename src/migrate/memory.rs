@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
-
 use super::task::Task;
+use crate::error::Result;
 use crate::node::{LEAST_MARGIN, MemoryGuard, QUICK_SAMPLES};
 use crate::topology::NodeId;
 

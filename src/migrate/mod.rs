@@ -13,11 +13,12 @@ mod run;
 mod scheduler;
 mod task;
 mod throttle;
+mod unfinished;
 
 pub use atomic::settle_jobs;
 pub use event::{Event, Notice};
-pub use keys::{Conflict, gather};
+pub use keys::gather;
 pub use options::{Engine, MoveOptions};
-pub use scheduler::{Unfinished, move_slots};
+pub use scheduler::{check_moves, move_slots};
 
 type Key = Vec<u8>;

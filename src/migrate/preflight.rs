@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use redis::{Cmd, Value};
 
 use super::atomic::hazards;
@@ -11,7 +10,7 @@ use super::pair::{Pair, quickest_of_three};
 use super::restart_check::RestartCheck;
 use super::task::Task;
 use super::{Engine, Key, MoveOptions};
-use crate::error::{Cause, Guard, NodeError, Problem};
+use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
 use crate::node::{ClusterNode, Delivery, SlotKeys, SlotState};
 use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
@@ -24,15 +23,15 @@ const CUT_CONNECTIONS: Duration = Duration::from_secs(2);
 pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     let pair = &mut task.pair;
     pair.measure(options)?;
-    let views = pair.look()?;
-    let foreign = &task.left - &views.source.own().slots;
+    let source = if pair.have_met { pair.look()?.source } else { pair.source.node.view()? };
+    let foreign = &task.left - &source.own().slots;
     if !foreign.is_empty() {
         let what = format!("Node {} no longer owns slots {foreign}.", pair.source.node.address());
         return Err(Problem::new(
+            Code::ClusterChanged,
             what,
             "The cluster changed after the plan was made. Run the command again.",
-        )
-        .into());
+        ));
     }
     task.counts = pair.source.node.count_keys(&task.left)?;
     task.bytes_per_key = pair.source.node.mean_key_bytes()?;
@@ -48,7 +47,7 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
         }
     }
     // Slots that are open already are better closed.
-    if !options.allowed.has(Guard::Msetex) && (&task.left & &views.source.own().open_slots()).is_empty() {
+    if !options.allowed.has(Guard::Msetex) && (&task.left & &source.own().open_slots()).is_empty() {
         check_redirection(&mut pair.source.node)?;
     }
     task.api = choose_engine(task, options)?;
@@ -65,7 +64,7 @@ fn check_redirection(source: &mut ClusterNode) -> Result<()> {
         return Ok(());
     }
     // The options contradict each other, so this never writes. A server that routes it sees two slots first.
-    let verdict = match source.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX")) {
+    let verdict = match source.probe(|node| node.run(command!("MSETEX", 2, "a", "", "b", "", "NX", "XX"))) {
         Err(error) if error.is_denied() => "and we may not test whether it",
         Err(error) if error.code() == Some("ERR") => "which",
         Err(error) if error.is_transient() => return Err(error.into()),
@@ -76,7 +75,7 @@ fn check_redirection(source: &mut ClusterNode) -> Result<()> {
         source.address()
     );
     let next = "Those writes would be lost. Upgrade the server, or stop those clients.";
-    Err(Problem::guarded(Guard::Msetex, what, next).into())
+    Err(Problem::guarded(Guard::Msetex, what, next))
 }
 
 /// Where we could not tell, MIGRATE will: a key that the target refuses stays on the source.
@@ -87,32 +86,40 @@ fn check_writes(pair: &mut Pair) -> Result<()> {
         Writes::Taken | Writes::Unknown => Ok(()),
         // Replicas that it has may be about to come online.
         Writes::TooFewReplicas if !pair.target.replicas.is_empty() => Err(error.into()),
-        _ => Err(Problem::new(error.to_string(), error.next_step()).into()),
+        _ => Err(Problem::new(Code::ServerError, error.to_string(), error.diagnose().1)),
     }
 }
 
+/// `None` for the key-by-key engine.
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
-    let needs_keys = options.replace || options.max_keys_per_second.is_some();
-    if options.engine == Engine::Keys || (options.engine == Engine::Auto && needs_keys) {
-        return Ok(None);
-    }
-    let api = task.pair.source.node.job_api()?;
-    let obstacle = match api {
-        Some(api) if Some(api) == task.pair.target.node.job_api()? => {
-            hazards::obstacle(&mut task.pair, api, &task.left)?
+    let choice = match options.engine {
+        Engine::Keys => Err("--engine keys was given, or this is a repair".to_owned()),
+        Engine::Auto if options.replace => Err("--replace needs each key to be compared".to_owned()),
+        Engine::Auto if options.max_keys_per_second.is_some() => {
+            Err("an atomic migration cannot be throttled".to_owned())
         }
-        _ => Some("they do not both offer it to this user".to_owned()),
+        _ => match task.pair.source.node.job_api()? {
+            Some(api) if Some(api) == task.pair.target.node.job_api()? => {
+                hazards::obstacle(&mut task.pair, api, &task.left)?.map_or(Ok(api), Err)
+            }
+            _ => Err("they do not both offer it to this user".to_owned()),
+        },
     };
-    let Some(obstacle) = obstacle else { return Ok(api) };
-    if options.engine == Engine::Auto {
-        return Ok(None);
-    }
-    let what = format!(
-        "Slots cannot move atomically from {} to {}: {obstacle}.",
-        task.pair.source.node.address(),
-        task.pair.target.node.address()
-    );
-    Err(Problem::new(what, "Use --engine auto or --engine keys.").into())
+    let (source, target) = (task.pair.source.node.address(), task.pair.target.node.address());
+    let (engine, why) = match &choice {
+        Ok(_) => ("atomic", "both nodes offer it, and no known hazard applies".to_owned()),
+        Err(obstacle) if options.engine == Engine::Atomic => {
+            let what = format!("Slots cannot move atomically from {source} to {target}: {obstacle}.");
+            return Err(Problem::new(
+                Code::Unsupported,
+                what,
+                Remedy::options("Use --engine auto or --engine keys."),
+            ));
+        }
+        Err(obstacle) => ("keys", format!("no atomic migration: {obstacle}")),
+    };
+    tracing::info!(event = "engine", %source, %target, engine, why);
+    Ok(choice.ok())
 }
 
 pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptions) -> Result<()> {
@@ -126,7 +133,7 @@ pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptio
     check_rights(&mut pair.target.node, setslot())?;
 
     let importing = pair.target.node.view()?.own().open_slots();
-    match counts.keys().find(|&&slot| !importing.contains(slot)) {
+    match counts.keys().find(|&&slot| pair.have_met && !importing.contains(slot)) {
         Some(&slot) => check_route(pair, slot, options),
         None => Ok(()),
     }
@@ -137,7 +144,7 @@ fn check_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeEr
     if node.optional::<Value>(command!("MULTI"))?.is_none() {
         return Ok(());
     }
-    let replies = node.pipeline(&commands)?;
+    let replies = node.probe(|node| node.pipeline(&commands))?;
     if node.optional::<Value>(command!("DISCARD"))?.is_none() {
         node.disconnect();
     }
@@ -158,21 +165,25 @@ fn check_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()>
         Err(error) if error.is_transient() && error.code() != Some("IOERR") => return Err(error.into()),
         Err(error) => error,
     };
+    let why = error.refusal().map_or_else(|| error.to_string(), str::to_owned);
+    let what =
+        format!("Node {} cannot send keys to {}: {why}", pair.source.node.address(), pair.route.target);
     let next = match error.code() {
         Some("IOERR") => {
             "The source must reach the target's client port at that address. MIGRATE uses TLS just if the source has \
              tls-cluster yes: if the nodes have both a TLS port and a plain one, connect to the other kind."
         }
-        Some("MISCONF") => error.next_step(),
+        Some("MISCONF") => return Err(Problem::new(Code::ServerError, what, error.diagnose().1)),
         _ if error.refusal() == Some("ERR syntax error") => {
             "MIGRATE carries a password from Redis 4.0.7, and a user name from 6.0."
         }
         _ => "The same login must work on every node, with the rights to SELECT and RESTORE-ASKING.",
     };
-    let why = error.refusal().map_or_else(|| error.to_string(), str::to_owned);
-    let what =
-        format!("Node {} cannot send keys to {}: {why}", pair.source.node.address(), pair.route.target);
-    Err(Problem::new(what, next).into())
+    Err(Problem::new(
+        if error.code() == Some("IOERR") { Code::Unreachable } else { Code::ServerError },
+        what,
+        next,
+    ))
 }
 
 /// An IOERR that comes at once may be a connection that was cut, and is tried again. One that took its
@@ -182,7 +193,7 @@ fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
     let (offer, mut retry) = (pair.route.migrate([key], delivery), Retry::up_to(CUT_CONNECTIONS));
     loop {
         let started = Instant::now();
-        let timing = quickest_of_three(|| match pair.source.node.run(offer.clone()) {
+        let timing = quickest_of_three(|| match pair.source.node.probe(|node| node.run(offer.clone())) {
             Err(error) if error.code() != Some("MOVED") => Err(error),
             _ => Ok(()),
         });

@@ -2,12 +2,10 @@
 //!
 //! A dropped connection is retried, so a node that returns empty would otherwise end in a success.
 
-use anyhow::Result;
-
 use super::event::Report;
 use super::pair::Pair;
 use super::{Event, Notice};
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Result};
 use crate::node::{ClusterNode, RestartWatch, SlotKeys};
 use crate::topology::SlotSet;
 
@@ -47,7 +45,7 @@ impl RestartCheck {
                         self.keys
                     );
                     let next = "They have expired, been deleted, or were lost if it did not save before it stopped. See its log.";
-                    return Err(Problem::new(what, next).into());
+                    return Err(Problem::new(Code::KeysLost, what, next));
                 }
                 report(Event::Notice(Notice::Restarted { node }));
             }

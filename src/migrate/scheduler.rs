@@ -4,42 +4,27 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::Result;
-
 use super::event::Report;
-use super::pair::{Pair, transient_cause};
+use super::pair::Pair;
 use super::restart_check::RestartCheck;
 use super::run::Run;
 use super::task::Task;
-use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight};
+use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight, unfinished};
 use crate::cluster::{Agreement, ClusterManager};
-use crate::error::{Guard, Problem};
+use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::net::{Retry, Wait, in_parallel};
 use crate::node::{MemoryGuard, SlotKeys, SlotState};
 use crate::plan::Move;
 use crate::plan::slots::closing::marks_of_replicas_alone;
 use crate::plan::slots::moves;
 use crate::signals::Signals;
-use crate::topology::{Health, Job, NodeId, SlotSet, Snapshot};
+use crate::topology::{Health, NodeId, SlotSet};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
 
-/// The state in which a run that ended early left the cluster.
-#[derive(Debug, thiserror::Error)]
-#[error("{}", cause.as_ref().map_or_else(|| "Stopped by a signal.".to_owned(), |cause| format!("{cause:#}")))]
-pub struct Unfinished {
-    /// `None` if a signal stopped it.
-    pub cause: Option<anyhow::Error>,
-    pub moved: usize,
-    pub left: Vec<Move>,
-    pub open: SlotSet,
-    pub jobs: Vec<Job>,
-    pub options: MoveOptions,
-}
-
 /// Succeeds only once every reachable node agrees that the targets own the slots. After the first
-/// change, any failure is an [`Unfinished`].
+/// change, a failure says what is left to do.
 pub fn move_slots(
     cluster: &mut ClusterManager,
     moves: &[Move],
@@ -68,31 +53,30 @@ pub fn move_slots(
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
     }
-    let mut state = Unfinished::of(cluster.snapshot(), moves, &followers, &run);
+    let state = unfinished::describe(cluster.snapshot(), moves, &followers, &run);
     // A successor may lack the last keys that its master took, so that is no success.
     let have_arrived = moves.iter().all(|step| {
         cluster.member(step.target).is_ok_and(|target| (&step.slots - target.slots()).is_empty())
     });
-    state.cause = match outcome {
-        Ok(()) if state.left.is_empty() && state.open.is_empty() && have_arrived => return Ok(()),
-        Ok(()) if run.is_interrupted() => None,
-        Ok(()) if have_arrived => Some(
-            Problem::new(
-                "Slots are open again after their move.",
-                "A node that restarts with old keys of such slots marks them so. See its log before you run fix.",
-            )
-            .into(),
+    let mut problem = match outcome {
+        Ok(()) if state.slots_left == 0 && state.open.is_empty() && have_arrived => return Ok(()),
+        Ok(()) if run.is_interrupted() => {
+            Problem::new(Code::Interrupted, "Stopped by a signal.", Remedy::default())
+        }
+        Ok(()) if have_arrived => Problem::new(
+            Code::ClusterChanged,
+            "Slots are open again after their move.",
+            "A node that restarts with old keys of such slots marks them so. See its log before you run fix.",
         ),
-        Ok(()) => Some(
-            Problem::new(
-                "Not all slots are where they were moved to.",
-                "A node has failed since. Run check.",
-            )
-            .into(),
+        Ok(()) => Problem::new(
+            Code::ClusterChanged,
+            "Not all slots are where they were moved to.",
+            Remedy::check("A node has failed since. Run"),
         ),
-        Err(error) => Some(error),
+        Err(problem) => problem,
     };
-    Err(state.into())
+    problem.unfinished = Some(state);
+    Err(problem)
 }
 
 fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<Vec<Task>> {
@@ -103,6 +87,15 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
     if !cluster.snapshot().lags(&joining).is_empty() {
         cluster.await_agreement(&Agreement { joining: &joining, ..Agreement::default() }, &mut || {})?;
     }
+    survey(cluster, moves, options)
+}
+
+/// Makes the tests that a move begins with, and changes nothing. A target may have yet to join.
+pub fn check_moves(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<()> {
+    survey(cluster, moves, options).map(drop)
+}
+
+fn survey(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<Vec<Task>> {
     let task = |(step, planned): (usize, &Move)| {
         let pair = Pair::new(cluster, planned, options)?;
         Ok(Task {
@@ -124,7 +117,12 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
             if outcome.is_err() || !is_small {
                 task.pair.disconnect();
             }
-            if !outcome.as_ref().err().and_then(transient_cause).is_some_and(|cause| retry.after(cause)) {
+            if !outcome
+                .as_ref()
+                .err()
+                .and_then(Problem::transient_cause)
+                .is_some_and(|cause| retry.after(cause))
+            {
                 return outcome;
             }
         }
@@ -192,10 +190,10 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| carry_out(&mut task, run, report)))
             .unwrap_or_else(|_| {
                 Err(Problem::new(
+                    Code::Internal,
                     "A bug in redis-trib ended a move.",
-                    "Run fix, and report the message above.",
-                )
-                .into())
+                    Remedy::fix("Report the message above, and run"),
+                ))
             });
     if outcome.is_err() {
         run.fail();
@@ -226,12 +224,13 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         if run.options.engine == Engine::Atomic {
             let what = format!("The atomic migration from {source} to {target} failed: {why}");
             return Err(Problem::new(
+                Code::ServerError,
                 what,
-                "The source keeps those slots. --engine auto carries on key by key.",
-            )
-            .into());
+                Remedy::options("The source keeps those slots. --engine auto carries on key by key."),
+            ));
         }
         task.pair.memory.forget_surprises();
+        tracing::info!(event = "engine", %source, %target, engine = "keys", why = format!("the atomic migration failed: {why}"));
         report(Event::Notice(Notice::FallingBack { source, target, why }));
         task.pair.retry(
             || run.is_interrupted(),
@@ -256,38 +255,5 @@ fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(Nod
             cluster.node(master)?.retry(|node| node.set_slots(&slots, SlotState::Stable))?;
         }
         cluster.refresh()?;
-    }
-}
-
-impl Unfinished {
-    /// `followers` are the replicas as they were at the start, by which a target's successor is found.
-    fn of(snapshot: &Snapshot, moves: &[Move], followers: &[(NodeId, NodeId)], run: &Run) -> Self {
-        let has_slots = |id: &NodeId| snapshot.member(*id).is_some_and(|member| !member.slots().is_empty());
-        let successor = |target: NodeId| {
-            let replicas = followers.iter().filter(|&&(_, master)| master == target);
-            replicas.map(|&(replica, _)| replica).find(has_slots).unwrap_or(target)
-        };
-        let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
-        let rest = |step: &Move| {
-            let target = successor(step.target);
-            // A dead target's slots are known only from its peers.
-            let owned = snapshot
-                .member(target)
-                .map_or_else(|| snapshot.slots_left_with(target), |target| target.slots().clone());
-            Move { slots: &step.slots - &owned, target, ..*step }
-        };
-        let left: Vec<Move> = moves.iter().map(rest).filter(|step| !step.slots.is_empty()).collect();
-        let health = Health::of(snapshot);
-        let is_unseen =
-            |step: &&Move| [step.source, step.target].iter().any(|&id| snapshot.member(id).is_none());
-        let unseen: SlotSet = moves.iter().filter(is_unseen).map(|step| &step.slots).collect();
-        Self {
-            cause: None,
-            moved: planned.len() - left.iter().map(|step| step.slots.len()).sum::<usize>(),
-            left,
-            open: &(&health.open & &planned) | &(&run.unsettled() & &unseen),
-            jobs: health.jobs,
-            options: run.options.clone(),
-        }
     }
 }

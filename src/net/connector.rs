@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::lease_state::LeaseState;
 use super::tls::Tls;
 use super::{Settings, transport};
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, NodeError, Result};
 use crate::topology::{Address, View};
 
 #[derive(Clone)]
@@ -24,7 +24,7 @@ struct Shared {
 }
 
 impl Connector {
-    pub fn new(settings: Settings) -> Result<Self, Problem> {
+    pub fn new(settings: Settings) -> Result<Self> {
         let tls = settings.tls.as_ref().map(Tls::new).transpose()?;
         Ok(Self(Arc::new(Shared {
             settings,

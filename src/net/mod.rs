@@ -1,6 +1,7 @@
 //! Connections to servers: TCP, TLS, RESP, deadlines and retries.
 
 mod command;
+mod command_log;
 mod connection;
 mod connector;
 pub mod lease_state;
@@ -13,6 +14,7 @@ mod transport;
 mod wait;
 
 pub(crate) use command::command;
+pub use command_log::CommandLog;
 pub use connection::Connection;
 pub use connector::Connector;
 pub use parallel::in_parallel;

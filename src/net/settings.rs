@@ -13,6 +13,8 @@ pub struct Settings {
     pub family: Option<Family>,
     pub timeouts: Timeouts,
     pub map: AddressMap,
+    /// In a simulation. Not even a mark that a transaction takes back is set.
+    pub is_read_only: bool,
 }
 
 #[derive(Debug, Clone)]

@@ -12,7 +12,7 @@ use openssl::x509::X509VerifyResult;
 
 use super::TlsOptions;
 use super::transport::Socket;
-use crate::error::{Cause, Problem};
+use crate::error::{Cause, Code, Problem, Result};
 
 pub struct Tls {
     context: SslContext,
@@ -20,11 +20,12 @@ pub struct Tls {
 }
 
 impl Tls {
-    pub fn new(options: &TlsOptions) -> Result<Self, Problem> {
+    pub fn new(options: &TlsOptions) -> Result<Self> {
         let mut builder = SslContext::builder(SslMethod::tls_client())
             .and_then(|mut builder| builder.set_min_proto_version(Some(SslVersion::TLS1_2)).map(|()| builder))
             .map_err(|error| {
                 Problem::new(
+                    Code::Tls,
                     format!("TLS cannot start: {}", reason(&error)),
                     "Check OpenSSL's configuration.",
                 )
@@ -41,7 +42,11 @@ impl Tls {
             })?;
         }
         let bad_list = |flag: &str| {
-            Problem::new(format!("{flag} names nothing that OpenSSL supports."), "See 'openssl ciphers'.")
+            Problem::new(
+                Code::Usage,
+                format!("{flag} names nothing that OpenSSL supports."),
+                "See 'openssl ciphers'.",
+            )
         };
         if let Some(ciphers) = &options.ciphers {
             builder.set_cipher_list(ciphers).map_err(|_| bad_list("--tls-ciphers"))?;
@@ -94,7 +99,7 @@ impl Tls {
     }
 }
 
-fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<(), Problem> {
+fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<()> {
     if let Some(file) = &options.ca_file {
         load("--cacert", file, |path| builder.set_ca_file(path))?;
     }
@@ -120,7 +125,7 @@ fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<(), Pr
     Ok(())
 }
 
-fn load(flag: &str, path: &Path, read: impl FnOnce(&Path) -> Result<(), ErrorStack>) -> Result<(), Problem> {
+fn load(flag: &str, path: &Path, read: impl FnOnce(&Path) -> Result<(), ErrorStack>) -> Result<()> {
     let why = match std::fs::File::open(path) {
         Err(error) => super::transport::describe(&error),
         // The openssl crate panics on such a path.
@@ -131,6 +136,7 @@ fn load(flag: &str, path: &Path, read: impl FnOnce(&Path) -> Result<(), ErrorSta
         },
     };
     Err(Problem::new(
+        Code::File,
         format!("Cannot use {flag} {}: {why}", path.display()),
         "Certificates and keys must be readable PEM files, and --key must belong to --cert.",
     ))

@@ -6,7 +6,7 @@ use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
 
 use super::Info;
 use crate::error::{Cause, NodeError, unless_refused};
-use crate::net::{Connection, Connector, Retry, Timeouts, command, error_text};
+use crate::net::{CommandLog, Connection, Connector, Retry, Timeouts, command, error_text};
 use crate::topology::{Address, Capabilities, Capability, NodeId, Slot, View};
 
 /// One command's outcome within a pipeline that was itself delivered.
@@ -22,6 +22,7 @@ pub struct ClusterNode {
     identity: Option<Info>,
     /// How many open connections have been lost or given up.
     interruptions: u64,
+    log: CommandLog,
     /// Further connections to the same server; see `slot_states`.
     pub lanes: Vec<ClusterNode>,
 }
@@ -37,6 +38,7 @@ impl ClusterNode {
             database: 0,
             identity: None,
             interruptions: 0,
+            log: CommandLog::default(),
             lanes: Vec::new(),
         }
     }
@@ -47,6 +49,10 @@ impl ClusterNode {
 
     pub fn timeouts(&self) -> Timeouts {
         self.connector.settings().timeouts
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.connector.settings().is_read_only
     }
 
     pub fn uses_tls(&self) -> bool {
@@ -64,6 +70,7 @@ impl ClusterNode {
     }
 
     fn drop_connection(&mut self) {
+        self.log.abandoned(&self.address, None);
         self.identity = None;
         self.interruptions += u64::from(self.connection.take().is_some());
     }
@@ -138,8 +145,10 @@ impl ClusterNode {
         let outcome =
             self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
         outcome.map_err(|cause| {
+            let error = self.error(cause);
+            self.log.abandoned(&self.address, Some(&error));
             self.drop_connection();
-            self.error(cause)
+            error
         })
     }
 
@@ -152,6 +161,7 @@ impl ClusterNode {
     /// Like [`Self::send`], but fails rather than reconnect, which would silently end a WATCH or a subscription.
     pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         self.respect_lease(Some(commands))?;
+        self.log.sending(&self.address, commands);
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send(commands, time))
     }
@@ -160,6 +170,7 @@ impl ClusterNode {
     pub fn send_packed(&mut self, bytes: &[u8], count: usize) -> Result<(), NodeError> {
         self.ensure_connection()?;
         self.respect_lease(None)?;
+        self.log.skip(count);
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send_packed(bytes, count, time))
     }
@@ -174,7 +185,9 @@ impl ClusterNode {
 
     /// The next reply as it is, an error reply included.
     pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
-        self.with_connection(|connection| connection.receive(time))
+        let value = self.with_connection(|connection| connection.receive(time))?;
+        self.log.answered(&self.address, || refusal_in(&self.address, &value));
+        Ok(value)
     }
 
     pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, NodeError> {
@@ -190,12 +203,15 @@ impl ClusterNode {
     }
 
     pub fn to_reply(&self, value: Value) -> Reply {
-        match value {
-            Value::ServerError(error) => {
-                Err(self.error(Cause::Refused(without_arguments(error_text(&error)))))
-            }
-            value => Ok(value),
-        }
+        refusal_in(&self.address, &value).map_or(Ok(value), Err)
+    }
+
+    /// Runs commands that look like changes and only test the server, so that the log leaves them out.
+    pub fn probe<T>(&mut self, test: impl FnOnce(&mut Self) -> T) -> T {
+        self.log.is_probing = true;
+        let outcome = test(self);
+        self.log.is_probing = false;
+        outcome
     }
 
     pub fn convert<T: FromRedisValue>(&self, reply: Reply) -> Result<T, NodeError> {
@@ -312,6 +328,11 @@ impl ClusterNode {
         self.ask_for_view()?;
         self.receive_view()
     }
+}
+
+fn refusal_in(address: &Address, value: &Value) -> Option<NodeError> {
+    let Value::ServerError(error) = value else { return None };
+    Some(NodeError { address: address.clone(), cause: Cause::Refused(without_arguments(error_text(error))) })
 }
 
 /// A server quotes the arguments of a command that it does not know, passwords among them.

@@ -1,16 +1,34 @@
-//! What a node needs before and after an election.
+//! The node timeout, and what a node needs before and after an election.
 
 use std::time::Duration;
 
+use redis::Value;
+
 use super::{ClusterNode, Info};
-use crate::error::NodeError;
+use crate::error::{Cause, NodeError};
 use crate::net::command;
 use crate::topology::Capability;
 
 /// A replica keeps the state of an election for four node timeouts, and at least this long.
 const SHORTEST_ELECTION_DELAY: Duration = Duration::from_secs(4);
 
+const NODE_TIMEOUT: &str = "cluster-node-timeout";
+
 impl ClusterNode {
+    /// In milliseconds. `None` if the node does not tell.
+    pub fn configured_node_timeout(&mut self) -> Result<Option<u64>, NodeError> {
+        self.setting(NODE_TIMEOUT)
+    }
+
+    /// Returns whether the value also reached the node's configuration file.
+    pub fn set_node_timeout(&mut self, milliseconds: u32) -> Result<bool, NodeError> {
+        self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))?;
+        if let Some(other) = self.configured_node_timeout()?.filter(|&now| now != u64::from(milliseconds)) {
+            return Err(self.error(Cause::Malformed(format!("its timeout is {other} after being set"))));
+        }
+        Ok(self.optional::<Value>(command!("CONFIG", "REWRITE"))?.is_some())
+    }
+
     /// How long this replica must rest before it can stand for election. Asked sooner, it would count its
     /// last election's votes again, serve under their old epoch, and be deposed with the writes it took.
     pub fn election_delay(&mut self) -> Result<Duration, NodeError> {

@@ -1,10 +1,8 @@
 //! The RDB version that a node writes, and whether it reads that of another.
 
-use anyhow::Result;
-
 use super::ClusterNode;
 use super::content::DUMP_FOOTER;
-use crate::error::{Guard, NodeError, Problem};
+use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::command;
 use crate::topology::{Address, Capability, RdbFormat};
 
@@ -51,6 +49,6 @@ impl ClusterNode {
             None => format!("the encoding of {}", written.release),
         };
         let what = format!("Node {} runs {}, and {verdict} {keys}.", self.address(), own.release);
-        Err(Problem::guarded(Guard::Version, what, "Upgrade it first, or choose another node.").into())
+        Err(Problem::guarded(Guard::Version, what, "Upgrade it first, or choose another node."))
     }
 }

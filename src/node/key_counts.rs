@@ -54,8 +54,12 @@ impl ClusterNode {
     ///
     /// From 8.4, Redis counts no keys in a slot that it neither owns nor imports. Such slots are
     /// marked as importing for the length of a transaction, so only the lease's holder may call this.
+    /// A simulation sets no marks, and misses those keys.
     pub fn count_hidden_keys(&mut self, own: &NodeEntry, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
-        if !self.has(Capability::HidesStrayKeys)? || self.info("keyspace")?.key_count() == 0 {
+        if self.is_read_only()
+            || !self.has(Capability::HidesStrayKeys)?
+            || self.info("keyspace")?.key_count() == 0
+        {
             return self.count_keys(slots);
         }
         let mut hidden = &(slots - &own.slots) - &own.importing.keys().copied().collect();

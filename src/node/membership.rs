@@ -3,40 +3,10 @@
 use redis::Value;
 
 use super::{ClusterNode, Info};
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::command;
-use crate::topology::{Member, NodeId, SlotSet};
-
-/// What keeps a node from joining a cluster as a new one.
-#[derive(Debug, Clone)]
-pub struct JoinBlockers {
-    pub peers: usize,
-    pub slots: SlotSet,
-    pub keys: u64,
-    pub is_replica: bool,
-}
-
-impl JoinBlockers {
-    pub fn of(node: &mut ClusterNode, member: &Member) -> Result<Self, NodeError> {
-        Ok(Self {
-            peers: member.view.peers().count(),
-            slots: member.slots().clone(),
-            keys: node.info("keyspace")?.key_count(),
-            is_replica: !member.is_master(),
-        })
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.peers == 0 && self.slots.is_empty() && self.keys == 0
-    }
-}
-
-/// What becomes of a removed node.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RemovalAction {
-    Shutdown,
-    Reset,
-}
+use crate::plan::RemovalAction;
+use crate::topology::{NodeId, SlotSet};
 
 impl ClusterNode {
     pub fn add_slots(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
@@ -55,8 +25,8 @@ impl ClusterNode {
         self.retry(|node| node.run(command!("CLUSTER", "REPLICATE", master)))
     }
 
-    pub fn take_leave(&mut self, farewell: RemovalAction) -> anyhow::Result<()> {
-        if farewell == RemovalAction::Shutdown {
+    pub fn leave_cluster(&mut self, action: RemovalAction) -> Result<()> {
+        if action == RemovalAction::Shutdown {
             // A server that shuts down just hangs up; the PING rules out that it had done so before.
             self.retry(|node| node.run(command!("PING")))?;
             return match self.run(command!("SHUTDOWN")) {
@@ -68,10 +38,10 @@ impl ClusterNode {
         if self.view()?.peers().next().is_some() {
             let what = format!("Node {} knows other nodes again after its reset.", self.address());
             return Err(Problem::new(
+                Code::ClusterChanged,
                 what,
                 "Something is meeting it; stop that, then run CLUSTER RESET SOFT on it.",
-            )
-            .into());
+            ));
         }
         Ok(())
     }

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
 use indicatif::HumanBytes;
 
 use super::ClusterNode;
 use super::memory_watch::{MemoryWatch, Pressure};
-use crate::error::{Allowed, Guard, NodeError, Problem};
+use crate::error::{Allowed, Guard, NodeError, Problem, Result};
 use crate::net::Wait;
 use crate::topology::Address;
 
@@ -47,8 +46,7 @@ impl MemoryGuard {
             Guard::Memory,
             what,
             "It would evict or refuse keys. Raise its maxmemory, or send it fewer.",
-        )
-        .into())
+        ))
     }
 
     pub fn of(node: &mut ClusterNode, allowed: Allowed) -> Result<Self, NodeError> {
@@ -82,7 +80,7 @@ impl MemoryGuard {
     }
 
     /// To be called before each batch. It allows `patience` for buffers to be freed.
-    pub fn require_room(&mut self, coming: u64, patience: Duration) -> Result<(), Problem> {
+    pub fn require_room(&mut self, coming: u64, patience: Duration) -> Result<()> {
         let mut wait = Wait::up_to(patience);
         loop {
             let what = match self.pressure(coming) {
@@ -100,7 +98,7 @@ impl MemoryGuard {
     }
 
     /// To be called at the end. Gives the evictions that were accepted beforehand, and fails on any other.
-    pub fn finish(&mut self) -> Result<Vec<Evictions>, Problem> {
+    pub fn finish(&mut self) -> Result<Vec<Evictions>> {
         let (mut accepted, mut lost) = (Vec::new(), Vec::new());
         for watch in &mut self.0 {
             let Some(keys) = watch.verdict() else { continue };

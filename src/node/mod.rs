@@ -29,7 +29,7 @@ pub use info::Info;
 pub use key_counts::SlotKeys;
 pub use key_sizes::QUICK_SAMPLES;
 pub use loading::{through_loading, with_progress};
-pub use membership::{JoinBlockers, RemovalAction};
+
 pub use memory_guard::{Evictions, MemoryGuard};
 pub use memory_watch::LEAST_MARGIN;
 pub use restart_watch::RestartWatch;

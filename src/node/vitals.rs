@@ -19,7 +19,7 @@ impl ClusterNode {
         let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
         Ok(Vitals {
             format: self.format_as_reader()?,
-            node_timeout: self.setting("cluster-node-timeout")?,
+            node_timeout: self.configured_node_timeout()?,
             started_by: self.started_by()?,
             keys: self.key_total()?,
             data_bytes: memory.data_bytes(),

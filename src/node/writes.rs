@@ -8,6 +8,10 @@ use crate::topology::Writes;
 impl ClusterNode {
     /// Sends a write that changes nothing, and so is held up or refused just when any other would be.
     pub fn write_nothing(&mut self) -> Result<Writes, NodeError> {
+        self.probe(Self::send_empty_write)
+    }
+
+    fn send_empty_write(&mut self) -> Result<Writes, NodeError> {
         let migrate = |key: Option<Vec<u8>>| command!("MIGRATE", "", 0, "", 0, 1, "COPY", "KEYS", key);
         let mut outcome = self.run(migrate(None));
         // Redis 8.10 takes that for a command on slot 0. No function library can have this name.

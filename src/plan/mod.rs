@@ -1,11 +1,15 @@
 //! Decisions, as pure functions from values to plans. One input always gives one plan.
 
+pub mod advice;
+pub mod data;
 pub mod diagnosis;
 pub mod repair;
 pub mod roles;
 pub mod slots;
+mod step;
 
 pub use slots::moves::Move;
+pub use step::{Follower, Meeting, Plan, Purpose, RemovalAction, Step};
 
 use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 

@@ -11,6 +11,7 @@ mod node_id;
 mod node_name;
 mod place;
 mod rdb_format;
+mod serialize;
 mod slot;
 mod slot_set;
 mod snapshot;

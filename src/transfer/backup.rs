@@ -9,17 +9,17 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 use std::thread;
 
-use anyhow::Result;
 use tempfile::NamedTempFile;
 
 use super::manifest;
 use super::sync::{self, Framing};
 use crate::cluster::ClusterManager;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 use crate::net::in_parallel;
 use crate::node::ClusterNode;
+use crate::plan::data::BackupFile;
 use crate::signals::Signals;
-use crate::topology::{Address, Health, LinkState, Member, NodeId, SlotSet};
+use crate::topology::{Address, Health, Member, NodeId, SlotSet};
 
 #[derive(Debug)]
 pub enum Event {
@@ -43,29 +43,8 @@ pub enum Event {
 
 pub struct Backup<'a> {
     pub directory: &'a Path,
-    /// The first word of each RDB file's name.
-    pub product: &'a str,
+
     pub per_host: NonZeroUsize,
-}
-
-/// The node that a master's file is fetched from.
-#[derive(Debug, Clone, Copy)]
-pub struct Donor {
-    pub master: NodeId,
-    pub node: NodeId,
-}
-
-/// With `from_replicas`, a master is asked only if no replica has all that it had a moment ago.
-pub fn choose_donors(cluster: &mut ClusterManager, from_replicas: bool) -> Result<Vec<Donor>> {
-    let links = if from_replicas { cluster.links()? } else { Default::default() };
-    let is_current =
-        |replica: &NodeId| links.get(replica).is_some_and(|link| link.state == LinkState::Current);
-    let snapshot = cluster.snapshot();
-    let donor = |master| Donor {
-        master,
-        node: snapshot.replicas_of(master).map(Member::id).find(is_current).unwrap_or(master),
-    };
-    Ok(snapshot.masters().map(Member::id).map(donor).collect())
 }
 
 /// How many keys each master has got by MIGRATE. Those of a slot that stays open show in no view.
@@ -87,7 +66,7 @@ enum Message {
 
 impl Backup<'_> {
     /// Fails unless a file can be created there.
-    pub fn check_directory(&self) -> Result<(), Problem> {
+    pub fn check_directory(&self) -> Result<()> {
         self.scratch_file().map(drop)
     }
 
@@ -96,7 +75,7 @@ impl Backup<'_> {
     }
 
     /// Private to its owner, and removed unless it is kept.
-    fn scratch_file(&self) -> Result<NamedTempFile, Problem> {
+    fn scratch_file(&self) -> Result<NamedTempFile> {
         tempfile::Builder::new()
             .prefix(".partial-")
             .tempfile_in(self.directory)
@@ -105,20 +84,18 @@ impl Backup<'_> {
 
     fn cannot_write(&self, error: &std::io::Error) -> Problem {
         let what = format!("Cannot write in '{}': {error}", self.directory.display());
-        Problem::new(what, "The directory must exist, be writable and have room for the whole backup.")
-    }
-
-    /// An [`Address`] holds no path separator, so a server cannot steer this elsewhere.
-    pub fn path_for(&self, master: &Member) -> PathBuf {
-        let Address { host, port } = &master.address;
-        self.directory.join(format!("{}-node-{host}-{port}-{}.rdb", self.product, master.id()))
+        Problem::new(
+            Code::File,
+            what,
+            "The directory must exist, be writable and have room for the whole backup.",
+        )
     }
 
     /// No file gets its name until all are whole, so a failure leaves an earlier backup as it was.
     pub fn take(
         &self,
         cluster: &mut ClusterManager,
-        donors: &[Donor],
+        wanted: &[BackupFile],
         signals: &Signals,
         report: &mut dyn FnMut(Event),
     ) -> Result<()> {
@@ -126,13 +103,11 @@ impl Backup<'_> {
         let (before, arrived) = (cluster.snapshot().clone(), arrivals(cluster)?);
         // Each save forks its server, so nodes on one host take turns.
         let mut hosts: BTreeMap<&str, Vec<Download>> = BTreeMap::new();
-        for donor in donors {
-            let download = Download {
-                node: cluster.new_connection(donor.node)?,
-                path: self.path_for(cluster.member(donor.master)?),
-            };
+        for file in wanted {
+            let download =
+                Download { node: cluster.new_connection(file.from)?, path: self.directory.join(&file.name) };
             hosts
-                .entry(before.member(donor.node).map_or("", |node| before.host_of(node)))
+                .entry(before.member(file.from).map_or("", |node| before.host_of(node)))
                 .or_default()
                 .push(download);
         }
@@ -161,7 +136,11 @@ impl Backup<'_> {
         {
             let what =
                 "Slots moved while the backup was being taken, so it could lack keys. It was discarded.";
-            return Err(Problem::new(what, "Run it again once the move or failover has ended.").into());
+            return Err(Problem::new(
+                Code::ClusterChanged,
+                what,
+                "Run it again once the move or failover has ended.",
+            ));
         }
 
         let path = self.directory.join(manifest::FILE_NAME);
@@ -170,7 +149,7 @@ impl Backup<'_> {
         let text = manifest::render(&before, Health::of(&before).finding_count());
         file.write_all(text.as_bytes()).map_err(|error| self.cannot_write(&error))?;
         files.push((file, path));
-        Ok(self.publish(files).map_err(|error| self.cannot_write(&error))?)
+        self.publish(files).map_err(|error| self.cannot_write(&error))
     }
 
     fn download(

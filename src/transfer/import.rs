@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use anyhow::Result;
 use redis::Value;
+use serde::Serialize;
 
+use super::Key;
 use super::pattern::Pattern;
 use super::relay::{Claim, Relay};
 use super::scan::Scan;
-use super::{Existing, Key};
 use crate::cluster::{Batch, Router};
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::node::{Delivery, MemoryGuard, Reply, Route};
+use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Address;
 
@@ -45,7 +46,7 @@ pub enum Event<'a> {
     },
 }
 
-#[derive(Debug, Default, Clone, Copy)]
+#[derive(Debug, Default, Clone, Copy, Serialize)]
 pub struct Tally {
     pub imported: u64,
     pub skipped: u64,
@@ -98,10 +99,10 @@ impl<'a> Import<'a> {
             }
             if signals.received() {
                 return Err(Problem::new(
+                    Code::Interrupted,
                     "Stopped by a signal, between two batches.",
                     "Run the import again for the rest.",
-                )
-                .into());
+                ));
             }
         }
         scan.confirm_complete(self.source).map(|()| self.tally)
@@ -131,6 +132,7 @@ impl<'a> Import<'a> {
 
     fn start_relaying(&mut self, why: &str) {
         self.is_relaying = true;
+        tracing::info!(event = "engine", engine = "relay", why);
         (self.report)(Event::Relaying { why }, self.tally);
     }
 

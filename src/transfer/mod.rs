@@ -15,14 +15,6 @@ mod scan;
 mod sync;
 pub mod verify;
 
-pub use scan::key_total;
+pub use scan::{key_total, stale_replicas};
 
 type Key = Vec<u8>;
-
-/// What becomes of a key that the cluster already has.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Existing {
-    Refuse,
-    Replace,
-    Skip,
-}

@@ -5,17 +5,17 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use anyhow::Result;
 use redis::{Cmd, Value};
 
+use super::Key;
 use super::copy::{BatchSize, Dump, READS, concerns_one_key};
 use super::rdb::payload;
 use super::verify::compare;
-use super::{Existing, Key};
 use crate::cluster::{Batch, Router};
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::command;
 use crate::node::{ClusterNode, Reply};
+use crate::plan::data::Existing;
 use crate::topology::{Address, Slot};
 
 /// One change spoils a whole transaction, and older servers take quadratic time over its WATCH.
@@ -86,7 +86,7 @@ impl Relay {
             } else {
                 Dump::read_all(
                     source,
-                    &round.iter().flatten().map(|parcel| parcel.key.clone()).collect::<Vec<_>>(),
+                    &round.iter().flatten().map(|item| item.key.clone()).collect::<Vec<_>>(),
                 )?
             };
             self.batch_size.record(&dumps);
@@ -96,12 +96,11 @@ impl Relay {
             for group in round {
                 let (arrived, others): (Vec<_>, Vec<_>) =
                     group.into_iter().zip(&mut outcomes).partition(|(_, (fate, _))| *fate == Fate::Arrived);
-                fates.extend(others.into_iter().map(|(parcel, (fate, _))| (parcel.key, fate)));
-                delivered.push(
-                    arrived.into_iter().filter_map(|(parcel, (_, dump))| Some((parcel, dump?))).collect(),
-                );
+                fates.extend(others.into_iter().map(|(item, (fate, _))| (item.key, fate)));
+                delivered
+                    .push(arrived.into_iter().filter_map(|(item, (_, dump))| Some((item, dump?))).collect());
             }
-            waiting.extend(self.conclude(target, delivered, fates)?.into_iter().map(|parcel| vec![parcel]));
+            waiting.extend(self.conclude(target, delivered, fates)?.into_iter().map(|item| vec![item]));
         }
         Ok(())
     }
@@ -132,7 +131,7 @@ impl Relay {
             self.lanes.push(lane);
         }
         for (lane, group) in self.lanes.iter_mut().zip(round) {
-            let keys: Vec<&Key> = group.iter().map(|parcel| &parcel.key).collect();
+            let keys: Vec<&Key> = group.iter().map(|item| &item.key).collect();
             let reads = keys.iter().flat_map(|key| READS.map(|name| command!(name, key)));
             lane.send(&[command!("WATCH", &keys)].into_iter().chain(reads).collect::<Vec<_>>())?;
         }
@@ -149,12 +148,11 @@ impl Relay {
     fn write<'a>(
         &self,
         (source, target): (&mut Router, &mut Router),
-        parcels: impl Iterator<Item = &'a mut KeyInTransit>,
+        items: impl Iterator<Item = &'a mut KeyInTransit>,
         dumps: &mut [Option<Dump>],
     ) -> Result<Vec<Fate>> {
-        let (mut batch, parcels): (_, Vec<&mut KeyInTransit>) = (Batch::default(), parcels.collect());
-        for (KeyInTransit { key, claim, .. }, dump) in parcels.iter().map(|parcel| &**parcel).zip(&mut *dumps)
-        {
+        let (mut batch, items): (_, Vec<&mut KeyInTransit>) = (Batch::default(), items.collect());
+        for (KeyInTransit { key, claim, .. }, dump) in items.iter().map(|item| &**item).zip(&mut *dumps) {
             match dump {
                 Some(dump) => dump.push_restore(
                     &mut batch,
@@ -165,15 +163,15 @@ impl Relay {
             }
         }
         let replies = target.run(batch)?;
-        let judge = |((parcel, dump), reply): ((&mut KeyInTransit, &Option<Dump>), Reply)| {
+        let judge = |((item, dump), reply): ((&mut KeyInTransit, &Option<Dump>), Reply)| {
             let is_busy = reply.as_ref().is_err_and(|error| error.code() == Some("BUSYKEY"));
             let fate = match reply {
                 _ if dump.is_none() => Fate::Vanished,
                 Ok(_) => Fate::Arrived,
                 Err(_)
                     if is_busy
-                        && parcel.claim == Claim::InDoubt
-                        && compare::is_same(source, target, &parcel.key)? =>
+                        && item.claim == Claim::InDoubt
+                        && compare::is_same(source, target, &item.key)? =>
                 {
                     Fate::Arrived
                 }
@@ -184,10 +182,10 @@ impl Relay {
                 )),
                 Err(error) => return Err(error.into()),
             };
-            parcel.claim = Claim::Ours;
+            item.claim = Claim::Ours;
             Ok(fate)
         };
-        parcels.into_iter().zip(&*dumps).zip(replies).map(judge).collect()
+        items.into_iter().zip(&*dumps).zip(replies).map(judge).collect()
     }
 
     /// Deletes from the source what has arrived, if it is to move. Returns the keys that changed first.
@@ -197,7 +195,7 @@ impl Relay {
         delivered: Vec<Vec<(KeyInTransit, Dump)>>,
         fates: &mut Vec<(Key, Fate)>,
     ) -> Result<Vec<KeyInTransit>> {
-        let arrived = |(parcel, _): (KeyInTransit, Dump)| (parcel.key, Fate::Arrived);
+        let arrived = |(item, _): (KeyInTransit, Dump)| (item.key, Fate::Arrived);
         if !self.deletes {
             fates.extend(delivered.into_iter().flatten().map(arrived));
             return Ok(Vec::new());
@@ -213,13 +211,13 @@ impl Relay {
             match replies.map(|mut replies| replies.pop()) {
                 Ok(Some(Value::Array(results))) => {
                     let streams = group.iter_mut().filter(|(_, dump)| payload::is_stream(&dump.payload));
-                    for ((parcel, dump), last) in streams.zip(results) {
+                    for ((item, dump), last) in streams.zip(results) {
                         if let Value::BulkString(last) = last
                             && payload::body(&last) != payload::body(&dump.payload)
                         {
                             Dump { payload: last, lifetime: dump.lifetime }.push_restore(
                                 &mut amendments,
-                                &parcel.key,
+                                &item.key,
                                 true,
                             );
                         }
@@ -227,17 +225,15 @@ impl Relay {
                     fates.extend(group.into_iter().map(arrived));
                 }
                 Ok(_) => changed.extend(
-                    group
-                        .into_iter()
-                        .map(|(parcel, _)| KeyInTransit { attempts: parcel.attempts + 1, ..parcel }),
+                    group.into_iter().map(|(item, _)| KeyInTransit { attempts: item.attempts + 1, ..item }),
                 ),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
         // A key that fails is left on the source alone, as one that collides is.
-        for restless in changed.extract_if(.., |parcel| parcel.attempts >= MOST_ATTEMPTS) {
-            amendments.push("DEL", &restless.key, &[]);
-            fates.push((restless.key, Fate::Failed("ERR the key keeps changing on the source".to_owned())));
+        for changing in changed.extract_if(.., |item| item.attempts >= MOST_ATTEMPTS) {
+            amendments.push("DEL", &changing.key, &[]);
+            fates.push((changing.key, Fate::Failed("ERR the key keeps changing on the source".to_owned())));
         }
         target.query::<Value>(amendments)?;
         failure.map_or(Ok(changed), |error| Err(cannot_delete(error)))
@@ -247,15 +243,19 @@ impl Relay {
 /// WATCH overlooks changes to a stream's groups, so streams are dumped once more as they go.
 fn deletion(group: &[(KeyInTransit, Dump)]) -> Vec<Cmd> {
     let streams = group.iter().filter(|(_, dump)| payload::is_stream(&dump.payload));
-    let keys: Vec<&Key> = group.iter().map(|(parcel, _)| &parcel.key).collect();
+    let keys: Vec<&Key> = group.iter().map(|(item, _)| &item.key).collect();
     let steps = streams
-        .map(|(parcel, _)| command!("DUMP", &parcel.key))
+        .map(|(item, _)| command!("DUMP", &item.key))
         .chain((!keys.is_empty()).then(|| command!("DEL", &keys)));
     [command!("MULTI")].into_iter().chain(steps).chain([command!("EXEC")]).collect()
 }
 
-fn cannot_delete(error: NodeError) -> anyhow::Error {
+fn cannot_delete(error: NodeError) -> Problem {
     let next = "Moving needs WATCH, MULTI and DEL on a writable source whose slots stay put; --copy does not. The last \
                 keys may be on both sides, so the next run needs --replace.";
-    Problem::new(format!("Keys cannot be taken off the source. {error}"), next).into()
+    Problem::new(
+        Code::ServerError,
+        format!("Keys cannot be taken off the source. {error}"),
+        Remedy::options(next),
+    )
 }

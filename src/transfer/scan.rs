@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Key;
 use super::pattern::Pattern;
 use crate::cluster::Router;
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Result};
 use crate::net::command;
 use crate::node::ClusterNode;
 use crate::topology::{Address, Slot, SlotSet};
@@ -96,13 +96,13 @@ impl Scan {
         Ok(router.take_restart().is_none() && Layout::read(router)? == self.layout)
     }
 
-    pub fn confirm_complete(&self, router: &mut Router) -> anyhow::Result<()> {
+    pub fn confirm_complete(&self, router: &mut Router) -> Result<()> {
         if self.is_complete(router)? {
             return Ok(());
         }
         let what =
             "A node restarted or slots moved while its keys were being listed, so some may have been missed.";
-        Err(Problem::new(what, "Run the command again once that is over.").into())
+        Err(Problem::new(Code::ClusterChanged, what, "Run the command again once that is over."))
     }
 }
 
@@ -112,4 +112,14 @@ pub fn key_total(router: &mut Router) -> Result<u64, NodeError> {
         .masters()
         .iter()
         .try_fold(0u64, |sum, master| Ok(sum.saturating_add(router.node(master)?.query(command!("DBSIZE"))?)))
+}
+
+/// The servers of a source that are replicas without a link. They answer as if they were current.
+pub fn stale_replicas(source: &mut Router) -> Result<Vec<Address>, NodeError> {
+    let states = source.ask_masters(|node| node.info("replication"))?;
+    Ok(states
+        .into_iter()
+        .filter(|(_, state)| state.text("master_link_status") == Some("down"))
+        .map(|(address, _)| address)
+        .collect())
 }

@@ -2,13 +2,12 @@
 
 use std::io::Write;
 
-use anyhow::{Context, Result};
 use crc_fast::Digest;
 use redis::Value;
 
 use super::rdb::END;
 use super::rdb::payload::CRC64;
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::{Wait, command};
 use crate::node::ClusterNode;
 
@@ -26,7 +25,7 @@ pub enum Framing {
 pub fn request(node: &mut ClusterNode, is_stopping: &dyn Fn() -> bool) -> Result<Framing> {
     // A save to disk starts at once, while a diskless one waits for more replicas to come. So we
     // offer to take the latter only to a node that cannot do the former.
-    request_as(node, false, is_stopping).or_else(|error| match error.downcast_ref() {
+    request_as(node, false, is_stopping).or_else(|error| match error.node_error() {
         Some(NodeError { cause: Cause::Dropped(_) | Cause::Refused(_), .. }) => {
             request_as(node, true, is_stopping)
         }
@@ -51,11 +50,11 @@ fn request_as(node: &mut ClusterNode, diskless: bool, is_stopping: &dyn Fn() -> 
         if header == b"\n" {
             header.clear();
             if is_stopping() {
-                return Err(stopped().into());
+                return Err(stopped());
             }
             if wait.elapsed() > node.timeouts().long_wait {
                 let what = format!("Node {} is still saving its RDB file.", node.address());
-                return Err(Problem::new(what, "Allow more time with --wait-timeout.").into());
+                return Err(Problem::new(Code::TimedOut, what, "Allow more time with --wait-timeout."));
             }
         }
     }
@@ -71,7 +70,7 @@ fn request_as(node: &mut ClusterNode, diskless: bool, is_stopping: &dyn Fn() -> 
 }
 
 fn stopped() -> Problem {
-    Problem::new("Stopped by a signal; no file was replaced.", "Run the backup again.")
+    Problem::new(Code::Interrupted, "Stopped by a signal; no file was replaced.", "Run the backup again.")
 }
 
 /// Streams the file to `out`, calling `progress` with each chunk's size.
@@ -91,7 +90,7 @@ pub fn receive(
     let mut held = Vec::new();
     while left > 0 && (mark.is_empty() || held != mark) {
         if is_stopping() {
-            return Err(stopped().into());
+            return Err(stopped());
         }
         let chunk = node.receive_bytes(left.min(CHUNK_BYTES as u64) as usize, node.timeouts().reply)?;
         left -= chunk.len() as u64;
@@ -99,7 +98,13 @@ pub fn receive(
         held.extend(chunk);
         let body = &held[..held.len().saturating_sub(mark.len())];
         verifier.update(body);
-        out.write_all(body).context("Cannot write the backup")?;
+        out.write_all(body).map_err(|error| {
+            Problem::new(
+                Code::File,
+                format!("Cannot write the backup: {error}"),
+                "Make room in its directory, and run it again.",
+            )
+        })?;
         held.drain(..body.len());
     }
     node.disconnect();

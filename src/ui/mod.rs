@@ -1,48 +1,45 @@
-//! All printing and asking, in the words of the original that the run stands in for.
+//! All printing and asking, as text in the words of the original that the run stands in for, or as JSON.
+//!
+//! A command shows [`Report`]s, and a [`Narrator`] shows the executor's events.
 
-mod absent;
-mod backup;
-mod call;
-mod check;
-mod copy_config;
-mod create;
-mod doctor;
 mod failure;
-mod fix;
-mod follow;
-mod import;
 mod json;
-mod membership;
-mod moves;
+mod narrator;
+mod originals;
 mod output;
-mod plans;
 mod progress;
 mod prompt;
-mod rejoin;
-mod restore;
-mod roles;
-mod verify;
+pub mod reports;
+mod suggest;
+mod usage;
 
 use std::io::{self, IsTerminal};
 
-pub use check::Detail;
-use failure::Reported;
-pub use membership::{Belonging, RemovalBlocker};
-pub use moves::MoveStyle;
+use serde::Serialize;
 
 use crate::cli::{Dialect, GeneralArgs, Style};
 use crate::topology::Address;
+
+pub use json::NodeRef;
+pub use narrator::{MoveStyle, Narrator};
+pub use originals::Announcement;
+pub use prompt::{Question, Wanted};
+
+/// Something to show. Its serialized fields join the `result` of a JSON document, where a list adds to
+/// any earlier one of its name.
+pub trait Report: Serialize {
+    /// Writes it for a person or a script. Its notes and warnings reach a JSON document too.
+    fn write(&self, _: &mut Ui) {}
+}
 
 pub struct Ui {
     dialect: Dialect,
     words: &'static Words,
     program: String,
     verbose: bool,
-    /// For the commands that we suggest.
+    /// The address and the options for the commands that we suggest.
     entry: Option<Address>,
     connection_options: Vec<String>,
-    /// Whether fix would be the wrong advice for a failed check, since nodes were not read.
-    needs_doctor: bool,
     stdout: output::Stream,
     stderr: output::Stream,
     bar: Option<indicatif::ProgressBar>,
@@ -53,6 +50,7 @@ pub struct Ui {
     document: Option<json::Document>,
 }
 
+/// The words in which the dialects differ.
 struct Words {
     master: &'static str,
     masters: &'static str,
@@ -80,7 +78,6 @@ impl Ui {
             verbose: false,
             entry: None,
             connection_options: Vec::new(),
-            needs_doctor: false,
             stdout: output::Stream::new(io::stdout().is_terminal()),
             stderr: output::Stream::new(io::stderr().is_terminal()),
             bar: None,
@@ -92,56 +89,31 @@ impl Ui {
 
     pub fn configure(&mut self, general: &GeneralArgs, connection_options: Vec<String>) {
         self.verbose = general.verbose;
-        self.document.iter_mut().for_each(|document| document.is_simulated = general.simulate);
+        self.document.iter_mut().for_each(|document| document.simulated = general.simulate);
         self.connection_options = connection_options;
     }
 
+    /// Sets the address for the commands that we suggest.
     pub fn set_entry(&mut self, entry: &Address) {
         self.entry = Some(entry.clone());
     }
 
+    pub fn show(&mut self, report: &impl Report) {
+        self.document.iter_mut().for_each(|document| document.add(report));
+        report.write(self);
+    }
+
+    /// Whether a line more than the originals print does no harm, since no script compares the text.
+    pub fn may_say_more(&self) -> bool {
+        self.stdout.is_terminal || self.is_json()
+    }
+
+    fn is_json(&self) -> bool {
+        self.document.is_some()
+    }
+
     fn is_trib(&self) -> bool {
         self.dialect == Dialect::Trib
-    }
-
-    /// An option in the user's spelling.
-    fn flag(&self, name: &str) -> String {
-        if self.is_trib() { format!("--{name}") } else { format!("--cluster-{name}") }
-    }
-
-    /// A command line for this cluster, ready to paste. `words` follow the address.
-    fn suggest(&self, subcommand: &str, words: &[&str]) -> String {
-        self.suggest_at(self.entry.as_ref(), subcommand, words)
-    }
-
-    fn suggest_at(&self, entry: Option<&Address>, subcommand: &str, words: &[&str]) -> String {
-        let mut line = vec![self.program.clone()];
-        line.extend((!self.is_trib()).then(|| "--cluster".to_owned()));
-        line.push(subcommand.to_owned());
-        line.extend((subcommand == "add-node").then(|| "NEW_ADDR".to_owned()));
-        line.push(entry.map_or_else(|| "ADDR".to_owned(), Address::to_string));
-        line.extend(
-            words.iter().map(|word| {
-                word.strip_prefix("--").map_or_else(|| (*word).to_owned(), |name| self.flag(name))
-            }),
-        );
-        line.extend(self.connection_options.iter().cloned());
-        let quote = |word: &String| match word
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-_.,:/=".contains(&byte))
-        {
-            true if !word.is_empty() => word.clone(),
-            _ => shlex::try_quote(word).unwrap_or_default().into_owned(),
-        };
-        line.iter().map(quote).collect::<Vec<_>>().join(" ")
-    }
-
-    pub fn password_warning(&mut self) {
-        self.aside("Warning: Using a password with '-a' or '-u' option on the command line interface may not be safe.");
-    }
-
-    pub fn simulated(&mut self) {
-        self.say("*** Simulation: nothing was changed.");
     }
 }
 

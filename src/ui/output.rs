@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::Ui;
+use serde::Serialize;
+
+use super::{Report, Ui};
 
 pub struct Stream {
     pub is_terminal: bool,
@@ -48,6 +50,17 @@ fn defuse(text: &str) -> String {
     safe
 }
 
+#[derive(Serialize)]
+struct Text<'a> {
+    text: std::borrow::Cow<'a, str>,
+}
+
+impl Report for Text<'_> {
+    fn write(&self, ui: &mut Ui) {
+        ui.data(self.text.as_bytes());
+    }
+}
+
 impl Ui {
     /// A failed write never interrupts the work: a move must not stop half-way because a pipe closed.
     fn write(&mut self, bytes: &[u8]) {
@@ -70,17 +83,50 @@ impl Ui {
         self.is_mid_line = bytes.last().map_or(self.is_mid_line, |&last| last != b'\n');
     }
 
-    /// One or more whole lines on stdout.
-    pub(super) fn say(&mut self, text: impl AsRef<str>) {
-        self.say_all([text.as_ref().to_owned()]);
+    /// One or more whole lines on stdout. A JSON document leaves them out.
+    pub fn line(&mut self, text: impl AsRef<str>) {
+        self.lines([text.as_ref().to_owned()]);
     }
 
-    pub(super) fn say_all(&mut self, lines: impl IntoIterator<Item = String>) {
-        if let Some(document) = &mut self.document {
-            return lines.into_iter().for_each(|line| document.hear(&line));
+    pub fn heading(&mut self, text: impl AsRef<str>) {
+        self.line(format!(">>> {}", text.as_ref()));
+    }
+
+    pub fn ok(&mut self, text: impl AsRef<str>) {
+        self.line(format!("[OK] {}", text.as_ref()));
+    }
+
+    /// A remark. Like a warning or an error, it is among a JSON document's notes.
+    pub fn note(&mut self, text: impl AsRef<str>) {
+        self.remark("***", text.as_ref());
+    }
+
+    pub fn warning(&mut self, text: impl AsRef<str>) {
+        self.remark("[WARNING]", text.as_ref());
+    }
+
+    /// Something that is wrong, and does not by itself end the run.
+    pub(super) fn error(&mut self, text: impl AsRef<str>) {
+        self.remark("[ERR]", text.as_ref());
+    }
+
+    fn remark(&mut self, marker: &str, text: &str) {
+        match &mut self.document {
+            Some(document) => document.note(text),
+            None => self.line(format!("{marker} {text}")),
         }
-        let text: String = lines.into_iter().map(|line| self.stdout.render(&line)).collect();
-        self.write(text.as_bytes());
+    }
+
+    /// A warning on stderr, where scripts read stdout.
+    pub fn warning_aside(&mut self, text: impl AsRef<str>) {
+        if self.is_json() { self.warning(text) } else { self.aside(format!("[WARNING] {}", text.as_ref())) }
+    }
+
+    pub fn lines(&mut self, lines: impl IntoIterator<Item = String>) {
+        if !self.is_json() {
+            let text: String = lines.into_iter().map(|line| self.stdout.render(&line)).collect();
+            self.write(text.as_bytes());
+        }
     }
 
     /// Part of a line on stdout.
@@ -101,14 +147,13 @@ impl Ui {
 
     /// Help, or a file that the binary carries.
     pub fn text(&mut self, bytes: &[u8]) {
-        self.record("text", String::from_utf8_lossy(bytes).into());
-        self.data(bytes);
+        self.show(&Text { text: String::from_utf8_lossy(bytes) });
     }
 
     /// Whole lines on stderr.
     pub(super) fn aside(&mut self, text: impl AsRef<str>) {
-        if let Some(document) = &mut self.document {
-            return document.hear(text.as_ref());
+        if self.is_json() {
+            return;
         }
         if self.stdout.is_terminal {
             self.end_line();
@@ -120,13 +165,13 @@ impl Ui {
 
     /// What redis-cli puts on stderr and redis-trib.rb on stdout.
     pub(super) fn complain(&mut self, text: impl AsRef<str>) {
-        if self.is_trib() { self.say(text) } else { self.aside(text) }
+        if self.is_trib() { self.line(text) } else { self.aside(text) }
     }
 
     /// The next step after a failure.
-    pub(super) fn hint(&mut self, text: impl AsRef<str>) {
+    pub fn hint(&mut self, text: impl AsRef<str>) {
         match &mut self.document {
-            Some(document) => document.hints.push(text.as_ref().to_owned()),
+            Some(document) => document.error.add_hint(text.as_ref()),
             None => self.aside(format!("Hint: {}", text.as_ref())),
         }
     }
@@ -141,6 +186,9 @@ impl Ui {
     /// Returns whether the run succeeded and no output was lost, other than to a reader who had left.
     pub fn finish(&mut self, succeeded: bool) -> bool {
         self.hide_progress();
+        if let Some(error) = crate::log::write_error() {
+            self.warning_aside(format!("The log lacks lines, since it could not be written: {error}"));
+        }
         if let Some(document) = self.document.take() {
             self.write(document.render(succeeded).as_bytes());
         }

@@ -1,16 +1,17 @@
 //! Questions. End of input means no.
 //!
-//! Answers are plain lines, also on a terminal: a line editor would redraw the prompts that expect
-//! scripts match, and would not report Ctrl-D.
+//! The originals' prompts are plain lines, also on a terminal, since expect scripts match them exactly.
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use rustix::termios::{self, OptionalActions};
 
 use super::Ui;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 use crate::net::Secret;
+use crate::plan::repair::coverage::Kind;
 use crate::signals::Signals;
+use crate::topology::SLOT_COUNT;
 
 const LONGEST_ANSWER: u64 = 64 << 10;
 
@@ -22,8 +23,43 @@ fn read_line() -> Option<Vec<u8>> {
     Some(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).to_vec())
 }
 
+/// A question that is answered with yes or no.
+#[derive(Debug, Clone, Copy)]
+pub enum Question {
+    /// Whether to carry out the plan of one of our own commands.
+    Plan,
+    Create,
+    FewMasters,
+    Reshard,
+    Cover(Kind),
+}
+
+/// What an interactive `reshard` asks for.
+#[derive(Debug, Clone, Copy)]
+pub enum Wanted {
+    SlotCount,
+    Target,
+    /// Counted from 1.
+    Source(usize),
+}
+
 impl Ui {
-    pub(super) fn ask(&mut self, prompt: &str) -> Option<String> {
+    /// Whether a person will answer the questions.
+    pub fn is_interactive(&self) -> bool {
+        io::stdin().is_terminal() && !self.is_json()
+    }
+
+    pub fn ask(&mut self, wanted: Wanted) -> Option<String> {
+        self.read_answer(&match wanted {
+            Wanted::SlotCount => format!("How many slots do you want to move (from 1 to {SLOT_COUNT})? "),
+            Wanted::Target => "What is the receiving node ID? ".to_owned(),
+            Wanted::Source(number) => {
+                format!("Source node #{number}:{}", if self.is_trib() { "" } else { " " })
+            }
+        })
+    }
+
+    fn read_answer(&mut self, prompt: &str) -> Option<String> {
         if self.is_json() {
             return None;
         }
@@ -34,21 +70,40 @@ impl Ui {
         Some(String::from_utf8_lossy(&answer).trim().to_owned())
     }
 
-    pub(super) fn ask_yes(&mut self, prompt: &str) -> bool {
-        self.ask(prompt).is_some_and(|answer| answer.eq_ignore_ascii_case("yes"))
-    }
-
-    pub fn confirm(&mut self, question: &str) -> bool {
-        let is_accepted = self.ask_yes(&format!("{question} (type 'yes' to accept): "));
-        if !is_accepted && self.is_trib() && !self.is_json() {
-            self.say("*** Aborting...");
+    pub fn confirm(&mut self, question: Question) -> bool {
+        let is_yes = |answer: String| answer.eq_ignore_ascii_case("yes");
+        let text = match question {
+            Question::Reshard => {
+                return self
+                    .read_answer("Do you want to proceed with the proposed reshard plan (yes/no)? ")
+                    .is_some_and(is_yes);
+            }
+            Question::Plan => "Go ahead with this plan?",
+            Question::Create => "Can I set the above configuration?",
+            Question::FewMasters => {
+                "Valkey cluster requires at least 3 primary nodes for automatic failover. Are you sure?"
+            }
+            Question::Cover(Kind::NoKeys) => "Fix these slots by covering with a random node?",
+            Question::Cover(Kind::OneHolder) => "Fix these slots by covering with those nodes?",
+            Question::Cover(Kind::SeveralHolders) => "Fix these slots by moving keys into a single node?",
+        };
+        let prompt = format!("{text} (type 'yes' to accept)");
+        let is_accepted = match question {
+            Question::Plan if self.is_interactive() && self.stdout.is_terminal => {
+                confirm_on_terminal(&prompt)
+            }
+            _ => self.read_answer(&format!("{prompt}: ")).is_some_and(is_yes),
+        };
+        if !is_accepted && self.is_trib() {
+            self.line("*** Aborting...");
         }
         is_accepted
     }
 
-    pub fn ask_password(&mut self, prompt: &str, signals: &Signals) -> Result<Secret, Problem> {
+    pub fn ask_password(&mut self, prompt: &str, signals: &Signals) -> Result<Secret> {
         if self.is_json() && io::stdin().is_terminal() {
             return Err(Problem::new(
+                Code::Usage,
                 "With --json, nothing is asked.",
                 "Pipe the password in, or set REDISCLI_AUTH.",
             ));
@@ -66,13 +121,31 @@ impl Ui {
         } else {
             read_line()
         };
-        password
-            .map(Secret::new)
-            .ok_or_else(|| Problem::new("No password was given.", "Type it, or pipe it in as one line."))
+        password.map(Secret::new).ok_or_else(|| {
+            Problem::new(Code::Usage, "No password was given.", "Type it, or pipe it in as one line.")
+        })
     }
 
     pub fn read_input(&mut self) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         io::stdin().read_to_end(&mut bytes).map(|_| bytes)
     }
+}
+
+/// Asks again after an unclear answer, so that a slip of the finger does not discard a plan.
+///
+/// It takes a whole line. dialoguer's `Confirm` goes by the last `y` or `n` typed, and would accept "not yet".
+fn confirm_on_terminal(prompt: &str) -> bool {
+    let meaning = |answer: &str| match answer.trim().to_ascii_lowercase().as_str() {
+        "yes" => Some(true),
+        "no" | "n" | "" => Some(false),
+        _ => None,
+    };
+    let question = dialoguer::Input::<String>::new()
+        .with_prompt(prompt)
+        .allow_empty(true)
+        .validate_with(|answer: &String| meaning(answer).map(drop).ok_or("Type yes or no."));
+    question
+        .interact_on(&dialoguer::console::Term::stdout())
+        .is_ok_and(|answer| meaning(&answer) == Some(true))
 }

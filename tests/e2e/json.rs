@@ -55,6 +55,10 @@ impl Transcript {
         {
             *nodes = json!(nodes.as_array().unwrap().len());
         }
+        // `log.rs` looks at whole steps.
+        for step in document.pointer_mut("/result/plan").and_then(Value::as_array_mut).into_iter().flatten() {
+            *step = step["step"].take();
+        }
         self.text += &format!("$ {line}\n{document:#}\n\n");
     }
 

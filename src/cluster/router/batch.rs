@@ -8,6 +8,8 @@ use crate::topology::Slot;
 pub struct Batch {
     bytes: Vec<u8>,
     commands: Vec<(Slot, Range<usize>)>,
+    /// Whether it writes keys, and so is logged.
+    pub is_change: bool,
 }
 
 impl Batch {
@@ -21,6 +23,7 @@ impl Batch {
     }
 
     pub fn push(&mut self, name: &str, key: &[u8], rest: &[&[u8]]) {
+        self.is_change |= matches!(name, "RESTORE" | "DEL");
         self.push_words(key, &[name.as_bytes(), key], rest);
     }
 

@@ -256,7 +256,7 @@ impl Router {
         for round in 1.. {
             let (mut again, mut obstacles) = (Vec::new(), Vec::new());
             for Dispatch { index, commands, sent } in pending.sent {
-                let mut failure = sent.err();
+                let (mut failure, count, mut failed, mut first_error) = (sent.err(), commands.len(), 0, None);
                 for routed in commands {
                     let reply = match (index, &failure) {
                         (None, _) => Err(self.nodes[0]
@@ -266,6 +266,10 @@ impl Router {
                         (Some(index), None) => receive(&mut self.nodes[index].node, routed)
                             .unwrap_or_else(|error| Err(failure.insert(error).clone())),
                     };
+                    if let Err(error) = &reply {
+                        failed += 1usize;
+                        first_error.get_or_insert_with(|| error.without_data());
+                    }
                     match reply {
                         Err(error)
                             if index.is_some()
@@ -278,6 +282,9 @@ impl Router {
                         }
                         reply => replies[routed.position] = reply,
                     }
+                }
+                if let Some(index) = index.filter(|_| pending.batch.is_change) {
+                    tracing::info!(event = "keys", node = %self.nodes[index].node.address(), count, failed, error = first_error);
                 }
             }
             let is_redirected = |error: &NodeError| error.redirection().is_some();

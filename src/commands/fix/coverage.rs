@@ -2,119 +2,82 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
-
-use super::Fix;
-use crate::cluster::Agreement;
-use crate::error::Problem;
-use crate::net::{Wait, command};
-use crate::node::SlotState;
-use crate::plan::Holding;
+use super::{FixArgs, guards};
+use crate::cluster::ClusterManager;
+use crate::commands::Context;
+use crate::error::{Code, Details, Problem, Remedy, Result};
 use crate::plan::repair::coverage::{self, Group, Kind};
-use crate::plan::repair::open_slots;
-use crate::topology::{NodeId, SlotSet};
+use crate::plan::repair::{abandon, open_slots, steps};
+use crate::plan::{Holding, Plan, Step};
+use crate::topology::{Absent, NodeId, SlotSet};
+use crate::ui::Question;
+use crate::ui::reports::{UncoveredGroup, UncoveredSlots};
 
-impl Fix<'_, '_> {
-    /// Fails if a group was declined, after covering the others.
-    pub(super) fn cover(&mut self, uncovered: &SlotSet) -> Result<()> {
-        let heirs = self.find_heirs()?;
-        let vacant = uncovered - &heirs.values().collect();
-        let counts = self.count_keys(&vacant)?;
-        let snapshot = self.cluster.snapshot().clone();
-        let stakes: BTreeMap<_, _> =
-            vacant.iter().map(|slot| (slot, open_slots::stakes(&snapshot, &counts, slot))).collect();
-        let is_credited = |id, slot| snapshot.entries_about(id).any(|entry| entry.slots.contains(slot));
-        let mut groups = coverage::plan(&Holding::all(&snapshot), &stakes, is_credited);
-        if !heirs.is_empty() {
-            groups.entry(Kind::OneHolder).or_default().owners.extend(heirs.clone());
-        }
+/// Fails if a group was declined, after covering the others.
+pub fn cover(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    uncovered: &SlotSet,
+    args: &FixArgs,
+) -> Result<()> {
+    // A master may have gone since the run began, and its slots are not ours to give away unasked.
+    if !args.fix_with_unreachable_masters {
+        guards::require_no_life_at_stake(context, cluster, false, true)?;
+    }
+    let successors = find_successors(cluster)?;
+    let vacant = uncovered - &successors.values().collect();
+    let counts = cluster.count_keys_on_masters(&vacant)?;
+    let snapshot = &cluster.snapshot().clone();
+    let stakes: BTreeMap<_, _> =
+        vacant.iter().map(|slot| (slot, open_slots::stakes(snapshot, &counts, slot))).collect();
+    let is_credited = |id, slot| snapshot.entries_about(id).any(|entry| entry.slots.contains(slot));
+    let mut groups = coverage::plan(&Holding::all(snapshot), &stakes, is_credited);
+    if !successors.is_empty() {
+        groups.entry(Kind::OneHolder).or_default().owners.extend(successors);
+    }
+    let given_up: Vec<NodeId> = abandon::stakeholders(snapshot).map(Absent::id).collect();
+    let unread: Vec<SlotSet> =
+        snapshot.absent_holders().into_iter().map(|id| snapshot.slots_left_with(id)).collect();
+    let unread = &unread.iter().collect();
+    context.ui.show(&UncoveredSlots { snapshot, stakes: &stakes, unread });
 
-        let unread: Vec<SlotSet> =
-            snapshot.absent_holders().into_iter().map(|id| snapshot.slots_left_with(id)).collect();
-        let unread: SlotSet = unread.iter().collect();
-        self.context.ui.fixing_coverage(&snapshot, &stakes, &unread);
-        let mut is_declined = false;
-        for (&kind, group) in &groups {
-            let question = self.context.ui.uncovered_group(kind, group, &unread);
-            // These answers can discard data, so --yes does not give them.
-            if self.is_simulated() || self.may_cover || self.context.ui.confirm(question) {
-                if !self.is_simulated() {
-                    self.require_still_no_life()?;
-                }
-                self.context.ui.covering(&snapshot, kind, group);
-                self.assign(group, &heirs)?;
-            } else {
-                is_declined = true;
-                if self.context.conventions.declining_ends_fix {
-                    break;
-                }
+    let mut is_declined = false;
+    for (&kind, group) in &groups {
+        context.ui.show(&UncoveredGroup { kind, slots: group.slots(), unread });
+        // These answers can discard data, so --yes does not give them.
+        if context.is_accepted(Question::Cover(kind), args.cover) {
+            context.apply_part(cluster, &steps::cover(snapshot, kind, group, &given_up))?;
+        } else {
+            is_declined = true;
+            if context.conventions.declining_ends_fix {
+                break;
             }
         }
-        if self.is_simulated() {
-            return Ok(());
-        }
-        self.cluster
-            .await_agreement(&Agreement { serving: !is_declined, ..Agreement::default() }, &mut || {})?;
-        if is_declined {
-            return Err(self.context.ui.left_uncovered());
-        }
-        let shared = groups.get(&Kind::SeveralHolders).map(Group::slots).unwrap_or_default();
-        let counts = self.count_keys(&shared)?;
-        self.carry_out(&self.plan_repairs(&shared, &counts))
     }
+    context
+        .apply_part(cluster, &Plan::of(if is_declined { Step::settle() } else { Step::await_service() }))?;
+    if is_declined {
+        let remedy = Remedy::options(
+            "Slots are still uncovered. --yes does not answer these questions; type or pipe 'yes', or add --cover.",
+        );
+        return Err(Problem::new(Code::Declined, "Slots are still uncovered.", remedy)
+            .with(Details::Reported)
+            .quiet_in_pipes());
+    }
+    let shared = groups.get(&Kind::SeveralHolders).map(Group::slots).unwrap_or_default();
+    let repairs = super::open_slots::plan_repairs(cluster, &shared)?;
+    super::open_slots::carry_out(context, cluster, &repairs)
+}
 
-    /// A dead master's replica has its keys, and would discard them if the slots went to another.
-    fn find_heirs(&mut self) -> Result<BTreeMap<NodeId, SlotSet>> {
-        let mut heirs = BTreeMap::new();
-        for master in self.cluster.snapshot().absent_holders() {
-            let slots = self.cluster.snapshot().slots_left_with(master);
-            if let Some(heir) = self.cluster.best_replica_of(master)?.filter(|_| !slots.is_empty()) {
-                heirs.insert(heir, slots);
-            }
+/// The replicas that are to take over the slots of missing masters. Each has its master's keys, and
+/// would discard them if the slots went to another node.
+fn find_successors(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, SlotSet>> {
+    let mut successors = BTreeMap::new();
+    for master in cluster.snapshot().absent_holders() {
+        let slots = cluster.snapshot().slots_left_with(master);
+        if let Some(replica) = cluster.best_replica_of(master)?.filter(|_| !slots.is_empty()) {
+            successors.insert(replica, slots);
         }
-        Ok(heirs)
     }
-
-    fn assign(&mut self, group: &Group, heirs: &BTreeMap<NodeId, SlotSet>) -> Result<()> {
-        if self.is_simulated() {
-            return Ok(());
-        }
-        let (promoted, owners): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            group.owners.clone().into_iter().partition(|(id, _)| heirs.contains_key(id));
-        for (&heir, slots) in &promoted {
-            self.promote(heir, slots)?;
-        }
-        // The question may have waited long enough for a failover to cover the slots.
-        self.cluster.refresh()?;
-        let taken = &owners.values().collect::<SlotSet>() & &self.cluster.snapshot().covered();
-        if !taken.is_empty() {
-            return Err(
-                Problem::new(format!("Slots {taken} got an owner meanwhile."), "Run fix again.").into()
-            );
-        }
-        self.cluster.cover(&owners)?;
-        self.mark_other_holders(&owners)
-    }
-
-    fn promote(&mut self, heir: NodeId, slots: &SlotSet) -> Result<()> {
-        let node = self.cluster.node(heir)?;
-        if !node.view()?.own().is_master() {
-            node.run(command!("CLUSTER", "FAILOVER", "TAKEOVER"))?;
-        }
-        let mut wait = Wait::up_to(node.timeouts().connect);
-        while (slots & &node.view()?.own().slots).is_empty() && wait.again() {}
-        Ok(())
-    }
-
-    /// Should this run die before their keys have moved, the mark leads the next one to them.
-    fn mark_other_holders(&mut self, owners: &BTreeMap<NodeId, SlotSet>) -> Result<()> {
-        self.cluster.settle()?;
-        for (holder, counts) in self.count_keys(&owners.values().collect())? {
-            let held: SlotSet = counts.into_keys().collect();
-            for (&owner, slots) in owners.iter().filter(|&(&owner, _)| owner != holder) {
-                self.cluster.node(holder)?.set_slots(&(slots & &held), SlotState::Importing(owner))?;
-            }
-        }
-        Ok(())
-    }
+    Ok(successors)
 }

@@ -1,112 +1,67 @@
 //! Open slots and stray keys.
 
-use anyhow::Result;
+use crate::cluster::ClusterManager;
+use crate::commands::{Context, check};
+use crate::error::{Code, Problem, Remedy, Result};
+use crate::plan::repair::open_slots::{self, Repair};
+use crate::plan::repair::steps;
+use crate::topology::{Health, Member, SlotSet};
+use crate::ui::reports::{MultipleOwners, Repairs, StrayKeys};
 
-use super::Fix;
-use crate::error::Problem;
-use crate::migrate;
-use crate::node::SlotState;
-use crate::plan::repair::open_slots::{self, KeyCounts, Repair, Steps};
-use crate::topology::{Member, SlotSet};
-use crate::ui::MoveStyle;
+pub fn close(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+    let open = Health::of(cluster.snapshot()).open;
+    let repairs = plan_repairs(cluster, &open)?;
+    context.ui.show(&Repairs::of_open_slots(cluster.snapshot(), &repairs));
+    carry_out(context, cluster, &repairs)
+}
 
-impl Fix<'_, '_> {
-    pub(super) fn close_open_slots(&mut self) -> Result<()> {
-        let open = self.health().open;
-        if open.is_empty() {
-            return Ok(());
-        }
-        let counts = self.count_keys(&open)?;
-        let repairs = self.plan_repairs(&open, &counts);
-        self.context.ui.repairing(self.cluster.snapshot(), &repairs);
-        self.carry_out(&repairs)
+/// Moves keys from masters that do not own their slots to the owners.
+pub fn gather_stray_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+    check::announce_search(context.ui);
+    let counts = cluster.count_keys_on_masters(&SlotSet::all())?;
+    let shared = open_slots::shared_slots(cluster.snapshot(), &counts);
+    let slots: SlotSet = shared.keys().copied().collect();
+    let repairs = Repair::plan_all(cluster.snapshot(), &counts, &slots);
+    for repair in &repairs {
+        context.ui.show(&MultipleOwners::of(cluster.snapshot(), repair.slot, &shared[&repair.slot]));
+        context.ui.show(&Repairs::of_stray_keys(cluster.snapshot(), repair));
     }
-
-    pub(super) fn bring_strays_home(&mut self) -> Result<()> {
-        self.context.ui.searching_for_owners();
-        let counts = self.count_keys(&SlotSet::all())?;
-        let shared = open_slots::shared_slots(self.cluster.snapshot(), &counts);
-        let slots: SlotSet = shared.keys().copied().collect();
-        let repairs = self.plan_repairs(&slots, &counts);
-        for repair in &repairs {
-            self.context.ui.multiple_owners(self.cluster.snapshot(), repair.slot, &shared[&repair.slot]);
-            self.context.ui.fixing_owners(self.cluster.snapshot(), repair);
-        }
-        self.carry_out(&repairs)?;
-        if self.is_simulated() && !shared.is_empty() {
-            return Ok(());
-        }
-        let counts = self.count_keys(&slots)?;
-        if let Some(slot) = open_slots::shared_slots(self.cluster.snapshot(), &counts).keys().next() {
-            return Err(Problem::new(
-                format!("Slot {slot} still has several owners."),
-                "Run the same fix again.",
-            )
-            .into());
-        }
-        self.context.ui.no_multiple_owners();
+    let mut left = SlotSet::default();
+    let is_done = context.repeat(1, |context| {
+        carry_out(context, cluster, &repairs)?;
+        let counts = cluster.count_keys_on_masters(&slots)?;
+        left = open_slots::shared_slots(cluster.snapshot(), &counts).into_keys().collect();
+        Ok(left.is_empty())
+    })?;
+    let remedy = Remedy::run("Run this again", "fix", &["--search-multiple-owners"]);
+    if is_done {
         Ok(())
+    } else {
+        Err(Problem::new(Code::CheckFailed, format!("Slots {left} still have several owners."), remedy))
     }
+}
 
-    /// Two failovers can erase both marks of an open slot. Such keys are not moved unasked, since
-    /// they may as well be old copies of keys that have been deleted since.
-    pub(super) fn name_strays(&mut self) {
-        if self.is_simulated() {
-            return;
-        }
-        // The repairs are done, so a node that does not tell costs only this notice.
-        let strays = self
-            .cluster
-            .try_on(Member::is_master, |node, master| Ok(node.stray_keys(master).unwrap_or_default()));
-        for (master, (keys, _)) in strays.into_iter().flatten().filter(|(_, (keys, _))| *keys != Some(0)) {
-            self.context.ui.holds_strays(self.cluster.snapshot(), master, keys);
-        }
-    }
+/// Two failovers can erase both marks of an open slot. Such keys are not moved unasked, since
+/// they may as well be old copies of keys that have been deleted since.
+pub fn name_stray_keys(context: &mut Context, cluster: &mut ClusterManager) {
+    // The repairs are done, so a node that does not tell costs only this notice.
+    let counts =
+        cluster.try_on(Member::is_master, |node, master| Ok(node.stray_keys(master).unwrap_or_default().0));
+    context.ui.show(&StrayKeys::of(cluster.snapshot(), &counts.unwrap_or_default()));
+}
 
-    pub(super) fn plan_repairs(&self, slots: &SlotSet, counts: &KeyCounts) -> Vec<Repair> {
-        slots
-            .iter()
-            .filter_map(|slot| Repair::plan(slot, open_slots::stakes(self.cluster.snapshot(), counts, slot)))
-            .collect()
+pub fn plan_repairs(cluster: &mut ClusterManager, slots: &SlotSet) -> Result<Vec<Repair>> {
+    if slots.is_empty() {
+        return Ok(Vec::new());
     }
+    let counts = cluster.count_keys_on_masters(slots)?;
+    Ok(Repair::plan_all(cluster.snapshot(), &counts, slots))
+}
 
-    pub(super) fn carry_out(&mut self, repairs: &[Repair]) -> Result<()> {
-        let (steps, open) = (Steps::of(repairs), self.health().open);
-        if self.is_simulated() && !steps.finish.is_empty() {
-            self.context.show_moves(&mut self.cluster, &steps.finish)?;
-        }
-        if self.is_simulated() || repairs.is_empty() {
-            return Ok(());
-        }
-        for (&id, slots) in &steps.close {
-            self.cluster.node(id)?.retry(|node| node.set_slots(slots, SlotState::Stable))?;
-        }
-        for step in &steps.reopen {
-            self.cluster
-                .node(step.target)?
-                .retry(|node| node.set_slots(&step.slots, SlotState::Importing(step.source)))?;
-        }
-        if !steps.gather.is_empty() {
-            self.cluster.settle()?;
-        }
-        for gather in &steps.gather {
-            let (snapshot, ui) = (self.cluster.snapshot(), &mut *self.context.ui);
-            let mut display = ui.watch_moves(snapshot, &[], MoveStyle::PerSlot);
-            let moved =
-                migrate::gather(&self.cluster, gather, &self.options, &self.context.signals, &mut |event| {
-                    display.show(event)
-                })?;
-            drop(display);
-            ui.gathered(snapshot, &gather.keys, &moved, |slot| open.contains(slot));
-            if self.context.signals.received() {
-                return Err(Problem::new(
-                    "Stopped by a signal, between two repairs.",
-                    "Run fix again for the rest.",
-                )
-                .into());
-            }
-        }
-        self.cluster.refresh()?;
-        self.context.move_slots(&mut self.cluster, &steps.finish, &self.options, MoveStyle::PerSlot)
+pub fn carry_out(context: &mut Context, cluster: &mut ClusterManager, repairs: &[Repair]) -> Result<()> {
+    if !repairs.is_empty() {
+        context.apply_part(cluster, &steps::repair_slots(cluster.snapshot(), repairs))?;
+        cluster.refresh()?;
     }
+    Ok(())
 }

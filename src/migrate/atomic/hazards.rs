@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy};
 use crate::migrate::pair::Pair;
 use crate::net::command;
 use crate::node::{ClusterNode, Libraries};
@@ -129,9 +129,12 @@ impl LossCounters {
 pub fn loss(pair: &Pair, slots: &SlotSet, risk: &str) -> Problem {
     let (source, target) = (pair.source.node.address(), pair.target.node.address());
     Problem::new(
+        Code::KeysLost,
         format!(
             "While slots {slots} moved from {source} to {target}, {risk}. The job may have lost those writes."
         ),
-        "See the target's log, and check the keys of those slots. Move the rest with --engine keys.",
+        Remedy::options(
+            "See the target's log, and check the keys of those slots. Move the rest with --engine keys.",
+        ),
     )
 }

@@ -3,10 +3,8 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-
 use super::hazards::{self, LossCounters};
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::Event;
 use crate::migrate::event::Report;
 use crate::migrate::pace::BatchPace;
@@ -68,7 +66,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         if let Some(risk) =
             pair.retry(|| run.is_interrupted(), |pair| Ok(earlier.loss_counters.since(pair)?))?
         {
-            return Err(hazards::loss(pair, &chunk, &risk).into());
+            return Err(hazards::loss(pair, &chunk, &risk));
         }
         if keys > 0 {
             pair.retry(|| run.is_interrupted(), |pair| Ok(pair.await_replicas(report)?))?;
@@ -147,7 +145,7 @@ fn target_owns(pair: &mut Pair, chunk: &SlotSet, cancel: bool) -> Result<bool> {
                 pair.source.node.address(),
                 pair.target.node.address()
             );
-            return Err(Problem::new(what, "Run fix.").into());
+            return Err(Problem::new(Code::TimedOut, what, Remedy::fix("Run")));
         }
     }
 }

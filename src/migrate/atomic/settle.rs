@@ -1,9 +1,7 @@
 //! Ends the jobs that an earlier run left behind.
 
-use anyhow::Result;
-
 use crate::cluster::ClusterManager;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 use crate::net::Wait;
 use crate::topology::{Health, JobState, Member};
 
@@ -31,7 +29,7 @@ pub fn settle_jobs(cluster: &mut ClusterManager) -> Result<()> {
                 "The atomic migration {} of slots {} neither ends nor can be cancelled.",
                 job.name, job.slots
             );
-            return Err(Problem::new(what, "See the logs of its source and target.").into());
+            return Err(Problem::new(Code::TimedOut, what, "See the logs of its source and target."));
         }
     }
 }

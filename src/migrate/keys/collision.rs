@@ -1,9 +1,7 @@
 //! Empties slots in every database, deciding about keys that both nodes hold.
 
-use anyhow::Result;
-
 use super::pump::{Progress, pump};
-use crate::error::NodeError;
+use crate::error::{Code, Conflict, Details, NodeError, Problem, Remedy, Result};
 use crate::migrate::event::Report;
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
@@ -11,22 +9,13 @@ use crate::migrate::{Event, Key, Notice};
 use crate::net::command;
 use crate::node::content::{Comparison, KeyReader, compare};
 use crate::node::{Delivery, SlotKeys};
-use crate::topology::{Address, Slot, SlotSet};
+use crate::topology::{Slot, SlotSet};
 
 /// The node whose copy of a key clients are being served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Served {
     Source,
     Target,
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("{} keys have different values on {from} and {to}", keys.len())]
-pub struct Conflict {
-    pub from: Address,
-    pub to: Address,
-    pub served: Address,
-    pub keys: Vec<Key>,
 }
 
 /// Fails with a [`Conflict`] only after every slot without one is empty.
@@ -65,7 +54,11 @@ pub fn empty_slots(
     }
     let (from, to) = (pair.source.node.address().clone(), pair.target.node.address().clone());
     let served = if served == Served::Source { from.clone() } else { to.clone() };
-    Err(Conflict { from, to, served, keys: different }.into())
+    let what = format!("{} keys have different values on {from} and {to}.", different.len());
+    let advice =
+        format!("Clients are served the copies on {served}. Delete the wrong ones, or keep those with");
+    let problem = Problem::new(Code::KeyConflict, what, Remedy::run(advice, "fix", &["--replace"]));
+    Err(problem.with(Details::Conflict(Conflict { from, to, keys: different })))
 }
 
 /// Returns the keys whose copies differ and may not be replaced.

@@ -1,11 +1,9 @@
 //! Brings keys from a master that does not own their slots to the one that serves them.
 
-use anyhow::Result;
-
 use super::collision::{Served, empty_slots};
 use super::pump::Progress;
 use crate::cluster::ClusterManager;
-use crate::error::Guard;
+use crate::error::{Guard, Result};
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::{Event, MoveOptions};

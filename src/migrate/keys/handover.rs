@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::event::Report;
 use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
 use crate::net::Wait;
@@ -30,7 +28,11 @@ impl Pair {
                 self.source.node.address(),
                 self.target.node.address()
             );
-            return Err(Problem::new(what, "Run fix with --search-multiple-owners.").into());
+            return Err(Problem::new(
+                Code::ClusterChanged,
+                what,
+                Remedy::run("Run", "fix", &["--search-multiple-owners"]),
+            ));
         }
 
         // The target first: were the source to let go and the target then die, nobody would own the slots.
@@ -42,10 +44,10 @@ impl Pair {
                 self.target.node.address()
             );
             return Err(Problem::new(
+                Code::ClusterChanged,
                 what,
-                "See its log for a failover or an epoch collision, then run fix.",
-            )
-            .into());
+                Remedy::fix("See its log for a failover or an epoch collision, then run"),
+            ));
         }
         self.release(slots)
     }

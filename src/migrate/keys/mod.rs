@@ -8,6 +8,5 @@ mod handover;
 mod pump;
 mod window;
 
-pub use collision::Conflict;
 pub use gather::gather;
 pub use window::move_by_keys;

@@ -7,11 +7,10 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use redis::{Cmd, Value};
 
 use super::empty_on_target::EmptyOnTarget;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::migrate::event::Report;
 use crate::migrate::pace::weight_of;
 use crate::migrate::pair::Pair;
@@ -269,7 +268,7 @@ impl Pump<'_> {
         while !self.in_flight.is_empty() {
             self.receive_burst()?;
         }
-        Ok(self.pair.memory.require_room(bytes, BUFFER_LIFE)?)
+        self.pair.memory.require_room(bytes, BUFFER_LIFE)
     }
 
     fn commands(&self, steps: &[Step], load: &Load) -> Vec<Cmd> {
@@ -357,7 +356,7 @@ impl Pump<'_> {
         self.ready.push_back(batch);
     }
 
-    fn accept_listing(&mut self, slot: Slot, keys: Vec<Key>) -> Result<(), Problem> {
+    fn accept_listing(&mut self, slot: Slot, keys: Vec<Key>) -> Result<()> {
         let Some(first) = keys.first().filter(|_| !self.collisions.contains_key(&slot)) else {
             return Ok(());
         };
@@ -366,12 +365,13 @@ impl Pump<'_> {
         seen.clone_from(first);
         if *sightings > MOST_SIGHTINGS {
             return Err(Problem::new(
+                Code::ClusterChanged,
                 format!(
                     "Key {} stays on {} although MIGRATE succeeds.",
                     first.escape_ascii(),
                     self.pair.source.node.address()
                 ),
-                "A script or module may be writing it there. Stop that, then run fix.",
+                Remedy::fix("A script or module may be writing it there. Stop that, then run"),
             ));
         }
         let batch = Batch { slot, keys: keys.into_iter().map(|key| (key, 0)).collect() };

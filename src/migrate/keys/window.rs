@@ -2,11 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-
 use super::collision::{Served, empty_slots};
 use super::pump::Progress;
-use crate::error::Problem;
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::migrate::event::Report;
 use crate::migrate::pace::BatchPace;
 use crate::migrate::pair::Pair;
@@ -124,7 +122,11 @@ impl Window<'_> {
             let lost = &pending - &pair.look()?.source.own().slots;
             if !lost.is_empty() {
                 let what = format!("Node {} no longer owns slots {lost}.", pair.source.node.address());
-                return Err(Problem::new(what, "Something else is changing the cluster. Run check.").into());
+                return Err(Problem::new(
+                    Code::ClusterChanged,
+                    what,
+                    Remedy::check("Something else is changing the cluster. Run"),
+                ));
             }
         }
         Ok(pending)

@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
 use redis::Value;
 
 use super::{Pair, Views};
-use crate::error::Problem;
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::{Wait, command};
 
 pub const GOSSIP_GRACE: Duration = Duration::from_millis(20);
@@ -56,10 +55,10 @@ impl Pair {
                     self.source.node.address()
                 );
                 return Err(Problem::new(
+                    Code::TimedOut,
                     what,
-                    "Check that they reach each other on the cluster bus, then run fix.",
-                )
-                .into());
+                    Remedy::fix("Check that they reach each other on the cluster bus, then run"),
+                ));
             }
         }
     }

@@ -5,13 +5,11 @@ mod replicas;
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-
 use super::MoveOptions;
 use super::event::{Event, Notice, Report};
 use super::pace::BurstPace;
 use crate::cluster::ClusterManager;
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
 use crate::node::{ClusterNode, Delivery, MemoryGuard, Route};
 use crate::plan::Move;
@@ -41,6 +39,8 @@ pub struct Pair {
     pub source: Side,
     pub target: Side,
     pub route: Route,
+    /// False before the target has joined. Until then we cannot know how the source would reach it.
+    pub have_met: bool,
     pub round_trip: Duration,
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
@@ -62,9 +62,10 @@ impl Pair {
     pub fn new(cluster: &ClusterManager, step: &Move, options: &MoveOptions) -> Result<Self> {
         let (source, target) = (Side::new(cluster, step.source)?, Side::new(cluster, step.target)?);
         // An address that was typed, such as localhost, may mean another machine to the source.
-        let announced =
-            cluster.member(step.source)?.view.get(step.target).and_then(|entry| entry.address.clone());
+        let listed = cluster.member(step.source)?.view.get(step.target);
+        let announced = listed.and_then(|entry| entry.address.clone());
         Ok(Self {
+            have_met: listed.is_some() && cluster.member(step.target)?.view.get(step.source).is_some(),
             route: Route {
                 target: announced.unwrap_or_else(|| target.node.address().clone()),
                 login: cluster.connector().settings().login.clone(),
@@ -91,7 +92,7 @@ impl Pair {
     }
 
     /// Fails if the target has evicted keys, unless that was accepted beforehand.
-    pub fn require_no_evictions(&mut self, report: Report) -> Result<(), Problem> {
+    pub fn require_no_evictions(&mut self, report: Report) -> Result<()> {
         self.memory
             .finish()?
             .into_iter()
@@ -121,7 +122,7 @@ impl Pair {
         for replica in &mut self.target.replicas {
             match replica.node.require_reads(&written, sender) {
                 // One that has gone since we read it is told apart later, as a replica that is behind.
-                Err(error) if transient_cause(&error).is_some() => {}
+                Err(error) if error.transient_cause().is_some() => {}
                 outcome => outcome?,
             }
         }
@@ -183,17 +184,20 @@ impl Pair {
             self.source.node.address(),
             self.target.node.address()
         );
-        Err(Problem::new(what, "Start the target with the source's cluster-databases, and allow SELECT.")
-            .into())
+        Err(Problem::new(
+            Code::Unsupported,
+            what,
+            "Start the target with the source's cluster-databases, and allow SELECT.",
+        ))
     }
 
     /// A master that has been failed over refuses our commands in words that do not say so.
-    fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
-        if error.downcast_ref().and_then(NodeError::refusal).is_none() {
+    fn explain(&mut self, error: Problem) -> Problem {
+        if error.node_error().and_then(NodeError::refusal).is_none() {
             return error;
         }
         self.disconnect();
-        self.look().err().filter(anyhow::Error::is::<Problem>).unwrap_or(error)
+        self.look().err().filter(|problem| problem.node_error().is_none()).unwrap_or(error)
     }
 
     /// Repeats `attempt` through failures that pass, until the deadline or `gives_up`.
@@ -209,7 +213,7 @@ impl Pair {
                 Err(error) => error,
                 outcome => return outcome,
             };
-            let Some(cause) = transient_cause(&error) else { return Err(self.explain(error)) };
+            let Some(cause) = error.transient_cause() else { return Err(self.explain(error)) };
             self.disconnect();
             self.source.confirm_by(&mut self.target.node)?;
             self.target.confirm_by(&mut self.source.node)?;
@@ -243,21 +247,22 @@ impl Side {
         Ok(())
     }
 
-    fn confirm_role(&self, view: &View) -> Result<(), Problem> {
+    fn confirm_role(&self, view: &View) -> Result<()> {
         let is_master = |id| view.get(id).map(|entry| entry.is_master());
         if is_master(self.id) == Some(false)
             || self.replicas.iter().any(|replica| is_master(replica.id) == Some(true))
         {
             return Err(Problem::new(
+                Code::ClusterChanged,
                 format!("Node {} was failed over during the move.", self.node.address()),
-                "Run fix, then the move again.",
+                Remedy::fix("Before you move the rest, run"),
             ));
         }
         Ok(())
     }
 
     /// Waiting for a dead node is pointless once its peer has seen it replaced.
-    fn confirm_by(&self, peer: &mut ClusterNode) -> Result<(), Problem> {
+    fn confirm_by(&self, peer: &mut ClusterNode) -> Result<()> {
         match peer.view() {
             // A source that has given away its last slot follows the target.
             Ok(view) if view.get(self.id).is_some_and(|entry| entry.is_suspected()) => {
@@ -266,10 +271,6 @@ impl Side {
             _ => Ok(()),
         }
     }
-}
-
-pub fn transient_cause(error: &anyhow::Error) -> Option<&NodeError> {
-    error.downcast_ref::<NodeError>().filter(|cause| cause.is_transient())
 }
 
 pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {

@@ -2,7 +2,8 @@
 //!
 //! Starting it is not always harmless: a replica copies whatever its master comes back with.
 
-use super::{Examination, Remedy};
+use super::Examination;
+use crate::error::Suggestion;
 use crate::plan::repair::abandon;
 use crate::topology::{Absent, Contact, Link, Member, NodeId, State};
 
@@ -46,7 +47,7 @@ fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
 }
 
 /// For a node that no majority holds failed.
-pub fn find_out(case: &Examination, absent: &Absent) -> Remedy {
+pub fn find_out(case: &Examination, absent: &Absent) -> Suggestion {
     let next = match (case.snapshot.state_of(absent), would_roll_back(case, absent.id())) {
         (State::Suspected, _) => "The cluster decides within its node timeout",
         (_, true) => {
@@ -54,28 +55,28 @@ pub fn find_out(case: &Examination, absent: &Absent) -> Remedy {
         }
         (_, false) => "First make sure that it is not running elsewhere",
     };
-    Remedy::look_again(&format!("{}. {next}", bring_back(case, absent)))
+    Suggestion::look_again(&format!("{}. {next}", bring_back(case, absent)))
 }
 
-fn look_for_it(otherwise: &str) -> Remedy {
+fn look_for_it(otherwise: &str) -> Suggestion {
     let advice = format!(
         "Not all of its shard has been heard from since the other nodes started. {otherwise}. \
          If it runs at a new address, give that for NODE_ADDRS"
     );
-    Remedy::new(advice, "rejoin", &["NODE_ADDRS"])
+    Suggestion::new(advice, "rejoin", &["NODE_ADDRS"])
 }
 
 /// For a master that the majority holds failed.
-pub fn replace_master(case: &Examination, master: &Absent) -> Remedy {
+pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
     let (snapshot, id, first) = (&case.snapshot, master.id(), bring_back(case, master));
     let is_synced = |replica: &&Member| case.links.get(&replica.id()).is_some_and(Link::has_synced);
     let is_gone = master.has_left_its_address() && was_heard_since_start(case, id);
     let or =
         if would_roll_back(case, id) && master.has_left_its_address() { "Promote" } else { "Or promote" };
     if snapshot.lost_by_peers().next().is_some() {
-        Remedy::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
+        Suggestion::look_again(&format!("{first}. No replica is promoted while the other nodes are split"))
     } else if case.are_orphans_in_doubt && snapshot.replicas_of(id).next().is_some() {
-        Remedy::look_again(&format!(
+        Suggestion::look_again(&format!(
             "{first}. Could not tell whether its replica holds its keys: \
              use a login that may run CLUSTER COUNTKEYSINSLOT"
         ))
@@ -85,36 +86,36 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Remedy {
         .any(|it| is_gone || was_linked_to_the_end(case, it, id))
     {
         let advice = format!("{first}. {or} its replica, which {LOST_WRITES}");
-        Remedy::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
+        Suggestion::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
     } else if abandon::stakeholders(snapshot).any(|absent| may_have_moved(case, absent)) {
         look_for_it(&format!("If it is down: {first}"))
     } else if !abandon::is_advisable(snapshot) {
-        Remedy::look_again(&format!(
+        Suggestion::look_again(&format!(
             "{first}. Its keys may well exist, so nothing here offers to give them up"
         ))
     } else if snapshot.replicas_of(id).next().is_some() {
         let advice =
             format!("{first}. {or} its replica, which has yet to sync: that {LOST_WRITES}, perhaps all keys");
-        Remedy::new(advice, "failover", &[id.as_str(), "--takeover"])
+        Suggestion::new(advice, "failover", &[id.as_str(), "--takeover"])
     } else {
         let advice = format!("{first}. Or give its slots away, which discards all of their keys");
-        Remedy::new(advice, "fix", &["--fix-with-unreachable-masters"])
+        Suggestion::new(advice, "fix", &["--fix-with-unreachable-masters"])
     }
 }
 
 /// For a node without slots that the majority holds failed.
-pub fn remove(case: &Examination, absent: &Absent) -> Remedy {
+pub fn remove(case: &Examination, absent: &Absent) -> Suggestion {
     let (first, by_hand) = (bring_back(case, absent), "Only if it is gone for good, remove it with del-node");
     let advice = format!("{first}. Or remove it, which discards its copy of the keys");
-    let removal = Remedy::new(advice, "del-node", &[absent.id().as_str()]);
+    let removal = Suggestion::new(advice, "del-node", &[absent.id().as_str()]);
     if case.must_wait(&removal) {
-        Remedy::look_again(first)
+        Suggestion::look_again(first)
     } else if may_have_moved(case, absent) {
         look_for_it(by_hand)
     } else if absent.has_left_its_address() {
         removal
     } else {
-        Remedy::look_again(&format!("{first}. {by_hand}"))
+        Suggestion::look_again(&format!("{first}. {by_hand}"))
     }
 }
 

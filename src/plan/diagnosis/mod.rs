@@ -10,7 +10,10 @@ mod unread;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use crate::topology::{Address, Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
+use serde::Serialize;
+
+use crate::error::Suggestion;
+use crate::topology::{Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
 
 /// Every kind of finding, for `--ignore`.
 pub const KINDS: [&str; 40] = [
@@ -56,7 +59,8 @@ pub const KINDS: [&str; 40] = [
     "function-drift",
 ];
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Severity {
     Warning,
     /// Clients are not served now, or a failover cannot work.
@@ -70,26 +74,15 @@ pub struct Finding {
     pub severity: Severity,
     pub nodes: Vec<NodeId>,
     pub what: String,
-    pub remedy: Remedy,
-}
-
-#[derive(Debug)]
-pub struct Remedy {
-    /// Leads up to the command. It names the step that loses nothing first.
-    pub advice: String,
-    pub subcommand: &'static str,
-    /// Another address of the cluster than the one that was given.
-    pub entry: Option<Address>,
-    /// What follows the cluster's address.
-    pub words: Vec<String>,
+    pub remedy: Suggestion,
 }
 
 impl Finding {
-    fn serious(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Remedy) -> Self {
+    fn serious(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Suggestion) -> Self {
         Self { kind, severity: Severity::Serious, nodes, what, remedy }
     }
 
-    fn warning(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Remedy) -> Self {
+    fn warning(kind: &'static str, nodes: Vec<NodeId>, what: String, remedy: Suggestion) -> Self {
         Self { kind, severity: Severity::Warning, nodes, what, remedy }
     }
 
@@ -98,28 +91,8 @@ impl Finding {
     }
 }
 
-impl Remedy {
-    fn new(advice: impl Into<String>, subcommand: &'static str, words: &[&str]) -> Self {
-        Self {
-            advice: advice.into(),
-            subcommand,
-            entry: None,
-            words: words.iter().map(|&word| word.to_owned()).collect(),
-        }
-    }
-
-    /// For a step that is not ours to take.
-    fn look_again(step: &str) -> Self {
-        Self::new(format!("{step}. Then look again"), "doctor", &[])
-    }
-
-    fn moves_slots(&self) -> bool {
-        self.subcommand == "rebalance" || self.words.iter().any(|word| word == "--rebalance")
-    }
-
-    fn call_on(advice: impl Into<String>, nodes: &str, words: &[&str]) -> Self {
-        Self::new(advice, "call", &[&["--only", nodes], words].concat())
-    }
+fn moves_slots(remedy: &Suggestion) -> bool {
+    remedy.subcommand == "rebalance" || remedy.words.iter().any(|word| word == "--rebalance")
 }
 
 #[derive(Default)]
@@ -148,7 +121,7 @@ impl Examination {
         let mut findings = unread::findings(self);
         let wrong_addresses = service::wrong_addresses(self);
         // Nodes that meet again may hold elections.
-        let awaits_rejoin = |remedy: &Remedy| {
+        let awaits_rejoin = |remedy: &Suggestion| {
             wrong_addresses.as_ref().is_some_and(|finding| finding.severity == Severity::Serious)
                 && !["doctor", "call", "copy-config"].contains(&remedy.subcommand)
         };
@@ -161,11 +134,11 @@ impl Examination {
         let refuses_writes = others.iter().any(|finding| finding.kind == "writes-refused");
         for finding in &mut others {
             if self.must_wait(&finding.remedy) {
-                finding.remedy = Remedy::look_again("First deal with the nodes that are missing");
+                finding.remedy = Suggestion::look_again("First deal with the nodes that are missing");
             } else if awaits_rejoin(&finding.remedy) {
-                finding.remedy = Remedy::look_again("First mend the addresses");
-            } else if refuses_writes && finding.remedy.moves_slots() {
-                finding.remedy = Remedy::look_again("First make every master take writes");
+                finding.remedy = Suggestion::look_again("First mend the addresses");
+            } else if refuses_writes && moves_slots(&finding.remedy) {
+                finding.remedy = Suggestion::look_again("First make every master take writes");
             }
         }
         findings.extend(wrong_addresses.into_iter().chain(others));
@@ -194,7 +167,7 @@ impl Examination {
     }
 
     /// Whether a command would be refused, or do half of its job, while nodes are missing.
-    fn must_wait(&self, remedy: &Remedy) -> bool {
+    fn must_wait(&self, remedy: &Suggestion) -> bool {
         let snapshot = &self.snapshot;
         let is_whole = snapshot.absent_holders().is_empty()
             && snapshot.lost_by_peers().next().is_none()
@@ -231,7 +204,7 @@ impl Examination {
             severity: Severity::Serious,
             nodes: Vec::new(),
             what: format!("The cluster fails its check: {}.", faults.join(", and ")),
-            remedy: Remedy::new("Unless a move is under way, repair it", "fix", &[]),
+            remedy: Suggestion::new("Unless a move is under way, repair it", "fix", &[]),
         })
     }
 

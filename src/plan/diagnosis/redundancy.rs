@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::shards::give_master_login;
-use super::{Examination, Finding, Remedy, Severity};
+use super::{Examination, Finding, Severity};
+use crate::error::Suggestion;
 use crate::plan::roles::spread::{self, Resync, Spread};
 use crate::topology::{LinkState, Member, NodeId, Place, State};
 
@@ -36,11 +37,11 @@ fn may_have_unread_replica(case: &Examination, master: NodeId) -> bool {
         .any(|absent| absent.entry.master == Some(master) && snapshot.state_of(absent) != State::Failed)
 }
 
-fn add_replica(case: &Examination, advice: &'static str, master: NodeId) -> Remedy {
-    Remedy::new(advice, "add-node", &["--slave", "--master-id", &case.snapshot.label(master)])
+fn add_replica(case: &Examination, advice: &'static str, master: NodeId) -> Suggestion {
+    Suggestion::new(advice, "add-node", &["--slave", "--master-id", &case.snapshot.label(master)])
 }
 
-fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
+fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Suggestion {
     let cannot_follow = |step: &Resync| {
         let both = case.vitals.get(&step.replica).zip(case.vitals.get(&step.to));
         both.is_some_and(|(replica, master)| replica.format.cannot_follow(&master.format))
@@ -48,9 +49,9 @@ fn give_replica(case: &Examination, spread: &Spread, master: NodeId) -> Remedy {
     if spread.steps.iter().chain(&spread.blocked).any(cannot_follow) {
         add_replica(case, "Start a node elsewhere and add it", master)
     } else if spread.blocked.is_empty() && spread.steps.iter().any(|step| step.to == master) {
-        Remedy::new("Move a replica over", "spread-replicas", &[])
+        Suggestion::new("Move a replica over", "spread-replicas", &[])
     } else if spread.steps.iter().chain(&spread.blocked).any(|step| step.to == master) {
-        Remedy::new(
+        Suggestion::new(
             "Swap replicas, which leaves a master without one during each resync",
             "spread-replicas",
             &["--allow", "replica-gap"],
@@ -66,7 +67,7 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
     if let Some(head) = master.own().master {
         let what =
             format!("Replica {node} follows {of}, which is itself a replica, so it could never take over.");
-        let remedy = Remedy::call_on(
+        let remedy = Suggestion::call_on(
             "Have it follow their master",
             &node.to_string(),
             &["cluster", "replicate", head.as_str()],
@@ -87,7 +88,7 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
             "replica-syncing",
             Severity::Warning,
             format!("Replica {node} is still in a full sync from {of}."),
-            Remedy::new("Give it time, then look again", "doctor", &[]),
+            Suggestion::new("Give it time, then look again", "doctor", &[]),
         ),
         LinkState::Down => (
             "replication-broken",
@@ -99,11 +100,11 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
     Some(Finding { kind, severity, nodes: vec![replica.id()], what, remedy })
 }
 
-fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Remedy {
+fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Suggestion {
     match case.vitals.get(&replica.id()).zip(case.vitals.get(&master.id())) {
         Some((own, theirs)) if theirs.admits(own) == Some(false) => {
             let remedy = give_master_login(case, replica, theirs);
-            Remedy {
+            Suggestion {
                 advice: format!(
                     "Its master does not accept its masterauth, if it has one. {}",
                     remedy.advice
@@ -112,7 +113,7 @@ fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Remedy 
             }
         }
         Some((own, theirs)) if own.format.cannot_follow(&theirs.format) => {
-            Remedy::look_again("It is too old for its master. Upgrade it")
+            Suggestion::look_again("It is too old for its master. Upgrade it")
         }
         _ => add_replica(case, "Its log has the cause. If that cannot be fixed, replace it", master.id()),
     }
@@ -140,7 +141,7 @@ fn failure_domains(
     }
     if let Some((name, masters)) = domains.first_key_value().filter(|_| domains.len() == 1) {
         // A cluster on one machine is mostly a trial, and its owner knows.
-        let remedy = Remedy::new("Start replicas elsewhere and add each", "add-node", &["--slave"]);
+        let remedy = Suggestion::new("Start replicas elsewhere and add each", "add-node", &["--slave"]);
         let what = format!("All masters share {noun} {name}, and no other {noun} is known.");
         return vec![Finding {
             kind: "single-place",
@@ -194,8 +195,10 @@ fn failure_domains(
                     masters.len()
                 ),
                 remedy: match heir {
-                    Some(heir) => Remedy::new("Move a master away", "failover", &[&heir.address.to_string()]),
-                    None if owners < 3 => Remedy::new(
+                    Some(heir) => {
+                        Suggestion::new("Move a master away", "failover", &[&heir.address.to_string()])
+                    }
+                    None if owners < 3 => Suggestion::new(
                         "Start a master in a third place, and give it a share",
                         "add-node",
                         &["--rebalance"],

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use indicatif::{HumanBytes, HumanCount};
 
-use super::{Examination, Finding, Remedy, Severity};
+use super::{Examination, Finding, Severity};
+use crate::error::Suggestion;
 use crate::topology::{Member, NodeId, Vitals};
 
 /// The fullest master against the mean, and the least excess that is worth a move.
@@ -53,7 +54,7 @@ fn stray_keys(member: &Member, vitals: &Vitals) -> Option<Finding> {
             "Master {} holds {} key(s) in{slots} slot(s) that it does not own; no client can read them.",
             member.address, keys
         ),
-        remedy: Remedy::new("Bring them to their owners", "fix", &["--search-multiple-owners"]),
+        remedy: Suggestion::new("Bring them to their owners", "fix", &["--search-multiple-owners"]),
     })
 }
 
@@ -73,7 +74,7 @@ fn memory(member: &Member, vitals: &Vitals) -> Option<Finding> {
         },
         nodes: vec![member.id()],
         what: format!("Node {} uses {percent}% of its maxmemory of {}.", member.address, HumanBytes(limit)),
-        remedy: Remedy::new(
+        remedy: Suggestion::new(
             "Raise its maxmemory, or start another master and give it a share",
             "add-node",
             &["--rebalance"],
@@ -101,7 +102,7 @@ fn skew(
             kind,
             vec![fullest.id()],
             what,
-            Remedy::new("Unless that is meant, even it out", "rebalance", &["--by", measure]),
+            Suggestion::new("Unless that is meant, even it out", "rebalance", &["--by", measure]),
         )
     })
 }
@@ -116,7 +117,7 @@ fn fragments(case: &Examination) -> Option<Finding> {
             "fragmented-slots",
             Vec::new(),
             what,
-            Remedy::new("Join them up", "rebalance", &["--defrag"]),
+            Suggestion::new("Join them up", "rebalance", &["--defrag"]),
         )
     })
 }
@@ -139,7 +140,7 @@ fn versions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
     let finding = |(version, nodes): (&String, Vec<NodeId>)| {
         let what = format!("Most nodes run {usual}, but {} run(s) {version}.", case.labels(&nodes));
         let advice = "Upgrade the older nodes, replicas first; failover --host moves the masters off a host";
-        Finding::warning("version-drift", nodes, what, Remedy::look_again(advice))
+        Finding::warning("version-drift", nodes, what, Suggestion::look_again(advice))
     };
     others.into_iter().map(finding).collect()
 }
@@ -154,7 +155,7 @@ fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding>
         "timeout-drift",
         nodes,
         what,
-        Remedy::new("Make them equal", "set-timeout", &[&usual.to_string()]),
+        Suggestion::new("Make them equal", "set-timeout", &[&usual.to_string()]),
     ))
 }
 
@@ -179,7 +180,7 @@ fn functions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
             "function-drift",
             nodes,
             what,
-            Remedy::new("Pipe its source into", "call", &words),
+            Suggestion::new("Pipe its source into", "call", &words),
         ))
     };
     names.into_iter().filter_map(finding).collect()

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Examination, Finding, Remedy};
+use super::{Examination, Finding};
+use crate::error::Suggestion;
 use crate::topology::{Health, Member, NodeId, Vitals, Writes};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
@@ -39,10 +40,10 @@ pub fn wrong_addresses(case: &Examination) -> Option<Finding> {
         faults.iter().map(|(nodes, fault)| format!("{} is {fault}.", case.labels(nodes))).collect();
     let addresses: Vec<String> = nodes.iter().map(|&id| snapshot.label(id)).collect();
     let advice = "Correct any cluster-announce-ip that is old, or missing behind NAT. Introduce the nodes where they are now";
-    let remedy = Remedy::new(advice, "rejoin", &addresses.iter().map(String::as_str).collect::<Vec<_>>());
+    let remedy = Suggestion::new(advice, "rejoin", &addresses.iter().map(String::as_str).collect::<Vec<_>>());
     let remedy = match snapshot.absent_holders().is_empty() && snapshot.lost_by_peers().next().is_none() {
         true => remedy,
-        false => Remedy::look_again("First deal with the nodes that are missing"),
+        false => Suggestion::look_again("First deal with the nodes that are missing"),
     };
     let is_owner = |id: &NodeId| snapshot.member(*id).is_some_and(|member| !member.slots().is_empty());
     let is_serious = nodes.iter().any(is_owner) || !case.misdirected.is_empty();
@@ -64,13 +65,13 @@ fn cluster_down(case: &Examination) -> Option<Finding> {
     (!down.is_empty() && Health::of(&case.snapshot).uncovered.is_empty()).then(|| {
         let what = format!("Clients get CLUSTERDOWN from {}.", case.labels(&down));
         let step = "After a restart, wait a few seconds. Otherwise open the cluster bus to the masters";
-        Finding::serious("cluster-down", down, what, Remedy::look_again(step))
+        Finding::serious("cluster-down", down, what, Suggestion::look_again(step))
     })
 }
 
-pub fn save_again(node: &Member) -> Remedy {
+pub fn save_again(node: &Member) -> Suggestion {
     let advice = "Its log has the cause, mostly a full disk. After fixing that, have it save";
-    Remedy::call_on(advice, &node.address.to_string(), &["bgsave"])
+    Suggestion::call_on(advice, &node.address.to_string(), &["bgsave"])
 }
 
 fn refused_writes(master: &Member, vitals: &Vitals) -> Option<Finding> {
@@ -78,7 +79,7 @@ fn refused_writes(master: &Member, vitals: &Vitals) -> Option<Finding> {
         Writes::CannotSave => ("MISCONF: it cannot save to its disk", save_again(master)),
         Writes::TooFewReplicas => (
             "NOREPLICAS: it has fewer replicas online than min-replicas-to-write",
-            Remedy::look_again("Bring its replicas online, or lower that setting"),
+            Suggestion::look_again("Bring its replicas online, or lower that setting"),
         ),
         Writes::Taken | Writes::Unknown => return None,
     };
@@ -98,8 +99,8 @@ fn no_persistence(case: &Examination) -> Option<Finding> {
         let advice = "For a cache, add --ignore no-persistence. Otherwise set appendonly in the configuration files, and now";
         let words = ["config", "set", "appendonly", "yes"];
         let remedy = match nodes.len() == case.snapshot.members.len() + case.snapshot.absent.len() {
-            true => Remedy::new(advice, "call", &words),
-            false => Remedy::call_on(advice, &case.address_list(&nodes), &words),
+            true => Suggestion::new(advice, "call", &words),
+            false => Suggestion::call_on(advice, &case.address_list(&nodes), &words),
         };
         Finding::warning("no-persistence", nodes, what, remedy)
     })
@@ -138,7 +139,7 @@ fn not_checked(case: &Examination) -> Option<Finding> {
             "not-checked",
             nodes,
             what,
-            Remedy::look_again("Use a login that may run those commands"),
+            Suggestion::look_again("Use a login that may run those commands"),
         )
     })
 }

@@ -3,7 +3,8 @@
 use indicatif::{HumanBytes, HumanCount};
 
 use super::service::save_again;
-use super::{Examination, Finding, Remedy};
+use super::{Examination, Finding};
+use crate::error::Suggestion;
 use crate::topology::{LinkState, MasterLogin, Member, Vitals, Writes};
 
 /// A node with what it told.
@@ -66,27 +67,29 @@ fn failover_disabled(case: &Examination, master: &Member) -> Option<Finding> {
     );
     let words = ["config", "set", "cluster-slave-no-failover", "no"];
     let remedy =
-        Remedy::call_on("Unless you fail over by hand, allow it", &first.address.to_string(), &words);
+        Suggestion::call_on("Unless you fail over by hand, allow it", &first.address.to_string(), &words);
     Some(Finding::serious("failover-disabled", vec![first.id()], what, remedy))
 }
 
-pub fn give_master_login(case: &Examination, node: &Member, leader: &Vitals) -> Remedy {
+pub fn give_master_login(case: &Examination, node: &Member, leader: &Vitals) -> Suggestion {
     let shard = |member: &Member| member.own().master.unwrap_or(member.id());
     let mut mates =
         case.members_with_vitals().filter(|(mate, _)| shard(mate) == shard(node) && mate.id() != node.id());
     if mates.any(|(_, mate)| mate.asks_for_login != leader.asks_for_login) {
-        return Remedy::look_again("Only some nodes of its shard need a password. Give them all the same");
+        return Suggestion::look_again(
+            "Only some nodes of its shard need a password. Give them all the same",
+        );
     }
     if !leader.asks_for_login {
         let words = ["config", "set", "masterauth", ""];
-        return Remedy::call_on("No password is needed, so clear it", &node.address.to_string(), &words);
+        return Suggestion::call_on("No password is needed, so clear it", &node.address.to_string(), &words);
     }
     let is_given = |vitals: &Vitals| matches!(vitals.master_login, Some(MasterLogin::Given { .. }));
     let donors =
         case.members_with_vitals().filter(|(_, it)| is_given(it) && leader.admits(it) != Some(false));
     match donors.min_by_key(|(donor, _)| shard(donor) != shard(node)) {
         Some((donor, _)) => copy("Give it the login that another node uses", donor, node, "masterauth"),
-        None => Remedy::call_on(
+        None => Suggestion::call_on(
             "Pipe the password, without a newline, into",
             &node.address.to_string(),
             &["-x", "config", "set", "masterauth"],
@@ -94,8 +97,8 @@ pub fn give_master_login(case: &Examination, node: &Member, leader: &Vitals) -> 
     }
 }
 
-fn copy(advice: &str, from: &Member, to: &Member, what: &str) -> Remedy {
-    Remedy::new(
+fn copy(advice: &str, from: &Member, to: &Member, what: &str) -> Suggestion {
+    Suggestion::new(
         advice,
         "copy-config",
         &[what, "--from", &from.address.to_string(), "--to", &to.address.to_string()],
@@ -129,7 +132,7 @@ fn unfitness(case: &Examination, (replica, own): Node, (master, theirs): Node) -
             "Replica {node} runs {}, too old for {} on its master {of}. It would silently drop keys that are moved or imported there.",
             own.format.release, theirs.format.release
         );
-        let remedy = Remedy::look_again("Upgrade it before any reshard, import or failover");
+        let remedy = Suggestion::look_again("Upgrade it before any reshard, import or failover");
         findings.push(Finding::warning("older-replica", nodes.clone(), what, remedy));
     }
     // The count of errors outlives a resync, and the two key counts are not from one moment.
@@ -143,7 +146,7 @@ fn unfitness(case: &Examination, (replica, own): Node, (master, theirs): Node) -
             HumanCount(missing)
         );
         let remedy =
-            Remedy::look_again("Its log has the cause. Fix that, and restart it without its data files");
+            Suggestion::look_again("Its log has the cause. Fix that, and restart it without its data files");
         findings.push(Finding::serious("replica-diverged", nodes.clone(), what, remedy));
     }
     if own.writes == Writes::CannotSave {
@@ -180,9 +183,9 @@ fn is_smaller(replica: &Vitals, master: &Vitals) -> bool {
     replica.limit_bytes.unwrap_or(u64::MAX) < master.limit_bytes.unwrap_or(u64::MAX)
 }
 
-fn match_limit(replica: &Member, master: &Vitals) -> Remedy {
+fn match_limit(replica: &Member, master: &Vitals) -> Suggestion {
     let words = ["config", "set", "maxmemory", &master.limit_bytes.unwrap_or(0).to_string()];
-    Remedy::call_on(
+    Suggestion::call_on(
         "If its host has the memory, give it its master's limit",
         &replica.address.to_string(),
         &words,
@@ -240,7 +243,7 @@ fn differing_settings((replica, own): Node, (master, theirs): Node) -> Vec<Findi
     }
     if own.eviction_policy != theirs.eviction_policy {
         let words = ["config", "set", "maxmemory-policy", &theirs.eviction_policy];
-        let remedy = Remedy::call_on("Give it its master's policy", &replica.address.to_string(), &words);
+        let remedy = Suggestion::call_on("Give it its master's policy", &replica.address.to_string(), &words);
         findings.push(finding(
             "maxmemory-policy",
             [own, theirs].map(|vitals| vitals.eviction_policy.clone()),

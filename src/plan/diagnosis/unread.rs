@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Examination, Finding, Remedy, lost};
+use super::{Examination, Finding, lost};
+use crate::error::Suggestion;
 use crate::topology::{Absent, Contact, Member, NodeId, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
@@ -26,7 +27,7 @@ pub fn removed_entry(case: &Examination) -> Option<Finding> {
     let (entry, other) = (case.snapshot.members.first()?, case.snapshot.member_that_removed_entry()?);
     let what = format!("Node {} was removed from this cluster, and still lists its nodes.", entry.address);
     let advice = "To use it again, run CLUSTER RESET on it, then add-node. Look from a node of the cluster";
-    let remedy = Remedy { entry: Some(other.address.clone()), ..Remedy::new(advice, "doctor", &[]) };
+    let remedy = Suggestion::new(advice, "doctor", &[]).at(&other.address);
     Some(Finding::serious("forgotten-node", vec![entry.id()], what, remedy))
 }
 
@@ -35,8 +36,8 @@ fn owns_slots(case: &Examination, id: NodeId) -> bool {
     !own.unwrap_or_else(|| case.snapshot.slots_left_with(id)).is_empty()
 }
 
-fn open_the_bus() -> Remedy {
-    Remedy::look_again(
+fn open_the_bus() -> Suggestion {
+    Suggestion::look_again(
         "If it has just come back, wait. Otherwise open the cluster bus between it and the others",
     )
 }
@@ -50,10 +51,12 @@ fn no_majority(case: &Examination) -> Option<Finding> {
         .to_owned();
     // After a rejoin that found only some nodes, those no longer show that they have moved.
     let remedy = match case.may_have_moved || unknown.any(|absent| lost::may_run_elsewhere(case, absent)) {
-        true => {
-            Remedy::new("If they run at new addresses, give those for NODE_ADDRS", "rejoin", &["NODE_ADDRS"])
-        }
-        false => Remedy::look_again(
+        true => Suggestion::new(
+            "If they run at new addresses, give those for NODE_ADDRS",
+            "rejoin",
+            &["NODE_ADDRS"],
+        ),
+        false => Suggestion::look_again(
             "Change nothing from here. Run doctor near the other nodes, or mend the network",
         ),
     };
@@ -73,19 +76,19 @@ fn of_absent(case: &Examination, absent: &Absent) -> Finding {
     let (kind, remedy) = match state {
         State::Refusing if absent.contact == Contact::RefusesTls => (
             "login-refused",
-            Remedy::look_again("Give it a certificate that we trust, and have it trust ours"),
+            Suggestion::look_again("Give it a certificate that we trust, and have it trust ours"),
         ),
         State::Refusing if absent.contact == Contact::Refuses => {
-            ("login-refused", Remedy::look_again("See its answer above, and remove the cause"))
+            ("login-refused", Suggestion::look_again("See its answer above, and remove the cause"))
         }
         State::Refusing => (
             "login-refused",
-            Remedy::look_again("Use a login that every node accepts, or give this user its rights there"),
+            Suggestion::look_again("Use a login that every node accepts, or give this user its rights there"),
         ),
-        State::Loading => ("node-loading", Remedy::look_again("Wait until it has loaded")),
+        State::Loading => ("node-loading", Suggestion::look_again("Wait until it has loaded")),
         State::Busy => (
             "node-busy",
-            Remedy::call_on(
+            Suggestion::call_on(
                 "Wait, or end the script; one that has written is left running",
                 &label,
                 &["script", "kill"],
@@ -94,7 +97,7 @@ fn of_absent(case: &Examination, absent: &Absent) -> Finding {
         State::CutOff => ("cut-off", open_the_bus()),
         State::OutOfReach => (
             "out-of-reach",
-            Remedy::look_again(&format!(
+            Suggestion::look_again(&format!(
                 "Through a tunnel or NAT, add --map {label}=HOST:PORT; or run this nearer to it"
             )),
         ),
@@ -124,7 +127,7 @@ fn half_forgotten(case: &Examination) -> Vec<Finding> {
             let what = format!("Node {label} is listed here, but knows none of this cluster's nodes.");
             (
                 what,
-                Remedy::new(
+                Suggestion::new(
                     "It was reset, or has joined another cluster. Have this one forget it",
                     "call",
                     &forget,
@@ -133,12 +136,12 @@ fn half_forgotten(case: &Examination) -> Vec<Finding> {
         } else if knowers < insiders.len() {
             let what = format!("Node {label} is listed by only {knowers} of {} nodes.", insiders.len());
             let remedy = match knowers * 2 > insiders.len() || !member.slots().is_empty() {
-                true => Remedy::new(
+                true => Suggestion::new(
                     "Unless it is to be removed with del-node, introduce it again",
                     "rejoin",
                     &[&label],
                 ),
-                false => Remedy::new(
+                false => Suggestion::new(
                     "If it has just joined, wait. If it was removed, stop it, and run",
                     "call",
                     &forget,
@@ -149,7 +152,7 @@ fn half_forgotten(case: &Examination) -> Vec<Finding> {
             return None;
         };
         let remedy = if case.must_wait(&remedy) {
-            Remedy::look_again("First deal with the other nodes")
+            Suggestion::look_again("First deal with the other nodes")
         } else {
             remedy
         };

@@ -5,3 +5,4 @@ pub mod coverage;
 pub mod open_slots;
 pub mod ownership;
 pub mod rejoin;
+pub mod steps;

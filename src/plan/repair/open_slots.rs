@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use serde::Serialize;
+
 use crate::plan::Move;
 use crate::topology::{NodeId, Slot, SlotSet, Snapshot};
 
@@ -78,6 +80,11 @@ impl Repair {
         Some(Self { slot, stakes, owner, finish_to })
     }
 
+    /// The repairs of those of `slots` that have exactly one owner.
+    pub fn plan_all(snapshot: &Snapshot, counts: &KeyCounts, slots: &SlotSet) -> Vec<Self> {
+        slots.iter().filter_map(|slot| Self::plan(slot, stakes(snapshot, counts, slot))).collect()
+    }
+
     pub fn final_owner(&self) -> NodeId {
         self.finish_to.unwrap_or(self.owner)
     }
@@ -101,8 +108,9 @@ pub struct Steps {
     pub finish: Vec<Move>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize)]
 pub struct Gather {
+    #[serde(flatten)]
     pub keys: Move,
     pub owner: NodeId,
 }

@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 
+use serde::Serialize;
+
 use crate::plan::Move;
 use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 
@@ -30,7 +32,7 @@ pub fn surplus_claims(snapshot: &Snapshot) -> Vec<Move> {
 }
 
 /// Slots that `viewer` binds to another node than their `owner`.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize)]
 pub struct Misbinding {
     pub viewer: NodeId,
     pub owner: NodeId,

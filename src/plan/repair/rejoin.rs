@@ -1,11 +1,15 @@
 //! Which of the nodes that were found belong together, and what introducing them would cost.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
+use serde::Serialize;
+
+use crate::plan::{Meeting, Plan, Step};
 use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 
 /// Why a node is not met.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Stranger {
     /// The cluster does not list its ID, and it lists none of the cluster's.
     Foreign,
@@ -87,6 +91,25 @@ pub fn slots_given_away(snapshot: &Snapshot, master: &Member) -> SlotSet {
         |rival: &Member| master.view.get(rival.id()).is_some_and(|seen| seen.master == Some(master.id()));
     let rivals = snapshot.owners().filter(|rival| outranks(rival, master) && !was_replica(rival));
     master.slots() & &rivals.map(Member::slots).collect()
+}
+
+impl Rescue {
+    /// What would happen without it.
+    pub fn describe(&self, snapshot: &Snapshot) -> String {
+        format!(
+            "Master {} has come back empty, and would empty its replica {}, which has {} keys.",
+            snapshot.label(self.master),
+            snapshot.label(self.replica),
+            self.keys
+        )
+    }
+}
+
+/// The rescues come first, while their replicas are still out of their masters' reach.
+pub fn plan(snapshot: &Snapshot, rescues: &[Rescue]) -> Plan {
+    let stale: BTreeSet<NodeId> = snapshot.stale_entries().iter().map(|stale| stale.subject).collect();
+    let meeting = [Step::UpdateAddresses { nodes: stale.into_iter().collect() }, Step::Meet(Meeting::Rejoin)];
+    Plan(rescues.iter().copied().map(Step::from).chain(meeting).collect())
 }
 
 #[cfg(test)]

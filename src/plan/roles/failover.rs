@@ -3,10 +3,13 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
+use serde::Serialize;
+
 use crate::topology::{Link, LinkState, NodeId, Places, Snapshot, State};
 
 /// In order of risk.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Mode {
     /// The master pauses its writers until the replica has all of their writes.
     Coordinated,
@@ -16,7 +19,7 @@ pub enum Mode {
     Takeover,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Promotion {
     pub replica: NodeId,
     pub master: NodeId,

@@ -1,7 +1,10 @@
 //! Which node is a master, and which replica follows it.
 
 pub mod failover;
+pub mod joining;
 pub mod layout;
 mod placement;
+pub mod refusal;
+pub mod removal;
 pub mod replicas;
 pub mod spread;

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use pathfinding::prelude::{Matrix, bfs_reach, kuhn_munkres_min};
+use serde::Serialize;
 
 use crate::topology::{Closeness, Link, Member, NodeId, Places, Snapshot};
 
@@ -13,7 +14,7 @@ struct Follower {
     master: NodeId,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Resync {
     pub replica: NodeId,
     pub from: NodeId,

@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
+use serde::Serialize;
+
 use crate::topology::{NodeId, Slot, SlotSet};
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Move {
     pub source: NodeId,
     pub target: NodeId,

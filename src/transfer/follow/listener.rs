@@ -1,9 +1,8 @@
 //! Hears from one source server which of its keys change, without changing the server.
 
-use anyhow::Result;
 use redis::Value;
 
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::command;
 use crate::node::{ClusterNode, Info};
 use crate::topology::Address;
@@ -92,7 +91,7 @@ impl Listener {
         match listener.subscriber.receive()? {
             Err(error) if error.code() == Some("NOPERM") => {
                 let next = "The source's user needs SUBSCRIBE and the channel &__redis__:invalidate, and CLIENT TRACKING.";
-                Err(Problem::new(error.to_string(), next).into())
+                Err(Problem::new(Code::CommandDenied, error.to_string(), next))
             }
             reply => Ok(reply.map(|_| listener)?),
         }
@@ -105,9 +104,11 @@ impl Listener {
                 "Source {} offers no CLIENT TRACKING, and its keyspace notifications are off or cannot be read.",
                 self.asker.address()
             );
-            return Err(
-                Problem::new(what, "Turn them on there with: CONFIG SET notify-keyspace-events KA").into()
-            );
+            return Err(Problem::new(
+                Code::Unsupported,
+                what,
+                "Turn them on there with: CONFIG SET notify-keyspace-events KA",
+            ));
         }
         let channel = format!(
             "__key{}@{}__:",

@@ -3,12 +3,11 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use anyhow::Result;
 use redis::Value;
 
 use super::tombstones::Tombstones;
 use crate::cluster::{Batch, Router};
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::node::MemoryGuard;
 use crate::transfer::Key;
 use crate::transfer::copy::{BatchSize, Dump, concerns_one_key};
@@ -96,7 +95,13 @@ impl<'a> Mirror<'a> {
                 }
                 Err(error) if concerns_one_key(&error) => {
                     let what = format!("Key {} cannot be copied. {error}", key.escape_ascii());
-                    return Err(Problem::new(what, "Its type may be too new for the cluster, or need a module. --match can leave it out.").into());
+                    return Err(Problem::new(
+                        Code::Unsupported,
+                        what,
+                        Remedy::options(
+                            "Its type may be too new for the cluster, or need a module. --match can leave it out.",
+                        ),
+                    ));
                 }
                 Err(error) => return Err(error.into()),
             }

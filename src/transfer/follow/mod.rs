@@ -12,8 +12,6 @@ mod tombstones;
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-
 use self::backlog::Backlog;
 use self::listener::{Life, Listener, News};
 use self::mirror::Mirror;
@@ -21,7 +19,7 @@ use self::target_loss::TargetLossWatch;
 use super::pattern::{Pattern, admits};
 use super::scan::{Layout, Scan, key_total};
 use crate::cluster::{Batch, Router};
-use crate::error::{Cause, NodeError, Problem};
+use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::net::Retry;
 use crate::node::MemoryGuard;
 use crate::signals::Signals;
@@ -144,10 +142,10 @@ impl<'a> Follow<'a> {
             self.turn(false)?;
             if Instant::now() > deadline {
                 return Err(Problem::new(
+                    Code::TimedOut,
                     "The source changes faster than it can be copied.",
-                    "Stop its writers, then run this again with --replace.",
-                )
-                .into());
+                    Remedy::options("Stop its writers, then run this again with --replace."),
+                ));
             }
         }
         let is_still_written = self.is_still_written().unwrap_or(true);
@@ -191,7 +189,7 @@ impl<'a> Follow<'a> {
                 && before.history != now.history
                 && now.keys < before.keys / 2
             {
-                return Err(emptied(&format!("Source {address} {event}"), now.keys, before.keys).into());
+                return Err(emptied(&format!("Source {address} {event}"), now.keys, before.keys));
             }
             lives.insert(address.clone(), (now, slots));
         }
@@ -223,9 +221,7 @@ impl<'a> Follow<'a> {
         while let Err(error) = outcome {
             // The router has retried a refusal for all of that time, and a new scan would not end it.
             let is_lasting = |cause: &NodeError| started.elapsed() > patience && cause.refusal().is_some();
-            let Some(cause) =
-                error.downcast_ref::<NodeError>().filter(|cause| cause.is_transient() && !is_lasting(cause))
-            else {
+            let Some(cause) = error.transient_cause().filter(|cause| !is_lasting(cause)) else {
                 return Err(error);
             };
             let has_restarted = matches!(cause.cause, Cause::Restarted);
@@ -327,7 +323,7 @@ impl<'a> Follow<'a> {
         let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
         self.has_restarted |= self.mirror.source.take_restart().is_some();
         if std::mem::take(&mut self.has_restarted) && left < had / 2 {
-            return Err(emptied("The source has restarted", left, had).into());
+            return Err(emptied("The source has restarted", left, had));
         }
         self.rescan(cause)
     }
@@ -342,9 +338,10 @@ impl<'a> Follow<'a> {
 
 fn emptied(event: &str, left: u64, had: u64) -> Problem {
     Problem::new(
+        Code::KeysLost,
         format!(
             "{event} with {left} keys, where there were {had}. The cluster may be the only copy, and is left as it was."
         ),
-        "Cut over to the cluster, or reload the source and run this again with --replace.",
+        Remedy::options("Cut over to the cluster, or reload the source and run this again with --replace."),
     )
 }

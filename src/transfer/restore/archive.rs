@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
 use serde::Deserialize;
 
-use crate::error::Problem;
+use crate::error::{Code, Problem, Result};
 use crate::topology::SlotSet;
 use crate::transfer::manifest::FILE_NAME;
 use crate::transfer::rdb::{Damage, RdbError, Record, Walker};
@@ -49,6 +48,7 @@ impl Archive {
         let path = directory.join(FILE_NAME);
         let refuse = |why: String| {
             Problem::new(
+                Code::File,
                 format!("Cannot use '{}': {why}", path.display()),
                 "Give a directory that backup wrote. A single RDB file loads with import --from-file.",
             )
@@ -82,10 +82,6 @@ impl Archive {
         parts.sort_by_key(|part| part.slots.iter().next());
         Ok(Self { parts, missing: &missing | &unclaimed })
     }
-
-    pub fn bytes(&self) -> u64 {
-        self.parts.iter().map(|part| part.bytes).sum()
-    }
 }
 
 impl Listed {
@@ -105,9 +101,10 @@ impl Listed {
 }
 
 impl Part {
-    fn open(path: PathBuf, slots: SlotSet) -> Result<Self, Problem> {
+    fn open(path: PathBuf, slots: SlotSet) -> Result<Self> {
         let refuse = |why: String| {
             Problem::new(
+                Code::File,
                 format!("Cannot read '{}': {why}", path.display()),
                 "An RDB file is expected, unpacked.",
             )
@@ -146,7 +143,7 @@ impl Part {
             }
             _ => "Copy the file again, or use another backup.",
         };
-        Problem::new(format!("Cannot load '{}': {error}.", self.path.display()), next)
+        Problem::new(Code::File, format!("Cannot load '{}': {error}.", self.path.display()), next)
     }
 }
 
@@ -156,7 +153,7 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn next_record(&mut self) -> Result<Option<Record<'_>>, Problem> {
+    pub fn next_record(&mut self) -> Result<Option<Record<'_>>> {
         self.walker.next_record().map_err(|error| self.part.damaged(&error))
     }
 }

@@ -3,16 +3,14 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use anyhow::Result;
-
 use super::archive::{Part, Reader};
 use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired, now_in_milliseconds};
 use crate::cluster::{Batch, ClusterManager, Pending, Router};
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::node::MemoryGuard;
+use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::{Capability, Member, Slot};
-use crate::transfer::Existing;
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 
@@ -183,7 +181,11 @@ impl Loader<'_> {
         if self.batch.byte_count() > 2 * BATCH_BYTES { self.receive_all() } else { self.receive(0) }?;
         if self.signals.received() {
             self.receive_all()?;
-            return Err(Problem::new("Stopped by a signal, between two batches.", AGAIN).into());
+            return Err(Problem::new(
+                Code::Interrupted,
+                "Stopped by a signal, between two batches.",
+                Remedy::options(AGAIN),
+            ));
         }
         if self.batch.len() > 0 {
             self.memory.require_room(0, Duration::ZERO)?;
@@ -205,8 +207,9 @@ impl Loader<'_> {
     fn receive(&mut self, lane: usize) -> Result<()> {
         let Lane { router, pending } = &mut self.lanes[lane];
         let Some(pending) = pending.take() else { return Ok(()) };
-        let failed =
-            |error: NodeError| Problem::new(error.to_string(), format!("{} {AGAIN}", error.next_step()));
+        let failed = |error: NodeError| {
+            Problem::new(Code::PartlyDone, error.to_string(), error.diagnose().1.then(Remedy::options(AGAIN)))
+        };
         for reply in router.finish(pending).map_err(failed)? {
             match (reply, self.options.existing) {
                 (Ok(_), _) => self.tally.restored += 1,
@@ -214,7 +217,7 @@ impl Loader<'_> {
                 (Err(error), _) if error.code() == Some("BUSYKEY") && self.loads_strays => {
                     self.tally.duplicates += 1
                 }
-                (Err(error), _) => return Err(failed(error).into()),
+                (Err(error), _) => return Err(failed(error)),
             }
         }
         (self.progress)(self.tally);

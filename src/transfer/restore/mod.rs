@@ -7,14 +7,14 @@ mod survey;
 
 use std::time::SystemTime;
 
-use super::Existing;
 use super::pattern::{Pattern, admits};
 use super::rdb::Entry;
 use crate::error::Allowed;
+use crate::plan::data::Existing;
 
 pub use self::archive::Archive;
 pub use self::load::{Tally, load};
-pub use self::preflight::{Taken, check};
+pub use self::preflight::check;
 pub use self::survey::Survey;
 
 const FILES_AT_ONCE: usize = 8;

@@ -2,27 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::Result;
 use indicatif::HumanBytes;
 
 use super::{Archive, Options, Survey, has_expired};
 use crate::cluster::{Batch, ClusterManager, Router};
-use crate::error::{Guard, NodeError, Problem};
+use crate::error::{Code, Details, Guard, NodeError, Problem, Remedy, Result, Taken};
 use crate::node::{ClusterNode, MemoryGuard, Reply};
+use crate::plan::data::Existing;
 use crate::topology::{Member, RdbFormat, first_rdb_readers};
 use crate::transfer::rdb::{Record, payload};
-use crate::transfer::{Existing, Key, key_total};
+use crate::transfer::{Key, key_total};
 
 const KEYS_PER_BATCH: usize = 2048;
 const KEYS_NAMED: usize = 10;
-
-/// Keys that the cluster already has.
-#[derive(Debug, Default, thiserror::Error)]
-#[error("The cluster already has {count} of these keys.")]
-pub struct Taken {
-    pub count: u64,
-    pub examples: Vec<Key>,
-}
 
 pub fn check(
     cluster: &mut ClusterManager,
@@ -35,7 +27,7 @@ pub fn check(
             let what = format!(
                 "The backup has keys in database {database}, and the cluster has no such database. {error}"
             );
-            Problem::new(what, "Restore it into Valkey 9 with enough cluster-databases.")
+            Problem::new(Code::Unsupported, what, "Restore it into Valkey 9 with enough cluster-databases.")
         })?;
     }
     router.select(0)?;
@@ -65,6 +57,7 @@ pub fn check(
 fn offer(router: &mut Router, stand_ins: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
     let mut batch = Batch::default();
     stand_ins.iter().for_each(|name| batch.push("RESTORE", name, words));
+    batch.is_change = false;
     router.run(batch)
 }
 
@@ -83,10 +76,12 @@ fn check_versions(router: &mut Router, stand_ins: &[Key], survey: &Survey) -> Re
                         first_rdb_readers(version)
                     );
                     return Err(Problem::new(
+                        Code::Unsupported,
                         what,
-                        "Load it into a cluster of that kind, or leave such keys out with --match.",
-                    )
-                    .into());
+                        Remedy::options(
+                            "Load it into a cluster of that kind, or leave such keys out with --match.",
+                        ),
+                    ));
                 }
                 _ => return Err(error.into()),
             }
@@ -116,10 +111,10 @@ fn check_modules(router: &mut Router, stand_ins: &[Key], archive: &Archive, surv
         {
             let what = format!("Node {} cannot read values of the module type {module}.", error.address);
             return Err(Problem::new(
+                Code::Unsupported,
                 what,
                 "Load that module on every node, in the same version or a later one.",
-            )
-            .into());
+            ));
         }
     }
     Ok(())
@@ -132,8 +127,9 @@ fn check_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Exis
         let node = cluster.snapshot().label(id);
         let loaded = loaded.ok_or_else(|| {
             Problem::new(
+                Code::Unsupported,
                 format!("Node {node} has no functions, and there are some to load."),
-                "They need Redis 7 or Valkey. --match '*' loads the keys alone.",
+                Remedy::options("They need Redis 7 or Valkey. --match '*' loads the keys alone."),
             )
         })?;
         let differs = |&(name, code): &(&Key, &Vec<u8>)| loaded.get(name).is_some_and(|other| other != code);
@@ -142,7 +138,11 @@ fn check_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Exis
         {
             let what =
                 format!("Node {node} already has another function library named {}.", name.escape_ascii());
-            return Err(Problem::new(what, "Add --replace or --skip-existing.").into());
+            return Err(Problem::new(
+                Code::KeyConflict,
+                what,
+                Remedy::options("Add --replace or --skip-existing."),
+            ));
         }
     }
     Ok(())
@@ -158,7 +158,11 @@ fn check_largest_value(router: &mut Router, survey: &Survey) -> Result<()> {
                 key.escape_ascii(),
                 HumanBytes(*bytes)
             );
-            return Err(Problem::new(what, format!("Raise {setting} on the cluster's nodes.")).into());
+            return Err(Problem::new(
+                Code::Unsupported,
+                what,
+                format!("Raise {setting} on the cluster's nodes."),
+            ));
         }
     }
     Ok(())
@@ -182,7 +186,7 @@ fn check_keys_are_absent(
                 taken.count += 1;
                 taken.examples.extend((taken.examples.len() < KEYS_NAMED).then_some(key));
             }
-            anyhow::Ok(())
+            Ok::<_, Problem>(())
         };
         for part in &archive.parts {
             part.walk(false, |record| {
@@ -197,7 +201,16 @@ fn check_keys_are_absent(
         }
         ask(&mut keys)?;
     }
-    if taken.count == 0 { Ok(()) } else { Err(taken.into()) }
+    if taken.count == 0 {
+        return Ok(());
+    }
+    let what = format!("The cluster already has {} of these keys.", taken.count);
+    Err(Problem::new(
+        Code::KeyConflict,
+        what,
+        Remedy::options("Nothing was written. Add --replace or --skip-existing."),
+    )
+    .with(Details::Taken(taken)))
 }
 
 fn check_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {

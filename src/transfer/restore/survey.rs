@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::mpsc::{self, Sender};
 use std::thread;
 
-use anyhow::Result;
-
 use super::archive::Part;
 use super::{Archive, FILES_AT_ONCE, Options, has_expired};
+use crate::error::Result;
 use crate::net::in_parallel;
 use crate::node::Libraries;
 use crate::topology::{SLOT_COUNT, Slot};

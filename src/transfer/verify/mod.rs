@@ -6,14 +6,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
-
 use super::Key;
 use super::copy::{BatchSize, Dump};
 use super::pattern::Pattern;
 use super::scan::{Scan, key_total};
 use crate::cluster::{Batch, Router};
-use crate::error::NodeError;
+use crate::error::{NodeError, Result};
 use crate::net::command;
 
 pub use self::compare::Difference;

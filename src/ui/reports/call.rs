@@ -1,52 +1,102 @@
-//! The lines of `call`: replies raw as redis-cli prints them, or as Ruby shows its values.
+//! What `call` sends and gets: replies raw as redis-cli prints them, or as Ruby shows its values.
 
 use redis::Value;
-use serde_json::json;
+use serde::{Serialize, Serializer};
 
-use super::{Ui, json};
 use crate::error::NodeError;
 use crate::net::{Secret, error_text};
 use crate::topology::Address;
+use crate::ui::json::Bytes;
+use crate::ui::{Report, Ui, join};
 
 /// The word after one of these is a password.
 const BEFORE_PASSWORD: [&str; 6] =
     ["requirepass", "masterauth", "primaryauth", "auth", "tls-key-file-pass", "tls-client-key-file-pass"];
 
-impl Ui {
-    pub fn calling(&mut self, words: &[Vec<u8>], password: Option<&Secret>) {
-        let mut shown = without_passwords(words, password);
-        self.record_more("replies", []);
-        if let Some(name) = shown.first_mut().filter(|_| self.is_trib()) {
+/// The command that is called, without its passwords.
+#[derive(Serialize)]
+pub struct Calling {
+    replies: [(); 0],
+    #[serde(skip)]
+    words: Vec<Vec<u8>>,
+}
+
+impl Calling {
+    pub fn new(words: &[Vec<u8>], password: Option<&Secret>) -> Self {
+        Self { replies: [], words: without_passwords(words, password) }
+    }
+}
+
+impl Report for Calling {
+    fn write(&self, ui: &mut Ui) {
+        let mut words = self.words.clone();
+        if let Some(name) = words.first_mut().filter(|_| ui.is_trib()) {
             name.make_ascii_uppercase();
         }
-        self.data(&[b">>> Calling ", &shown.join(&b' ')[..], b"\n"].concat());
+        ui.data(&[b">>> Calling ", &words.join(&b' ')[..], b"\n"].concat());
     }
+}
 
-    pub fn reply(&mut self, node: &Address, reply: &Result<Value, NodeError>) {
-        self.record_more(
-            "replies",
-            [match reply {
-                Ok(Value::ServerError(error)) => {
-                    json!({ "address": node.to_string(), "ok": false, "error": error_text(error) })
-                }
-                Ok(value) => json!({ "address": node.to_string(), "ok": true, "reply": json::reply(value) }),
-                Err(error) => json!({ "address": node.to_string(), "ok": false, "error": error.to_string() }),
-            }],
-        );
-        let text = match reply {
-            Ok(value) if self.is_trib() => as_ruby(value),
+#[derive(Serialize)]
+pub struct Replies<'a> {
+    replies: [NodeReply<'a>; 1],
+    #[serde(skip)]
+    outcome: &'a Result<Value, NodeError>,
+}
+
+#[derive(Serialize)]
+struct NodeReply<'a> {
+    address: &'a Address,
+    ok: bool,
+    #[serde(flatten)]
+    content: Content<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Content<'a> {
+    Reply(Resp<'a>),
+    Error(String),
+}
+
+struct Resp<'a>(&'a Value);
+
+impl Serialize for Resp<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.0 {
+            Value::Array(elements) => serializer.collect_seq(elements.iter().map(Resp)),
+            Value::ServerError(error) => Content::Error(error_text(error)).serialize(serializer),
+            Value::BulkString(bytes) => Bytes(bytes).serialize(serializer),
+            Value::SimpleString(text) => serializer.serialize_str(text),
+            Value::Int(number) => serializer.serialize_i64(*number),
+            Value::Okay => serializer.serialize_str("OK"),
+            _ => serializer.serialize_none(),
+        }
+    }
+}
+
+impl<'a> Replies<'a> {
+    pub fn of(address: &'a Address, outcome: &'a Result<Value, NodeError>) -> Self {
+        let content = match outcome {
+            Ok(Value::ServerError(error)) => Content::Error(error_text(error)),
+            Ok(value) => Content::Reply(Resp(value)),
+            Err(error) => Content::Error(error.to_string()),
+        };
+        Self { replies: [NodeReply { address, ok: matches!(content, Content::Reply(_)), content }], outcome }
+    }
+}
+
+impl Report for Replies<'_> {
+    fn write(&self, ui: &mut Ui) {
+        let text = match self.outcome {
+            Ok(value) if ui.is_trib() => as_ruby(value),
             Ok(value) => as_raw(value),
             Err(error) => {
-                self.tip(format!("{error}."));
+                ui.tip(format!("{error}."));
                 b"Failed!".to_vec()
             }
         };
-        self.data(&[format!("{node}: ").as_bytes(), &text, b"\n"].concat());
-    }
-
-    pub fn would_call(&mut self, node: &Address) {
-        self.record_more("replies", [json!({ "address": node.to_string() })]);
-        self.say(format!("{node}: (not called)"));
+        ui.data(&[format!("{}: ", self.replies[0].address).as_bytes(), &text, b"\n"].concat());
     }
 }
 
@@ -94,7 +144,7 @@ fn as_ruby(value: &Value) -> Vec<u8> {
 
 fn inspect(value: &Value) -> String {
     match value {
-        Value::Array(elements) => format!("[{}]", super::join(elements.iter().map(inspect), ", ")),
+        Value::Array(elements) => format!("[{}]", join(elements.iter().map(inspect), ", ")),
         Value::Nil => "nil".to_owned(),
         Value::Int(number) => number.to_string(),
         Value::ServerError(error) => format!("#<Redis::CommandError: {}>", error_text(error)),

@@ -1,0 +1,99 @@
+//! The arguments that several subcommands share.
+
+use std::ffi::OsString;
+use std::num::{NonZeroU64, NonZeroUsize};
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use clap::Args;
+
+use crate::cli::values;
+use crate::migrate::Engine;
+use crate::plan::data::Existing;
+use crate::topology::{Address, Zone};
+use crate::transfer::pattern::Pattern;
+
+/// The end of a subcommand's help. Each line is what follows the program's name.
+pub fn examples(lines: &[&str]) -> String {
+    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  redis-trib {line}"))
+}
+
+#[derive(Args)]
+pub struct Entry {
+    /// Any node of the cluster
+    #[arg(value_name = "ADDR")]
+    pub address: Address,
+}
+
+#[derive(Args)]
+pub struct ZoneArgs {
+    /// The zone that a host is in; may be repeated [default: Valkey's availability-zone]
+    #[arg(long = "zone", value_name = "HOST=NAME", value_delimiter = ',')]
+    pub zones: Vec<Zone>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Moving slots")]
+pub struct KeyArgs {
+    /// Where two nodes hold different values for a key, keep the one that clients were served
+    #[arg(long)]
+    pub replace: bool,
+    /// Send at most this many keys with one MIGRATE [default: as many as fit --max-stall]
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
+    pub pipeline: Option<NonZeroUsize>,
+    /// Hold the source for about this long at a time
+    #[arg(long, value_name = "MS", default_value = "2", value_parser = values::positive_milliseconds)]
+    pub max_stall: Duration,
+    /// Move no more keys than this each second, over all nodes
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
+    pub max_keys_per_second: Option<NonZeroU64>,
+    /// Run up to this many moves at once, if they share no node
+    #[arg(long, value_name = "N", default_value = "4", value_parser = values::positive::<NonZeroUsize>)]
+    pub parallel: NonZeroUsize,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Moving slots")]
+pub struct MoveArgs {
+    /// How slots move
+    #[arg(long, value_enum, default_value = "auto", ignore_case = true)]
+    pub engine: Engine,
+    /// The same as --engine atomic
+    #[arg(long, conflicts_with = "engine")]
+    pub use_atomic_slot_migration: bool,
+    #[command(flatten)]
+    pub keys: KeyArgs,
+}
+
+#[derive(Args)]
+pub struct MatchArgs {
+    /// Only keys that match, as for SCAN: user:*
+    #[arg(long = "match", value_name = "PATTERN")]
+    pattern: Option<OsString>,
+}
+
+impl MatchArgs {
+    pub fn pattern(&self) -> Option<Pattern> {
+        self.pattern.as_ref().map(|pattern| Pattern::new(pattern.as_bytes()))
+    }
+}
+
+#[derive(Args)]
+pub struct ExistingArgs {
+    /// Overwrite keys that the cluster already has
+    #[arg(long)]
+    replace: bool,
+    /// Leave keys that the cluster already has as they are
+    #[arg(long, conflicts_with = "replace")]
+    skip_existing: bool,
+}
+
+impl ExistingArgs {
+    pub fn policy(&self) -> Existing {
+        match (self.replace, self.skip_existing) {
+            (true, _) => Existing::Replace,
+            (_, true) => Existing::Skip,
+            _ => Existing::Refuse,
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! What every subcommand has at hand, and how it looks at the cluster.
+
+mod apply;
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use super::args::{Entry, KeyArgs, MoveArgs};
+use crate::cli::{Access, Conventions, GeneralArgs, Password};
+use crate::cluster::{ClusterManager, Lease};
+use crate::error::{Allowed, Code, Guard, Problem, Remedy, Result};
+use crate::migrate::{Engine, MoveOptions};
+use crate::net::{Connector, Login, Settings, Wait};
+use crate::plan::advice;
+use crate::signals::Signals;
+use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, State};
+use crate::ui::reports::{Check, Coverage, KeyCounts, Listing, Unread};
+use crate::ui::{Announcement, MoveStyle, Ui};
+
+pub use apply::{Flow, Manner, Stop};
+
+pub struct Context<'a> {
+    pub ui: &'a mut Ui,
+    pub allowed: Allowed,
+    pub conventions: Conventions,
+    pub connector: Connector,
+    pub signals: Signals,
+    pub access: Access,
+    /// Private, so that no command can have a branch of its own for `--simulate`.
+    general: GeneralArgs,
+    moving: MoveOptions,
+    move_style: MoveStyle,
+    /// Why a simulation cannot test moves, if it cannot.
+    obstacle_to_tests: Option<&'static str>,
+    /// Held until the run ends.
+    lease: Option<Lease>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(
+        ui: &'a mut Ui,
+        general: GeneralArgs,
+        access: Access,
+        conventions: Conventions,
+    ) -> Result<Self> {
+        ui.configure(&general, access.repeated.clone());
+        if access.warns_of_password {
+            ui.show(&Announcement::PasswordIsUnsafe);
+        }
+        let signals = Signals::install()?;
+        let password = match &access.password {
+            Some(Password::Ask) => Some(ui.ask_password("Please input password", &signals)?),
+            Some(Password::Given(password)) => Some(password.clone()),
+            None => None,
+        };
+        let connector = Connector::new(Settings {
+            login: password.map(|password| Login { user: access.user.clone(), password }),
+            tls: access.uses_tls.then(|| access.tls.clone()),
+            family: access.family,
+            timeouts: access.timeouts,
+            map: access.map.clone(),
+            is_read_only: general.simulate,
+        })?;
+        let allowed = Allowed::new(general.force, &general.allow);
+        let moving = MoveOptions {
+            engine: Engine::Keys,
+            replace: false,
+            allowed,
+            parallel: NonZeroUsize::MIN,
+            max_stall: MoveOptions::DEFAULT_MAX_STALL,
+            keys_per_migrate: None,
+            max_keys_per_second: None,
+            migrate_timeout: access.migrate_timeout,
+        };
+        Ok(Self {
+            ui,
+            allowed,
+            conventions,
+            connector,
+            signals,
+            access,
+            general,
+            moving,
+            move_style: MoveStyle::PerMove,
+            obstacle_to_tests: None,
+            lease: None,
+        })
+    }
+
+    /// Sets how this run moves keys one by one.
+    pub fn use_key_options(&mut self, args: &KeyArgs) {
+        self.moving = MoveOptions {
+            replace: args.replace,
+            parallel: args.parallel,
+            max_stall: args.max_stall,
+            keys_per_migrate: args.pipeline,
+            max_keys_per_second: args.max_keys_per_second,
+            ..self.moving
+        };
+    }
+
+    /// Like [`Self::use_key_options`], with the choice of engine.
+    pub fn use_move_options(&mut self, args: &MoveArgs) -> Result<()> {
+        self.use_key_options(&args.keys);
+        self.moving.engine = if args.use_atomic_slot_migration { Engine::Atomic } else { args.engine };
+        if self.moving.engine == Engine::Atomic && args.keys.max_keys_per_second.is_some() {
+            let remedy = Remedy::options("Leave out --max-keys-per-second, or use --engine keys.");
+            return Err(Problem::new(Code::Usage, "An atomic migration cannot be throttled.", remedy));
+        }
+        Ok(())
+    }
+
+    /// Has moves shown with a line for each slot, as the originals' `reshard` and `fix` show them.
+    pub fn show_each_slot(&mut self) {
+        self.move_style = MoveStyle::PerSlot;
+    }
+
+    /// Reads the cluster and prints nothing of it.
+    pub fn load(&mut self, entry: &Entry) -> Result<ClusterManager> {
+        self.ui.set_entry(&entry.address);
+        Ok(ClusterManager::load(&self.connector, &entry.address)?)
+    }
+
+    /// Reads the cluster, and names the nodes that could not be read.
+    pub fn look(&mut self, entry: &Entry) -> Result<ClusterManager> {
+        self.load(entry).inspect(|cluster| self.ui.show(&Unread::of(cluster)))
+    }
+
+    /// Like [`Self::load`], as the only run that changes this cluster.
+    pub fn load_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
+        let mut cluster = self.load(entry)?;
+        self.await_loading_masters(&mut cluster)?;
+        self.take_lease(&mut cluster, action)?;
+        Ok(cluster)
+    }
+
+    pub fn look_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
+        self.load_to_change(entry, action).inspect(|cluster| self.ui.show(&Unread::of(cluster)))
+    }
+
+    /// A master that is still loading when the time is up stays absent.
+    fn await_loading_masters(&mut self, cluster: &mut ClusterManager) -> Result<()> {
+        let (mut wait, mut has_waited) = (Wait::up_to(self.access.timeouts.wait), false);
+        loop {
+            let snapshot = cluster.snapshot();
+            let is_loading =
+                |id: &NodeId| snapshot.absent(*id).is_some_and(|it| snapshot.state_of(it) == State::Loading);
+            match snapshot.absent_holders().into_iter().find(is_loading) {
+                Some(id) if wait.again() => {
+                    self.ui.note(format!("{} Waiting for it.", snapshot.account_of(id)))
+                }
+                // Its peers may have flagged it while it was down.
+                None if has_waited => return self.await_evidence(cluster, Certainty::Verdict).map(drop),
+                _ => return Ok(()),
+            }
+            has_waited = true;
+            cluster.retry_absent()?;
+        }
+    }
+
+    /// Waits until enough is known of the unread nodes. False if the time ran out first.
+    pub fn await_evidence(&mut self, cluster: &mut ClusterManager, certainty: Certainty) -> Result<bool> {
+        Ok(cluster.await_evidence(certainty, &mut |limit| self.announce_wait(limit))?)
+    }
+
+    pub fn announce_wait(&mut self, limit: Duration) {
+        self.ui.note(format!(
+            "Waiting up to {} s for the cluster to decide whether the missing nodes have failed.",
+            limit.as_secs()
+        ));
+    }
+
+    pub fn take_lease(&mut self, cluster: &mut ClusterManager, action: &str) -> Result<()> {
+        if self.general.simulate {
+            if Lease::is_taken(cluster)? {
+                // A trial MIGRATE could really deliver its key, into a slot which that run opens just then.
+                self.obstacle_to_tests = Some("another run is changing the cluster");
+                self.ui.note(
+                    "Another redis-trib run is changing this cluster. Until it ends, a real run is refused.",
+                );
+            }
+            return Ok(());
+        }
+        let lease = self.lease.insert(Lease::take(cluster, action, self.allowed.has(Guard::OtherRun))?);
+        if !lease.excludes_others() {
+            self.ui.note("Could not tell whether another run is changing this cluster: CLIENT SETNAME or CLIENT LIST is denied.");
+        }
+        // The last holder may have been changing it while we first looked.
+        Ok(cluster.refresh()?)
+    }
+
+    pub fn show_key_counts(&mut self, cluster: &mut ClusterManager) -> Result<()> {
+        let keys = cluster.key_totals()?;
+        self.ui.show(&KeyCounts::new(cluster.snapshot(), keys));
+        Ok(())
+    }
+
+    /// Shows the check, and gives its findings.
+    pub fn check(&mut self, cluster: &ClusterManager, listing: Listing) -> Health {
+        let health = Health::of(cluster.snapshot());
+        self.ui.show(&Check { snapshot: cluster.snapshot(), health: &health, listing });
+        self.ui.show(&Coverage { uncovered: &health.uncovered });
+        health
+    }
+
+    /// Refuses a cluster that fails its check. One that passes prints nothing.
+    pub fn require_health(&mut self, cluster: &ClusterManager) -> Result<()> {
+        if Health::of(cluster.snapshot()).is_good() {
+            return Ok(());
+        }
+        self.check(cluster, Listing::FindingsOnly);
+        Err(advice::fix_first(cluster.snapshot()))
+    }
+
+    pub fn find(&mut self, cluster: &ClusterManager, name: &NodeName) -> Option<NodeId> {
+        match cluster.look_up(name) {
+            Lookup::Found(id) => Some(id),
+            Lookup::Unknown => None,
+            Lookup::Ambiguous(ids) => {
+                let nodes: Vec<_> =
+                    ids.iter().map(|&id| format!("{id} ({})", cluster.snapshot().label(id))).collect();
+                self.ui.hint(format!(
+                    "'{name}' fits {} nodes: {}. Give more of the ID.",
+                    ids.len(),
+                    nodes.join(", ")
+                ));
+                None
+            }
+        }
+    }
+
+    /// Like [`Self::find`], failing if there is none.
+    pub fn require_node(&mut self, cluster: &ClusterManager, name: &NodeName) -> Result<NodeId> {
+        self.find(cluster, name).ok_or_else(|| no_such_node(format!("No such node ID {name}")))
+    }
+
+    pub fn find_master(&mut self, cluster: &ClusterManager, name: &NodeName) -> Option<NodeId> {
+        self.find(cluster, name).filter(|&id| cluster.snapshot().member(id).is_some_and(Member::is_master))
+    }
+}
+
+pub fn no_such_node(what: String) -> Problem {
+    Problem::new(Code::NoSuchNode, what, Remedy::check("List the nodes and their roles with"))
+        .quiet_in_pipes()
+}

@@ -1,0 +1,71 @@
+//! What the executor tells as it goes.
+
+use redis::Value;
+
+use crate::error::{NodeError, Problem, Result};
+use crate::migrate;
+use crate::node::{Evictions, SlotKeys};
+use crate::plan::{Move, RemovalAction, Step};
+use crate::topology::{Address, SlotSet, Snapshot};
+use crate::transfer::{backup, follow, import, restore};
+
+pub enum Event<'a> {
+    Begun(&'a Step, &'a Snapshot),
+    Ended {
+        step: &'a Step,
+        snapshot: &'a Snapshot,
+        succeeded: bool,
+    },
+    /// Another second has passed in a wait for the nodes to agree.
+    Waiting,
+    /// The cluster forgot a joining node lately, and still drops it.
+    Banned,
+    /// A replica must rest before it can stand for election. The text says which, and for how long.
+    Resting(&'a str),
+    /// A replica of a removed node is too old for its new master.
+    WillNotSync(&'a Problem),
+    /// The moves of a simulation could not be tested. The text gives the reason.
+    MovesUnchecked(&'a str),
+    Dismissing(RemovalAction),
+    /// A removed node could not be shut down or reset.
+    RemovedWhileDown {
+        node: &'a str,
+        state: &'a str,
+    },
+    /// An unread node still lists the removed one.
+    NotTold(&'a str),
+    Move(migrate::Event),
+    /// How many keys of each slot have come home. `open` are the slots that had a mark.
+    Gathered {
+        keys: &'a Move,
+        moved: &'a SlotKeys,
+        open: &'a SlotSet,
+    },
+    /// Whether a node took the timeout and saved it, or why it did not take it.
+    TimeoutSet {
+        node: &'a str,
+        outcome: Result<bool, String>,
+    },
+    TimeoutsSet {
+        taken: usize,
+        failed: usize,
+    },
+    ConfigCopied {
+        node: &'a Address,
+        is_saved: bool,
+    },
+    Reply(&'a Address, &'a Result<Value, NodeError>),
+    Backup(backup::Event),
+    Import(import::Event<'a>, import::Tally),
+    Imported(import::Tally),
+    /// The source of an import that moves keys has some again.
+    KeysRemain(u64),
+    /// The source is a replica without a link to its master.
+    SourceIsStale(&'a Address),
+    Follow(follow::Event, follow::Status),
+    Followed(follow::Status),
+    Loading(restore::Tally),
+    Loaded(restore::Tally),
+    /// Evictions during a load, which were accepted beforehand.
+    Evicted(&'a [Evictions]),
+}

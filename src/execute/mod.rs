@@ -1,0 +1,130 @@
+//! Carries out a [`Plan`]: one function for each kind of [`Step`]. It makes no choices and prints
+//! nothing; what happens is told as [`Event`]s.
+
+mod data;
+mod event;
+mod membership;
+mod preflight;
+mod repair;
+mod roles;
+mod settings;
+mod slots;
+
+use std::time::Instant;
+
+use crate::cluster::ClusterManager;
+use crate::error::{Code, Problem, Result};
+use crate::migrate;
+use crate::migrate::MoveOptions;
+use crate::node::SlotState;
+use crate::plan::{Plan, Step};
+use crate::signals::Signals;
+use crate::topology::Address;
+use crate::transfer::backup::Backup;
+
+pub use data::Input;
+pub use event::Event;
+pub use preflight::Depth;
+
+pub struct Executor<'a> {
+    cluster: &'a mut ClusterManager,
+    /// How slots move, and which guards are waived.
+    options: &'a MoveOptions,
+    signals: &'a Signals,
+    input: Input<'a>,
+    /// When the replicas to promote can stand for election.
+    rested_at: Option<Instant>,
+    /// The node that was last forgotten, until it is dismissed.
+    leaver: Option<membership::Leaver>,
+    outcome: Outcome,
+}
+
+/// What the steps have found out, short of a failure.
+#[derive(Default)]
+pub struct Outcome {
+    /// The nodes on which the operator's command failed.
+    pub failed_calls: Vec<Address>,
+}
+
+pub type Events<'a> = &'a mut dyn FnMut(Event);
+
+impl<'a> Executor<'a> {
+    pub fn new(
+        cluster: &'a mut ClusterManager,
+        options: &'a MoveOptions,
+        signals: &'a Signals,
+        input: Input<'a>,
+    ) -> Self {
+        Self { cluster, options, signals, input, rested_at: None, leaver: None, outcome: Outcome::default() }
+    }
+
+    pub fn cluster(&mut self) -> &mut ClusterManager {
+        self.cluster
+    }
+
+    /// To be called after [`Self::preflight`]. It ends at the first step that fails.
+    pub fn run(mut self, plan: &Plan, events: Events) -> Result<Outcome> {
+        for (position, step) in plan.0.iter().enumerate() {
+            if position > 0 && self.signals.received() {
+                return Err(Problem::new(
+                    Code::Interrupted,
+                    "Stopped by a signal, between two steps.",
+                    "Run the command again for the rest.",
+                ));
+            }
+            tracing::info!(event = "step", number = position + 1, json = serde_json::to_string(step).ok());
+            events(Event::Begun(step, self.cluster.snapshot()));
+            let outcome = self.take(step, position, events);
+            events(Event::Ended { step, snapshot: self.cluster.snapshot(), succeeded: outcome.is_ok() });
+            outcome?;
+        }
+        Ok(self.outcome)
+    }
+
+    fn take(&mut self, step: &Step, position: usize, events: Events) -> Result<()> {
+        match step {
+            Step::AssignSlots { owners } => self.assign_slots(owners),
+            Step::AssignEpochs { nodes } => self.assign_epochs(nodes),
+            Step::LoadFunctions { node, libraries } => self.load_functions(*node, libraries),
+            Step::Meet(meeting) => self.meet(meeting, events),
+            Step::Replicate { followers } => self.replicate(followers),
+            Step::ConfirmJoined { node, master } => self.confirm_joined(*node, *master),
+            Step::AwaitAgreement { joining, serving } => self.await_agreement(joining, *serving, events),
+            Step::Resync { resync, may_leave_gap } => self.resync(resync, *may_leave_gap),
+            Step::Promote { promotion, purpose } => self.promote(*promotion, *purpose),
+            Step::MoveSlots { moves, leaving } => {
+                if position > 0 {
+                    self.cluster.refresh()?;
+                }
+                self.move_slots(moves, *leaving, events)
+            }
+            Step::ConfirmRemovable { node } => self.confirm_removable(*node),
+            Step::Forget { node, resyncs } => self.forget(*node, resyncs),
+            Step::Dismiss { action, .. } => self.dismiss(*action, events),
+            Step::UpdateAddresses { .. } => self.cluster.update_addresses(),
+            Step::SettleJobs => migrate::settle_jobs(self.cluster),
+            Step::ReleaseClaim(claim) => Ok(self.cluster.node(claim.source)?.release(claim)?),
+            Step::Rebind(binding) => self.cluster.rebind(binding),
+            Step::ConfirmStillDown { nodes } => self.confirm_still_down(nodes),
+            Step::Cover { owners, promoted, .. } => self.cover(owners, promoted),
+            Step::CloseSlots { node, slots } => self.mark(*node, slots, SlotState::Stable),
+            Step::MarkImporting(step) => {
+                self.mark(step.target, &step.slots, SlotState::Importing(step.source))
+            }
+            Step::GatherKeys { gather, open } => self.gather_keys(gather, open, events),
+            Step::SetNodeTimeout { milliseconds, .. } => self.set_node_timeout(*milliseconds, events),
+            Step::CopyConfig { from, to, users, masterauth } => {
+                self.copy_config((*from, *to), users.as_deref(), *masterauth, events)
+            }
+            Step::Call { nodes, words } => {
+                self.call(nodes, words, events);
+                Ok(())
+            }
+            Step::SaveBackup { directory, files, per_host } => Backup { directory, per_host: *per_host }
+                .take(self.cluster, files, self.signals, &mut |event| events(Event::Backup(event))),
+            Step::ImportKeys { .. } => self.import_keys(events),
+            Step::FollowSource { .. } => self.follow_source(events),
+            Step::LoadFiles(_) => self.load_files(events),
+        }
+    }
+}

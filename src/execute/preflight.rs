@@ -1,0 +1,66 @@
+//! Finds out, without changing anything, whether a step of a plan would be refused.
+
+use super::{Event, Events, Executor};
+use crate::error::{Guard, Result};
+use crate::migrate;
+use crate::plan::roles::failover::Mode;
+use crate::plan::{Plan, Step};
+
+/// How much is tested before the first step.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth<'a> {
+    /// The plan runs at once, so a first step that tests itself is not tested twice.
+    BeforeRunning,
+    Everything,
+    /// Moves cannot be tested, for this reason.
+    WithoutMoves(&'a str),
+}
+
+impl Executor<'_> {
+    pub fn preflight(&mut self, plan: &Plan, depth: Depth, events: Events) -> Result<()> {
+        let joins = plan.0.iter().any(|step| matches!(step, Step::Meet(_)));
+        let (mut followers, mut candidates) = (Vec::new(), Vec::new());
+        for step in &plan.0 {
+            match step {
+                Step::Replicate { followers: new } => {
+                    followers.extend(new.iter().map(|it| (it.replica, it.master)))
+                }
+                Step::Resync { resync, .. } => followers.push((resync.replica, resync.to)),
+                // With a dead master, waiting would cost more than it saves.
+                Step::Promote { promotion, .. } if promotion.mode == Mode::Coordinated => {
+                    candidates.push(promotion.replica)
+                }
+                Step::MoveSlots { moves, leaving } => {
+                    leaving.map_or(Ok(()), |node| self.protect_functions(node))?;
+                    match depth {
+                        Depth::BeforeRunning if !joins => {}
+                        Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
+                        _ => migrate::check_moves(self.cluster, moves, self.options)?,
+                    }
+                }
+                // An upgrade that replaces whole shards removes these replicas next, so this is no reason to refuse.
+                Step::Forget { resyncs, .. } => {
+                    let failures = resyncs
+                        .iter()
+                        .filter_map(|step| self.cluster.require_can_follow([(step.replica, step.to)]).err());
+                    failures.for_each(|problem| events(Event::WillNotSync(&problem)));
+                }
+                Step::ImportKeys { deletes_from_source, .. } => {
+                    self.check_source(*deletes_from_source, events)?
+                }
+                Step::FollowSource { .. } => {
+                    self.check_source(false, events)?;
+                    if depth != Depth::BeforeRunning {
+                        self.check_following()?;
+                    }
+                }
+                Step::LoadFiles(_) => self.check_files()?,
+                _ => {}
+            }
+        }
+        if !self.options.allowed.has(Guard::Version) {
+            self.cluster.require_can_follow(followers)?;
+        }
+        self.plan_rest(&candidates, events)
+    }
+}

@@ -1,0 +1,95 @@
+//! The steps that change settings, or run the operator's own command.
+
+use redis::Value;
+
+use super::{Event, Events, Executor};
+use crate::error::{Code, Details, NodeError, Problem, Result};
+use crate::net::command;
+use crate::topology::{Absent, Address, Member, NodeId, Users};
+
+fn cause_of(error: &NodeError) -> String {
+    error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned)
+}
+
+impl Executor<'_> {
+    pub(super) fn set_node_timeout(&mut self, milliseconds: u32, events: Events) -> Result<()> {
+        let outcomes = self.cluster.on_each(|node, _| node.set_node_timeout(milliseconds));
+        let snapshot = self.cluster.snapshot();
+        for (member, outcome) in snapshot.members.iter().zip(&outcomes) {
+            events(Event::TimeoutSet {
+                node: &member.address.to_string(),
+                outcome: outcome.as_ref().copied().map_err(cause_of),
+            });
+        }
+        for id in snapshot.absent.iter().map(Absent::id) {
+            let why = self
+                .cluster
+                .error_of(id)
+                .map_or_else(|| format!("it {}", snapshot.state_words(id)), cause_of);
+            events(Event::TimeoutSet { node: &snapshot.label(id), outcome: Err(why) });
+        }
+        let taken = outcomes.iter().flatten().count();
+        let failed = outcomes.len() - taken + snapshot.absent.len();
+        events(Event::TimeoutsSet { taken, failed });
+        if failed == 0 {
+            return Ok(());
+        }
+        let state = match taken {
+            0 => "No node took it.",
+            _ => {
+                "The nodes now differ in their timeouts. Run set-timeout again once all of them can take it."
+            }
+        };
+        let problem =
+            Problem::new(Code::PartlyDone, format!("{failed} node(s) did not take the new timeout."), state)
+                .with(Details::Reported);
+        Err(match outcomes.iter().find_map(|outcome| outcome.as_ref().err()) {
+            Some(error) if error.is_unknown_command() => {
+                problem.then(format!("CONFIG is disabled on {}.", error.address))
+            }
+            Some(error) if taken == 0 => problem.then(error.diagnose().1),
+            _ => problem,
+        })
+    }
+
+    /// The secrets are read only now, so that no plan holds them.
+    pub(super) fn copy_config(
+        &mut self,
+        (from, to): (NodeId, NodeId),
+        names: Option<&[String]>,
+        masterauth: bool,
+        events: Events,
+    ) -> Result<()> {
+        let source = self.cluster.node(from)?;
+        let login = if masterauth { source.master_login()? } else { Vec::new() };
+        let mut users = if names.is_some() { source.users()? } else { Users::new() };
+        users.retain(|name, _| names.is_some_and(|names| names.contains(name)));
+        let target = self.cluster.node(to)?;
+        target.set_master_login(&login)?;
+        target.set_users(&users)?;
+        let is_saved = target.save_configuration()?;
+        events(Event::ConfigCopied { node: target.address(), is_saved });
+        Ok(())
+    }
+
+    /// In turn, as the originals do: a command that blocks or saves must not hit all nodes at once.
+    pub(super) fn call(&mut self, nodes: &[Address], words: &[Vec<u8>], events: Events) {
+        for address in nodes {
+            let member = self
+                .cluster
+                .snapshot()
+                .members
+                .iter()
+                .find(|member| member.address == *address)
+                .map(Member::id);
+            let mut unread = self.cluster.connector().node(address.clone());
+            let node = member.and_then(|id| self.cluster.node(id).ok()).unwrap_or(&mut unread);
+            let reply =
+                node.send(&[command!(words)]).and_then(|()| node.receive_value(node.timeouts().reply));
+            events(Event::Reply(address, &reply));
+            if matches!(reply, Err(_) | Ok(Value::ServerError(_))) {
+                self.outcome.failed_calls.push(address.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! A plan: the changes that a command will make, as data.
+//!
+//! Steps are written to `--json` and `--log`, so a field that may hold a secret or a value is skipped there.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::Move;
+use super::data::{BackupFile, FileLoad};
+use super::repair::coverage::Kind;
+use super::repair::open_slots::Gather;
+use super::repair::ownership::Misbinding;
+use super::repair::rejoin::Rescue;
+use super::roles::failover::Promotion;
+use super::roles::spread::Resync;
+use crate::plan::roles::failover::Mode;
+use crate::topology::{Address, NodeId, SlotSet};
+
+/// Steps, in the order in which they run.
+#[derive(Debug, Default, Serialize)]
+pub struct Plan(pub Vec<Step>);
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "step", rename_all = "kebab-case")]
+pub enum Step {
+    /// Gives the masters of a new cluster their slots.
+    AssignSlots {
+        owners: BTreeMap<NodeId, SlotSet>,
+    },
+    /// Numbers the nodes of a new cluster, which spares them epoch collisions.
+    AssignEpochs {
+        nodes: Vec<NodeId>,
+    },
+    LoadFunctions {
+        node: NodeId,
+        #[serde(skip)]
+        libraries: Vec<Vec<u8>>,
+    },
+    Meet(Meeting),
+    /// Points empty nodes at their masters.
+    Replicate {
+        followers: Vec<Follower>,
+    },
+    /// Waits until a new node is known to all, in the role that it was given.
+    ConfirmJoined {
+        node: NodeId,
+        master: Option<NodeId>,
+    },
+    /// Waits until the nodes agree, and all know the `joining` ones.
+    AwaitAgreement {
+        joining: Vec<NodeId>,
+        serving: bool,
+    },
+    /// Points a replica at another master, and waits for its sync.
+    Resync {
+        #[serde(flatten)]
+        resync: Resync,
+        /// Whether its former master may be left without a replica.
+        may_leave_gap: bool,
+    },
+    Promote {
+        #[serde(flatten)]
+        promotion: Promotion,
+        purpose: Purpose,
+    },
+    MoveSlots {
+        moves: Vec<Move>,
+        /// The master that is drained, and keeps its role until it is removed.
+        leaving: Option<NodeId>,
+    },
+    /// Checks again that a node can be removed without losing keys.
+    ConfirmRemovable {
+        node: NodeId,
+    },
+    /// Has all nodes forget one, after its replicas have left it.
+    Forget {
+        node: NodeId,
+        resyncs: Vec<Resync>,
+    },
+    /// Shuts down or resets a node that was forgotten.
+    Dismiss {
+        node: NodeId,
+        action: RemovalAction,
+    },
+    /// Has nodes meet where they list each other at old addresses. `nodes` are those known to be affected.
+    UpdateAddresses {
+        nodes: Vec<NodeId>,
+    },
+    /// Lets atomic migrations finish, and cancels those that fail.
+    SettleJobs,
+    /// The source gives up slots that the target claims too, and keeps its keys.
+    ReleaseClaim(Move),
+    Rebind(Misbinding),
+    /// Checks again that the nodes whose slots are to be given away show no life.
+    ConfirmStillDown {
+        nodes: Vec<NodeId>,
+    },
+    /// Gives slots that nobody claims to masters. `promoted` are those among them that took theirs as replicas.
+    Cover {
+        kind: Kind,
+        owners: BTreeMap<NodeId, SlotSet>,
+        promoted: Vec<NodeId>,
+    },
+    CloseSlots {
+        node: NodeId,
+        slots: SlotSet,
+    },
+    /// Marks slots as importing on the target.
+    MarkImporting(Move),
+    /// Brings keys from a master that does not own their slots.
+    GatherKeys {
+        #[serde(flatten)]
+        gather: Gather,
+        /// Those of its slots that had a mark.
+        open: SlotSet,
+    },
+    /// `before` is `None` for a node that did not tell.
+    SetNodeTimeout {
+        milliseconds: u32,
+        before: BTreeMap<NodeId, Option<u64>>,
+    },
+    /// Copies the ACL users of these names, or the login that a node gives its master, or both.
+    CopyConfig {
+        from: NodeId,
+        to: NodeId,
+        users: Option<Vec<String>>,
+        masterauth: bool,
+    },
+    /// Runs the operator's command on each node in turn.
+    Call {
+        nodes: Vec<Address>,
+        #[serde(skip)]
+        words: Vec<Vec<u8>>,
+    },
+    SaveBackup {
+        #[serde(skip)]
+        directory: PathBuf,
+        files: Vec<BackupFile>,
+        per_host: NonZeroUsize,
+    },
+    /// `keys` is `None` where a pattern chooses among them.
+    ImportKeys {
+        source: Address,
+        keys: Option<u64>,
+        deletes_from_source: bool,
+    },
+    /// Copies a source's keys, and then its changes until a signal comes.
+    FollowSource {
+        source: Address,
+    },
+    LoadFiles(FileLoad),
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "purpose", rename_all = "kebab-case")]
+pub enum Meeting {
+    /// It ends once each replica knows its master. The rest goes on during the next steps.
+    NewCluster {
+        nodes: Vec<NodeId>,
+        followers: Vec<Follower>,
+    },
+    NewMaster {
+        node: NodeId,
+    },
+    NewReplica {
+        node: NodeId,
+    },
+    /// Brings back the nodes that some others have forgotten.
+    Rejoin,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Follower {
+    pub replica: NodeId,
+    pub master: NodeId,
+}
+
+/// Why a replica is promoted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Purpose {
+    Failover,
+    /// Its master is given up, and the cluster may be down until later steps have run.
+    Cover,
+    /// Its master has come back empty, and would empty this replica once they meet.
+    Rescue {
+        keys: u64,
+    },
+}
+
+/// What becomes of a removed node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum RemovalAction {
+    Shutdown,
+    Reset,
+}
+
+impl Plan {
+    pub fn of(step: Step) -> Self {
+        Self(vec![step])
+    }
+
+    /// Empty if there are no moves.
+    pub fn moving(moves: Vec<Move>) -> Self {
+        Self(Vec::from_iter((!moves.is_empty()).then_some(Step::MoveSlots { moves, leaving: None })))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn moves(&self) -> impl Iterator<Item = &Move> {
+        self.0.iter().flat_map(|step| if let Step::MoveSlots { moves, .. } = step { &moves[..] } else { &[] })
+    }
+}
+
+impl Step {
+    pub fn settle() -> Self {
+        Self::AwaitAgreement { joining: Vec::new(), serving: false }
+    }
+
+    pub fn await_service() -> Self {
+        Self::AwaitAgreement { joining: Vec::new(), serving: true }
+    }
+
+    /// Whether no move can be tested until this step has run.
+    pub fn unblocks_moves(&self) -> bool {
+        matches!(
+            self,
+            Self::UpdateAddresses { .. }
+                | Self::SettleJobs
+                | Self::ReleaseClaim(_)
+                | Self::Rebind(_)
+                | Self::Cover { .. }
+        )
+    }
+}
+
+impl From<Rescue> for Step {
+    fn from(Rescue { master, replica, keys }: Rescue) -> Self {
+        Self::Promote {
+            promotion: Promotion { replica, master, mode: Mode::Takeover },
+            purpose: Purpose::Rescue { keys },
+        }
+    }
+}

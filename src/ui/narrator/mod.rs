@@ -1,0 +1,227 @@
+//! Shows the executor's events as they come.
+
+mod data;
+mod follow;
+mod moves;
+
+use serde::Serialize;
+
+use super::reports::{ClusterState, Replies};
+use super::{Report, Ui};
+use crate::execute::Event;
+use crate::plan::{Meeting, Purpose, RemovalAction, Step};
+use crate::topology::{Address, NodeId, Snapshot};
+use data::{Imported, Loaded};
+use follow::FollowLines;
+use moves::MoveLines;
+
+pub use moves::MoveStyle;
+
+pub struct Narrator<'a> {
+    pub ui: &'a mut Ui,
+    style: MoveStyle,
+    moves: MoveLines,
+    following: FollowLines,
+    /// The source of an import.
+    source: String,
+    backup_bytes: u64,
+    /// The meeting whose line of dots is still open.
+    joining: Option<Joining>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Joining {
+    Cluster,
+    Replica,
+}
+
+#[derive(Serialize)]
+struct Timeouts<'a> {
+    timeouts: [Timeout<'a>; 1],
+}
+
+#[derive(Serialize)]
+struct Timeout<'a> {
+    address: &'a str,
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    saved: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+}
+
+impl Report for Timeouts<'_> {
+    fn write(&self, ui: &mut Ui) {
+        let [Timeout { address, saved, error, .. }] = &self.timeouts;
+        match error {
+            Some(why) => ui.line(format!("ERR setting node-timeout for {address}: {why}")),
+            None => ui.note(format!("New timeout set for {address}")),
+        }
+        if *saved == Some(false) {
+            ui.note(format!(
+                "{address} could not rewrite a configuration file, so the value lasts until it restarts."
+            ));
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Copied<'a> {
+    saved: bool,
+    #[serde(skip)]
+    node: &'a Address,
+}
+
+impl Report for Copied<'_> {
+    fn write(&self, ui: &mut Ui) {
+        if !self.saved {
+            ui.note(format!(
+                "{} could not rewrite its configuration files, so this lasts until it restarts.",
+                self.node
+            ));
+        }
+        ui.ok(format!("Copied to {}.", self.node));
+    }
+}
+
+impl<'a> Narrator<'a> {
+    pub fn new(ui: &'a mut Ui, style: MoveStyle) -> Self {
+        Self {
+            ui,
+            style,
+            moves: MoveLines::default(),
+            following: FollowLines::new(),
+            source: String::new(),
+            backup_bytes: 0,
+            joining: None,
+        }
+    }
+
+    pub fn tell(&mut self, event: Event) {
+        let ui = &mut *self.ui;
+        match event {
+            Event::Begun(step, snapshot) => self.begin(step, snapshot),
+            Event::Ended { step, snapshot, succeeded } => self.end(step, snapshot, succeeded),
+            Event::Waiting if self.joining.is_some() => ui.begin("."),
+            Event::Waiting => {}
+            Event::Banned => {
+                ui.end_line();
+                ui.note("The cluster forgot this node less than 60 s ago, and drops it again until then. Waiting.");
+            }
+            Event::Resting(why) => ui.note(format!("{why} The failover waits that long.")),
+            Event::WillNotSync(why) => ui.note(format!("{} As its replica it may never sync: upgrade it, or remove it too.", why.what)),
+            Event::MovesUnchecked(why) => ui.note(format!("Could not tell whether these moves would be refused, since {why}.")),
+            Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
+            Event::Dismissing(RemovalAction::Reset) => ui.heading("Sending CLUSTER RESET SOFT to the deleted node."),
+            Event::RemovedWhileDown { node, state } => ui.note(format!("{node} was not told, since it {state}. If it comes back, run CLUSTER RESET on it.")),
+            Event::NotTold(node) => ui.note(format!("{node} was not reached, and still knows the removed node. If it comes back, run del-node again.")),
+            Event::Move(event) => self.moves.show(ui, event),
+            Event::Gathered { keys, moved, open } => self.moves.show_gathered(ui, &keys.slots, moved, open),
+            Event::TimeoutSet { node, outcome } => ui.show(&Timeouts {
+                timeouts: [Timeout { address: node, ok: outcome.is_ok(), saved: outcome.as_ref().ok().copied(), error: outcome.err() }],
+            }),
+            Event::TimeoutsSet { taken, failed } => ui.heading(format!("New node timeout set. {taken} OK, {failed} ERR.")),
+            Event::ConfigCopied { node, is_saved } => ui.show(&Copied { saved: is_saved, node }),
+            Event::Reply(node, reply) => ui.show(&Replies::of(node, reply)),
+            Event::Backup(event) => data::show_backup(ui, &event, &mut self.backup_bytes),
+            Event::Import(event, tally) => data::show_import(ui, &self.source, &event, tally),
+            Event::Imported(tally) => {
+                ui.show(&Imported { keys: tally });
+                data::show_skipped(ui, tally.skipped);
+            }
+            Event::KeysRemain(keys) => ui.warning(format!("The source holds {keys} keys again; something still writes to it.")),
+            Event::SourceIsStale(source) => ui.show(&super::Announcement::SourceIsStale(source)),
+            Event::Follow(event, status) => self.following.show(ui, &event, status),
+            Event::Followed(status) => follow::show_end(ui, status),
+            Event::Loading(tally) => ui.show(&Loaded::from(tally)),
+            Event::Loaded(tally) => data::show_loaded(ui, tally),
+            Event::Evicted([]) => {}
+            Event::Evicted(evictions) => {
+                let nodes = evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys));
+                ui.warning(format!("Keys were evicted meanwhile on {}.", super::join(nodes, ", ")));
+            }
+        }
+    }
+
+    fn begin(&mut self, step: &Step, snapshot: &Snapshot) {
+        let (ui, label) = (&mut *self.ui, |id: &NodeId| snapshot.label(*id));
+        match step {
+            Step::AssignEpochs { .. } => ui.heading("Assign a different config epoch to each node"),
+            Step::LoadFunctions { node, .. } if !ui.is_trib() => {
+                ui.heading(format!("Send FUNCTION RESTORE to {}", label(node)))
+            }
+            Step::Meet(Meeting::NewCluster { .. }) => {
+                ui.heading("Sending CLUSTER MEET messages to join the cluster");
+                self.open_dots(Joining::Cluster);
+            }
+            Step::Meet(meeting @ (Meeting::NewMaster { node } | Meeting::NewReplica { node })) => {
+                ui.heading(format!("Send CLUSTER MEET to node {} to make it join the cluster.", label(node)));
+                if let Meeting::NewReplica { .. } = meeting {
+                    self.open_dots(Joining::Replica);
+                }
+            }
+            Step::Replicate { followers } if self.joining.is_none() => {
+                followers.iter().for_each(|it| {
+                    ui.heading(format!("Configure node as replica of {}.", label(&it.master)))
+                });
+            }
+            Step::Resync { resync, .. } => {
+                ui.heading(format!("Syncing {} with {}", label(&resync.replica), label(&resync.to)))
+            }
+            Step::Forget { resyncs, .. } => {
+                ui.heading("Sending CLUSTER FORGET messages to the cluster...");
+                resyncs.iter().for_each(|step| {
+                    ui.heading(format!("{} as replica of {}", label(&step.replica), label(&step.to)))
+                });
+            }
+            Step::MoveSlots { moves, .. } => self.moves = MoveLines::of_moves(snapshot, moves, self.style),
+            Step::GatherKeys { gather, .. } => self.moves = MoveLines::of_gathering(snapshot, &gather.keys),
+            Step::SaveBackup { .. } | Step::FollowSource { .. } => ui.keys_begin(None),
+            Step::ImportKeys { source, keys, .. } => {
+                self.source = source.to_string();
+                ui.keys_begin(*keys);
+            }
+            Step::LoadFiles(load) => ui.keys_begin(Some(load.keys)),
+            _ => {}
+        }
+    }
+
+    fn open_dots(&mut self, joining: Joining) {
+        self.joining = Some(joining);
+        self.ui.begin(if self.ui.is_trib() {
+            "Waiting for the cluster to join"
+        } else {
+            "Waiting for the cluster to join\n"
+        });
+    }
+
+    fn end(&mut self, step: &Step, snapshot: &Snapshot, succeeded: bool) {
+        let ui = &mut *self.ui;
+        ui.hide_progress();
+        std::mem::take(&mut self.moves).finish(ui);
+        if !snapshot.members.is_empty() {
+            ui.show(&ClusterState { cluster: snapshot });
+        }
+        match (step, succeeded, self.joining) {
+            (Step::MoveSlots { leaving: Some(_), .. }, false, _) => {
+                ui.note(
+                    "The node is not removed. Running this command again finishes the drain, and removes it.",
+                );
+            }
+            (Step::AssignSlots { .. }, true, _) => ui.heading("Nodes configuration updated"),
+            (Step::Meet(_), true, Some(Joining::Replica))
+            | (Step::AwaitAgreement { .. }, true, Some(Joining::Cluster)) => {
+                self.joining = None;
+                ui.begin("\n");
+            }
+            (Step::ConfirmJoined { .. }, true, _) => ui.ok("New node added correctly."),
+            (Step::Promote { promotion, purpose: Purpose::Failover }, true, _) => {
+                ui.ok(format!(
+                    "{} is now a master, and all nodes that are up agree.",
+                    snapshot.label(promotion.replica)
+                ));
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! Shows slots moving. However many moves run at once, every line is whole and in the plan's order.
+
+use indicatif::HumanBytes;
+use serde::Serialize;
+
+use crate::cli::Dialect;
+use crate::migrate::{Event, Notice};
+use crate::node::{Evictions, SlotKeys};
+use crate::plan::Move;
+use crate::topology::{JobApi, Slot, SlotSet, Snapshot};
+use crate::ui::progress::keys_and_rate;
+use crate::ui::reports::{heading, route};
+use crate::ui::{Report, Ui, join, key_text};
+
+/// Callers take a server's error code on stdout for a failure, even one that we got past.
+fn plain_reason(why: &str) -> String {
+    if why.contains("AUTH") || why.contains("WRONGPASS") {
+        return "the source could not log in to the target (set primaryauth on it).".to_owned();
+    }
+    let is_code = |word: &str| {
+        word.len() > 2 && word.trim_matches(['-', '(', ':']).bytes().all(|byte| byte.is_ascii_uppercase())
+    };
+    join(
+        why.split(' ')
+            .map(|word| if is_code(word) { word.to_lowercase() } else { word.to_owned() })
+            .filter(|word| word != "err"),
+        " ",
+    )
+}
+
+fn slot_line(slot: Slot, route: &str, keys: u64) -> String {
+    // More dots than any real slot has keys would only be a server's way to exhaust our memory.
+    format!("Moving slot {slot} {route}: {}", ".".repeat(keys.min(1 << 24) as usize))
+}
+
+#[derive(Default)]
+struct Row {
+    route: String,
+    slots: usize,
+    is_started: bool,
+    is_finished: bool,
+    has_heading: bool,
+    hashes_due: usize,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum MoveStyle {
+    /// A line for each slot, with a dot for each key.
+    #[default]
+    PerSlot,
+    /// A heading for each move, then a line with a `#` for each slot.
+    PerMove,
+}
+
+#[derive(Default)]
+pub struct MoveLines {
+    style: MoveStyle,
+    rows: Vec<Row>,
+    /// The first row that is not printed in full.
+    current: usize,
+    /// Held back while a line of `#` is unfinished.
+    notices: Vec<String>,
+    slots_moved: usize,
+    keys_moved: u64,
+    /// While stray keys are gathered: their route, and the node that holds them.
+    gathering: (String, String),
+}
+
+#[derive(Serialize)]
+struct Moved {
+    moved: Counts,
+}
+
+#[derive(Serialize)]
+struct Counts {
+    slots: usize,
+    keys: u64,
+}
+
+impl Report for Moved {}
+
+impl MoveLines {
+    pub fn of_moves(snapshot: &Snapshot, moves: &[Move], style: MoveStyle) -> Self {
+        let row =
+            |step: &Move| Row { route: route(snapshot, step), slots: step.slots.len(), ..Row::default() };
+        Self { style, rows: moves.iter().map(row).collect(), ..Self::default() }
+    }
+
+    pub fn of_gathering(snapshot: &Snapshot, keys: &Move) -> Self {
+        Self { gathering: (route(snapshot, keys), snapshot.label(keys.source)), ..Self::default() }
+    }
+
+    /// `open` are the slots that had a mark.
+    pub fn show_gathered(&self, ui: &mut Ui, slots: &SlotSet, moved: &SlotKeys, open: &SlotSet) {
+        let (route, holder) = &self.gathering;
+        ui.lines(slots.iter().flat_map(|slot| {
+            let closed = open.contains(slot).then(|| format!(">>> Setting {slot} as STABLE in {holder}"));
+            [slot_line(slot, route, moved.get(&slot).copied().unwrap_or(0))].into_iter().chain(closed)
+        }));
+    }
+
+    pub fn finish(mut self, ui: &mut Ui) {
+        if !self.rows.is_empty() {
+            ui.show(&Moved { moved: Counts { slots: self.slots_moved, keys: self.keys_moved } });
+        }
+        // After a stop, a move that never started must not hide later ones that did.
+        while self.style == MoveStyle::PerMove && self.current < self.rows.len() {
+            self.print_rows(ui);
+            self.current += 1;
+        }
+        self.notices.into_iter().for_each(|notice| ui.note(notice));
+    }
+
+    pub fn show(&mut self, ui: &mut Ui, event: Event) {
+        match event {
+            Event::Counted { keys } => ui.show_progress(Some(keys.saturating_add(self.slot_total() as u64))),
+            Event::KeysMoved(keys) => self.keys_moved = self.keys_moved.saturating_add(keys),
+            Event::Started { step } if ui.bar_replaces_lines() => {
+                ui.line(heading(self.rows[step].slots, &self.rows[step].route))
+            }
+            Event::Started { step } => self.rows[step].is_started = true,
+            Event::Finished { step } => self.rows[step].is_finished = true,
+            Event::JobStarted { step, api, name, slots } if self.names_jobs(ui, Some(api)) => {
+                ui.line(format!(
+                    "{}\nWaiting for migration task {name} to complete.",
+                    heading(slots, &self.rows[step].route)
+                ));
+            }
+            Event::JobStarted { .. } => {}
+            Event::SlotsMoved { step, slots, by } => {
+                self.slots_moved += slots.len();
+                self.rows[step].hashes_due += slots.len();
+                if self.style == MoveStyle::PerSlot && !ui.bar_replaces_lines() && !self.names_jobs(ui, by) {
+                    ui.lines(
+                        slots.into_iter().map(|(slot, keys)| slot_line(slot, &self.rows[step].route, keys)),
+                    );
+                }
+            }
+            Event::Notice(notice) => self.notice(ui, &notice),
+        }
+        if self.style == MoveStyle::PerMove {
+            self.print_rows(ui);
+        }
+        let (slots, total, keys) = (self.slots_moved, self.slot_total(), self.keys_moved);
+        ui.update_progress(keys.saturating_add(slots as u64), |seconds| {
+            format!("{slots}/{total} slots, {}", keys_and_rate(keys, seconds))
+        });
+    }
+
+    fn slot_total(&self) -> usize {
+        self.rows.iter().map(|row| row.slots).sum()
+    }
+
+    /// redis-cli's reshard prints a Redis job in place of its slots.
+    fn names_jobs(&self, ui: &Ui, api: Option<JobApi>) -> bool {
+        let is_redis_cli = ui.dialect == Dialect::RedisCli && api == Some(JobApi::Redis);
+        is_redis_cli && self.style == MoveStyle::PerSlot && !ui.bar_replaces_lines()
+    }
+
+    fn print_rows(&mut self, ui: &mut Ui) {
+        while let Some(row) = self.rows.get_mut(self.current).filter(|row| row.is_started) {
+            // The bar would overwrite an unfinished line.
+            if ui.bar.is_some() && ui.stdout.is_terminal && !row.is_finished {
+                return;
+            }
+            if !std::mem::replace(&mut row.has_heading, true) {
+                ui.line(heading(row.slots, &row.route));
+            }
+            let end = if row.is_finished { "\n" } else { "" };
+            ui.begin(&("#".repeat(std::mem::take(&mut row.hashes_due)) + end));
+            if !row.is_finished {
+                return;
+            }
+            self.notices.drain(..).for_each(|notice| ui.note(notice));
+            self.current += 1;
+        }
+    }
+
+    fn notice(&mut self, ui: &mut Ui, notice: &Notice) {
+        let line = match notice {
+            Notice::Stopping => {
+                return ui.tip("Stopping once the open slots are closed. A second signal stops at once.");
+            }
+            Notice::BigKey { key, bytes, node } => {
+                format!(
+                    "Key {} on {node} takes {}. It moves alone, and blocks both nodes meanwhile.",
+                    key_text(key),
+                    HumanBytes(*bytes)
+                )
+            }
+            Notice::Replaced { keys, node } => {
+                format!("Target key exists\n*** Discarded {keys} unserved key(s) on {node}.")
+            }
+            Notice::Evicted(Evictions { keys, node }) => {
+                format!("{node} is at its maxmemory, and evicted {keys} key(s) during the move.")
+            }
+            Notice::ReplicaBehind { replica } => {
+                format!("Replica {replica} has not confirmed the moved keys; going on without it.")
+            }
+            Notice::MarkedTargetGone { target } => {
+                format!(
+                    "If a replica replaces {target}, delete the [SLOT-<-ID] marks from that node's nodes.conf \
+                     before it starts again. With them, it may depose the replica and discard its writes."
+                )
+            }
+            Notice::SuccessorUnmarked { why } => {
+                format!("After the failover, clients may miss keys of the open slots until fix runs. {why}")
+            }
+            Notice::Restarted { node } => {
+                format!("Node {node} has restarted, and lost any writes that it had not saved.")
+            }
+            Notice::FallingBack { source, target, why } => {
+                format!(
+                    "Moving key by key from {source} to {target}, since the atomic migration failed: {}",
+                    plain_reason(why)
+                )
+            }
+        };
+        if self.style == MoveStyle::PerSlot || !ui.is_mid_line {
+            ui.note(line);
+        } else if matches!(notice, Notice::BigKey { .. }) {
+            // This one is of no use afterwards.
+            ui.end_line();
+            ui.note(line);
+        } else {
+            self.notices.push(line);
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! What commands show before and after their steps, each as text and as JSON.
+
+mod call;
+mod cluster;
+mod data;
+mod doctor;
+mod layout;
+mod membership;
+mod plan;
+mod repairs;
+mod slots;
+mod state;
+mod verify;
+
+pub use call::Calling;
+pub(super) use call::Replies;
+pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};
+pub use data::{BackupFiles, FilesToLoad, OtherDatabases, SourceKeys};
+pub use doctor::{Findings, Picture};
+pub use layout::NewCluster;
+pub use membership::{Concerning, Found, NoPromotions, NoResyncs, StrangerFound, UnreadAddress};
+pub use plan::{Detail, PlanReport};
+pub use repairs::{AtStake, MultipleOwners, Readdressed, Repairs, StrayKeys, UncoveredGroup, UncoveredSlots};
+pub use slots::{Balances, Loads, NothingToMove, ReshardPlan};
+pub(super) use slots::{heading, route};
+pub use state::{ClusterState, Unread};
+pub use verify::{Compared, Differences};

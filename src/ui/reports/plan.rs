@@ -1,0 +1,349 @@
+//! Shows a [`Plan`], whichever command made it.
+
+use indicatif::{HumanBytes, HumanCount};
+use serde::Serialize;
+
+use super::repairs::Repairs;
+use super::slots::{heading, route};
+use crate::cluster::Estimate;
+use crate::plan::data::{Existing, FileLoad};
+use crate::plan::repair::rejoin::Rescue;
+use crate::plan::roles::failover::Mode;
+use crate::plan::roles::refusal::{FORCE_RISK, TAKEOVER_RISK};
+use crate::plan::roles::spread::Resync;
+use crate::plan::{Meeting, Move, Plan, Purpose, RemovalAction, Step};
+use crate::topology::{Address, Member, NodeId, SlotSet, Snapshot};
+use crate::ui::{NodeRef, Report, Ui};
+
+const RANGES_SHOWN: usize = 4;
+
+/// How much of a plan is shown as text.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// Repairs and loads alone, since other steps announce themselves as they run.
+    Brief,
+    /// Every step, for a question.
+    Full,
+    /// Every step, and what each node would have got.
+    Simulation,
+    /// The lines of the originals' `rebalance --simulate`, and no other.
+    OriginalRebalance,
+}
+
+#[derive(Serialize)]
+pub struct PlanReport<'a> {
+    plan: &'a Plan,
+    #[serde(flatten)]
+    lists: Lists<'a>,
+    #[serde(skip)]
+    snapshot: &'a Snapshot,
+    #[serde(skip)]
+    detail: Detail,
+}
+
+/// Each is there only if the plan has a step of its kind.
+#[derive(Default, Serialize)]
+struct Lists<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    moves: Option<Vec<PlannedMove<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    promotions: Option<Vec<PlannedPromotion>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    resyncs: Option<Vec<PlannedResync>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    copy: Option<PlannedCopy<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    found: Option<FoundInFiles>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timeouts: Option<Vec<OldTimeout>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replies: Option<Vec<NotCalled<'a>>>,
+}
+
+#[derive(Serialize)]
+struct PlannedMove<'a> {
+    source: NodeRef,
+    target: NodeRef,
+    slots: &'a SlotSet,
+    slot_count: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    estimate: Option<Estimate>,
+}
+
+#[derive(Serialize)]
+struct PlannedPromotion {
+    replica: NodeRef,
+    master: NodeRef,
+    mode: Mode,
+}
+
+#[derive(Serialize)]
+pub(super) struct PlannedResync {
+    replica: NodeRef,
+    from: NodeRef,
+    to: NodeRef,
+}
+
+#[derive(Serialize)]
+struct PlannedCopy<'a> {
+    from: NodeRef,
+    to: NodeRef,
+    users: &'a [String],
+    masterauth: bool,
+}
+
+#[derive(Serialize)]
+struct FoundInFiles {
+    keys: u64,
+    expired: u64,
+    libraries: usize,
+}
+
+#[derive(Serialize)]
+struct OldTimeout {
+    address: String,
+    before: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct NotCalled<'a> {
+    address: &'a Address,
+}
+
+impl PlannedResync {
+    pub(super) fn of(snapshot: &Snapshot, step: &Resync) -> Self {
+        let [replica, from, to] = [step.replica, step.from, step.to].map(|id| NodeRef::of(snapshot, id));
+        Self { replica, from, to }
+    }
+
+    pub(super) fn line(&self) -> String {
+        format!("    {} leaves {} and follows {}", self.replica, self.from, self.to)
+    }
+}
+
+impl<'a> PlanReport<'a> {
+    /// `estimates` has one for each of the plan's moves, or none.
+    pub fn new(plan: &'a Plan, snapshot: &'a Snapshot, estimates: &[Estimate], detail: Detail) -> Self {
+        let (mut lists, mut estimates) = (Lists::default(), estimates.iter().copied());
+        let node = |id| NodeRef::of(snapshot, id);
+        for step in &plan.0 {
+            match step {
+                Step::MoveSlots { moves, .. } => {
+                    lists.moves.get_or_insert_default().extend(moves.iter().map(|step| PlannedMove {
+                        source: node(step.source),
+                        target: node(step.target),
+                        slots: &step.slots,
+                        slot_count: step.slots.len(),
+                        estimate: estimates.next(),
+                    }))
+                }
+                Step::Promote { promotion: step, .. } => {
+                    let planned = PlannedPromotion {
+                        replica: node(step.replica),
+                        master: node(step.master),
+                        mode: step.mode,
+                    };
+                    lists.promotions.get_or_insert_default().push(planned);
+                }
+                Step::Resync { resync, .. } => {
+                    lists.resyncs.get_or_insert_default().push(PlannedResync::of(snapshot, resync))
+                }
+                Step::Forget { resyncs, .. } => lists
+                    .resyncs
+                    .get_or_insert_default()
+                    .extend(resyncs.iter().map(|step| PlannedResync::of(snapshot, step))),
+                Step::CopyConfig { from, to, users, masterauth } => {
+                    let users = users.as_deref().unwrap_or_default();
+                    lists.copy = Some(PlannedCopy {
+                        from: node(*from),
+                        to: node(*to),
+                        users,
+                        masterauth: *masterauth,
+                    });
+                }
+                &Step::LoadFiles(FileLoad { keys, expired, libraries, .. }) => {
+                    lists.found = Some(FoundInFiles { keys, expired, libraries })
+                }
+                Step::SetNodeTimeout { before, .. } if detail == Detail::Simulation => {
+                    let old = |member: &Member| {
+                        Some(OldTimeout {
+                            address: member.address.to_string(),
+                            before: *before.get(&member.id())?,
+                        })
+                    };
+                    lists.timeouts = Some(snapshot.members.iter().filter_map(old).collect());
+                }
+                Step::Call { nodes, .. } if detail == Detail::Simulation => {
+                    lists.replies = Some(nodes.iter().map(|address| NotCalled { address }).collect())
+                }
+                _ => {}
+            }
+        }
+        Self { plan, lists, snapshot, detail }
+    }
+
+    /// `is_first` is whether no step of its kind came just before it.
+    fn write_step(&self, ui: &mut Ui, step: &Step, is_first: bool) {
+        let label = |id: &NodeId| self.snapshot.label(*id);
+        let count = self
+            .plan
+            .0
+            .iter()
+            .filter(|other| std::mem::discriminant(*other) == std::mem::discriminant(step))
+            .count();
+        match step {
+            Step::AssignSlots { owners } => {
+                ui.heading(format!("Plan: assign the slots of {} master(s)", owners.len()))
+            }
+            Step::Meet(Meeting::NewCluster { nodes, .. }) => {
+                ui.line(format!("    {} nodes meet", nodes.len()))
+            }
+            Step::Meet(Meeting::NewMaster { node }) => {
+                ui.heading(format!("Plan: {} joins as a master", label(node)))
+            }
+            Step::Meet(Meeting::NewReplica { node }) => {
+                ui.heading(format!("Plan: {} joins as a replica", label(node)))
+            }
+            Step::LoadFunctions { node, libraries } if !libraries.is_empty() => {
+                ui.heading(format!("Plan: load {} function libraries on {}", libraries.len(), label(node)));
+            }
+            Step::Replicate { followers } => ui.lines(
+                followers
+                    .iter()
+                    .map(|it| format!("    {} follows {}", label(&it.replica), label(&it.master))),
+            ),
+            Step::MoveSlots { .. } => self.write_moves(ui),
+            Step::Promote { purpose: Purpose::Failover, .. } if is_first => self.write_failovers(ui),
+            Step::Promote { promotion, purpose: Purpose::Cover } => {
+                ui.heading(format!(
+                    "Plan: {} takes over from {}",
+                    label(&promotion.replica),
+                    label(&promotion.master)
+                ));
+            }
+            Step::Promote { promotion, purpose: Purpose::Rescue { keys } } => ui.warning(format!(
+                "{} So the replica takes over first; {} lets it be emptied.",
+                Rescue { master: promotion.master, replica: promotion.replica, keys: *keys }
+                    .describe(self.snapshot),
+                ui.spelled("--allow empty-master")
+            )),
+            Step::Resync { may_leave_gap, .. } if is_first => {
+                ui.heading(format!("Plan: {count} resync(s), one after another"));
+                ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line));
+                if *may_leave_gap {
+                    ui.warning("Masters will be without a synced replica until their new one has synced.");
+                }
+            }
+            Step::Forget { .. } => ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line)),
+            Step::Dismiss { node, action } => {
+                let end = if *action == RemovalAction::Shutdown { "shut down" } else { "reset" };
+                ui.line(format!("    {} is forgotten by all nodes, and {end}", label(node)));
+            }
+            Step::CopyConfig { from, to, users, masterauth } => {
+                ui.heading(format!("Plan: copy from {} to {}", label(from), label(to)));
+                ui.lines(users.iter().map(|names| format!("    the ACL users {}", names.join(", "))));
+                ui.lines(masterauth.then(|| "    masterauth and masteruser".to_owned()));
+            }
+            Step::SetNodeTimeout { milliseconds, .. } => {
+                ui.lines(self.lists.timeouts.iter().flatten().map(|OldTimeout { address, before }| {
+                    let before =
+                        before.map_or_else(|| "an unknown value".to_owned(), |before| format!("{before} ms"));
+                    format!("{address} would go from {before} to {milliseconds} ms")
+                }))
+            }
+            Step::Call { nodes, .. } => ui.lines(nodes.iter().map(|node| format!("{node}: (not called)"))),
+            Step::SaveBackup { directory, files, .. } => {
+                ui.lines(files.iter().map(|file| {
+                    format!(
+                        "{} would be saved to '{}'",
+                        label(&file.from),
+                        directory.join(&file.name).display()
+                    )
+                }));
+            }
+            Step::ImportKeys { source, deletes_from_source: true, .. } => {
+                ui.heading(format!("Plan: move the keys, deleting them from {source}"))
+            }
+            Step::ImportKeys { source, .. } => {
+                ui.heading(format!("Plan: copy the keys, leaving them on {source}"))
+            }
+            Step::FollowSource { source } => {
+                ui.heading(format!("Plan: copy the keys of {source}, then its changes until interrupted"))
+            }
+            // Waits and checks change nothing, and repairs are shown in the originals' words.
+            _ => {}
+        }
+    }
+
+    fn write_moves(&self, ui: &mut Ui) {
+        let moves = self.lists.moves.as_deref().unwrap_or_default();
+        let about =
+            |Estimate { keys, bytes }| format!("about {} keys and {}", HumanCount(keys), HumanBytes(bytes));
+        let slots: usize = moves.iter().map(|step| step.slot_count).sum();
+        ui.heading(format!(
+            "Plan: move {slots} slots, {}",
+            about(Estimate::sum(moves.iter().flat_map(|step| &step.estimate)))
+        ));
+        ui.lines(moves.iter().map(|PlannedMove { source, target, slots, slot_count, estimate }| {
+            let ranges = slots.ranges().count();
+            let ranges = if ranges > RANGES_SHOWN { format!("{ranges} ranges") } else { slots.to_string() };
+            format!(
+                "    {slot_count} slots from {source} to {target}\n        {ranges}: {}",
+                about(estimate.unwrap_or_default())
+            )
+        }));
+    }
+
+    fn write_failovers(&self, ui: &mut Ui) {
+        let promotions = self.lists.promotions.as_deref().unwrap_or_default();
+        ui.heading(format!("Plan: promote {} replica(s)", promotions.len()));
+        ui.lines(promotions.iter().map(|PlannedPromotion { replica, master, mode }| {
+            format!("    {replica} takes over from {master} ({})", format!("{mode:?}").to_lowercase())
+        }));
+        let riskiest = promotions.iter().map(|step| step.mode).max();
+        if riskiest > Some(Mode::Coordinated) {
+            ui.warning(FORCE_RISK);
+        }
+        if riskiest == Some(Mode::Takeover) {
+            ui.warning(TAKEOVER_RISK);
+        }
+    }
+}
+
+impl Report for PlanReport<'_> {
+    fn write(&self, ui: &mut Ui) {
+        if self.detail == Detail::OriginalRebalance {
+            let lines = |step: &Move| {
+                format!(
+                    "{}\n{}",
+                    heading(step.slots.len(), &route(self.snapshot, step)),
+                    "#".repeat(step.slots.len())
+                )
+            };
+            return ui.lines(self.plan.moves().map(lines));
+        }
+        let mut last_kind = None;
+        for step in &self.plan.0 {
+            let kind = Some(std::mem::discriminant(step));
+            if let Step::LoadFiles(load) = step {
+                write_load(ui, load);
+            } else if let Some(repair) = Repairs::of_step(self.snapshot, step) {
+                ui.show(&repair);
+            } else if self.detail != Detail::Brief {
+                self.write_step(ui, step, std::mem::replace(&mut last_kind, kind) != kind);
+            }
+        }
+    }
+}
+
+fn write_load(ui: &mut Ui, FileLoad { keys, expired, libraries, existing }: &FileLoad) {
+    let existing = match existing {
+        Existing::Refuse => "Nothing is loaded if the cluster has any of them.",
+        Existing::Replace => "Those that the cluster has are overwritten.",
+        Existing::Skip => "Those that the cluster has are skipped.",
+    };
+    ui.heading(format!("Plan: load {keys} keys and {libraries} function libraries\n    {existing}"));
+    if *expired > 0 {
+        ui.note(format!("{expired} more keys have expired, and are left out."));
+    }
+}
