@@ -35,7 +35,7 @@ impl Signals {
         Ok(signals)
     }
 
-    /// While the guard lives, the first signal only sets [`Signals::received`].
+    /// Defers signals. While the guard lives, the first signal only sets [`Signals::received`].
     pub fn defer(&self) -> Deferral<'_> {
         self.fatal.store(self.received(), Ordering::SeqCst);
         Deferral(self)
@@ -63,8 +63,8 @@ impl Signals {
     }
 }
 
-/// `nohup` starts us with SIGHUP ignored, and a handler would undo that. Where the system does not
-/// say, SIGHUP is left alone.
+/// Whether a signal was ignored when we started. `nohup` starts us with SIGHUP ignored, and a handler would
+/// undo that. Where the system does not say, SIGHUP is left alone.
 fn is_ignored(signal: i32) -> bool {
     signal == SIGHUP && ignored_signals().is_none_or(|mask| mask >> (SIGHUP - 1) & 1 == 1)
 }

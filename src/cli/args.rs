@@ -61,7 +61,7 @@ pub struct GeneralArgs {
     pub verbose: bool,
 }
 
-/// `C` is the enum of the subcommands.
+/// The whole command line, as clap describes it. `C` is the enum of the subcommands.
 pub fn definition<C: Subcommand>() -> clap::Command {
     Cli::<C>::command()
 }

@@ -17,7 +17,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
 /// What the server makes of a MIGRATE timeout of 0.
 const SHORTEST_TIMEOUT: Duration = Duration::from_secs(1);
-/// Outlasts the 60 s for which servers shun a forgotten node, or keep a dead replica online.
+/// Outlasts the 60 s for which servers ban a forgotten node, or keep a dead replica online.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 const LONG_WAIT_TIMEOUT: Duration = Duration::from_secs(3600);
 const DEFAULT_PORT: u16 = 6379;

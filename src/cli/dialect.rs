@@ -35,7 +35,7 @@ pub struct Conventions {
     pub backup_product: &'static str,
     pub findings_fail_check: bool,
     pub opens_check_with_info: bool,
-    /// For add-node and import.
+    /// Whether add-node and import refuse a cluster that fails its check.
     pub requires_health: bool,
     pub import_stops_at_failure: bool,
     pub asks_again_for_nodes: bool,

@@ -16,7 +16,7 @@ use crate::error::{Code, Problem, Result};
 /// The copies of this program that have passed the call on, so that two never pass it to each other.
 const VISITED_VARIABLE: &str = "REDIS_TRIB_HANDED_OVER";
 
-/// Returns only if the call is ours, or if no other program can take it.
+/// Runs the real program in our place. Returns only if the call is ours, or if no other program can take it.
 pub fn hand_over<C: Subcommand>(program: &Program, words: &[OsString]) -> Result<()> {
     if !program.is_a_cli() || Line::read(super::definition::<C>(), words.to_vec()).has_cluster_flag {
         return Ok(());

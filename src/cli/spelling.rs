@@ -87,7 +87,8 @@ impl Line {
         line
     }
 
-    /// redis-cli has a `--json` of its own, which its cluster commands ignore.
+    /// Whether our `--json` was given. redis-cli has a `--json` of its own, which its cluster commands
+    /// ignore.
     pub fn asks_for_json(&self) -> bool {
         self.options
             .iter()
@@ -137,7 +138,7 @@ impl Line {
         is_meant_for_us || (!is_word && self.takes_value(&text, &flag).is_some())
     }
 
-    /// `None` for an unknown option.
+    /// Whether an option takes a value. `None` for an unknown option.
     fn takes_value(&self, text: &str, flag: &str) -> Option<bool> {
         let is_ours = || {
             let own = self.definition.find_subcommand(self.command_name()).into_iter();
@@ -236,7 +237,7 @@ impl Line {
         Ok(words)
     }
 
-    /// False for an option that is accepted and has no effect.
+    /// Whether an option goes on to clap. False for an option that is accepted and has no effect.
     fn is_kept(&self, command: Option<&Command>, option: &Typed) -> Result<bool, String> {
         let is_among = |ignored: &[(&str, bool)]| ignored.iter().any(|(text, _)| *text == option.text);
         if is_among(IGNORED)
@@ -266,7 +267,7 @@ impl Line {
 }
 
 impl Typed {
-    /// `-aSECRET` is not valid, and must not be repeated either.
+    /// The option as a message may show it. `-aSECRET` is not valid, and must not be repeated either.
     fn shown(&self) -> String {
         if self.text.starts_with("-a") { "-a...".to_owned() } else { self.text.clone() }
     }

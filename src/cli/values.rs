@@ -52,7 +52,7 @@ pub fn slot_count(text: &str) -> Result<usize, String> {
         .ok_or_else(|| format!("there are only {SLOT_COUNT} slots"))
 }
 
-/// Also as `check` prints them: `[0-99],[4000]`.
+/// Parses slots, also as `check` prints them: `[0-99],[4000]`.
 pub fn slots(text: &str) -> Result<SlotSet, String> {
     let slots: SlotSet = text.trim().replace(['[', ']'], "").parse()?;
     Some(slots)

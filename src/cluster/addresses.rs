@@ -45,7 +45,8 @@ impl ClusterManager {
         Ok(meet(&self.by_ip(&self.endpoint(id)?)?, self.member(id)?))
     }
 
-    /// MEET takes no host names. Of a name's addresses, it must be one that the node listens on.
+    /// The address with an IP for its host. MEET takes no host names. Of a name's addresses, it must be one
+    /// that the node listens on.
     pub(super) fn by_ip(&self, address: &Address) -> Result<Address, NodeError> {
         let found = self.connector().resolve(address)?;
         let all: Vec<Address> = found

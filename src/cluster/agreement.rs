@@ -13,9 +13,9 @@ use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
 
 /// A broadcast needs no help, and arrives well within this.
 const GRACE: Duration = Duration::from_millis(30);
-const NUDGE_AGAIN_AFTER: Duration = Duration::from_secs(1);
+const MEET_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// Each MEET opens a connection; in a large cluster, gossip does the rest meanwhile.
-const NUDGES_PER_NODE: usize = 48;
+const MEETS_PER_NODE: usize = 48;
 const LINKS_NAMED: usize = 8;
 
 /// What to wait for, beyond every node knowing each other's role and slots.
@@ -42,7 +42,7 @@ impl ClusterManager {
     /// Calls `tick` once for each second waited.
     pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
-        let mut nudged: HashMap<Lag, Instant> = HashMap::new();
+        let mut met: HashMap<Lag, Instant> = HashMap::new();
         let mut ticks = 0;
         loop {
             self.refresh()?;
@@ -64,7 +64,7 @@ impl ClusterManager {
                 }
             }
             if wait.elapsed() >= GRACE || !goal.joining.is_empty() {
-                self.nudge(&lags, goal, &mut nudged)?;
+                self.push_news(&lags, goal, &mut met)?;
             }
             while ticks < wait.elapsed().as_secs() {
                 ticks += 1;
@@ -81,13 +81,14 @@ impl ClusterManager {
         Ok(states.into_iter().filter(|&(_, is_serving)| !is_serving).map(|(id, _)| id).collect())
     }
 
-    /// A MEET carries its sender's role and slots, also to a node that already knows it.
-    fn nudge(&mut self, lags: &[Lag], goal: &Agreement, nudged: &mut HashMap<Lag, Instant>) -> Result<()> {
+    /// Has each node MEET those that lag behind it. A MEET carries its sender's role and slots, also to a
+    /// node that already knows it.
+    fn push_news(&mut self, lags: &[Lag], goal: &Agreement, met: &mut HashMap<Lag, Instant>) -> Result<()> {
         if lags.is_empty() {
             return Ok(());
         }
         self.learn_bus_hosts();
-        let defectors: Vec<NodeId> = self
+        let of_other_clusters: Vec<NodeId> = self
             .snapshot()
             .members_of_other_clusters()
             .map(Member::id)
@@ -97,22 +98,22 @@ impl ClusterManager {
         let mut meets: HashMap<NodeId, Vec<Cmd>> = HashMap::new();
         let mut endpoints: HashMap<NodeId, Cmd> = HashMap::new();
         for lag in lags.iter().filter(is_urgent).chain(lags) {
-            let is_recent = |lag: &Lag| nudged.get(lag).is_some_and(|at| at.elapsed() < NUDGE_AGAIN_AFTER);
+            let is_recent = |lag: &Lag| met.get(lag).is_some_and(|at| at.elapsed() < MEET_AGAIN_AFTER);
             // One MEET introduces two strangers to each other.
             let mirror = Lag { viewer: lag.subject, subject: lag.viewer, kind: LagKind::Unknown };
             let queue = meets.entry(lag.subject).or_default();
             let is_covered = is_recent(lag) || (lag.kind == LagKind::Unknown && is_recent(&mirror));
             // Meeting a node of another cluster would merge the two.
             if is_covered
-                || queue.len() >= NUDGES_PER_NODE
-                || defectors.iter().any(|id| [lag.viewer, lag.subject].contains(id))
+                || queue.len() >= MEETS_PER_NODE
+                || of_other_clusters.iter().any(|id| [lag.viewer, lag.subject].contains(id))
             {
                 continue;
             }
             let meet = endpoints.remove(&lag.viewer).map_or_else(|| self.meet_command(lag.viewer), Ok)?;
             queue.push(meet.clone());
             endpoints.insert(lag.viewer, meet);
-            nudged.insert(*lag, Instant::now());
+            met.insert(*lag, Instant::now());
         }
         let queue_of = |member: &Member| meets.get(&member.id()).map_or(&[][..], Vec::as_slice);
         match self.try_on(
@@ -163,7 +164,8 @@ impl ClusterManager {
     }
 }
 
-/// Where CLUSTER INFO is denied, the node's view shows what it would have answered.
+/// Whether the node serves clients. Where CLUSTER INFO is denied, the node's view shows what it would have
+/// answered.
 fn is_serving(node: &mut ClusterNode, member: &Member) -> Result<bool, NodeError> {
     match node.query::<Info>(command!("CLUSTER", "INFO")) {
         Err(error) if error.is_denied() => {

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::topology::{NodeId, RdbFormat};
 
 impl ClusterManager {
-    /// For replicas, each with the master that it is to follow.
+    /// Refuses a replica that is too old to sync. Each pair is a replica and the master that it is to follow.
     pub fn require_can_follow(&mut self, pairs: impl IntoIterator<Item = (NodeId, NodeId)>) -> Result<()> {
         let pairs: Vec<_> = pairs.into_iter().collect();
         if !pairs.is_empty() {
@@ -25,7 +25,8 @@ impl ClusterManager {
         Ok(())
     }
 
-    /// For keys that go to all masters. A master that cannot read the format gets none in it.
+    /// Refuses if a replica cannot read keys in this format, which go to all masters. A master that cannot
+    /// read the format gets none in it.
     pub fn require_replicas_read(&mut self, written: &RdbFormat) -> Result<()> {
         for (replica, master) in Vec::from_iter(self.snapshot().followers()) {
             let Ok(master) = self.node(master) else { continue };

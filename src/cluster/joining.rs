@@ -58,7 +58,8 @@ impl ClusterManager {
         Ok(gossips.into_iter().filter(|&(_, gossips)| gossips).map(|(id, _)| id).collect())
     }
 
-    /// True once each of `gossipers` has answered another that still lists the joining nodes.
+    /// Waits to see whether the joining nodes stay. True once each of `gossipers` has answered another that
+    /// still lists the joining nodes.
     fn outlasts_gossip(&mut self, joining: &[NodeId], gossipers: &[NodeId]) -> Result<bool> {
         let (before, mut unheard) = (self.snapshot().clone(), gossipers.to_vec());
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);

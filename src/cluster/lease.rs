@@ -47,7 +47,8 @@ struct Client {
 }
 
 impl Lease {
-    /// With `ignores_others`, the lease is announced to later runs but earlier ones are ignored.
+    /// Takes the lease, or refuses because another run has it. With `ignores_others`, the lease is announced
+    /// to later runs but earlier ones are ignored.
     pub fn take(cluster: &mut ClusterManager, action: &str, ignores_others: bool) -> Result<Self> {
         let mut nodes = holders(cluster)?;
         let name = own_name(action);
@@ -81,7 +82,7 @@ impl Lease {
             .any(|client| client.idle_seconds <= LAPSE_SECONDS))
     }
 
-    /// False where our user may not name or list clients.
+    /// Whether the lease keeps other runs out. False where our user may not name or list clients.
     pub fn excludes_others(&self) -> bool {
         self.has_looked && !self.holders.is_empty()
     }
@@ -117,7 +118,8 @@ fn await_rivals(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<Strin
     }
 }
 
-/// Commands that a run sent before it was cut off must not arrive once the network heals.
+/// Closes the connections of a run whose lease has lapsed. Commands that a run sent before it was cut off
+/// must not arrive once the network heals.
 fn close_connections_of(node: &mut ClusterNode, lease: &str) {
     let names = [lease.to_owned(), lease.replacen(PREFIX, RUN_PREFIX, 1)];
     for client in our_clients(node).into_iter().flatten().filter(|client| names.contains(&client.name)) {
@@ -131,7 +133,7 @@ impl Client {
     }
 }
 
-/// Names sort by starting time.
+/// This run's name for its lease connections. Names sort by starting time.
 fn own_name(action: &str) -> String {
     let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
     let host = rustix::system::uname()
@@ -141,12 +143,12 @@ fn own_name(action: &str) -> String {
     format!("{PREFIX}{started:020}:{action}:{host}:{}", std::process::id())
 }
 
-/// False where CLIENT is denied, which leaves the run without a lease.
+/// Names the connection. False where CLIENT is denied, which leaves the run without a lease.
 fn claim(node: &mut ClusterNode, name: &str) -> Result<bool, NodeError> {
     node.optional::<Value>(command!("CLIENT", "SETNAME", name)).map(|reply| reply.is_some())
 }
 
-/// `None` if the node does not tell.
+/// The node's clients that are runs of this program. `None` if the node does not tell.
 fn our_clients(node: &mut ClusterNode) -> Option<Vec<Client>> {
     let list: Vec<u8> = node.optional(command!("CLIENT", "LIST")).ok()??;
     let client = |line: &str| {
@@ -174,7 +176,8 @@ fn hold(mut node: ClusterNode, name: String, lease_state: Arc<LeaseState>) -> st
     Ok(sender)
 }
 
-/// After a gap, the lease is still ours only on a connection that no successor has closed.
+/// Renews the lease on one node. After a gap, the lease is still ours only on a connection that no successor
+/// has closed.
 fn renew(node: &mut ClusterNode, name: &str, lease_state: &LeaseState, last_session: &mut u64) {
     let sent = lease_state::now();
     // A failure drops the connection, and the next renewal opens another.

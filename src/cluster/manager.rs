@@ -55,7 +55,8 @@ impl ClusterManager {
         self.snapshot.absent.retain(|absent| absent.id() != id);
     }
 
-    /// A node that was absent before keeps the time at which we first missed it.
+    /// Records that a node could not be read. A node that was absent before keeps the time at which we first
+    /// missed it.
     pub(super) fn mark_absent(&mut self, entry: NodeEntry, contact: Contact, error: Option<NodeError>) {
         let id = entry.id;
         self.bus_hosts.remove(&id);
@@ -67,7 +68,8 @@ impl ClusterManager {
         }
     }
 
-    /// To be called once the members' views are as new as the absences.
+    /// Notes when the members last heard from each newly absent node. To be called once the members' views
+    /// are as new as the absences.
     pub(super) fn note_first_pongs(&mut self) {
         for position in 0..self.snapshot.absent.len() {
             if self.snapshot.absent[position].first_pong == u64::MAX {
@@ -125,7 +127,7 @@ impl ClusterManager {
     fn require(&self, id: NodeId) -> Result<usize> {
         self.position(id).ok_or_else(|| match self.error_of(id) {
             Some(error) => error.clone().into(),
-            None => Problem::new(Code::NodeUnread, self.snapshot.account_of(id), Remedy::doctor("Run")),
+            None => Problem::new(Code::NodeUnread, self.snapshot.describe_unread(id), Remedy::doctor("Run")),
         })
     }
 

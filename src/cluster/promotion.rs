@@ -18,7 +18,8 @@ const GOSSIP: Duration = Duration::from_secs(1);
 const ATTEMPTS: usize = 2;
 
 impl ClusterManager {
-    /// Returns once every node that is up knows the new master, and the rest of its shard follows it.
+    /// Promotes a replica. Returns once every node that is up knows the new master, and the rest of its shard
+    /// follows it.
     pub fn fail_over(&mut self, promotion: Promotion) -> Result<()> {
         let Promotion { replica, master, .. } = promotion;
         let slots = self
@@ -47,7 +48,7 @@ impl ClusterManager {
         Ok(())
     }
 
-    /// Returns once the replica is a master by its own word.
+    /// Has a replica stand for election. Returns once the replica is a master by its own word.
     pub fn require_elected(&mut self, promotion: Promotion) -> Result<()> {
         let Promotion { replica, master, .. } = promotion;
         if !(0..ATTEMPTS).try_fold(false, |has_won, _| Ok::<_, Problem>(has_won || self.elect(promotion)?))? {
@@ -137,7 +138,7 @@ impl ClusterManager {
         Ok(self.refresh()?)
     }
 
-    /// The plan may have waited long enough for the master to come back.
+    /// Refuses if the master shows life. The plan may have waited long enough for the master to come back.
     fn require_still_silent(&mut self, master: NodeId) -> Result<()> {
         self.retry_absent()?;
         let snapshot = self.snapshot();
@@ -148,8 +149,9 @@ impl ClusterManager {
         Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")))
     }
 
-    /// A MEET, such as the last command may have sent, breaks a link for up to 100 ms. A vote that is
-    /// lost in that time loses the election, and the replica cannot stand again for four node timeouts.
+    /// Waits until the replica and the voters are linked on the cluster bus. A MEET, such as the last command
+    /// may have sent, breaks a link for up to 100 ms. A vote that is lost in that time loses the election,
+    /// and the replica cannot stand again for four node timeouts.
     fn await_bus_links(&mut self, replica: NodeId) -> Result<()> {
         let mut wait = Wait::up_to(RECONNECTION);
         loop {
@@ -189,8 +191,9 @@ impl ClusterManager {
         if self.snapshot().covered().len() == SLOT_COUNT { self.await_service() } else { Ok(()) }
     }
 
-    /// A replica that hears of the failover from the former master, before it hears from the successor,
-    /// may go on following the former for good. It could then never stand in for the successor.
+    /// Points the former master's replicas at its successor. A replica that hears of the failover from the
+    /// former master, before it hears from the successor, may go on following the former for good. It could
+    /// then never stand in for the successor.
     fn redirect_stranded_replicas(&mut self, former: NodeId, successor: NodeId) -> Result<()> {
         let is_stranded = |member: &Member| {
             member.own().master == Some(former)
@@ -207,7 +210,7 @@ fn roles_may_have_changed(error: &NodeError) -> Problem {
     Problem::new(Code::NoAnswer, what, Remedy::check("Before you try again, see who is master"))
 }
 
-/// Returns its epoch if it won.
+/// Sends CLUSTER FAILOVER, and gives the replica's new epoch if it won.
 fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u64>> {
     let option = match mode {
         Mode::Coordinated => None,

@@ -1,4 +1,4 @@
-//! Mends the addresses that the nodes hold for each other, and for themselves.
+//! Corrects the addresses that the nodes hold for each other, and for themselves.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -137,7 +137,7 @@ impl ClusterManager {
         self.snapshot().insiders().map(place).collect()
     }
 
-    /// Returns those for which a MEET was sent.
+    /// Has each viewer MEET its subject. Returns the pairs for which a MEET was sent.
     fn introduce(
         &mut self,
         pairs: Vec<StaleEntry>,
@@ -163,7 +163,8 @@ impl ClusterManager {
         Ok(sent)
     }
 
-    /// Behind NAT a node never learns the address that its peers use, so this does not insist.
+    /// Has a peer meet each node that is wrong about its own address. Behind NAT a node never learns the
+    /// address that its peers use, so this does not insist.
     fn update_own_addresses(&mut self, places: &HashMap<NodeId, Address>) -> Result<()> {
         let wrong = |snapshot: &Snapshot| -> Vec<StaleEntry> {
             let doubtful =

@@ -48,7 +48,7 @@ impl ClusterManager {
     /// Makes members of the nodes that answer although their peers hold them failed.
     pub fn admit_cut_off(&mut self) {
         let cut_off = self.snapshot().absent.iter().filter(|absent| absent.contact == Contact::Answered);
-        self.follow_sightings(
+        self.try_other_addresses(
             cut_off.filter_map(|absent| Some((absent.id(), absent.entry.address.clone()?))).collect(),
         );
     }
@@ -75,7 +75,7 @@ impl ClusterManager {
     pub(super) fn read_listed(&mut self, listed: Vec<NodeEntry>) -> Result<(), NodeError> {
         let (started, connector) = (Instant::now(), self.connector().clone());
         let probes = in_parallel(&listed, |entry| Some(probe(&connector, entry.id, entry.address.as_ref()?)));
-        let mut sightings: Vec<(NodeId, Address)> = Vec::new();
+        let mut other_addresses: Vec<(NodeId, Address)> = Vec::new();
         for (entry, probe) in listed.iter().cloned().zip(probes) {
             match probe {
                 None => self.mark_absent(entry, Contact::NoAddress, None),
@@ -86,7 +86,7 @@ impl ClusterManager {
                     if let Cause::Replaced(other) = error.cause
                         && !entry.is_in_contact()
                     {
-                        sightings.push((other, error.address.clone()));
+                        other_addresses.push((other, error.address.clone()));
                     }
                     self.mark_absent(entry, error.contact(), Some(error));
                 }
@@ -96,14 +96,14 @@ impl ClusterManager {
             listed.iter().filter(|entry| self.snapshot().absent(entry.id).is_some()).collect();
         for entry in &missed {
             let others = self.snapshot().entries_about(entry.id).filter_map(|seen| seen.address.clone());
-            sightings.extend(others.map(|address| (entry.id, address)));
+            other_addresses.extend(others.map(|address| (entry.id, address)));
         }
-        sightings.retain(|(id, address)| {
+        other_addresses.retain(|(id, address)| {
             missed.iter().any(|entry| entry.id == *id && entry.address.as_ref() != Some(address))
         });
-        sightings.sort();
-        sightings.dedup();
-        self.follow_sightings(sightings);
+        other_addresses.sort();
+        other_addresses.dedup();
+        self.try_other_addresses(other_addresses);
         if !missed.is_empty() && started.elapsed() > FRESH {
             self.reread_members()?;
         }
@@ -111,9 +111,9 @@ impl ClusterManager {
         Ok(())
     }
 
-    fn follow_sightings(&mut self, sightings: Vec<(NodeId, Address)>) {
-        let probes = in_parallel(&sightings, |(id, address)| probe(self.connector(), *id, address));
-        for ((id, _), probe) in sightings.into_iter().zip(probes) {
+    fn try_other_addresses(&mut self, other_addresses: Vec<(NodeId, Address)>) {
+        let probes = in_parallel(&other_addresses, |(id, address)| probe(self.connector(), *id, address));
+        for ((id, _), probe) in other_addresses.into_iter().zip(probes) {
             let Some(absent) = self.snapshot().absent(id).cloned() else { continue };
             match probe {
                 Probe::Read(read) => self.add(read.0, read.1),
@@ -136,7 +136,7 @@ fn probe(connector: &Connector, id: NodeId, address: &Address) -> Probe {
     }
 }
 
-/// A master that is loading has only part of its keys.
+/// Fails for a master that is still loading. A master that is loading has only part of its keys.
 fn require_loaded(node: &mut ClusterNode, member: &Member) -> Result<(), NodeError> {
     if member.is_master() { node.require_loaded() } else { Ok(()) }
 }

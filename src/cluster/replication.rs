@@ -40,9 +40,10 @@ impl ClusterManager {
         }
     }
 
-    /// Valkey sends marks down the replication stream, and only while a replica is online. One whose link
-    /// broke can so get a mark late, and never the end of it. This allows the replicas that still follow
-    /// these masters a moment to get what is on its way, and reads the cluster again.
+    /// Waits for marks that are still on their way to replicas. Valkey sends marks down the replication
+    /// stream, and only while a replica is online. One whose link broke can so get a mark late, and never the
+    /// end of it. This allows the replicas that still follow these masters a moment to get what is on its
+    /// way, and reads the cluster again.
     pub fn await_replicated_marks(&mut self, followers: &[(NodeId, NodeId)]) -> Result<(), NodeError> {
         let mut links = Vec::new();
         for &(replica, master) in followers {
@@ -87,9 +88,11 @@ impl ClusterManager {
                 Ok((!fitting.is_empty(), node.key_total()? > 0))
             },
         )?;
-        let has_heir = |master| holdings.iter().any(|(other, (fits, _))| *fits && masters[other] == master);
-        let unfit =
-            holdings.iter().filter(|&&(id, (fits, has_keys))| !fits && (has_keys || has_heir(masters[&id])));
+        let has_successor =
+            |master| holdings.iter().any(|(other, (fits, _))| *fits && masters[other] == master);
+        let unfit = holdings
+            .iter()
+            .filter(|&&(id, (fits, has_keys))| !fits && (has_keys || has_successor(masters[&id])));
         for &(replica, _) in unfit {
             links.entry(replica).and_modify(|link| link.offset = None);
         }

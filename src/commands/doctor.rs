@@ -77,7 +77,8 @@ fn repeat_options(remedy: &mut Suggestion, args: &DoctorArgs) {
 
 const MOST_LOOKS: usize = 3;
 
-/// Waiting for links takes long enough for a failover, and advice for the old roles would be wrong.
+/// The replicas' links, read while the roles stay the same. Waiting for links takes long enough for a
+/// failover, and advice for the old roles would be wrong.
 fn settled_links(context: &mut Context, cluster: &mut ClusterManager) -> Result<HashMap<NodeId, Link>> {
     let picture = |snapshot: &Snapshot| {
         let states: Vec<_> = snapshot.absent.iter().map(|absent| snapshot.state_of(absent)).collect();

@@ -90,7 +90,7 @@ fn await_outcome(
         return Err(advice::fix_first(snapshot));
     }
     cluster.await_service()?;
-    require_trust(cluster)?;
+    await_cleared_suspicions(cluster)?;
     for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
     {
         context.ui.warning(format!(
@@ -173,7 +173,8 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     Ok((cluster, unread))
 }
 
-/// A name stands for each of its addresses, in the family of the first that answers.
+/// Reads every node at an address. A name stands for each of its addresses, in the family of the first that
+/// answers.
 fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNode, Member), NodeError>> {
     let read = |address: &Address| {
         let (mut node, member) = ClusterManager::read_loaded(connector, address)?;
@@ -195,7 +196,8 @@ fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNod
     outcomes.into_iter().map(|(_, outcome)| outcome).collect()
 }
 
-/// A node that announces an address makes its peers use that one, whatever they were told.
+/// Fails if a node is still listed at an old address. A node that announces an address makes its peers use
+/// that one, whatever they were told.
 fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
     while let Some(stale) = cluster.snapshot().stale_entries().first() {
@@ -213,8 +215,9 @@ fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
     Ok(())
 }
 
-/// Peers hold a master failed for two node timeouts, and other commands would leave it out until then.
-fn require_trust(cluster: &mut ClusterManager) -> Result<()> {
+/// Waits until no node suspects another. Peers hold a master failed for two node timeouts, and other commands
+/// would leave it out until then.
+fn await_cleared_suspicions(cluster: &mut ClusterManager) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.wait);
     loop {
         let Some((id, peer)) = cluster.snapshot().lost_by_peers().next() else { return Ok(()) };

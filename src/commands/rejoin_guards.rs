@@ -9,9 +9,9 @@ use crate::plan::repair::rejoin;
 use crate::plan::repair::rejoin::Rescue;
 use crate::topology::{Member, NodeId};
 
-/// Once they hear of each other, nodes drop keys: a master those of slots that it has lost, and a
-/// replica all that its master lacks. Refuses the former, and gives the promotions that prevent the
-/// latter.
+/// Keeps keys from being dropped when the nodes meet. Once they hear of each other, nodes drop keys: a master
+/// those of slots that it has lost, and a replica all that its master lacks. Refuses the former, and gives
+/// the promotions that prevent the latter.
 pub fn protect_keys(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Vec<Rescue>> {
     let snapshot = cluster.snapshot().clone();
     for master in snapshot.owners() {
@@ -73,7 +73,7 @@ fn protect_replicas(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Ve
         if let Some(replica) = unread.filter(|_| own.keys == 0) {
             let what = format!(
                 "Master {address} is empty, and we could not tell whether its replica has its keys. {}",
-                snapshot.account_of(replica.id())
+                snapshot.describe_unread(replica.id())
             );
             allowed.require(Guard::EmptyMaster, what, "Give rejoin the replica's present address too.")?;
         }

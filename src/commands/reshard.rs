@@ -122,7 +122,7 @@ impl Questions<'_, '_> {
         })
     }
 
-    /// `None` if the question is to be asked again.
+    /// The master that an answer names. `None` if the question is to be asked again.
     fn answered_master(&mut self, answer: &str, is_source: bool) -> Result<Option<NodeId>> {
         match self.master(answer, is_source) {
             Err(_) if self.context.conventions.asks_again_for_nodes => {
@@ -163,7 +163,7 @@ impl Questions<'_, '_> {
         Some(named.unwrap_or_else(all)).filter(|sources| !sources.is_empty()).ok_or_else(none)
     }
 
-    /// `None` for all.
+    /// The sources that `--from` names, or `None` for all.
     fn given_sources(&mut self, given: &[NodeName], target: NodeId) -> Result<Option<Vec<NodeId>>> {
         let mut sources = Vec::new();
         for name in given {
@@ -189,7 +189,7 @@ impl Questions<'_, '_> {
         Ok(Some(sources))
     }
 
-    /// `None` for all.
+    /// Asks for the sources. `None` stands for all.
     fn ask_sources(&mut self, target: NodeId) -> Result<Option<Vec<NodeId>>> {
         self.context.ui.line("Please enter all the source node IDs.");
         self.context.ui.line("  Type 'all' to use all the nodes as source nodes for the hash slots.");

@@ -53,7 +53,8 @@ pub fn connector(context: &mut Context, from: &Source, args: &SourceArgs) -> Res
     })
 }
 
-/// Functions are no keys, so neither an import nor a comparison would notice them.
+/// Warns of function libraries that only the source has. Functions are no keys, so neither an import nor a
+/// comparison would notice them.
 pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mut Router) -> Result<()> {
     let read = |router: &mut Router| -> Result<Option<Vec<Libraries>>> {
         Ok(router.ask_masters(ClusterNode::readable_libraries)?.into_iter().map(|(_, all)| all).collect())
@@ -72,7 +73,8 @@ pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mu
     Ok(())
 }
 
-/// Importing a cluster into itself would delete every key, and verifying it could not fail.
+/// Refuses a source that is the cluster itself. Importing a cluster into itself would delete every key, and
+/// verifying it could not fail.
 pub fn require_distinct(source: &mut Router, target: &mut Router) -> Result<()> {
     if source.overlaps(target)? {
         return Err(Problem::new(
@@ -129,7 +131,7 @@ fn open_cluster(connector: &Connector, entry: &Address) -> Result<Router> {
         return Ok(Router::of_cluster(connector, snapshot));
     }
     let states: Vec<String> =
-        snapshot.absent_holders().into_iter().map(|id| snapshot.account_of(id)).collect();
+        snapshot.absent_holders().into_iter().map(|id| snapshot.describe_unread(id)).collect();
     let what = format!(
         "No master of the source that we can read serves slots {uncovered}, so their keys would be missed. {}",
         states.join(" ")
@@ -137,7 +139,8 @@ fn open_cluster(connector: &Connector, entry: &Address) -> Result<Router> {
     Err(Problem::new(Code::NodeUnread, what.trim_end(), "Run doctor on the source."))
 }
 
-/// The source has options of its own for its login and TLS, so the usual remedies would mislead.
+/// The failure to read a source. The source has options of its own for its login and TLS, so the usual
+/// remedies would mislead.
 fn cannot_read(error: NodeError) -> Problem {
     let (code, usual) = error.diagnose();
     let remedy = match (&error.cause, error.code()) {

@@ -247,7 +247,7 @@ impl fmt::Display for NodeError {
     }
 }
 
-/// `None` if the server refused, whatever its reason.
+/// Turns a server's refusal, whatever its reason, into `None`.
 pub fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
     match outcome {
         Err(error) if error.refusal().is_some() => Ok(None),

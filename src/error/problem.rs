@@ -46,7 +46,7 @@ impl Problem {
         self
     }
 
-    /// To be printed in the originals' words.
+    /// Has it printed in the originals' words.
     pub fn worded_as(self, original: Original) -> Self {
         self.with(Details::Original(original))
     }

@@ -29,12 +29,12 @@ impl Suggestion {
         Self { entry: Some(entry.clone()), ..self }
     }
 
-    /// For a step that is not ours to take.
+    /// Advises a step that is not ours to take, and then `doctor`.
     pub fn look_again(step: &str) -> Self {
         Self::new(format!("{step}. Then look again"), "doctor", &[])
     }
 
-    /// `nodes` are addresses, separated by commas.
+    /// Suggests a `call` on some nodes. `nodes` are addresses, separated by commas.
     pub fn call_on(advice: impl Into<String>, nodes: &str, words: &[&str]) -> Self {
         Self::new(advice, "call", &[&["--only", nodes], words].concat())
     }
@@ -76,7 +76,7 @@ impl Remedy {
         Suggestion::call_on("Wait for its script, or end it with", node, &["script", "kill"]).into()
     }
 
-    /// For a node that is about to lose its keys.
+    /// Says how to save the keys of a node that is about to lose them.
     pub fn keep_keys(node: &Address) -> Self {
         let save =
             Suggestion::new("To keep its keys, make a directory DIR, and save them with", "backup", &["DIR"]);

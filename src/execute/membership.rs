@@ -96,7 +96,8 @@ impl Executor<'_> {
         Ok(())
     }
 
-    /// Functions do not travel with slots, so a library that only this master has would go with it.
+    /// Refuses to drain a master with the only copy of a function library. Functions do not travel with
+    /// slots, so a library that only this master has would go with it.
     pub(super) fn protect_functions(&mut self, id: NodeId) -> Result<()> {
         if self.options.allowed.has(Guard::Functions) {
             return Ok(());
@@ -121,7 +122,8 @@ impl Executor<'_> {
         })
     }
 
-    /// The question and the moves may have taken long enough for a failover.
+    /// Checks again that a node is empty and holds no last copy. The question and the moves may have taken
+    /// long enough for a failover.
     pub(super) fn confirm_removable(&mut self, node: NodeId) -> Result<()> {
         self.cluster.refresh()?;
         let keys = self.cluster.keys_left_on(node)?;

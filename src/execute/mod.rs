@@ -6,6 +6,7 @@ mod event;
 mod membership;
 mod preflight;
 mod repair;
+mod rights;
 mod roles;
 mod settings;
 mod slots;
@@ -62,7 +63,8 @@ impl<'a> Executor<'a> {
         self.cluster
     }
 
-    /// To be called after [`Self::preflight`]. It ends at the first step that fails.
+    /// Takes the steps in order. To be called after [`Self::preflight`]. It ends at the first step that
+    /// fails.
     pub fn run(mut self, plan: &Plan, events: Events) -> Result<Outcome> {
         for (position, step) in plan.0.iter().enumerate() {
             if position > 0 && self.signals.received() {

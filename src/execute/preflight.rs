@@ -9,7 +9,7 @@ use crate::plan::{Plan, Step};
 /// How much is tested before the first step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Depth<'a> {
-    /// The plan runs at once, so a first step that tests itself is not tested twice.
+    /// The plan runs at once, so what a step finds out by itself is not tested twice.
     BeforeRunning,
     Everything,
     /// Moves cannot be tested, for this reason.
@@ -60,6 +60,9 @@ impl Executor<'_> {
         }
         if !self.options.allowed.has(Guard::Version) {
             self.cluster.require_can_follow(followers)?;
+        }
+        if depth != Depth::BeforeRunning {
+            self.check_rights(plan)?;
         }
         self.plan_rest(&candidates, events)
     }

@@ -9,7 +9,8 @@ use crate::plan::repair::steps;
 use crate::topology::{NodeId, SlotSet};
 
 impl Executor<'_> {
-    /// The question may have waited long enough for a node to come back.
+    /// Tries the nodes that are to be given up once more. The question may have waited long enough for a node
+    /// to come back.
     pub(super) fn confirm_still_down(&mut self, nodes: &[NodeId]) -> Result<()> {
         self.cluster.refresh()?;
         self.cluster.retry_absent()?;

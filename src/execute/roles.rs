@@ -21,7 +21,8 @@ impl Executor<'_> {
         Ok(())
     }
 
-    /// Syncs take long, and the replica that was to stay may have failed since the plan was made.
+    /// Moves a replica to another master, if its own keeps one. Syncs take long, and the replica that was to
+    /// stay may have failed since the plan was made.
     pub(super) fn resync(&mut self, step: &Resync, may_leave_gap: bool) -> Result<()> {
         let (links, snapshot) = (self.cluster.links()?, self.cluster.snapshot());
         let is_online = |other: &Member| links.get(&other.id()).is_some_and(Link::is_online);

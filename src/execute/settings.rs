@@ -52,7 +52,8 @@ impl Executor<'_> {
         })
     }
 
-    /// The secrets are read only now, so that no plan holds them.
+    /// Copies users or the master login, and saves the target's files. The secrets are read only now, so that
+    /// no plan holds them.
     pub(super) fn copy_config(
         &mut self,
         (from, to): (NodeId, NodeId),
@@ -72,7 +73,8 @@ impl Executor<'_> {
         Ok(())
     }
 
-    /// In turn, as the originals do: a command that blocks or saves must not hit all nodes at once.
+    /// Runs a command on the nodes in turn, as the originals do: one that blocks or saves must not hit all at
+    /// once.
     pub(super) fn call(&mut self, nodes: &[Address], words: &[Vec<u8>], events: Events) {
         for address in nodes {
             let member = self

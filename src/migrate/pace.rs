@@ -34,7 +34,8 @@ pub struct BurstPace {
 }
 
 impl BurstPace {
-    /// `round_trip` is ours to the source; `per_migrate` is the source's to the target.
+    /// Starts with small bursts. `round_trip` is ours to the source; `per_migrate` is the source's to the
+    /// target.
     pub fn new(stall: Duration, round_trip: Duration, per_migrate: Duration) -> Self {
         Self {
             // A client that arrives during one burst is answered after the next, which is queued already.
@@ -87,7 +88,8 @@ impl BurstPace {
         self.typical_time = self.typical_time * MEMORY + took * (1.0 - MEMORY);
     }
 
-    /// Enough to keep the source busy while we read one reply and send the next burst.
+    /// How many bursts to send ahead. Enough to keep the source busy while we read one reply and send the
+    /// next burst.
     pub fn bursts_in_flight(&self) -> usize {
         ((self.round_trip / self.typical_time).ceil() as usize)
             .saturating_add(1)
@@ -123,8 +125,8 @@ impl BatchPace {
         left.iter().enumerate().take_while(fits).map(|(_, slot)| slot).collect()
     }
 
-    /// `overhead` is the part of `took` that was not spent on keys, such as waiting for a replica. The
-    /// keys get at least as long, whatever the age.
+    /// Adapts the bounds to a finished batch. `overhead` is the part of `took` that was not spent on keys,
+    /// such as waiting for a replica. The keys get at least as long, whatever the age.
     pub fn record(&mut self, slots: usize, keys: u64, took: Duration, overhead: Duration) {
         let scale = (self.age.max(overhead * 2).as_secs_f64() / took.as_secs_f64()).clamp(0.25, 4.0);
         // A quick batch says nothing against a bound that it did not reach.

@@ -2,8 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use redis::{Cmd, Value};
-
 use super::atomic::hazards;
 use super::pace::BurstPace;
 use super::pair::{Pair, quickest_of_three};
@@ -57,7 +55,8 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     Ok(())
 }
 
-/// Valkey 9.1 runs MSETEX for any slot, so after a move it stores keys where no client will read them.
+/// Refuses a source that would go on accepting MSETEX. Valkey 9.1 runs MSETEX for any slot, so after a move
+/// it stores keys where no client will read them.
 fn check_redirection(source: &mut ClusterNode) -> Result<()> {
     if !source.has(Capability::MayMisrouteMsetex)? || source.info("commandstats")?.calls_of(&["msetex"]) == 0
     {
@@ -78,7 +77,8 @@ fn check_redirection(source: &mut ClusterNode) -> Result<()> {
     Err(Problem::guarded(Guard::Msetex, what, next))
 }
 
-/// Where we could not tell, MIGRATE will: a key that the target refuses stays on the source.
+/// Refuses a target that takes no writes. Where we could not tell, MIGRATE will: a key that the target
+/// refuses stays on the source.
 fn check_writes(pair: &mut Pair) -> Result<()> {
     let writes = pair.target.node.writes()?;
     let error = pair.target.node.error(Cause::RefusesWrites(writes));
@@ -90,7 +90,7 @@ fn check_writes(pair: &mut Pair) -> Result<()> {
     }
 }
 
-/// `None` for the key-by-key engine.
+/// Chooses the kind of job, or `None` for the key-by-key engine, and logs why.
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
     let choice = match options.engine {
         Engine::Keys => Err("--engine keys was given, or this is a repair".to_owned()),
@@ -129,27 +129,14 @@ pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptio
     if !counts.is_empty() {
         on_source.push(pair.route.migrate::<Key>([], pair.delivery(1, 0)));
     }
-    check_rights(&mut pair.source.node, on_source)?;
-    check_rights(&mut pair.target.node, setslot())?;
+    pair.source.node.require_rights(&on_source)?;
+    pair.target.node.require_rights(&setslot())?;
 
     let importing = pair.target.node.view()?.own().open_slots();
     match counts.keys().find(|&&slot| pair.have_met && !importing.contains(slot)) {
         Some(&slot) => check_route(pair, slot, options),
         None => Ok(()),
     }
-}
-
-/// A server checks a command's name and the user's rights when it queues it; none is then run.
-fn check_rights(node: &mut ClusterNode, commands: Vec<Cmd>) -> Result<(), NodeError> {
-    if node.optional::<Value>(command!("MULTI"))?.is_none() {
-        return Ok(());
-    }
-    let replies = node.probe(|node| node.pipeline(&commands))?;
-    if node.optional::<Value>(command!("DISCARD"))?.is_none() {
-        node.disconnect();
-    }
-    let mut refusals = replies.into_iter().filter_map(Result::err);
-    refusals.find(|error| error.code() == Some("NOPERM") || error.is_unknown_command()).map_or(Ok(()), Err)
 }
 
 /// Has the source offer the target a copy of one key. The target is not importing its slot, so it
@@ -186,8 +173,8 @@ fn check_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()>
     ))
 }
 
-/// An IOERR that comes at once may be a connection that was cut, and is tried again. One that took its
-/// time is not, since the source serves nobody while it waits.
+/// Times the trial MIGRATE. An IOERR that comes at once may be a connection that was cut, and is tried again.
+/// One that took its time is not, since the source serves nobody while it waits.
 fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
     let delivery = Delivery { copy: true, ..pair.delivery(1, 0) };
     let (offer, mut retry) = (pair.route.migrate([key], delivery), Retry::up_to(CUT_CONNECTIONS));

@@ -45,7 +45,7 @@ impl<'a> Run<'a> {
         self.signals.received()
     }
 
-    /// No more slots are to be opened.
+    /// Whether no more slots are to be opened.
     pub fn is_stopping(&self) -> bool {
         self.is_interrupted() || self.has_failed.load(Ordering::SeqCst)
     }

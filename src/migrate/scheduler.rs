@@ -229,7 +229,7 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
                 Remedy::options("The source keeps those slots. --engine auto carries on key by key."),
             ));
         }
-        task.pair.memory.forget_surprises();
+        task.pair.memory.forget_growth();
         tracing::info!(event = "engine", %source, %target, engine = "keys", why = format!("the atomic migration failed: {why}"));
         report(Event::Notice(Notice::FallingBack { source, target, why }));
         task.pair.retry(
@@ -240,8 +240,9 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     keys::move_by_keys(task, run, report)
 }
 
-/// A Valkey replica drops its copy of a mark a moment after its master does. One that got the mark
-/// only after the handover keeps it, until its master clears it once more.
+/// Waits until no node has a mark on the moved slots. A Valkey replica drops its copy of a mark a moment
+/// after its master does. One that got the mark only after the handover keeps it, until its master clears it
+/// once more.
 fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(NodeId, NodeId)]) -> Result<()> {
     cluster.await_replicated_marks(followers)?;
     let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();

@@ -6,7 +6,8 @@ use crate::error::{Guard, Suggestion, Unfinished};
 use crate::plan::Move;
 use crate::topology::{Health, NodeId, SlotSet, Snapshot};
 
-/// `followers` are the replicas as they were at the start, by which a target's successor is found.
+/// What is moved, open and left. `followers` are the replicas as they were at the start, by which a target's
+/// successor is found.
 pub fn describe(
     snapshot: &Snapshot,
     moves: &[Move],
@@ -42,7 +43,8 @@ pub fn describe(
     }
 }
 
-/// It repeats the options by which the move was asked to spare its cluster, or to go ahead despite a guard.
+/// The `reshard` that makes a move. It repeats the options by which the move was asked to spare its cluster,
+/// or to go ahead despite a guard.
 fn command_for(step: &Move, options: &MoveOptions) -> Suggestion {
     let stall = Some(options.max_stall).filter(|&stall| stall != MoveOptions::DEFAULT_MAX_STALL);
     let lasting = options.allowed.guards().filter(|guard| matches!(guard, Guard::Memory | Guard::Msetex));

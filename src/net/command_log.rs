@@ -118,7 +118,8 @@ pub struct CommandLog {
 }
 
 impl CommandLog {
-    /// To be called before the commands leave, so that a run which is killed has logged them.
+    /// Logs a pipeline. To be called before the commands leave, so that a run which is killed has logged
+    /// them.
     pub fn sending(&mut self, node: &Address, commands: &[Cmd]) {
         if !tracing::enabled!(tracing::Level::INFO) {
             return;
@@ -131,14 +132,14 @@ impl CommandLog {
         }
     }
 
-    /// For commands that their sender logs as a batch.
+    /// Expects the replies to commands that their sender logs as a batch.
     pub fn skip(&mut self, count: usize) {
         if tracing::enabled!(tracing::Level::INFO) {
             self.due.extend(std::iter::repeat_n(None, count));
         }
     }
 
-    /// `refusal` is the error that the oldest command got, if any.
+    /// Logs the outcome of the oldest command. `refusal` is the error that the oldest command got, if any.
     pub fn answered(&mut self, node: &Address, refusal: impl FnOnce() -> Option<NodeError>) {
         let Some(Some(command)) = self.due.pop_front() else { return };
         let refusal = refusal();

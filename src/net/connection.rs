@@ -32,7 +32,7 @@ enum Naming {
 }
 
 impl Connection {
-    /// TLS comes with the name that the certificate must have.
+    /// Connects. TLS comes with the name that the certificate must have.
     pub fn open(address: &Address, settings: &Settings, tls: Option<(&Tls, &str)>) -> Result<Self, Cause> {
         let deadline = Instant::now() + settings.timeouts.connect;
         let socket = Socket::connect(address, settings.family, deadline)

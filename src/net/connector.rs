@@ -53,7 +53,7 @@ impl Connector {
         }
     }
 
-    /// For an address that a name was resolved to.
+    /// Notes the name that an address was resolved from.
     pub fn learn_hostname(&self, address: &Address, name: &str) {
         self.0
             .hostnames
@@ -66,7 +66,8 @@ impl Connector {
         self.0.hostnames.lock().unwrap_or_else(PoisonError::into_inner).get(address).cloned()
     }
 
-    /// A certificate may name the node's host name or its address, but never the end of a tunnel.
+    /// Connects to a node, by way of the `--map` rules. A certificate may name the node's host name or its
+    /// address, but never the end of a tunnel.
     pub fn open(&self, address: &Address) -> Result<Connection, Cause> {
         let (settings, hostname) = (self.settings(), self.hostname_of(address));
         let dialled = settings.map.dialled(address, hostname.as_deref());
@@ -79,7 +80,7 @@ impl Connector {
         }
     }
 
-    /// Never empty.
+    /// The IP addresses of a host, at least one.
     pub fn resolve(&self, address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
         let deadline = Instant::now() + self.settings().timeouts.connect;
         transport::resolve(address, self.settings().family, deadline).map_err(|error| NodeError {

@@ -16,8 +16,8 @@ const ELEMENT_BYTES: u64 = size_of::<Value>() as u64;
 /// Memory beyond this is taken only as the bytes arrive.
 const MAX_RESERVATION: u64 = 1 << 20;
 
-/// A reply that breaks the protocol gives [`io::ErrorKind::InvalidData`], and one that breaks a limit
-/// [`io::ErrorKind::QuotaExceeded`].
+/// Reads one reply. A reply that breaks the protocol gives [`io::ErrorKind::InvalidData`], and one that
+/// breaks a limit [`io::ErrorKind::QuotaExceeded`].
 pub fn read_value(input: &mut impl BufRead) -> io::Result<Value> {
     Reader { input, allowance: MAX_REPLY_BYTES, line: Vec::new() }.value(0)
 }

@@ -17,7 +17,7 @@ impl Retry {
         Self { limit, wait: None, failures: 0 }
     }
 
-    /// Since the first failure.
+    /// The time since the first failure.
     pub fn elapsed(&self) -> Duration {
         self.wait.as_ref().map_or(Duration::ZERO, Wait::elapsed)
     }

@@ -146,7 +146,8 @@ fn reason(error: &ErrorStack) -> String {
     error.errors().iter().find_map(openssl::error::Error::reason).unwrap_or("unknown error").to_owned()
 }
 
-/// Under TLS 1.3 a server rejects our certificate only after the handshake, at the first read.
+/// The TLS alert behind a read error, if any. Under TLS 1.3 a server rejects our certificate only after the
+/// handshake, at the first read.
 pub fn alert_in(error: &io::Error) -> Option<String> {
     let stack = error.get_ref()?.downcast_ref::<openssl::ssl::Error>()?.ssl_error()?;
     Some(reason(stack)).filter(|why| why.contains("alert"))

@@ -126,7 +126,7 @@ impl Transport {
         self.socket().deadline = Instant::now() + time;
     }
 
-    /// Only meaningful while no reply is due.
+    /// Whether the server has closed the connection. Only meaningful while no reply is due.
     pub fn has_hung_up(&mut self) -> bool {
         self.socket().has_hung_up().unwrap_or(true)
     }

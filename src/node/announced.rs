@@ -17,7 +17,8 @@ impl ClusterNode {
         client.split(' ').find_map(|field| field.strip_prefix("laddr="))?.parse().ok()
     }
 
-    /// Valkey lists a node under its `cluster-announce-client-ipv4`, where its bus may not be reached.
+    /// The host of its cluster bus, if that is not the listed one. Valkey lists a node under its
+    /// `cluster-announce-client-ipv4`, where its bus may not be reached.
     pub fn bus_host(&mut self, listed: &Address, has_bus: impl Fn(&str) -> bool) -> Option<String> {
         if !self.has(Capability::AnnouncesClientIp).ok()? {
             return None;

@@ -84,7 +84,8 @@ impl ClusterNode {
         has_hung_up
     }
 
-    /// While this stays the same, so do the server process and our session with it.
+    /// How many connections it has lost. While this stays the same, so do the server process and our session
+    /// with it.
     pub fn interruptions(&self) -> u64 {
         self.interruptions
     }
@@ -243,7 +244,8 @@ impl ClusterNode {
         self.query::<Value>(command).map(drop)
     }
 
-    /// For commands that an operator may have renamed or denied: `None` if the server refuses.
+    /// Like [`Self::query`], but gives `None` if the server refuses. An operator may have renamed or denied
+    /// the command.
     pub fn optional<T: FromRedisValue>(&mut self, command: Cmd) -> Result<Option<T>, NodeError> {
         unless_refused(self.query(command))
     }
@@ -335,7 +337,8 @@ fn refusal_in(address: &Address, value: &Value) -> Option<NodeError> {
     Some(NodeError { address: address.clone(), cause: Cause::Refused(without_arguments(error_text(error))) })
 }
 
-/// A server quotes the arguments of a command that it does not know, passwords among them.
+/// An error reply without the arguments that it quotes. A server quotes the arguments of a command that it
+/// does not know, passwords among them.
 fn without_arguments(mut text: String) -> String {
     text.truncate(text.find(", with args beginning with").unwrap_or(text.len()));
     text

@@ -24,7 +24,8 @@ impl KeyReader<'_> {
         self.node.convert(reply)
     }
 
-    /// `None` for a missing key, which a migrating node answers with a redirection.
+    /// The key's DUMP payload without its footer. `None` for a missing key, which a migrating node answers
+    /// with a redirection.
     fn dump(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError> {
         match self.query::<Option<Vec<u8>>>(command!("DUMP", key)) {
             Err(error) if error.code() == Some("ASK") => Ok(None),
@@ -35,7 +36,7 @@ impl KeyReader<'_> {
         }
     }
 
-    /// `None` for a module's type, which only its payload describes.
+    /// The key's type and content. `None` for a module's type, which only its payload describes.
     fn content(&mut self, key: &[u8]) -> Result<Option<(String, Content)>, NodeError> {
         let kind: String = self.query(command!("TYPE", key))?;
         let Some((name, rest)) = read_command(&kind) else { return Ok(None) };
@@ -81,7 +82,7 @@ pub fn read_command(kind: &str) -> Option<(&'static str, &'static [&'static [u8]
 pub struct Content(Vec<Vec<Vec<u8>>>);
 
 impl Content {
-    /// From the reply to [`read_command`].
+    /// Makes it from the reply to [`read_command`].
     pub fn of(kind: &str, reply: Value) -> Self {
         let elements = match reply {
             Value::Array(elements) => elements,
@@ -113,7 +114,7 @@ fn leaves(value: &Value) -> Vec<Vec<u8>> {
     }
 }
 
-/// Servers print one score with different numbers of digits.
+/// Replaces a score's digits by its value. Servers print one score with different numbers of digits.
 fn normalise_score(text: &mut Vec<u8>) {
     if let Some(score) = std::str::from_utf8(text).ok().and_then(|text| text.parse::<f64>().ok()) {
         *text = (score + 0.0).to_be_bytes().to_vec();

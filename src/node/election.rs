@@ -15,12 +15,12 @@ const SHORTEST_ELECTION_DELAY: Duration = Duration::from_secs(4);
 const NODE_TIMEOUT: &str = "cluster-node-timeout";
 
 impl ClusterNode {
-    /// In milliseconds. `None` if the node does not tell.
+    /// Its `cluster-node-timeout` in milliseconds, or `None` if it does not tell.
     pub fn configured_node_timeout(&mut self) -> Result<Option<u64>, NodeError> {
         self.setting(NODE_TIMEOUT)
     }
 
-    /// Returns whether the value also reached the node's configuration file.
+    /// Sets `cluster-node-timeout`. Returns whether the value also reached the node's configuration file.
     pub fn set_node_timeout(&mut self, milliseconds: u32) -> Result<bool, NodeError> {
         self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))?;
         if let Some(other) = self.configured_node_timeout()?.filter(|&now| now != u64::from(milliseconds)) {
@@ -49,8 +49,9 @@ impl ClusterNode {
         Ok(rest.saturating_sub(Duration::from_secs(age.saturating_sub(1))))
     }
 
-    /// Early releases of Redis 6.2 keep a master paused for 10 s though it has handed over: its writers
-    /// hang, and it applies nothing from its successor. Later ones have ended the pause by themselves.
+    /// Lets a former master's clients go on. Early releases of Redis 6.2 keep a master paused for 10 s though
+    /// it has handed over: its writers hang, and it applies nothing from its successor. Later ones have ended
+    /// the pause by themselves.
     pub fn end_failover_pause(&mut self) -> Result<(), NodeError> {
         // While it takes itself for a master, it would accept the held writes, and then lose them.
         if self.has(Capability::LongFailoverPause)? && !self.view()?.own().is_master() {

@@ -33,7 +33,8 @@ impl ClusterNode {
         Ok(format)
     }
 
-    /// `sender` is the node that writes in that format, if a node does.
+    /// Refuses if this node cannot read a format. `sender` is the node that writes in that format, if a node
+    /// does.
     pub fn require_reads(&mut self, written: &RdbFormat, sender: Option<&Address>) -> Result<()> {
         if self.rdb_format()?.reads(written) == Some(true) {
             return Ok(());

@@ -12,7 +12,7 @@ use crate::net::command;
 pub type Libraries = BTreeMap<Vec<u8>, Vec<u8>>;
 
 impl ClusterNode {
-    /// `None` on a server without functions.
+    /// Its function libraries. `None` on a server without functions.
     pub fn libraries(&mut self) -> Result<Option<Libraries>, NodeError> {
         let listed: Vec<HashMap<String, Value>> = match self.query(command!("FUNCTION", "LIST", "WITHCODE")) {
             Err(error) if error.is_unknown_command() => return Ok(None),
@@ -25,7 +25,8 @@ impl ClusterNode {
         Ok(Some(listed.into_iter().filter_map(library).collect()))
     }
 
-    /// Empty on a server without functions. `None` if it has some that we may not list.
+    /// Like [`Self::libraries`], where our user may lack the right. Empty on a server without functions.
+    /// `None` if it has some that we may not list.
     pub fn readable_libraries(&mut self) -> Result<Option<Libraries>, NodeError> {
         match self.libraries() {
             Ok(Some(libraries)) => Ok(Some(libraries)),

@@ -43,7 +43,7 @@ impl Info {
         self.databases().values().fold(0, |sum, &keys| sum.saturating_add(keys))
     }
 
-    /// Of the commandstats section: how often these commands have run, with their subcommands.
+    /// How often these commands have run, with their subcommands. From the commandstats section.
     pub fn calls_of(&self, commands: &[&str]) -> u64 {
         let calls = |(name, value): (&String, &String)| {
             let command = name.strip_prefix("cmdstat_")?.split('|').next()?;
@@ -70,7 +70,8 @@ impl Info {
         self.0.iter().any(|(name, value)| name.starts_with("slave") && is_syncing(value))
     }
 
-    /// Of the memory section: what the keys take, without the server's own and its replication buffers.
+    /// What the keys take, without the server's own memory and its replication buffers. From the memory
+    /// section.
     pub fn data_bytes(&self) -> u64 {
         let overhead = ["used_memory_startup", "mem_replication_backlog", "mem_clients_slaves"];
         overhead.iter().fold(self.get("used_memory").unwrap_or(0), |left: u64, name| {
@@ -78,7 +79,7 @@ impl Info {
         })
     }
 
-    /// Of the memory section: what counts against maxmemory, and maxmemory if there is one.
+    /// What counts against maxmemory, and maxmemory if there is one. From the memory section.
     pub fn memory_use(&self) -> (u64, Option<u64>) {
         let field = |name| self.get::<u64>(name).unwrap_or(0);
         (
@@ -87,7 +88,7 @@ impl Info {
         )
     }
 
-    /// Of the server section. Valkey's `redis_version` is frozen at 7.2.4.
+    /// The release, from the server section. Valkey's `redis_version` is frozen at 7.2.4.
     pub fn capabilities(&self) -> Capabilities {
         match self.text("valkey_version") {
             Some(version) => Capabilities::new(Product::Valkey, version),

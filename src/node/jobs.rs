@@ -48,7 +48,7 @@ impl ClusterNode {
         Ok(self.jobs()?.into_iter().filter(Job::is_active).collect())
     }
 
-    /// To be sent to the node that runs the job.
+    /// Starts an atomic migration. To be sent to the node that runs the job.
     pub fn start_job(&mut self, api: JobApi, slots: &SlotSet, target: NodeId) -> Result<(), NodeError> {
         let ranges: Vec<_> = slots.ranges().collect();
         self.run(match api {
@@ -57,7 +57,8 @@ impl ClusterNode {
         })
     }
 
-    /// Valkey can only cancel all of a node's exports at once, and objects if it has none.
+    /// Cancels an atomic migration. Valkey can only cancel all of a node's exports at once, and objects if it
+    /// has none.
     pub fn cancel_job(&mut self, job: &Job) -> Result<(), NodeError> {
         let cancel = match self.possible_job_api()? {
             Some(JobApi::Valkey) => command!("CLUSTER", "CANCELSLOTMIGRATIONS"),

@@ -35,7 +35,7 @@ impl ClusterNode {
         Ok(counts)
     }
 
-    /// In the selected database alone.
+    /// Like [`Self::count_keys`], in the selected database alone.
     pub fn count_selected_keys(&mut self, slots: &SlotSet) -> Result<SlotKeys, NodeError> {
         let mut counts = SlotKeys::new();
         for turn in Vec::from_iter(slots.iter()).chunks(SLOTS_PER_TURN) {
@@ -86,8 +86,8 @@ impl ClusterNode {
 }
 
 impl ClusterNode {
-    /// DBSIZE leaves out keys that an atomic migration has yet to hand over or to clear away. Where
-    /// it is denied, INFO stands in.
+    /// Its keys in all databases. DBSIZE leaves out keys that an atomic migration has yet to hand over or to
+    /// clear away. Where it is denied, INFO stands in.
     pub fn key_total(&mut self) -> Result<u64, NodeError> {
         self.select(0)?;
         let mut databases = self.info("keyspace")?.databases();

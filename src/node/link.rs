@@ -11,7 +11,7 @@ use crate::topology::{Link, LinkState};
 const CATCH_UP: Duration = Duration::from_secs(1);
 
 impl ClusterNode {
-    /// Against the master's INFO replication, read before this call, if the master is up.
+    /// This replica's link. `master` is its master's INFO replication, read before this call, if that is up.
     pub fn link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
         let own: Info = self.query_within(command!("INFO", "replication"), self.timeouts().connect)?;
         let number = |info: &Info, name| info.get::<u64>(name);

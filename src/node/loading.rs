@@ -6,7 +6,8 @@ use crate::net::Retry;
 use crate::topology::Capability;
 
 impl ClusterNode {
-    /// For a node that has described the cluster, which newer servers do while they load.
+    /// Fails if it is still loading. Newer servers describe the cluster while they load, so that proves
+    /// nothing.
     pub fn require_loaded(&mut self) -> Result<(), NodeError> {
         if !self.has(Capability::AnswersWhileLoading).unwrap_or(false) {
             return Ok(());
@@ -31,8 +32,8 @@ pub fn with_progress(node: &mut ClusterNode, error: NodeError) -> NodeError {
     node.error(Cause::Loading { percent: percent.map(|percent| percent as u8) })
 }
 
-/// A replica answers LOADING for a moment at the end of each sync, and a connection may just have
-/// been cut: neither makes the node absent.
+/// Repeats a step through a short LOADING or one cut connection. A replica answers LOADING for a moment at
+/// the end of each sync, and a connection may just have been cut: neither makes the node absent.
 pub fn through_loading<T>(
     node: &mut ClusterNode,
     mut step: impl FnMut(&mut ClusterNode) -> Result<T, NodeError>,

@@ -66,7 +66,8 @@ impl ClusterNode {
         login.iter().try_for_each(|(name, value)| self.run(command!("CONFIG", "SET", name, value)))
     }
 
-    /// Returns whether the settings and users reached the node's files.
+    /// Rewrites its configuration and ACL files. Returns whether the settings and users reached the node's
+    /// files.
     pub fn save_configuration(&mut self) -> Result<bool, NodeError> {
         let has_acl_file = self.setting::<String>("aclfile")?.is_some_and(|path| !path.is_empty());
         let are_users_saved = !has_acl_file || self.optional::<Value>(command!("ACL", "SAVE"))?.is_some();
@@ -74,7 +75,7 @@ impl ClusterNode {
     }
 }
 
-/// As ACL LIST shows a password.
+/// A password as ACL LIST shows it.
 fn as_rule(password: &[u8]) -> String {
     openssl::sha::sha256(password).iter().fold("#".to_owned(), |rule, byte| format!("{rule}{byte:02x}"))
 }

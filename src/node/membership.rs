@@ -16,7 +16,8 @@ impl ClusterNode {
         self.run(command!("CLUSTER", "ADDSLOTS", slots.iter().collect::<Vec<_>>()))
     }
 
-    /// A node that was in a cluster before refuses; gossip then settles any collision.
+    /// Sets its config epoch, if it accepts one. A node that was in a cluster before refuses; gossip then
+    /// settles any collision.
     pub fn offer_epoch(&mut self, epoch: usize) -> Result<(), NodeError> {
         self.optional::<Value>(command!("CLUSTER", "SET-CONFIG-EPOCH", epoch)).map(drop)
     }
@@ -48,7 +49,8 @@ impl ClusterNode {
 }
 
 impl ClusterNode {
-    /// False only if it has surely never been in a cluster. A soft reset keeps both counters.
+    /// Whether it may have been in a cluster. False only if it has surely never been in a cluster. A soft
+    /// reset keeps both counters.
     pub fn may_have_been_in_a_cluster(&mut self) -> bool {
         let state = self.optional::<Info>(command!("CLUSTER", "INFO")).ok().flatten().unwrap_or_default();
         ["cluster_current_epoch", "cluster_stats_messages_received"]

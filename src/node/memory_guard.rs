@@ -63,9 +63,9 @@ impl MemoryGuard {
         self.0.iter().filter(|watch| !watch.is_lenient()).map(MemoryWatch::room).min()
     }
 
-    /// For when the batches that follow are of another kind.
-    pub fn forget_surprises(&mut self) {
-        self.0.iter_mut().for_each(MemoryWatch::forget_surprises);
+    /// Forgets how much earlier batches grew, since those that follow are of another kind.
+    pub fn forget_growth(&mut self) {
+        self.0.iter_mut().for_each(MemoryWatch::forget_growth);
     }
 
     fn pressure(&mut self, coming: u64) -> Option<(Address, Pressure)> {
@@ -74,12 +74,14 @@ impl MemoryGuard {
             .find_map(|watch| watch.pressure(coming).map(|pressure| (watch.address().clone(), pressure)))
     }
 
-    /// `coming` is the bytes that are known to be on their way.
+    /// Whether a master is near its limit, or has evicted keys. `coming` is the bytes that are known to be on
+    /// their way.
     pub fn lacks_room(&mut self, coming: u64) -> bool {
         self.pressure(coming).is_some()
     }
 
-    /// To be called before each batch. It allows `patience` for buffers to be freed.
+    /// Fails if a master lacks room. To be called before each batch. It allows `patience` for buffers to be
+    /// freed.
     pub fn require_room(&mut self, coming: u64, patience: Duration) -> Result<()> {
         let mut wait = Wait::up_to(patience);
         loop {
@@ -97,7 +99,7 @@ impl MemoryGuard {
         }
     }
 
-    /// To be called at the end. Gives the evictions that were accepted beforehand, and fails on any other.
+    /// Ends the watch. Gives the evictions that were accepted beforehand, and fails on any other.
     pub fn finish(&mut self) -> Result<Vec<Evictions>> {
         let (mut accepted, mut lost) = (Vec::new(), Vec::new());
         for watch in &mut self.0 {

@@ -30,7 +30,7 @@ pub struct MemoryWatch {
     steps: u64,
     announced: u64,
     /// The most by which one step has outgrown what was announced for it.
-    largest_surprise: u64,
+    largest_unexpected_growth: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -70,7 +70,7 @@ impl ClusterNode {
 }
 
 impl MemoryWatch {
-    /// `None` if the node has no limit.
+    /// Starts to watch a node. `None` if the node has no limit.
     pub fn of(node: &mut ClusterNode, may_evict: bool) -> Result<Option<Self>, NodeError> {
         let last = Reading::take(node)?;
         Ok(last.limit.map(|_| Self {
@@ -80,7 +80,7 @@ impl MemoryWatch {
             last,
             steps: 0,
             announced: 0,
-            largest_surprise: 0,
+            largest_unexpected_growth: 0,
         }))
     }
 
@@ -97,18 +97,19 @@ impl MemoryWatch {
         self.last.evicts
     }
 
-    /// By the last reading.
+    /// The bytes left below its limit, by the last reading.
     pub fn room(&self) -> u64 {
         self.last.room()
     }
 
-    /// For when the steps that follow are of another kind.
-    pub fn forget_surprises(&mut self) {
+    /// Forgets how much earlier steps grew, since those that follow are of another kind.
+    pub fn forget_growth(&mut self) {
         self.read();
-        self.largest_surprise = 0;
+        self.largest_unexpected_growth = 0;
     }
 
-    /// To be called before each step, with the bytes that are known to be on their way.
+    /// What stands against the next step, if anything. `coming` is the bytes that are known to be on their
+    /// way.
     pub fn pressure(&mut self, coming: u64) -> Option<Pressure> {
         if self.is_lenient {
             return None;
@@ -136,16 +137,17 @@ impl MemoryWatch {
     }
 
     fn need(&self, coming: u64) -> u64 {
-        self.largest_surprise.saturating_mul(3).max(LEAST_MARGIN).saturating_add(coming)
+        self.largest_unexpected_growth.saturating_mul(3).max(LEAST_MARGIN).saturating_add(coming)
     }
 
-    /// A node that does not answer is left to the next step to find.
+    /// Takes a new reading. A node that does not answer is left to the next step to find.
     fn read(&mut self) {
         let Ok(now) = Reading::take(&mut self.node) else { return };
         // Buffers grow by doubling.
-        let surprise =
+        let unexpected =
             now.used.saturating_sub(self.last.used).saturating_sub(self.announced.saturating_mul(2));
-        self.largest_surprise = self.largest_surprise.max(surprise.checked_div(self.steps).unwrap_or(0));
+        self.largest_unexpected_growth =
+            self.largest_unexpected_growth.max(unexpected.checked_div(self.steps).unwrap_or(0));
         (self.last, self.steps, self.announced) = (now, 0, 0);
     }
 }

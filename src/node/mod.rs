@@ -17,6 +17,7 @@ mod membership;
 mod memory_guard;
 mod memory_watch;
 mod restart_watch;
+mod rights;
 mod route;
 mod slot_states;
 mod slot_stats;

@@ -10,7 +10,7 @@ use crate::topology::{Capability, Member, SlotSet, Vitals};
 const STARTING_MILLISECONDS: u64 = 1500;
 
 impl ClusterNode {
-    /// Without a master's stray keys and libraries, which take longer to read.
+    /// Like [`Self::vitals`], without a master's stray keys and libraries, which take longer to read.
     pub fn shard_vitals(&mut self) -> Result<Vitals, NodeError> {
         let (memory, replication) = (self.info("memory")?, self.info("replication")?);
         let (used_bytes, limit_bytes) = memory.memory_use();
@@ -72,7 +72,7 @@ impl ClusterNode {
         Ok((self.hidden_keys(member)?.map(add_shown), strays.into_keys().collect()))
     }
 
-    /// `None` if the node does not tell.
+    /// How many keys it holds in slots that it does not show. `None` if the node does not tell.
     pub fn hidden_keys(&mut self, member: &Member) -> Result<Option<u64>, NodeError> {
         let is_moving = !member.jobs.is_empty() || !member.own().importing.is_empty();
         if is_moving || !self.has(Capability::HidesStrayKeys)? {

@@ -3,7 +3,7 @@
 use crate::error::{Allowed, Code, Details, Guard, Problem, Remedy, Result};
 use crate::topology::{Contact, NodeId, Snapshot, State};
 
-/// For a cluster that fails its check. `has_strays` is for keys on masters that do not own their slots.
+/// The failure of a check. `has_strays` is for keys on masters that do not own their slots.
 pub fn check_fails(snapshot: &Snapshot, has_strays: bool) -> Problem {
     let remedy = match snapshot.absent_holders().is_empty() {
         true => Remedy::run(
@@ -18,23 +18,24 @@ pub fn check_fails(snapshot: &Snapshot, has_strays: bool) -> Problem {
         .quiet_in_pipes()
 }
 
-/// For a command that needs a cluster which passes its check.
+/// The refusal of a command that needs a cluster which passes its check.
 pub fn fix_first(snapshot: &Snapshot) -> Problem {
     let subcommand = if snapshot.absent_holders().is_empty() { "fix" } else { "doctor" };
     let remedy = Remedy::run("The cluster must pass its check first. Run", subcommand, &[]);
     Problem::new(Code::CheckFailed, "The cluster fails its check.", remedy).with(Details::Reported)
 }
 
-/// For a node that was not read. `consequence` is a sentence on what that prevents.
+/// The refusal for a node that was not read. `consequence` is a sentence on what that prevents.
 pub fn node_unread(snapshot: &Snapshot, id: NodeId, consequence: &str) -> Problem {
     Problem::new(
         Code::NodeUnread,
-        format!("{} {consequence}", snapshot.account_of(id)),
+        format!("{} {consequence}", snapshot.describe_unread(id)),
         for_absent(snapshot, id),
     )
 }
 
-/// For a step that must not be taken on a guess. `is_certain` is whether the wait for evidence ended in time.
+/// Refuses a step that would be taken on a guess. `is_certain` is whether the wait for evidence ended in
+/// time.
 pub fn require_certainty(is_certain: bool, allowed: Allowed) -> Result<()> {
     let what = "The cluster has yet to decide whether the missing nodes have failed.";
     let next = "Run this again, or allow more time with --wait-timeout.";

@@ -204,7 +204,7 @@ impl Plan {
         Self(vec![step])
     }
 
-    /// Empty if there are no moves.
+    /// A plan of these moves. Empty if there are no moves.
     pub fn moving(moves: Vec<Move>) -> Self {
         Self(Vec::from_iter((!moves.is_empty()).then_some(Step::MoveSlots { moves, leaving: None })))
     }

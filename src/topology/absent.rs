@@ -50,7 +50,7 @@ impl State {
         !matches!(self, Self::Failed | Self::Suspected | Self::Unknown)
     }
 
-    /// Stable, for programs.
+    /// Its name, which programs rely on.
     pub fn name(self) -> &'static str {
         match self {
             Self::Refusing => "refusing",
@@ -108,12 +108,14 @@ impl Snapshot {
         self.entries_about(id).any(NodeEntry::is_in_contact)
     }
 
-    /// Only the latest pong of all counts: gossip carries older ones around after a node has died.
+    /// Whether a member has heard from the node since we missed it. Only the latest pong of all counts:
+    /// gossip carries older ones around after a node has died.
     fn is_heard(&self, absent: &Absent) -> bool {
         self.last_pong(absent.id()) > absent.first_pong && self.has_any_contact(absent.id())
     }
 
-    /// One member's word is not enough, since a link shows as connected during each try to open it.
+    /// Whether the members are in contact with the node. One member's word is not enough, since a link shows
+    /// as connected during each try to open it.
     fn is_seen_by_peers(&self, absent: &Absent) -> bool {
         let entries = || self.entries_about(absent.id());
         let in_contact = entries().filter(|entry| entry.is_in_contact()).count();
@@ -252,7 +254,7 @@ impl Snapshot {
     }
 
     /// A sentence about a node that is not a member.
-    pub fn account_of(&self, id: NodeId) -> String {
+    pub fn describe_unread(&self, id: NodeId) -> String {
         format!("Node {} {}.", self.label(id), self.state_words(id))
     }
 

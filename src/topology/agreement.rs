@@ -18,8 +18,8 @@ pub struct Lag {
 }
 
 impl Snapshot {
-    /// Everyone must know the owners of slots and the `joining` nodes. Other strangers are left
-    /// alone, since an operator may be half-way through a CLUSTER FORGET.
+    /// The news that has yet to reach some member. Everyone must know the owners of slots and the `joining`
+    /// nodes. Other strangers are left alone, since an operator may be half-way through a CLUSTER FORGET.
     pub fn lags(&self, joining: &[NodeId]) -> Vec<Lag> {
         let joining: HashSet<_> = joining.iter().collect();
         let lag = |viewer: &Member, subject: &Member| {
@@ -68,7 +68,7 @@ impl Snapshot {
         })
     }
 
-    /// The entry node, and the members that know another member. The rest were reset, or have defected.
+    /// The entry node, and the members that know another member. The rest were reset, or have joined another cluster.
     pub fn insiders(&self) -> impl Iterator<Item = &Member> {
         let knows_us = |member: &&Member| member.view.peers().any(|peer| self.member(peer.id).is_some());
         self.members.iter().take(1).chain(self.members.iter().skip(1).filter(knows_us))
@@ -85,8 +85,8 @@ impl Snapshot {
     /// Members that know no other member, yet have peers or slots: they serve another cluster.
     pub fn members_of_other_clusters(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().skip(1).filter(|member| {
-            let has_a_life = member.view.peers().next().is_some() || !member.slots().is_empty();
-            has_a_life && member.view.peers().all(|peer| self.member(peer.id).is_none())
+            let has_peers_or_slots = member.view.peers().next().is_some() || !member.slots().is_empty();
+            has_peers_or_slots && member.view.peers().all(|peer| self.member(peer.id).is_none())
         })
     }
 }

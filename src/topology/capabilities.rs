@@ -164,7 +164,8 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
-    /// A part of the version that is no number counts as 0, so an odd version counts as old.
+    /// Reads a version such as `8.10.1`. A part of the version that is no number counts as 0, so an odd
+    /// version counts as old.
     pub fn new(product: Product, version_text: &str) -> Self {
         let mut numbers = version_text.split('.').map(|number| number.parse().unwrap_or(0).min(u32::MAX - 1));
         Self {

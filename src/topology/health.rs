@@ -36,7 +36,7 @@ impl Health {
         }
     }
 
-    /// Counted as redis-cli counts a backup's `cluster_errors`.
+    /// The number of findings, as redis-cli counts a backup's `cluster_errors`.
     pub fn finding_count(&self) -> usize {
         let kinds = self.marks.iter().flat_map(|marks| [&marks.migrating, &marks.importing]);
         kinds.filter(|slots| !slots.is_empty()).count()

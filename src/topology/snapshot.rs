@@ -15,7 +15,7 @@ impl Member {
         Self { address, view, jobs: Vec::new() }
     }
 
-    /// A node's role and slots are taken from its own word alone.
+    /// The node's entry for itself. A node's role and slots are taken from its own word alone.
     pub fn own(&self) -> &NodeEntry {
         self.view.own()
     }

@@ -48,7 +48,7 @@ impl NodeEntry {
         self.is_linked && self.ping_sent == 0 && !self.is_suspected()
     }
 
-    /// A replica with `cluster-replica-no-failover`.
+    /// Whether it is a replica with `cluster-replica-no-failover`.
     pub fn never_fails_over(&self) -> bool {
         self.has_flag("nofailover")
     }

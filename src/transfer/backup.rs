@@ -74,7 +74,7 @@ impl Backup<'_> {
         self.directory.join(manifest::FILE_NAME).exists()
     }
 
-    /// Private to its owner, and removed unless it is kept.
+    /// A new file in the directory. It is private to its owner, and removed unless it is kept.
     fn scratch_file(&self) -> Result<NamedTempFile> {
         tempfile::Builder::new()
             .prefix(".partial-")
@@ -91,7 +91,8 @@ impl Backup<'_> {
         )
     }
 
-    /// No file gets its name until all are whole, so a failure leaves an earlier backup as it was.
+    /// Saves the files and `nodes.json`. No file gets its name until all are whole, so a failure leaves an
+    /// earlier backup as it was.
     pub fn take(
         &self,
         cluster: &mut ClusterManager,

@@ -23,7 +23,8 @@ pub struct Dump {
 }
 
 impl Dump {
-    /// `None` for a key that is missing, or that expired between the two commands.
+    /// Joins the replies to [`READS`]. `None` for a key that is missing, or that expired between the two
+    /// commands.
     pub fn from_replies(dump: Reply, lifetime: Reply) -> Result<Option<Self>, NodeError> {
         Ok(match (dump?, lifetime?) {
             (Value::BulkString(payload), Value::Int(left @ -1..)) => {

@@ -30,7 +30,7 @@ impl Fingerprints {
         self.locate(key).2.is_ok()
     }
 
-    /// False if it was there already.
+    /// Adds a name. False if it was there already.
     pub fn insert(&mut self, key: &[u8]) -> bool {
         let (shard, rest, Err(position)) = self.locate(key) else { return false };
         let shard = &mut self.shards[shard];

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::Key;
 use super::pattern::Pattern;
-use super::relay::{Claim, Relay};
+use super::relay::{CopyOwner, Relay};
 use super::scan::Scan;
 use crate::cluster::{Batch, Router};
 use crate::error::{Cause, Code, NodeError, Problem, Result};
@@ -18,7 +18,7 @@ use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Address;
 
-pub use super::relay::Fate;
+pub use super::relay::KeyOutcome;
 
 /// A source serves nobody while it tries to connect, so its first try at each master is short.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,7 +39,7 @@ pub enum Event<'a> {
     Concluded {
         keys: &'a [Key],
         target: Option<&'a Address>,
-        fate: &'a Fate,
+        result: &'a KeyOutcome,
     },
     Relaying {
         why: &'a str,
@@ -138,7 +138,7 @@ impl<'a> Import<'a> {
 
     fn send_page(&mut self, holder: &Address, keys: Vec<Key>) -> Result<()> {
         if self.is_relaying {
-            return self.carry(holder, keys, Claim::Theirs);
+            return self.carry(holder, keys, CopyOwner::Theirs);
         }
         let mut by_owner: BTreeMap<Option<Address>, Vec<Key>> = BTreeMap::new();
         for key in keys {
@@ -150,7 +150,11 @@ impl<'a> Import<'a> {
         }
         for (owner, mut keys) in by_owner {
             let Some(owner) = owner else {
-                self.conclude(&keys, None, &Fate::Failed("CLUSTERDOWN Hash slot not served".to_owned()));
+                self.conclude(
+                    &keys,
+                    None,
+                    &KeyOutcome::Failed("CLUSTERDOWN Hash slot not served".to_owned()),
+                );
                 continue;
             };
             while !keys.is_empty() && !self.must_stop() {
@@ -168,7 +172,7 @@ impl<'a> Import<'a> {
 
     fn send_batch(&mut self, holder: &Address, owner: &Address, keys: Vec<Key>) -> Result<()> {
         if self.is_relaying {
-            return self.carry(holder, keys, Claim::Theirs);
+            return self.carry(holder, keys, CopyOwner::Theirs);
         }
         // A batch reports only its first error. Moved keys are told from the rest by being gone, but
         // copied ones are not, so keys that will collide are set apart beforehand.
@@ -179,14 +183,14 @@ impl<'a> Import<'a> {
             _ => (Vec::new(), keys),
         };
         if existing == Existing::Skip {
-            self.conclude(&std::mem::take(&mut taken), Some(owner), &Fate::Skipped);
+            self.conclude(&std::mem::take(&mut taken), Some(owner), &KeyOutcome::Skipped);
         }
         match self.migrate(holder, owner, &free)? {
-            None => self.conclude(&free, Some(owner), &Fate::Arrived),
+            None => self.conclude(&free, Some(owner), &KeyOutcome::Arrived),
             Some(refusal) => {
                 let (left, gone) =
                     if copy { (free, Vec::new()) } else { split_by_presence(self.source, free)? };
-                self.conclude(&gone, Some(owner), &Fate::Arrived);
+                self.conclude(&gone, Some(owner), &KeyOutcome::Arrived);
                 if refusal.code() == Some("BUSYKEY") && !copy {
                     taken.extend(left);
                 } else {
@@ -197,20 +201,22 @@ impl<'a> Import<'a> {
         for key in taken {
             let key = vec![key];
             match self.migrate(holder, owner, &key)? {
-                None => self.conclude(&key, Some(owner), &Fate::Arrived),
+                None => self.conclude(&key, Some(owner), &KeyOutcome::Arrived),
                 Some(refusal) if refusal.code() != Some("BUSYKEY") => self.recover(holder, &refusal, key)?,
-                Some(_) if existing == Existing::Skip => self.conclude(&key, Some(owner), &Fate::Skipped),
+                Some(_) if existing == Existing::Skip => {
+                    self.conclude(&key, Some(owner), &KeyOutcome::Skipped)
+                }
                 Some(refusal) => self.conclude(
                     &key,
                     Some(owner),
-                    &Fate::Failed(refusal.refusal().unwrap_or_default().to_owned()),
+                    &KeyOutcome::Failed(refusal.refusal().unwrap_or_default().to_owned()),
                 ),
             }
         }
         Ok(())
     }
 
-    /// Returns the source's error reply, if any.
+    /// Has the source send keys. Returns the source's error reply, if any.
     fn migrate(&mut self, holder: &Address, owner: &Address, keys: &[Key]) -> Result<Option<NodeError>> {
         if keys.is_empty() {
             return Ok(None);
@@ -254,7 +260,7 @@ impl<'a> Import<'a> {
         source.receive_within(time)
     }
 
-    /// `None` if the node does not say.
+    /// How many RESTORE commands a master has run. `None` if the node does not say.
     fn restores_on(&mut self, master: &Address) -> Option<u64> {
         Some(
             self.target
@@ -280,32 +286,32 @@ impl<'a> Import<'a> {
                 _ => "the source does not offer MIGRATE as it is needed",
             });
         }
-        self.carry(holder, keys, Claim::InDoubt)
+        self.carry(holder, keys, CopyOwner::InDoubt)
     }
 
-    fn carry(&mut self, holder: &Address, keys: Vec<Key>, claim: Claim) -> Result<()> {
-        let mut fates = Vec::new();
-        let outcome = self.relay.carry((self.source, self.target), holder, (keys, claim), &mut fates);
-        let mut groups: Vec<(Option<Address>, Fate, Vec<Key>)> = Vec::new();
-        for (key, fate) in fates {
+    fn carry(&mut self, holder: &Address, keys: Vec<Key>, claim: CopyOwner) -> Result<()> {
+        let mut results = Vec::new();
+        let outcome = self.relay.carry((self.source, self.target), holder, (keys, claim), &mut results);
+        let mut groups: Vec<(Option<Address>, KeyOutcome, Vec<Key>)> = Vec::new();
+        for (key, result) in results {
             let owner = self.target.owner_of(&key);
-            match groups.iter_mut().find(|(known, shared, _)| known.as_ref() == owner && *shared == fate) {
+            match groups.iter_mut().find(|(known, shared, _)| known.as_ref() == owner && *shared == result) {
                 Some((_, _, keys)) => keys.push(key),
-                None => groups.push((owner.cloned(), fate, vec![key])),
+                None => groups.push((owner.cloned(), result, vec![key])),
             }
         }
-        groups.iter().for_each(|(owner, fate, keys)| self.conclude(keys, owner.as_ref(), fate));
+        groups.iter().for_each(|(owner, result, keys)| self.conclude(keys, owner.as_ref(), result));
         outcome
     }
 
-    fn conclude(&mut self, keys: &[Key], target: Option<&Address>, fate: &Fate) {
-        *match fate {
-            Fate::Arrived => &mut self.tally.imported,
-            Fate::Skipped => &mut self.tally.skipped,
-            Fate::Failed(_) => &mut self.tally.failed,
-            Fate::Vanished => return,
+    fn conclude(&mut self, keys: &[Key], target: Option<&Address>, result: &KeyOutcome) {
+        *match result {
+            KeyOutcome::Arrived => &mut self.tally.imported,
+            KeyOutcome::Skipped => &mut self.tally.skipped,
+            KeyOutcome::Failed(_) => &mut self.tally.failed,
+            KeyOutcome::Vanished => return,
         } += keys.len() as u64;
-        (self.report)(Event::Concluded { keys, target, fate }, self.tally);
+        (self.report)(Event::Concluded { keys, target, result }, self.tally);
     }
 }
 

@@ -30,7 +30,7 @@ impl Pattern {
     }
 }
 
-/// No pattern admits every key.
+/// Whether a key matches. Without a pattern, every key does.
 pub fn admits(pattern: Option<&Pattern>, key: &[u8]) -> bool {
     pattern.is_none_or(|pattern| pattern.matches(key))
 }

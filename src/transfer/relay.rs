@@ -25,7 +25,7 @@ const MOST_LANES: usize = 32;
 const MOST_ATTEMPTS: u32 = 20;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Fate {
+pub enum KeyOutcome {
     Arrived,
     Skipped,
     /// It left the source before it could be carried.
@@ -35,7 +35,7 @@ pub enum Fate {
 
 /// Whose a copy in the cluster would be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Claim {
+pub enum CopyOwner {
     Theirs,
     /// A MIGRATE that failed may have delivered it.
     InDoubt,
@@ -44,7 +44,7 @@ pub enum Claim {
 
 struct KeyInTransit {
     key: Key,
-    claim: Claim,
+    claim: CopyOwner,
     attempts: u32,
 }
 
@@ -60,13 +60,14 @@ impl Relay {
         Self { existing, deletes, batch_size: BatchSize::default(), lanes: Vec::new() }
     }
 
-    /// `keys` are on `holder`. Each one's fate is pushed to `fates`, also if the rest then fails.
+    /// Carries keys to the cluster. `keys` are on `holder`. Each one's result is pushed to `results`, also if the
+    /// rest then fails.
     pub fn carry(
         &mut self,
         ends: (&mut Router, &mut Router),
         holder: &Address,
-        (keys, claim): (Vec<Key>, Claim),
-        fates: &mut Vec<(Key, Fate)>,
+        (keys, claim): (Vec<Key>, CopyOwner),
+        results: &mut Vec<(Key, KeyOutcome)>,
     ) -> Result<()> {
         let (source, target) = ends;
         let mut groups: BTreeMap<Option<Slot>, Vec<KeyInTransit>> = BTreeMap::new();
@@ -94,13 +95,15 @@ impl Relay {
             let mut outcomes = verdicts.into_iter().zip(dumps);
             let mut delivered = Vec::new();
             for group in round {
-                let (arrived, others): (Vec<_>, Vec<_>) =
-                    group.into_iter().zip(&mut outcomes).partition(|(_, (fate, _))| *fate == Fate::Arrived);
-                fates.extend(others.into_iter().map(|(item, (fate, _))| (item.key, fate)));
+                let (arrived, others): (Vec<_>, Vec<_>) = group
+                    .into_iter()
+                    .zip(&mut outcomes)
+                    .partition(|(_, (result, _))| *result == KeyOutcome::Arrived);
+                results.extend(others.into_iter().map(|(item, (result, _))| (item.key, result)));
                 delivered
                     .push(arrived.into_iter().filter_map(|(item, (_, dump))| Some((item, dump?))).collect());
             }
-            waiting.extend(self.conclude(target, delivered, fates)?.into_iter().map(|item| vec![item]));
+            waiting.extend(self.conclude(target, delivered, results)?.into_iter().map(|item| vec![item]));
         }
         Ok(())
     }
@@ -150,40 +153,40 @@ impl Relay {
         (source, target): (&mut Router, &mut Router),
         items: impl Iterator<Item = &'a mut KeyInTransit>,
         dumps: &mut [Option<Dump>],
-    ) -> Result<Vec<Fate>> {
+    ) -> Result<Vec<KeyOutcome>> {
         let (mut batch, items): (_, Vec<&mut KeyInTransit>) = (Batch::default(), items.collect());
         for (KeyInTransit { key, claim, .. }, dump) in items.iter().map(|item| &**item).zip(&mut *dumps) {
             match dump {
                 Some(dump) => dump.push_restore(
                     &mut batch,
                     key,
-                    *claim == Claim::Ours || self.existing == Existing::Replace,
+                    *claim == CopyOwner::Ours || self.existing == Existing::Replace,
                 ),
-                None => batch.push(if *claim == Claim::Ours { "DEL" } else { "EXISTS" }, key, &[]),
+                None => batch.push(if *claim == CopyOwner::Ours { "DEL" } else { "EXISTS" }, key, &[]),
             }
         }
         let replies = target.run(batch)?;
         let judge = |((item, dump), reply): ((&mut KeyInTransit, &Option<Dump>), Reply)| {
             let is_busy = reply.as_ref().is_err_and(|error| error.code() == Some("BUSYKEY"));
-            let fate = match reply {
-                _ if dump.is_none() => Fate::Vanished,
-                Ok(_) => Fate::Arrived,
+            let result = match reply {
+                _ if dump.is_none() => KeyOutcome::Vanished,
+                Ok(_) => KeyOutcome::Arrived,
                 Err(_)
                     if is_busy
-                        && item.claim == Claim::InDoubt
+                        && item.claim == CopyOwner::InDoubt
                         && compare::is_same(source, target, &item.key)? =>
                 {
-                    Fate::Arrived
+                    KeyOutcome::Arrived
                 }
-                Err(_) if is_busy && self.existing == Existing::Skip => Fate::Skipped,
-                Err(error) if concerns_one_key(&error) => Fate::Failed(format!(
+                Err(_) if is_busy && self.existing == Existing::Skip => KeyOutcome::Skipped,
+                Err(error) if concerns_one_key(&error) => KeyOutcome::Failed(format!(
                     "ERR Target instance replied with error: {}",
                     error.refusal().unwrap_or_default()
                 )),
                 Err(error) => return Err(error.into()),
             };
-            item.claim = Claim::Ours;
-            Ok(fate)
+            item.claim = CopyOwner::Ours;
+            Ok(result)
         };
         items.into_iter().zip(&*dumps).zip(replies).map(judge).collect()
     }
@@ -193,11 +196,11 @@ impl Relay {
         &mut self,
         target: &mut Router,
         delivered: Vec<Vec<(KeyInTransit, Dump)>>,
-        fates: &mut Vec<(Key, Fate)>,
+        results: &mut Vec<(Key, KeyOutcome)>,
     ) -> Result<Vec<KeyInTransit>> {
-        let arrived = |(item, _): (KeyInTransit, Dump)| (item.key, Fate::Arrived);
+        let arrived = |(item, _): (KeyInTransit, Dump)| (item.key, KeyOutcome::Arrived);
         if !self.deletes {
-            fates.extend(delivered.into_iter().flatten().map(arrived));
+            results.extend(delivered.into_iter().flatten().map(arrived));
             return Ok(Vec::new());
         }
         let transactions: Vec<Vec<Cmd>> = delivered.iter().map(|group| deletion(group)).collect();
@@ -209,9 +212,9 @@ impl Relay {
         for ((lane, commands), mut group) in self.lanes.iter_mut().zip(&transactions).zip(delivered) {
             let replies: Result<Vec<Value>, NodeError> = commands.iter().map(|_| lane.receive()?).collect();
             match replies.map(|mut replies| replies.pop()) {
-                Ok(Some(Value::Array(results))) => {
+                Ok(Some(Value::Array(executed))) => {
                     let streams = group.iter_mut().filter(|(_, dump)| payload::is_stream(&dump.payload));
-                    for ((item, dump), last) in streams.zip(results) {
+                    for ((item, dump), last) in streams.zip(executed) {
                         if let Value::BulkString(last) = last
                             && payload::body(&last) != payload::body(&dump.payload)
                         {
@@ -222,7 +225,7 @@ impl Relay {
                             );
                         }
                     }
-                    fates.extend(group.into_iter().map(arrived));
+                    results.extend(group.into_iter().map(arrived));
                 }
                 Ok(_) => changed.extend(
                     group.into_iter().map(|(item, _)| KeyInTransit { attempts: item.attempts + 1, ..item }),
@@ -233,14 +236,18 @@ impl Relay {
         // A key that fails is left on the source alone, as one that collides is.
         for changing in changed.extract_if(.., |item| item.attempts >= MOST_ATTEMPTS) {
             amendments.push("DEL", &changing.key, &[]);
-            fates.push((changing.key, Fate::Failed("ERR the key keeps changing on the source".to_owned())));
+            results.push((
+                changing.key,
+                KeyOutcome::Failed("ERR the key keeps changing on the source".to_owned()),
+            ));
         }
         target.query::<Value>(amendments)?;
         failure.map_or(Ok(changed), |error| Err(cannot_delete(error)))
     }
 }
 
-/// WATCH overlooks changes to a stream's groups, so streams are dumped once more as they go.
+/// The transaction that deletes delivered keys from the source. WATCH overlooks changes to a stream's groups,
+/// so streams are dumped once more as they go.
 fn deletion(group: &[(KeyInTransit, Dump)]) -> Vec<Cmd> {
     let streams = group.iter().filter(|(_, dump)| payload::is_stream(&dump.payload));
     let keys: Vec<&Key> = group.iter().map(|(item, _)| &item.key).collect();

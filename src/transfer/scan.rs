@@ -91,7 +91,8 @@ impl Scan {
         }
     }
 
-    /// A cursor means nothing after a restart, and keys that move between nodes can escape it.
+    /// Whether the scan has seen every key. A cursor means nothing after a restart, and keys that move
+    /// between nodes can escape it.
     pub fn is_complete(&self, router: &mut Router) -> Result<bool, NodeError> {
         Ok(router.take_restart().is_none() && Layout::read(router)? == self.layout)
     }
@@ -106,7 +107,7 @@ impl Scan {
     }
 }
 
-/// In the selected database.
+/// The keys on all masters, in the selected database.
 pub fn key_total(router: &mut Router) -> Result<u64, NodeError> {
     router
         .masters()

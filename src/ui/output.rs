@@ -18,7 +18,7 @@ impl Stream {
         Self { is_terminal, has_colour: is_terminal && !is_dumb && !is_set("NO_COLOR") }
     }
 
-    /// A line's first word decides its colour.
+    /// Makes text safe, and colours it. A line's first word decides its colour.
     fn render(&self, text: &str) -> String {
         const COLOURS: [(&str, &str); 6] = [
             (">>>", "1"),
@@ -62,7 +62,8 @@ impl Report for Text<'_> {
 }
 
 impl Ui {
-    /// A failed write never interrupts the work: a move must not stop half-way because a pipe closed.
+    /// Writes to stdout. A failed write never interrupts the work: a move must not stop half-way because a
+    /// pipe closed.
     fn write(&mut self, bytes: &[u8]) {
         if self.is_json() {
             return;
@@ -183,7 +184,8 @@ impl Ui {
         }
     }
 
-    /// Returns whether the run succeeded and no output was lost, other than to a reader who had left.
+    /// Ends the output. Returns whether the run succeeded and no output was lost, other than to a reader who
+    /// had left.
     pub fn finish(&mut self, succeeded: bool) -> bool {
         self.hide_progress();
         if let Some(error) = crate::log::write_error() {

@@ -7,7 +7,7 @@ use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use super::Ui;
 
 impl Ui {
-    /// `length` is `None` where the amount of work is unknown.
+    /// Starts a bar. `length` is `None` where the amount of work is unknown.
     pub(super) fn show_progress(&mut self, length: Option<u64>) {
         let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new);
         if bar.is_hidden() || self.is_json() {
@@ -24,7 +24,7 @@ impl Ui {
         self.bar = Some(bar);
     }
 
-    /// `describe` gets the seconds since the start.
+    /// Updates the bar. `describe` gets the seconds since the start.
     pub(super) fn update_progress(&self, position: u64, describe: impl FnOnce(f64) -> String) {
         if let Some(bar) = &self.bar {
             bar.set_position(position);
@@ -32,7 +32,7 @@ impl Ui {
         }
     }
 
-    /// For work that is counted in keys. `total` is `None` where it is unknown.
+    /// Starts a bar for work that is counted in keys. `total` is `None` where it is unknown.
     pub fn keys_begin(&mut self, total: Option<u64>) {
         self.hide_progress();
         self.show_progress(total);

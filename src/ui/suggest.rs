@@ -19,7 +19,7 @@ impl Ui {
         super::join(text.split(' ').map(spell), " ")
     }
 
-    /// A command ends its line, so that it can be copied whole.
+    /// Writes a remedy out. A command ends its line, so that it can be copied whole.
     pub(super) fn remedy_text(&self, remedy: &Remedy) -> String {
         let part = |part: &RemedyPart| match part {
             RemedyPart::Text(text) => format!("{text} "),

@@ -5,7 +5,8 @@ use crate::cli::Usage;
 use crate::error::{Code, Problem};
 
 impl Ui {
-    /// On stderr, since the caller expects a server's reply on stdout. Always false.
+    /// Reports a failure before any command has run. On stderr, since the caller expects a server's reply on
+    /// stdout. Always false.
     pub fn cannot_start(&mut self, problem: &Problem) -> bool {
         self.record_failure(problem.code, &problem.what);
         self.aside(format!("[ERR] {}", problem.what));
@@ -13,7 +14,7 @@ impl Ui {
         false
     }
 
-    /// False if it is a failure.
+    /// Shows help, or what is wrong with the command line. False if it is a failure.
     pub fn usage(&mut self, usage: &Usage) -> bool {
         let trib = self.is_trib();
         let (line, next) = match usage {

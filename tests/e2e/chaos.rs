@@ -93,6 +93,12 @@ impl Round {
                 || self.cluster[source].owned_slots().len() < 5461
         };
         eventually("the move is under way", || is_under_way() || running.has_ended());
+        // `auto` falls back to keys without a word, and the round would then test the wrong engine.
+        if engine == "keys" {
+            assert_eq!(job_count(&self.cluster[source]), 0);
+        } else {
+            eventually("an atomic job has begun", || job_count(&self.cluster[source]) > 0);
+        }
         running
     }
 
@@ -199,6 +205,14 @@ impl Round {
             *tally.entry(cause).or_default() += 1;
         }
     }
+}
+
+/// The atomic migrations that a server has on record, running or ended.
+fn job_count(server: &testbed::Server) -> usize {
+    let flavour = &server.setup.flavour;
+    let listing =
+        if flavour.is_valkey { "cluster getslotmigrations" } else { "cluster migration status all" };
+    if flavour.has_atomic_migration() { server.get::<Vec<redis::Value>>(listing).len() } else { 0 }
 }
 
 fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {

@@ -1,4 +1,4 @@
-//! `doctor`: each finding, and that its command mends it.
+//! `doctor`: each finding, and that its command repairs it.
 
 use std::collections::BTreeMap;
 

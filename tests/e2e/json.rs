@@ -163,3 +163,22 @@ fn call_fails_on_an_error_or_a_dead_node_only_when_asked() {
     call("ping").exits(0);
     call("ping --fail-on-error").fails(&cluster[2].address());
 }
+
+#[test]
+fn the_command_of_a_remedy_runs_as_it_is_printed_in_both_spellings() {
+    for (spelling, flag) in [(trib as fn(&str) -> testbed::Program, "--json"), (cli, "--cluster-json")] {
+        let cluster = Cluster::standard();
+        crate::support::restricted(&cluster.servers, "");
+        cluster.open_slot(1, 0, 1);
+        // Only the right user gets in, so the remedy must carry it.
+        cluster.servers.iter().for_each(|server| server.run("acl setuser default -cluster"));
+        let check = || {
+            spelling(&format!("check {} --user ops {flag}", cluster.entry())).env("REDISCLI_AUTH", "pw").run()
+        };
+        let error = &document(&check())["error"];
+        assert_eq!(error["code"], "check-failed");
+        let (_, words) = error["commands"][0].as_str().unwrap().split_once(' ').unwrap();
+        trib(words).env("REDISCLI_AUTH", "pw").run().exits(0);
+        check().exits(0);
+    }
+}

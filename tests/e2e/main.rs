@@ -17,6 +17,8 @@ mod incidents;
 mod invocation;
 mod job_hazards;
 mod json;
+mod layers;
+mod log;
 mod membership;
 mod memory;
 mod moves;

@@ -98,3 +98,28 @@ fn control_c_at_the_password_prompt_turns_echo_on_again() {
     let rest = finish(session, 0);
     assert!(rest.contains("status 130") && rest.contains(" echo "), "{rest}");
 }
+
+#[test]
+fn our_own_question_is_asked_again_after_an_unclear_answer_and_comes_after_any_refusal() {
+    let cluster = Cluster::standard();
+    cluster.put(0, "key", 3, "v");
+    let command = format!("reshard {} --slot-range 0-9 --to bbbb", cluster.entry());
+    let prompt = "Go ahead with this plan? (type 'yes' to accept): ";
+    let mut declined = on_terminal(trib(&command).env("NO_COLOR", "1"));
+    answer(&mut declined, prompt, "not yet");
+    declined.exp_string("Type yes or no.").unwrap();
+    declined.exp_string(prompt).unwrap();
+    declined.send_control('d').unwrap();
+    finish(declined, 1);
+    assert_eq!(cluster.slot_counts()[0], 5461);
+
+    cluster[1].run("config set maxmemory 1");
+    let refused = finish(on_terminal(trib(&command)), 1);
+    assert!(refused.contains("below its maxmemory") && !refused.contains("Go ahead with"), "{refused}");
+    cluster[1].run("config set maxmemory 0");
+
+    let mut accepted = on_terminal(trib(&command).env("NO_COLOR", "1"));
+    answer(&mut accepted, prompt, "yes");
+    finish(accepted, 0);
+    assert_eq!(cluster.slot_counts()[0], 5451);
+}

@@ -1,5 +1,6 @@
-//! Whole outputs in both spellings. Each snapshot is named after the recorded run of the originals
-//! that it follows; `docs/compatibility.md` explains where it departs from it.
+//! Whole outputs in both spellings. The snapshots are this program's own output, and pin the lines
+//! that scripts read. `parity.rs` compares with the real redis-cli, and `docs/compatibility.md` lists the
+//! deliberate differences.
 
 use testbed::{Cluster, Port, Role, Server, Setup};
 

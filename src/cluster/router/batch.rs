@@ -13,7 +13,7 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// `name KEY` for each key.
+    /// The commands `NAME KEY`, for each key and each name.
     pub fn for_each<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>, names: &[&str]) -> Self {
         let mut batch = Self::default();
         for key in keys {
@@ -27,7 +27,7 @@ impl Batch {
         self.push_words(key, &[name.as_bytes(), key], rest);
     }
 
-    /// For commands whose key is not their second word.
+    /// Adds a command whose key is not its second word.
     pub fn push_words(&mut self, key: &[u8], first: &[&[u8]], rest: &[&[u8]]) {
         let start = self.bytes.len();
         self.push_header(b'*', first.len() + rest.len());

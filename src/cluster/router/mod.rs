@@ -106,7 +106,7 @@ impl Router {
         })
     }
 
-    /// In the selected database.
+    /// The connection to a node, in the selected database.
     pub fn node(&mut self, address: &Address) -> Result<&mut ClusterNode, NodeError> {
         let index = self.index_of(address);
         self.open(index)

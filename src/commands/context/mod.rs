@@ -147,7 +147,7 @@ impl<'a> Context<'a> {
                 |id: &NodeId| snapshot.absent(*id).is_some_and(|it| snapshot.state_of(it) == State::Loading);
             match snapshot.absent_holders().into_iter().find(is_loading) {
                 Some(id) if wait.again() => {
-                    self.ui.note(format!("{} Waiting for it.", snapshot.account_of(id)))
+                    self.ui.note(format!("{} Waiting for it.", snapshot.describe_unread(id)))
                 }
                 // Its peers may have flagged it while it was down.
                 None if has_waited => return self.await_evidence(cluster, Certainty::Verdict).map(drop),

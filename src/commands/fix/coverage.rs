@@ -13,7 +13,8 @@ use crate::topology::{Absent, NodeId, SlotSet};
 use crate::ui::Question;
 use crate::ui::reports::{UncoveredGroup, UncoveredSlots};
 
-/// Fails if a group was declined, after covering the others.
+/// Asks about each group of uncovered slots, and covers it. Fails if a group was declined, after covering the
+/// others.
 pub fn cover(
     context: &mut Context,
     cluster: &mut ClusterManager,
@@ -35,7 +36,7 @@ pub fn cover(
     if !successors.is_empty() {
         groups.entry(Kind::OneHolder).or_default().owners.extend(successors);
     }
-    let given_up: Vec<NodeId> = abandon::stakeholders(snapshot).map(Absent::id).collect();
+    let given_up: Vec<NodeId> = abandon::possible_key_holders(snapshot).map(Absent::id).collect();
     let unread: Vec<SlotSet> =
         snapshot.absent_holders().into_iter().map(|id| snapshot.slots_left_with(id)).collect();
     let unread = &unread.iter().collect();

@@ -9,7 +9,8 @@ use crate::plan::repair::ownership::surplus_claims;
 use crate::topology::{Address, Health, Snapshot};
 use crate::ui::reports::{AtStake, Coverage};
 
-/// A repair from a removed node would bring it back, with its old keys.
+/// Refuses an entry node that the others have forgotten. A repair from a removed node would bring it back,
+/// with its old keys.
 pub fn require_entry_is_member(snapshot: &Snapshot, entry: &Address) -> Result<()> {
     snapshot.member_that_removed_entry().map_or(Ok(()), |other| {
         let remedy = Suggestion::new("Give another node's address", "fix", &[]).at(&other.address);
@@ -54,7 +55,7 @@ pub fn require_no_life_at_stake(
 ) -> Result<()> {
     let (snapshot, allowed) = (cluster.snapshot().clone(), context.allowed);
     let (health, holders, alive) =
-        (Health::of(&snapshot), snapshot.absent_holders(), abandon::living_stakeholder(&snapshot));
+        (Health::of(&snapshot), snapshot.absent_holders(), abandon::living_key_holder(&snapshot));
     let is_unasked = !holders.is_empty() && !may_abandon;
     if (is_unasked || alive.is_some()) && health.open.is_empty() {
         context.ui.show(&Coverage { uncovered: &health.uncovered });
@@ -64,7 +65,7 @@ pub fn require_no_life_at_stake(
             "{} master(s) could not be read, and a repair would give their slots away.",
             holders.len()
         );
-        let (has_open_slots, alive) = (!health.open.is_empty(), alive.map(|id| snapshot.account_of(id)));
+        let (has_open_slots, alive) = (!health.open.is_empty(), alive.map(|id| snapshot.describe_unread(id)));
         let original = Original::DangerousFix { has_open_slots, unread_masters: holders.len(), alive };
         return Err(Problem::new(Code::NodeUnread, what, Remedy::default()).worded_as(original));
     }
@@ -78,7 +79,7 @@ pub fn require_no_life_at_stake(
     if holders.is_empty() {
         return Ok(());
     }
-    if let Some(id) = abandon::frozen_stakeholder(&snapshot) {
+    if let Some(id) = abandon::frozen_key_holder(&snapshot) {
         let what = format!(
             "Node {} takes connections, so its process and its keys may still exist.",
             snapshot.label(id)

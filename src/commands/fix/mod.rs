@@ -78,7 +78,8 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Flow {
     Ok(())
 }
 
-/// Nodes that cannot reach each other would never come to agree on a repair.
+/// Corrects old addresses before anything else. Nodes that cannot reach each other would never come to agree
+/// on a repair.
 fn update_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
     let mut nodes: BTreeSet<_> =
         cluster.snapshot().stale_entries().iter().map(|stale| stale.subject).collect();

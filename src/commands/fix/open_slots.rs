@@ -41,8 +41,9 @@ pub fn gather_stray_keys(context: &mut Context, cluster: &mut ClusterManager) ->
     }
 }
 
-/// Two failovers can erase both marks of an open slot. Such keys are not moved unasked, since
-/// they may as well be old copies of keys that have been deleted since.
+/// Names the masters that hold keys of others' slots. Two failovers can erase both marks of an open slot.
+/// Such keys are not moved unasked, since they may as well be old copies of keys that have been deleted
+/// since.
 pub fn name_stray_keys(context: &mut Context, cluster: &mut ClusterManager) {
     // The repairs are done, so a node that does not tell costs only this notice.
     let counts =

@@ -69,7 +69,7 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
     Ok(Some(why.to_owned()))
 }
 
-/// `None` if we could not tell.
+/// Whether the target lacks a write command of the source. `None` if we could not tell.
 fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<Option<bool>, NodeError> {
     let writes = |node: &mut ClusterNode| {
         node.optional::<HashSet<Vec<u8>>>(command!("COMMAND", "LIST", "FILTERBY", "ACLCAT", "write"))
@@ -77,7 +77,7 @@ fn lacks_commands(source: &mut ClusterNode, target: &mut ClusterNode) -> Result<
     Ok(writes(source)?.zip(writes(target)?).map(|(sent, known)| !sent.is_subset(&known)))
 }
 
-/// `None` if we could not tell.
+/// Whether each node has a function library that the other lacks. `None` if we could not tell.
 fn have_rival_libraries(
     source: &mut ClusterNode,
     target: &mut ClusterNode,
@@ -125,7 +125,7 @@ impl LossCounters {
     }
 }
 
-/// For a job that ended before it could be cancelled.
+/// The failure for a risky job that ended before it could be cancelled.
 pub fn loss(pair: &Pair, slots: &SlotSet, risk: &str) -> Problem {
     let (source, target) = (pair.source.node.address(), pair.target.node.address());
     Problem::new(

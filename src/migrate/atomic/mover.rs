@@ -26,7 +26,8 @@ struct Earlier {
     loss_counters: LossCounters,
 }
 
-/// Returns why it gave up, if a job failed and the slots that are left are safely the source's.
+/// Moves a task's slots by server jobs. Returns why it gave up, if a job failed and the slots that are left
+/// are safely the source's.
 pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) -> Result<Option<String>> {
     let Task { step, pair, left, counts, bytes_per_key, restart_check, .. } = task;
     let first_keys = FIRST_CHUNK_KEYS.min(FIRST_CHUNK_BYTES / (*bytes_per_key).max(1));
@@ -82,7 +83,8 @@ fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {
     }
 }
 
-/// Returns why the job did not complete, if it did not. It may then still be running.
+/// Starts a job and watches it. Returns why the job did not complete, if it did not. It may then still be
+/// running.
 fn run_job(
     pair: &mut Pair,
     api: JobApi,
@@ -154,8 +156,8 @@ fn is_busy(node: &mut ClusterNode, chunk: &SlotSet, cancel: bool) -> Result<bool
     let jobs = node.jobs()?;
     let is_on_chunk = |job: &Job| job.is_active() && !(&job.slots & chunk).is_empty();
     if cancel {
-        let mut doomed = jobs.iter().filter(|job| is_on_chunk(job) || job.state == JobState::Leftover);
-        doomed.try_for_each(|job| node.cancel_job(job))?;
+        let mut to_cancel = jobs.iter().filter(|job| is_on_chunk(job) || job.state == JobState::Leftover);
+        to_cancel.try_for_each(|job| node.cancel_job(job))?;
     }
     Ok(jobs.iter().any(is_on_chunk))
 }

@@ -14,9 +14,9 @@ pub fn settle_jobs(cluster: &mut ClusterManager) -> Result<()> {
         cluster.try_on(
             |member| !member.jobs.is_empty(),
             |node, member| {
-                let mut hopeless =
+                let mut to_cancel =
                     member.jobs.iter().filter(|job| is_overdue || job.state == JobState::Retrying);
-                hopeless.try_for_each(|job| node.cancel_job(job))
+                to_cancel.try_for_each(|job| node.cancel_job(job))
             },
         )?;
         cluster.refresh()?;

@@ -18,7 +18,7 @@ pub enum Served {
     Target,
 }
 
-/// Fails with a [`Conflict`] only after every slot without one is empty.
+/// Moves all keys of the slots. Fails with a [`Conflict`] only after every slot without one is empty.
 pub fn empty_slots(
     pair: &mut Pair,
     run: &Run,
@@ -61,7 +61,8 @@ pub fn empty_slots(
     Err(problem.with(Details::Conflict(Conflict { from, to, keys: different })))
 }
 
-/// Returns the keys whose copies differ and may not be replaced.
+/// Compares the keys of a batch that collided, and moves or drops them. Returns the keys whose copies differ
+/// and may not be replaced.
 fn resolve(
     pair: &mut Pair,
     run: &Run,

@@ -16,7 +16,8 @@ pub struct EmptyOnTarget {
 }
 
 impl EmptyOnTarget {
-    /// Call it while the target imports the slots, and before the source marks them.
+    /// Notes which of the slots are empty on the target. Call it while the target imports the slots, and
+    /// before the source marks them.
     pub fn note(&mut self, pair: &mut Pair, slots: &SlotSet) -> Result<(), NodeError> {
         self.confirm(pair)?;
         self.slots |= &(slots - &pair.target.node.occupied_slots(slots)?);

@@ -26,7 +26,7 @@ impl Pair {
         // Clients can already split these keys, so they do not wait for the nodes to hear of each other.
         source.set_slots(&urgent_on_source, SlotState::Migrating(target_id))?;
 
-        // News of the failover that arrived later could clear the marks again.
+        // UnnamedChanges of the failover that arrived later could clear the marks again.
         let known_slots = await_news(target, source_id)?;
         await_news(source, target_id)?;
         // Redis ignores news of a slot that it imports. Once the old source has stepped down, the target

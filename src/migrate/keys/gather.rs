@@ -11,7 +11,8 @@ use crate::node::{MemoryGuard, SlotKeys, SlotState};
 use crate::plan::repair::open_slots::Gather;
 use crate::signals::Signals;
 
-/// Returns how many keys of each slot moved. The slots end closed on the former holder.
+/// Moves stray keys to the master that serves them. Returns how many keys of each slot moved. The slots end
+/// closed on the former holder.
 pub fn gather(
     cluster: &ClusterManager,
     gather: &Gather,

@@ -52,9 +52,10 @@ impl Pair {
         self.release(slots)
     }
 
-    /// A manual failover pauses writes before it starts. A write of no keys waits one out, so that the look
-    /// sees its result; otherwise the promoted replica would lose the slots together with what clients had
-    /// written to them since. Nothing slow, such as an epoch's fsync, may come between this and the handover.
+    /// Like [`Self::look`], after any failover that is under way. A manual failover pauses writes before it
+    /// starts. A write of no keys waits one out, so that the look sees its result; otherwise the promoted
+    /// replica would lose the slots together with what clients had written to them since. Nothing slow, such
+    /// as an epoch's fsync, may come between this and the handover.
     fn look_past_failover(&mut self) -> Result<Views> {
         self.source.node.write_nothing()?;
         self.look()

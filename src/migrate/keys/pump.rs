@@ -147,7 +147,7 @@ impl Pump<'_> {
         }
     }
 
-    /// False if there is nothing to send until a reply comes.
+    /// Sends the next burst. False if there is nothing to send until a reply comes.
     fn send_burst(&mut self, depth: usize) -> Result<bool> {
         let (mut steps, load) = self.pack_migrations();
         self.pack_lookahead(&mut steps, (depth + 1) * self.keys_per_burst);
@@ -249,7 +249,8 @@ impl Pump<'_> {
         }
     }
 
-    /// A burst that was sized for small keys must not fill the target if they turn out large.
+    /// The most keys in one burst, where they cannot be sized. A burst that was sized for small keys must not
+    /// fill the target if they turn out large.
     fn most_unsized_keys(&self) -> usize {
         let room = self.pair.memory.room().filter(|_| !self.pair.can_size_keys);
         room.map_or(usize::MAX, |room| (room / UNSIZED_KEY_BYTES).max(1) as usize)

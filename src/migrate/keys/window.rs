@@ -74,8 +74,9 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     Ok(())
 }
 
-/// A Valkey master that starts with an importing mark, and hears first that the source has let the slot
-/// go, takes it with a new epoch. That outranks the replica which had replaced it.
+/// Warns if the target has gone with marks on its disk. A Valkey master that starts with an importing mark,
+/// and hears first that the source has let the slot go, takes it with a new epoch. That outranks the replica
+/// which had replaced it.
 fn warn_of_marks(pair: &mut Pair, report: Report) {
     let target = &mut pair.target.node;
     if !pair.target.replicas.is_empty() && pair.target_replicates_marks && target.view().is_err() {
@@ -93,7 +94,8 @@ struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// Safe to repeat from the start, wherever the last attempt ended.
+    /// Opens, empties and hands over the window. Safe to repeat from the start, wherever the last attempt
+    /// ended.
     fn attempt(&mut self, pair: &mut Pair, run: &Run, report: Report) -> Result<()> {
         self.attempts += 1;
         let pending = if self.attempts == 1 { self.slots.clone() } else { self.resume(pair)? };

@@ -15,7 +15,7 @@ impl Pair {
     /// it let go would make the target drop the slots and delete their keys.
     pub fn raise_target_epoch(&mut self, look: fn(&mut Self) -> Result<Views>) -> Result<Views> {
         let mut wait = Wait::up_to(self.source.node.timeouts().wait);
-        let mut has_nudged = false;
+        let mut has_sent_meet = false;
         loop {
             let views = look(self)?;
             let (source, target) = (views.source.own(), views.target.own());
@@ -36,8 +36,8 @@ impl Pair {
                 if self.target.node.view()?.own().epoch > source.epoch && wait.elapsed() < GOSSIP_GRACE {
                     continue;
                 }
-            } else if !has_nudged && wait.elapsed() > GOSSIP_GRACE {
-                has_nudged = true;
+            } else if !has_sent_meet && wait.elapsed() > GOSSIP_GRACE {
+                has_sent_meet = true;
                 let Some(seen) = views.source.get(target.id) else { continue };
                 let meet = command!(
                     "CLUSTER",

@@ -32,7 +32,7 @@ pub struct Replica {
     pub id: NodeId,
     pub node: ClusterNode,
     /// It has once failed to confirm moved keys, and is not waited for again.
-    pub is_written_off: bool,
+    pub is_given_up: bool,
 }
 
 pub struct Pair {
@@ -100,7 +100,8 @@ impl Pair {
         Ok(())
     }
 
-    /// A node lists the kind of port that we came in by, but MIGRATE uses TLS just if `tls-cluster` is set.
+    /// Chooses the target's port for MIGRATE. A node lists the kind of port that we came in by, but MIGRATE
+    /// uses TLS just if `tls-cluster` is set.
     fn choose_port(&mut self) -> Result<(), NodeError> {
         let sends_tls = self.source.node.setting::<String>("tls-cluster")?.map(|value| value == "yes");
         let names = match sends_tls.filter(|&sends_tls| sends_tls != self.source.node.uses_tls()) {
@@ -191,7 +192,8 @@ impl Pair {
         ))
     }
 
-    /// A master that has been failed over refuses our commands in words that do not say so.
+    /// Replaces a refusal by its cause, if that is a failover. A master that has been failed over refuses our
+    /// commands in words that do not say so.
     fn explain(&mut self, error: Problem) -> Problem {
         if error.node_error().and_then(NodeError::refusal).is_none() {
             return error;
@@ -227,7 +229,7 @@ impl Pair {
 
 impl Side {
     fn new(cluster: &ClusterManager, id: NodeId) -> Result<Self> {
-        let replica = |id| Ok(Replica { id, node: cluster.new_connection(id)?, is_written_off: false });
+        let replica = |id| Ok(Replica { id, node: cluster.new_connection(id)?, is_given_up: false });
         let replicas = cluster.snapshot().replicas_of(id).map(Member::id).map(replica);
         Ok(Self { id, node: cluster.new_connection(id)?, replicas: replicas.collect::<Result<_>>()? })
     }
@@ -261,7 +263,8 @@ impl Side {
         Ok(())
     }
 
-    /// Waiting for a dead node is pointless once its peer has seen it replaced.
+    /// Fails if `peer` has seen this side replaced. Waiting for a dead node is pointless once its peer has
+    /// seen it replaced.
     fn confirm_by(&self, peer: &mut ClusterNode) -> Result<()> {
         match peer.view() {
             // A source that has given away its last slot follows the target.

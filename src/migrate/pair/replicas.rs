@@ -14,7 +14,8 @@ use crate::topology::LinkState;
 const LONGEST_REPLICA_WAIT: Duration = Duration::from_secs(10);
 
 impl Pair {
-    /// WAIT would not do: it counts only our own connection's writes, and the keys came by another.
+    /// Waits until the target's replicas have all that it has now. WAIT would not do: it counts only our own
+    /// connection's writes, and the keys came by another.
     pub fn await_replicas(&mut self, report: Report) -> Result<(), NodeError> {
         let Side { node, replicas, .. } = &mut self.target;
         if replicas.is_empty() {
@@ -22,9 +23,9 @@ impl Pair {
         }
         let master = node.info("replication")?;
         let mut wait = Wait::up_to(node.timeouts().wait.min(LONGEST_REPLICA_WAIT));
-        for replica in replicas.iter_mut().filter(|replica| !replica.is_written_off) {
+        for replica in replicas.iter_mut().filter(|replica| !replica.is_given_up) {
             if !catches_up(&mut replica.node, &master, &mut wait) {
-                replica.is_written_off = true;
+                replica.is_given_up = true;
                 report(Event::Notice(Notice::ReplicaBehind { replica: replica.node.address().clone() }));
             }
         }
@@ -32,7 +33,8 @@ impl Pair {
     }
 }
 
-/// A replica that is not online with this master is not waited for.
+/// Whether a replica reaches its master's offset in time. A replica that is not online with this master is
+/// not waited for.
 fn catches_up(replica: &mut ClusterNode, master: &Info, wait: &mut Wait) -> bool {
     loop {
         match replica.link(Some(master)).map(|link| matches!(link.state, LinkState::Behind { .. })) {

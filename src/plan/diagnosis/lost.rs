@@ -33,9 +33,9 @@ fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
         }
         (Contact::Silent, false) => "Wake it, which loses nothing",
         (Contact::NoRoute, true) => {
-            "Mend its network, which loses nothing, but do not restart it before its replica is promoted"
+            "Repair its network, which loses nothing, but do not restart it before its replica is promoted"
         }
-        (Contact::NoRoute, false) => "Mend its network or start it, which loses nothing",
+        (Contact::NoRoute, false) => "Repair its network or start it, which loses nothing",
         (_, true) => {
             "Do not start it yet: without an append-only file it comes back empty or with old keys, and its replica copies that"
         }
@@ -46,7 +46,7 @@ fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
     }
 }
 
-/// For a node that no majority holds failed.
+/// The remedy for a node that no majority holds failed.
 pub fn find_out(case: &Examination, absent: &Absent) -> Suggestion {
     let next = match (case.snapshot.state_of(absent), would_roll_back(case, absent.id())) {
         (State::Suspected, _) => "The cluster decides within its node timeout",
@@ -66,7 +66,7 @@ fn look_for_it(otherwise: &str) -> Suggestion {
     Suggestion::new(advice, "rejoin", &["NODE_ADDRS"])
 }
 
-/// For a master that the majority holds failed.
+/// The remedy for a master that the majority holds failed.
 pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
     let (snapshot, id, first) = (&case.snapshot, master.id(), bring_back(case, master));
     let is_synced = |replica: &&Member| case.links.get(&replica.id()).is_some_and(Link::has_synced);
@@ -87,7 +87,7 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
     {
         let advice = format!("{first}. {or} its replica, which {LOST_WRITES}");
         Suggestion::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
-    } else if abandon::stakeholders(snapshot).any(|absent| may_have_moved(case, absent)) {
+    } else if abandon::possible_key_holders(snapshot).any(|absent| may_have_moved(case, absent)) {
         look_for_it(&format!("If it is down: {first}"))
     } else if !abandon::is_advisable(snapshot) {
         Suggestion::look_again(&format!(
@@ -103,7 +103,7 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
     }
 }
 
-/// For a node without slots that the majority holds failed.
+/// The remedy for a node without slots that the majority holds failed.
 pub fn remove(case: &Examination, absent: &Absent) -> Suggestion {
     let (first, by_hand) = (bring_back(case, absent), "Only if it is gone for good, remove it with del-node");
     let advice = format!("{first}. Or remove it, which discards its copy of the keys");
@@ -128,7 +128,8 @@ pub fn may_run_elsewhere(case: &Examination, absent: &Absent) -> bool {
     absent.contact != Contact::Silent && !was_heard_since_start(case, absent.id())
 }
 
-/// A node that restarted at a new address tells the others, unless they have moved too.
+/// Whether a member has heard from the node since that member started. A node that restarted at a new address
+/// tells the others, unless they have moved too.
 fn was_heard_since_start(case: &Examination, id: NodeId) -> bool {
     case.members_with_vitals().any(|(member, vitals)| {
         member.view.get(id).zip(vitals.started_by).is_some_and(|(entry, start)| entry.pong_received > start)

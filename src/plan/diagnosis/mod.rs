@@ -69,7 +69,7 @@ pub enum Severity {
 
 #[derive(Debug)]
 pub struct Finding {
-    /// Stable, for programs.
+    /// Its name, which programs rely on.
     pub kind: &'static str,
     pub severity: Severity,
     pub nodes: Vec<NodeId>,
@@ -136,7 +136,7 @@ impl Examination {
             if self.must_wait(&finding.remedy) {
                 finding.remedy = Suggestion::look_again("First deal with the nodes that are missing");
             } else if awaits_rejoin(&finding.remedy) {
-                finding.remedy = Suggestion::look_again("First mend the addresses");
+                finding.remedy = Suggestion::look_again("First correct the addresses");
             } else if refuses_writes && moves_slots(&finding.remedy) {
                 finding.remedy = Suggestion::look_again("First make every master take writes");
             }
@@ -184,7 +184,8 @@ impl Examination {
         self.snapshot.members.iter().filter_map(|member| Some((member, self.vitals.get(&member.id())?)))
     }
 
-    /// Slots of a master that was not read have a finding of their own, with a better remedy than fix.
+    /// The finding for a cluster that fails its check. Slots of a master that was not read have a finding of
+    /// their own, with a better remedy than fix.
     fn failed_check(&self) -> Option<Finding> {
         let health = Health::of(&self.snapshot);
         let uncovered = self
@@ -208,12 +209,12 @@ impl Examination {
         })
     }
 
-    /// For `--only`.
+    /// The nodes' addresses, as `--only` takes them.
     fn address_list(&self, nodes: &[NodeId]) -> String {
         self.sorted_labels(nodes).join(",")
     }
 
-    /// A server lists its peers in any order, and two runs should read alike.
+    /// The nodes' addresses, sorted. A server lists its peers in any order, and two runs should read alike.
     fn sorted_labels(&self, nodes: &[NodeId]) -> Vec<String> {
         let mut labels: Vec<String> = nodes.iter().map(|&id| self.snapshot.label(id)).collect();
         labels.sort_unstable();

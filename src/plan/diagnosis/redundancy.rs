@@ -181,7 +181,7 @@ fn failure_domains(
                 case.links.get(&replica.id()).is_some_and(|link| link.state == LinkState::Current)
                     && case.objections_to(replica.id()).is_empty()
             };
-            let heir = masters
+            let successor = masters
                 .iter()
                 .flat_map(|&master| snapshot.replicas_of(master))
                 .filter(is_ready)
@@ -194,9 +194,9 @@ fn failure_domains(
                     "Losing {noun} {name} takes {} of {owners} masters, so no replica could be elected.",
                     masters.len()
                 ),
-                remedy: match heir {
-                    Some(heir) => {
-                        Suggestion::new("Move a master away", "failover", &[&heir.address.to_string()])
+                remedy: match successor {
+                    Some(successor) => {
+                        Suggestion::new("Move a master away", "failover", &[&successor.address.to_string()])
                     }
                     None if owners < 3 => Suggestion::new(
                         "Start a master in a third place, and give it a share",

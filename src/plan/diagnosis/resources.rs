@@ -54,7 +54,7 @@ fn stray_keys(member: &Member, vitals: &Vitals) -> Option<Finding> {
             "Master {} holds {} key(s) in{slots} slot(s) that it does not own; no client can read them.",
             member.address, keys
         ),
-        remedy: Suggestion::new("Bring them to their owners", "fix", &["--search-multiple-owners"]),
+        remedy: Suggestion::new("Move them to their owners", "fix", &["--search-multiple-owners"]),
     })
 }
 
@@ -117,7 +117,7 @@ fn fragments(case: &Examination) -> Option<Finding> {
             "fragmented-slots",
             Vec::new(),
             what,
-            Suggestion::new("Join them up", "rebalance", &["--defrag"]),
+            Suggestion::new("Give each master one range", "rebalance", &["--defrag"]),
         )
     })
 }

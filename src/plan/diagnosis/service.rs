@@ -58,7 +58,8 @@ pub fn wrong_addresses(case: &Examination) -> Option<Finding> {
     })
 }
 
-/// Slots without an owner explain it, and have findings of their own.
+/// The finding for nodes that answer CLUSTERDOWN. Slots without an owner explain it, and have findings of
+/// their own.
 fn cluster_down(case: &Examination) -> Option<Finding> {
     let is_insider = |member: &Member| case.snapshot.insiders().any(|insider| insider.id() == member.id());
     let down = nodes_where(case, |member, vitals| vitals.is_serving == Some(false) && is_insider(member));

@@ -21,7 +21,7 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     for (replica, master) in
         case.members_with_vitals().filter_map(|replica| Some((replica, master_of(case, replica.0)?)))
     {
-        findings.extend(unfitness(case, replica, master));
+        findings.extend(takeover_risks(case, replica, master));
         findings.extend(differing_users(replica, master));
         findings.extend(differing_settings(replica, master));
     }
@@ -32,7 +32,7 @@ pub fn objections(case: &Examination, replica: &Member) -> Vec<Finding> {
     let (Some(vitals), Some(master)) = (case.vitals.get(&replica.id()), master_of(case, replica)) else {
         return Vec::new();
     };
-    let mut findings = unfitness(case, (replica, vitals), master);
+    let mut findings = takeover_risks(case, (replica, vitals), master);
     let others = shard_of(case, master.0)
         .into_iter()
         .filter(|other| other.0.id() != replica.id() && has_link(case, other.0));
@@ -40,7 +40,8 @@ pub fn objections(case: &Examination, replica: &Member) -> Vec<Finding> {
     findings
 }
 
-/// True for a master. A replica that has lost its link is reported as broken, whatever the cause.
+/// Whether a replica has a link to its master. True for a master. A replica that has lost its link is
+/// reported as broken, whatever the cause.
 fn has_link(case: &Examination, node: &Member) -> bool {
     case.links.get(&node.id()).is_none_or(|link| link.state != LinkState::Down)
 }
@@ -105,7 +106,8 @@ fn copy(advice: &str, from: &Member, to: &Member, what: &str) -> Suggestion {
     )
 }
 
-/// `leaders` are the nodes that it may have to follow.
+/// The finding for a node that could not log in to another of its shard. `leaders` are the nodes that it may
+/// have to follow.
 fn master_login(case: &Examination, (node, vitals): Node, leaders: &[Node]) -> Option<Finding> {
     let refuses = |(leader, theirs): &&Node| leader.id() != node.id() && theirs.admits(vitals) == Some(false);
     let (leader, theirs) = leaders.iter().find(refuses)?;
@@ -123,7 +125,7 @@ fn master_login(case: &Examination, (node, vitals): Node, leaders: &[Node]) -> O
 }
 
 /// What would cost keys or clients if the replica took over.
-fn unfitness(case: &Examination, (replica, own): Node, (master, theirs): Node) -> Vec<Finding> {
+fn takeover_risks(case: &Examination, (replica, own): Node, (master, theirs): Node) -> Vec<Finding> {
     let (nodes, node, of) = (vec![replica.id()], &replica.address, &master.address);
     let state = case.links.get(&replica.id()).map(|link| link.state);
     let mut findings = Vec::new();

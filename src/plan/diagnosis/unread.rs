@@ -57,7 +57,7 @@ fn no_majority(case: &Examination) -> Option<Finding> {
             &["NODE_ADDRS"],
         ),
         false => Suggestion::look_again(
-            "Change nothing from here. Run doctor near the other nodes, or mend the network",
+            "Change nothing from here. Run doctor near the other nodes, or repair the network",
         ),
     };
     (!nodes.is_empty()).then(|| Finding::serious("no-majority", nodes, what, remedy))

@@ -3,7 +3,7 @@
 use crate::topology::{Absent, Contact, NodeId, SlotSet, Snapshot, State};
 
 /// The absent nodes that may hold keys of the slots that no member claims.
-pub fn stakeholders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent> {
+pub fn possible_key_holders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent> {
     let holders = snapshot.absent_holders();
     let bound: Vec<SlotSet> = holders.iter().map(|&id| snapshot.slots_left_with(id)).collect();
     let has_unbound = !(&(&SlotSet::all() - &snapshot.covered()) - &bound.iter().collect()).is_empty();
@@ -14,17 +14,17 @@ pub fn stakeholders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent> {
     })
 }
 
-/// A stakeholder for which there is evidence of life.
-pub fn living_stakeholder(snapshot: &Snapshot) -> Option<NodeId> {
-    stakeholders(snapshot).find(|absent| snapshot.state_of(absent).is_alive()).map(Absent::id)
+/// A possible key holder for which there is evidence of life.
+pub fn living_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
+    possible_key_holders(snapshot).find(|absent| snapshot.state_of(absent).is_alive()).map(Absent::id)
 }
 
-/// A stakeholder whose port takes connections, where no replica that we read can stand in for it.
-pub fn frozen_stakeholder(snapshot: &Snapshot) -> Option<NodeId> {
-    let has_heir =
+/// A possible key holder whose port takes connections, where no replica that we read can stand in for it.
+pub fn frozen_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
+    let has_successor =
         |absent: &Absent| snapshot.replicas_of(absent.entry.master.unwrap_or(absent.id())).next().is_some();
-    stakeholders(snapshot)
-        .find(|absent| absent.contact == Contact::Silent && !has_heir(absent))
+    possible_key_holders(snapshot)
+        .find(|absent| absent.contact == Contact::Silent && !has_successor(absent))
         .map(Absent::id)
 }
 
@@ -32,7 +32,7 @@ pub fn frozen_stakeholder(snapshot: &Snapshot) -> Option<NodeId> {
 /// is held failed, and we saw that its process is gone. A former master may have them too.
 pub fn is_advisable(snapshot: &Snapshot) -> bool {
     let former_masters = snapshot.absent.iter().filter(|absent| absent.entry.is_master());
-    stakeholders(snapshot)
+    possible_key_holders(snapshot)
         .chain(former_masters)
         .all(|absent| snapshot.state_of(absent) == State::Failed && absent.has_left_its_address())
 }
@@ -55,8 +55,8 @@ mod tests {
     #[test]
     fn a_replica_that_lives_protects_its_dead_masters_slots() {
         let loading = cluster(Contact::Closed, Contact::Loading { percent: None });
-        assert_eq!((living_stakeholder(&loading), is_advisable(&loading)), (Some(id('d')), false));
-        assert_eq!(frozen_stakeholder(&cluster(Contact::Closed, Contact::Silent)), Some(id('d')));
+        assert_eq!((living_key_holder(&loading), is_advisable(&loading)), (Some(id('d')), false));
+        assert_eq!(frozen_key_holder(&cluster(Contact::Closed, Contact::Silent)), Some(id('d')));
     }
 
     #[test]

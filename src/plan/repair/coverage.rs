@@ -29,9 +29,9 @@ impl Group {
     }
 }
 
-/// A slot goes to a master that has keys of it or was importing it. Among those, first to one that its peers
-/// still credit with the slot, whose copies clients were served, and last to the one with most keys. The
-/// rest are dealt in runs, toward equal slot counts.
+/// Chooses an owner for each slot. A slot goes to a master that has keys of it or was importing it. Among
+/// those, first to one that its peers still credit with the slot, whose copies clients were served, and last
+/// to the one with most keys. The rest are dealt in runs, toward equal slot counts.
 pub fn plan(
     masters: &[Holding],
     uncovered: &BTreeMap<Slot, Vec<Stake>>,

@@ -68,7 +68,7 @@ pub struct Repair {
 }
 
 impl Repair {
-    /// `None` unless exactly one master owns the slot.
+    /// Plans the repair of one slot. `None` unless exactly one master owns the slot.
     pub fn plan(slot: Slot, stakes: Vec<Stake>) -> Option<Self> {
         let [owner] = stakes.iter().filter(|stake| stake.owns).collect::<Vec<_>>()[..] else { return None };
         let has_begun = |target: &NodeId| {

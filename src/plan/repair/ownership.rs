@@ -39,7 +39,7 @@ pub struct Misbinding {
     pub slots: SlotSet,
 }
 
-/// Wrong bindings among slots that have one claimant. Gossip mends one only while the owner has the
+/// Wrong bindings among slots that have one claimant. Gossip corrects one only while the owner has the
 /// higher epoch; otherwise the viewer tells the owner to drop the slot.
 pub fn misbindings(snapshot: &Snapshot) -> Vec<Misbinding> {
     let mut found = Vec::new();

@@ -65,7 +65,8 @@ pub struct Rescue {
     pub keys: u64,
 }
 
-/// `keys` has each master's, and those that a replica without a link holds of its master's slots.
+/// The replicas that must take over from their empty masters. `keys` has each master's, and those that a
+/// replica without a link holds of its master's slots.
 pub fn rescues(snapshot: &Snapshot, keys: &HashMap<NodeId, u64>) -> Vec<Rescue> {
     let rescue = |master: &Member| {
         let counts =

@@ -52,7 +52,7 @@ pub fn repair_slots(snapshot: &Snapshot, repairs: &[Repair]) -> Plan {
 /// Refuses once one of the nodes that are to be given up is back, or any other that may hold the keys.
 pub fn require_still_down(snapshot: &Snapshot, given_up: &[NodeId]) -> Result<()> {
     let back = given_up.iter().copied().find(|&id| snapshot.member(id).is_some());
-    back.or_else(|| abandon::living_stakeholder(snapshot)).map_or(Ok(()), |id| {
+    back.or_else(|| abandon::living_key_holder(snapshot)).map_or(Ok(()), |id| {
         let what = format!("Node {} has come back meanwhile.", snapshot.label(id));
         Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")))
     })

@@ -108,7 +108,7 @@ impl Planner<'_> {
     fn replace(
         &self,
         master: NodeId,
-        shunned: &[NodeId],
+        excluded: &[NodeId],
         planned: &[Promotion],
     ) -> Result<Promotion, Refusal> {
         let masters =
@@ -123,11 +123,11 @@ impl Planner<'_> {
             (!is_current, Reverse(offset), self.unfit.contains(&replica), crowd)
         };
         let replicas = self.snapshot.replicas_of(master).map(|replica| replica.id());
-        match replicas.filter(|replica| !shunned.contains(replica)).min_by_key(rank) {
+        match replicas.filter(|replica| !excluded.contains(replica)).min_by_key(rank) {
             Some(replica) => self.promote(replica, master),
             None if self.has_slots(master) => {
                 let mut unread =
-                    self.snapshot.absent_alive().filter(|absent| !shunned.contains(&absent.id()));
+                    self.snapshot.absent_alive().filter(|absent| !excluded.contains(&absent.id()));
                 let replica = unread.find(|absent| absent.entry.master == Some(master));
                 Err(replica.map_or(Refusal::NoReplica { master }, |absent| Refusal::UnreadReplica {
                     node: absent.id(),

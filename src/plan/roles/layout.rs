@@ -73,7 +73,7 @@ impl Layout {
     }
 }
 
-/// `None` if the nodes make no master, or more masters than there are slots.
+/// Lays out a new cluster. `None` if the nodes make no master, or more masters than there are slots.
 pub fn plan(places: &[Place], replicas: usize, arithmetic: Arithmetic) -> Option<Layout> {
     let count = places.len() / replicas.saturating_add(1);
     if !(1..=SLOT_COUNT).contains(&count) {
@@ -107,7 +107,7 @@ fn interleave(places: &[Place]) -> Vec<usize> {
     take_turns(by_host, |node| &places[node].zone)
 }
 
-/// Groups are in order of first appearance.
+/// Orders nodes by taking one from each group in turn. Groups are in order of first appearance.
 fn take_turns<G: Eq + Hash>(mut nodes: Vec<usize>, group_of: impl Fn(usize) -> G) -> Vec<usize> {
     let mut groups: HashMap<G, (usize, usize)> = HashMap::new();
     let mut ranks = HashMap::new();

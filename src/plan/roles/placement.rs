@@ -84,7 +84,8 @@ impl Shards<'_> {
     }
 }
 
-/// `None` if no two nodes of a shard shared a host or a zone to begin with.
+/// Moves replicas away from their shards' other nodes, and says how far that went. `None` if no two nodes of
+/// a shard shared a host or a zone to begin with.
 pub fn separate(places: &[Place], masters: &[usize], placements: &mut [Placement]) -> Option<Separation> {
     let mut shards = Shards { places, replicas: HashMap::new() };
     for placement in &*placements {

@@ -23,7 +23,7 @@ impl Refusal {
             }
             Self::Unread { master } => Problem::guarded(
                 Guard::UnreadNode,
-                format!("{} We cannot check it before it hands over.", snapshot.account_of(master)),
+                format!("{} We cannot check it before it hands over.", snapshot.describe_unread(master)),
                 advice::for_absent(snapshot, master),
             ),
             Self::NoVoters { master } => Problem::new(

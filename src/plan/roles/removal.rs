@@ -16,7 +16,7 @@ pub fn drain(snapshot: &Snapshot, node: NodeId) -> Result<Vec<Move>> {
     })
 }
 
-/// `drain` are the moves that empty it first, if that was asked for.
+/// Plans a removal. `drain` are the moves that empty it first, if that was asked for.
 pub fn plan(
     snapshot: &Snapshot,
     places: &Places,
@@ -78,7 +78,8 @@ pub fn require_empty(snapshot: &Snapshot, id: NodeId, keys: u64) -> Result<()> {
     ))
 }
 
-/// A removed replica loses its keys, which matters when its master is missing and nobody took over.
+/// Refuses to remove a replica that may have the only copy. A removed replica loses its keys, which matters
+/// when its master is missing and nobody took over.
 pub fn protect_last_copy(snapshot: &Snapshot, id: NodeId, allowed: Allowed) -> Result<()> {
     let orphan = snapshot
         .orphans()
@@ -114,7 +115,7 @@ pub fn require_other_nodes(snapshot: &Snapshot, id: NodeId, allowed: Allowed) ->
     snapshot.absent_alive().try_for_each(|unread| {
         let what = format!(
             "{} It would go on telling the others of the removed node.",
-            snapshot.account_of(unread.id())
+            snapshot.describe_unread(unread.id())
         );
         allowed.require(Guard::UnreadNode, what, advice::for_absent(snapshot, unread.id()))
     })

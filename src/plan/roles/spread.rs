@@ -1,4 +1,4 @@
-//! Evens out replicas and parts them from their masters, with the fewest resyncs.
+//! Evens out replicas and moves them off their masters' hosts, with the fewest resyncs.
 
 use std::collections::HashMap;
 
@@ -29,7 +29,7 @@ pub struct Spread {
     pub blocked: Vec<Resync>,
 }
 
-/// Replicas that are not online are neither moved nor counted on.
+/// Plans the resyncs for a cluster. Replicas that are not online are neither moved nor counted on.
 pub fn of(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, places: &Places) -> Spread {
     let online =
         snapshot.members.iter().filter(|member| links.get(&member.id()).is_some_and(Link::is_online));
@@ -43,7 +43,7 @@ pub fn of(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, places: &Places) -
     plan(&masters, &followers, places)
 }
 
-/// `masters` are those with slots. Replicas of any other master are free to move.
+/// Plans the resyncs. `masters` are those with slots. Replicas of any other master are free to move.
 fn plan(masters: &[NodeId], followers: &[Follower], places: &Places) -> Spread {
     let destinations = assign(masters, followers, places);
     let wanted = followers.iter().zip(destinations).map(|(&Follower { replica, master }, to)| Resync {
@@ -69,8 +69,9 @@ fn plan(masters: &[NodeId], followers: &[Follower], places: &Places) -> Spread {
     Spread { steps: lending.steps, blocked }
 }
 
-/// Each master has a seat for every replica of an even deal, and one more. In order of weight, an
-/// assignment is to fill the former, keep off hosts, keep out of zones, and move nobody.
+/// Chooses a master for each replica. Each master has a seat for every replica of an even deal, and one more.
+/// In order of weight, an assignment is to fill the former, keep off hosts, keep out of zones, and move
+/// nobody.
 fn assign(masters: &[NodeId], followers: &[Follower], places: &Places) -> Vec<NodeId> {
     let Some(even) = followers.len().checked_div(masters.len()).filter(|_| !followers.is_empty()) else {
         return Vec::new();

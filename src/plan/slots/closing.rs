@@ -37,7 +37,7 @@ pub struct Salvage {
 }
 
 impl Salvage {
-    /// `on_source` are the slots of which the source has keys.
+    /// Divides the slots that are still the source's. `on_source` are the slots of which the source has keys.
     pub fn plan(pending: &SlotSet, source: &Claims, target: &Claims, on_source: &SlotSet) -> Self {
         let hand_over = &(pending - &not_fully_open(pending, source, target)) - on_source;
         Self { roll_back: &(pending & &(&source.marked | &target.marked)) - &hand_over, hand_over }
@@ -59,12 +59,12 @@ pub struct RollbackEnd {
 }
 
 impl Rollback {
-    /// `on_target` are the slots of which the target has keys.
+    /// Plans the first stage. `on_target` are the slots of which the target has keys.
     pub fn plan(slots: &SlotSet, on_target: &SlotSet) -> Self {
         Self { close_on_target: slots - on_target }
     }
 
-    /// `on_target` is counted after the target has closed.
+    /// Plans the second stage. `on_target` is counted after the target has closed.
     pub fn end(&self, on_target: &SlotSet) -> RollbackEnd {
         RollbackEnd {
             reopen_on_target: &self.close_on_target & on_target,
@@ -85,7 +85,7 @@ pub struct Remarking {
 }
 
 impl Remarking {
-    /// `on_target` are the slots of which the target has keys.
+    /// Plans the marks. `on_target` are the slots of which the target has keys.
     pub fn plan(slots: &SlotSet, source: &Claims, target: &Claims, on_target: &SlotSet) -> Self {
         let pending = &(slots & &source.owned) - &target.owned;
         let importing = &pending & &target.marked;

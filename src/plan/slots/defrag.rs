@@ -23,7 +23,8 @@ impl RangeOwner<'_> {
     }
 }
 
-/// Sizes are those that a plain rebalance would leave, give or take its threshold.
+/// Plans the moves that leave one range for each master. Sizes are those that a plain rebalance would leave,
+/// give or take its threshold.
 pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Vec<Move>, NoWeight> {
     let balancing = rebalance::plan(masters, goal)?.map(|plan| plan.moves).unwrap_or_default();
     let count = |chosen: &dyn Fn(&Move) -> bool| -> usize {
@@ -47,9 +48,9 @@ pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Vec<Move>, NoWeight> {
         moves.extend(super::scale::hand_to(masters, owner.master.id, &free.take_lowest(owner.size)));
     }
     let start_of = |position: usize| row[..position].iter().map(|owner| owner.size).sum();
-    let uprooted =
+    let displaced =
         row.iter().enumerate().filter(|&(position, owner)| owner.keeps(start_of(position), owner.size) == 0);
-    Ok(give_last_slots_last(moves, uprooted.map(|(_, owner)| owner.master.id)))
+    Ok(give_last_slots_last(moves, displaced.map(|(_, owner)| owner.master.id)))
 }
 
 fn best_order(owners: Vec<RangeOwner>) -> Vec<RangeOwner> {
@@ -74,7 +75,7 @@ fn best_order(owners: Vec<RangeOwner>) -> Vec<RangeOwner> {
     row
 }
 
-/// By median slot, then with neighbours swapped for as long as that keeps more.
+/// Orders the masters. By median slot, then with neighbours swapped for as long as that keeps more.
 fn good_order(mut row: Vec<RangeOwner>) -> Vec<RangeOwner> {
     row.sort_by_key(|owner| owner.slots.get(owner.slots.len() / 2).copied());
     let mut improved = true;
@@ -110,13 +111,14 @@ fn shift_borders(row: &mut [RangeOwner], goal: &Goal) -> bool {
     has_shifted
 }
 
-/// A master that keeps none of its slots holds one back until it has others; see [`super::moves::phases`].
-fn give_last_slots_last(mut moves: Vec<Move>, uprooted: impl Iterator<Item = NodeId>) -> Vec<Move> {
+/// Orders the moves so that no master is ever empty. A master that keeps none of its slots holds one back
+/// until it has others; see [`super::moves::phases`].
+fn give_last_slots_last(mut moves: Vec<Move>, displaced: impl Iterator<Item = NodeId>) -> Vec<Move> {
     let hold_back = |id| {
         let step = moves.iter_mut().filter(|step| step.source == id).max_by_key(|step| step.slots.len())?;
         Some(Move { slots: step.slots.take_lowest(1), ..*step })
     };
-    let mut held: Vec<Move> = uprooted.filter_map(hold_back).collect();
+    let mut held: Vec<Move> = displaced.filter_map(hold_back).collect();
     moves.retain(|step| !step.slots.is_empty());
     while !held.is_empty() {
         let has_received = |last: &Move| moves.iter().any(|step| step.target == last.source);

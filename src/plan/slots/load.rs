@@ -50,7 +50,7 @@ struct Packing<'a> {
     pinned: SlotSet,
 }
 
-/// `loads` has an entry for every slot, and every slot has a master.
+/// Plans the moves that even out the load. `loads` has an entry for every slot, and every slot has a master.
 pub fn plan(masters: &[Holding], loads: &[u64], goal: &Goal) -> Result<LoadPlan, NoWeight> {
     goal.shares(masters)?;
     let mut packing = Packing::new(masters, loads, goal);
@@ -113,7 +113,8 @@ impl<'a> Packing<'a> {
             .min_by(|&a, &b| self.bins[a].excess.total_cmp(&self.bins[b].excess))
     }
 
-    /// A slot above every share gets a master to itself, and the others divide the rest.
+    /// Sets each master's share of the load. A slot above every share gets a master to itself, and the others
+    /// divide the rest.
     fn set_shares(&mut self) {
         let mut free: Vec<usize> = (0..self.bins.len()).filter(|&bin| self.bins[bin].weight > 0.0).collect();
         let mut slots: Vec<Slot> = SlotSet::all().iter().collect();

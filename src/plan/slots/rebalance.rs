@@ -71,7 +71,7 @@ impl Goal {
     }
 }
 
-/// `None` when every master is within the threshold.
+/// Plans the moves that even out the slot counts. `None` when every master is within the threshold.
 pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Option<Rebalance>, NoWeight> {
     let involved = || masters.iter().filter(|master| goal.involves(master));
     let (total_weight, expected) = goal.shares(masters)?;
@@ -97,7 +97,7 @@ pub fn plan(masters: &[Holding], goal: &Goal) -> Result<Option<Rebalance>, NoWei
     Ok((!moves.is_empty()).then_some(Rebalance { total_weight, has_given_weights, balances, moves }))
 }
 
-/// Shares are rounded down, which leaves a few slots without a place.
+/// How many slots have no place yet. Shares are rounded down, which leaves a few slots without a place.
 fn remainder(shares: &[Share]) -> usize {
     shares.iter().map(|share| share.balance).sum::<i64>().try_into().unwrap_or(0)
 }

@@ -11,7 +11,7 @@ pub struct TooFewSlots {
     pub owned: usize,
 }
 
-/// Each source gives its lowest slots, in proportion to what it owns.
+/// Plans a reshard. Each source gives its lowest slots, in proportion to what it owns.
 pub fn plan(
     sources: &[Holding],
     target: NodeId,

@@ -28,9 +28,9 @@ const GROUP_COMMANDS: [&str; 10] = [
 const QUIET_COMMANDS: [&str; 3] = ["move", "sinterstore", "pfcount"];
 const NOTIFICATIONS: &str = "notify-keyspace-events";
 
-/// What no key's name stands for.
+/// Changes that the source does not announce by a key's name.
 #[derive(Default)]
-pub struct News {
+pub struct UnnamedChanges {
     pub was_flushed: bool,
     pub groups_changed: bool,
     pub had_quiet_commands: bool,
@@ -39,7 +39,7 @@ pub struct News {
 }
 
 /// Enough to tell a server that lost its keys from one that was told to delete them.
-pub struct Life {
+pub struct SourceState {
     /// A restart begins a new one, also for the replicas of the server that restarted.
     pub history: Option<String>,
     pub keys: u64,
@@ -139,19 +139,19 @@ impl Listener {
         self.asker.address()
     }
 
-    pub fn life(&mut self) -> Result<Life, NodeError> {
+    pub fn state(&mut self) -> Result<SourceState, NodeError> {
         let mut replies =
             self.asker.pipeline(&[command!("INFO", "replication"), command!("DBSIZE")])?.into_iter();
         let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
         let replication: Info = self.asker.convert(next())?;
-        Ok(Life {
+        Ok(SourceState {
             history: replication.text("master_replid").map(str::to_owned),
             keys: self.asker.convert(next())?,
         })
     }
 
     /// Passes on each name that has arrived. The answer to a PING marks their end, and shows that the link is alive.
-    pub fn poll(&mut self, changed: &mut dyn FnMut(Key), news: &mut News) -> Result<(), NodeError> {
+    pub fn poll(&mut self, changed: &mut dyn FnMut(Key), news: &mut UnnamedChanges) -> Result<(), NodeError> {
         self.subscriber.send_in_session(&[command!("PING")])?;
         loop {
             let Value::Array(words) = self.subscriber.receive()?? else { return Err(self.unexpected()) };
@@ -171,7 +171,7 @@ impl Listener {
     }
 
     /// Finds the changes that are not announced, by how often their commands have run.
-    pub fn audit(&mut self, news: &mut News) -> Result<(), NodeError> {
+    pub fn audit(&mut self, news: &mut UnnamedChanges) -> Result<(), NodeError> {
         let calls = self.count_calls()?;
         let before = std::mem::replace(&mut self.calls, calls);
         news.was_flushed |= (before.flushes, &before.history) != (self.calls.flushes, &self.calls.history);

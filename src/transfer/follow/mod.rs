@@ -1,7 +1,7 @@
 //! Keeps a cluster current with a source that is still written to.
 //!
 //! It listens for changed names before it scans, and copies each named key again as it then is. So
-//! the order of changes does not matter, and whatever may have been missed is mended by another scan.
+//! the order of changes does not matter, and whatever may have been missed is found by another scan.
 
 mod backlog;
 mod listener;
@@ -13,7 +13,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use self::backlog::Backlog;
-use self::listener::{Life, Listener, News};
+use self::listener::{Listener, SourceState, UnnamedChanges};
 use self::mirror::Mirror;
 use self::target_loss::TargetLossWatch;
 use super::pattern::{Pattern, admits};
@@ -78,7 +78,7 @@ pub struct Follow<'a> {
     report: &'a mut dyn FnMut(Event, Status),
     listeners: Vec<Listener>,
     /// Each source master with its slots, as it was last seen.
-    lives: HashMap<Address, (Life, SlotSet)>,
+    states: HashMap<Address, (SourceState, SlotSet)>,
     layout: Option<Layout>,
     target_loss: TargetLossWatch,
     phase: Phase,
@@ -106,7 +106,7 @@ impl<'a> Follow<'a> {
             pattern,
             report,
             listeners: Vec::new(),
-            lives: HashMap::new(),
+            states: HashMap::new(),
             layout: None,
             target_loss: TargetLossWatch::default(),
             phase: Phase::Following,
@@ -171,18 +171,20 @@ impl<'a> Follow<'a> {
             .iter()
             .map(|master| Listener::start(source.node(master)?))
             .collect::<Result<_>>()?;
-        self.require_survival()
+        self.require_source_kept_keys()
     }
 
-    /// Keys that the source has lost must not be deleted from the cluster too.
-    fn require_survival(&mut self) -> Result<()> {
-        let mut lives = HashMap::new();
+    /// Fails if a server of the source has come back with under half of its keys. Keys that the source has
+    /// lost must not be deleted from the cluster too.
+    fn require_source_kept_keys(&mut self) -> Result<()> {
+        let mut states = HashMap::new();
         for listener in &mut self.listeners {
-            let (now, address) = (listener.life()?, listener.address());
+            let (now, address) = (listener.state()?, listener.address());
             let slots = self.layout.as_ref().and_then(|layout| layout.slots_of(address)).unwrap_or_default();
-            let was_replaced = |(_, had): &&(Life, SlotSet)| !had.is_empty() && (had - &slots).is_empty();
-            let (event, before) = match self.lives.get(address) {
-                None => ("has taken over", self.lives.values().find(was_replaced)),
+            let was_replaced =
+                |(_, had): &&(SourceState, SlotSet)| !had.is_empty() && (had - &slots).is_empty();
+            let (event, before) = match self.states.get(address) {
+                None => ("has taken over", self.states.values().find(was_replaced)),
                 same => ("has restarted", same),
             };
             if let Some((before, _)) = before
@@ -191,9 +193,9 @@ impl<'a> Follow<'a> {
             {
                 return Err(emptied(&format!("Source {address} {event}"), now.keys, before.keys));
             }
-            lives.insert(address.clone(), (now, slots));
+            states.insert(address.clone(), (now, slots));
         }
-        self.lives = lives;
+        self.states = states;
         Ok(())
     }
 
@@ -275,7 +277,7 @@ impl<'a> Follow<'a> {
     fn hear(&mut self, must_audit: bool) -> Result<()> {
         let since = std::mem::replace(&mut self.polled_at, Instant::now());
         let is_audit = must_audit || self.audited_at.elapsed() > AUDIT_EVERY;
-        let (mut news, pattern, backlog) = (News::default(), self.pattern, &mut self.backlog);
+        let (mut news, pattern, backlog) = (UnnamedChanges::default(), self.pattern, &mut self.backlog);
         for listener in &mut self.listeners {
             listener.poll(
                 &mut |key| {
@@ -312,7 +314,7 @@ impl<'a> Follow<'a> {
             if self.layout.as_ref() != Some(&Layout::read(self.mirror.source)?) {
                 return self.start_over(Rescan::SourceChanged, false);
             }
-            self.require_survival()?;
+            self.require_source_kept_keys()?;
         }
         Ok(())
     }

@@ -206,7 +206,8 @@ impl<R: Read> Input<R> {
         self.string_into(&mut text).map(|()| text)
     }
 
-    /// Whatever follows is ignored: redis-cli leaves the tail of a longer file that it overwrites.
+    /// Checks the file's checksum. Whatever follows is ignored: redis-cli leaves the tail of a longer file
+    /// that it overwrites.
     pub fn verify_end(&mut self, has_checksum: bool) -> Result<(), RdbError> {
         let mut digest = self.digest;
         digest.update(&self.buffer[..self.position]);

@@ -1,6 +1,7 @@
 //! Expands LZF. The one established crate for it is deprecated, and allocates whatever length it is told.
 
-/// Memory is taken only as output appears. `None` unless it comes to exactly `length` bytes.
+/// Decompresses LZF data. Memory is taken only as output appears. `None` unless it comes to exactly `length`
+/// bytes.
 pub fn expand(mut packed: &[u8], length: u64, out: &mut Vec<u8>) -> Option<()> {
     while let Some(&control) = packed.split_off_first().filter(|_| out.len() as u64 <= length) {
         let (kind, low) = (usize::from(control >> 5), usize::from(control & 0x1f));

@@ -32,7 +32,7 @@ pub fn restamp(payload: &mut Vec<u8>) {
     }
 }
 
-/// Without its version and checksum.
+/// A payload without its version and checksum.
 pub fn body(payload: &[u8]) -> &[u8] {
     &payload[..payload.len().saturating_sub(DUMP_FOOTER)]
 }

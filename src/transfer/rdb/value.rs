@@ -10,7 +10,8 @@ const DOUBLE_BYTES: u64 = 8;
 /// As a score's length, these stand for NaN and the infinities.
 const SPECIAL_SCORES: u8 = 253;
 
-/// Returns the module's name if the type is a module's. `kind` must be one that the file's product has.
+/// Reads past a value. Returns the module's name if the type is a module's. `kind` must be one that the
+/// file's product has.
 pub fn skip<R: Read>(input: &mut Input<R>, kind: u8) -> Result<Option<String>, RdbError> {
     match kind {
         // A string, or a collection packed into one.
@@ -46,7 +47,7 @@ pub fn skip<R: Read>(input: &mut Input<R>, kind: u8) -> Result<Option<String>, R
     .map(|()| None)
 }
 
-/// Each generation of the format adds fields to the one before.
+/// Reads past a stream. Each generation of the format adds fields to the one before.
 fn skip_stream<R: Read>(input: &mut Input<R>, generation: u8) -> Result<(), RdbError> {
     let skip_ids = |input: &mut Input<R>| input.repeat(|input| input.skip(STREAM_ID_BYTES));
     input.repeat(|input| input.skip_strings(2))?;
@@ -88,7 +89,7 @@ fn skip_array<R: Read>(input: &mut Input<R>) -> Result<(), RdbError> {
     })
 }
 
-/// Returns the name of the module's type.
+/// Reads past a module's value. Returns the name of the module's type.
 pub fn skip_module<R: Read>(input: &mut Input<R>) -> Result<String, RdbError> {
     const LETTERS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
     let id = input.length()?;

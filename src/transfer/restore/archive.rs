@@ -85,7 +85,8 @@ impl Archive {
 }
 
 impl Listed {
-    /// A directory that is used again keeps files of nodes that have since gone or moved.
+    /// This master's RDB file. A directory that is used again keeps files of nodes that have since gone or
+    /// moved.
     fn find_file<'a>(&self, files: &'a [PathBuf]) -> Option<&'a PathBuf> {
         let ends_with = |path: &Path, end: String| {
             path.file_name().is_some_and(|name| name.to_string_lossy().ends_with(&end))
@@ -118,7 +119,8 @@ impl Part {
         Ok(Self { path, slots, file, bytes: about.len() })
     }
 
-    /// From the start. All of a part's readers share one position, so only the latest may be used.
+    /// Reads the file from its start. All of a part's readers share one position, so only the latest may be
+    /// used.
     pub fn read(&self, wants_payloads: bool) -> Result<Reader<'_>> {
         std::io::Seek::rewind(&mut &self.file)?;
         let walker =

@@ -109,7 +109,8 @@ fn load_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Exist
 }
 
 impl Loader<'_> {
-    /// Files take turns: the keys of one mostly go to one master, and the others would stand idle.
+    /// Loads some files. Files take turns: the keys of one mostly go to one master, and the others would
+    /// stand idle.
     fn load_parts<'p>(&mut self, mut waiting: impl Iterator<Item = &'p Part>) -> Result<()> {
         let mut readers = VecDeque::new();
         loop {
@@ -123,7 +124,7 @@ impl Loader<'_> {
         }
     }
 
-    /// Returns whether the file has more.
+    /// Loads the next keys of one file. Returns whether the file has more.
     fn take_turn(&mut self, reader: &mut Reader) -> Result<bool> {
         let slots = &reader.part.slots;
         for _ in 0..BATCH_KEYS / FILES_AT_ONCE {

@@ -32,9 +32,9 @@ pub fn check(
     }
     router.select(0)?;
     // A name that nothing has, in a slot of each master.
-    let stand_ins: Vec<Key> =
+    let probe_keys: Vec<Key> =
         cluster.snapshot().owners().filter_map(|owner| owner.slots().unused_key()).collect();
-    check_versions(router, &stand_ins, survey)?;
+    check_versions(router, &probe_keys, survey)?;
     if !options.allowed.has(Guard::Version) {
         for (&version, key) in &survey.versions {
             let release = format!("{} for key {}", first_rdb_readers(version), key.escape_ascii());
@@ -45,7 +45,7 @@ pub fn check(
             })?;
         }
     }
-    check_modules(router, &stand_ins, archive, survey)?;
+    check_modules(router, &probe_keys, archive, survey)?;
     check_libraries(cluster, survey, options.existing)?;
     check_largest_value(router, survey)?;
     if options.existing == Existing::Refuse {
@@ -54,17 +54,17 @@ pub fn check(
     if options.allowed.has(Guard::Memory) { Ok(()) } else { check_memory(cluster, survey, options.existing) }
 }
 
-fn offer(router: &mut Router, stand_ins: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
+fn offer(router: &mut Router, probe_keys: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
     let mut batch = Batch::default();
-    stand_ins.iter().for_each(|name| batch.push("RESTORE", name, words));
+    probe_keys.iter().for_each(|name| batch.push("RESTORE", name, words));
     batch.is_change = false;
     router.run(batch)
 }
 
-fn check_versions(router: &mut Router, stand_ins: &[Key], survey: &Survey) -> Result<()> {
+fn check_versions(router: &mut Router, probe_keys: &[Key], survey: &Survey) -> Result<()> {
     for (&version, key) in survey.versions.iter().rev() {
         for error in
-            offer(router, stand_ins, &[b"0", &payload::probe(version)])?.into_iter().filter_map(Result::err)
+            offer(router, probe_keys, &[b"0", &payload::probe(version)])?.into_iter().filter_map(Result::err)
         {
             match error.refusal().unwrap_or_default() {
                 text if text.contains("Bad data format") => {}
@@ -91,7 +91,7 @@ fn check_versions(router: &mut Router, stand_ins: &[Key], survey: &Survey) -> Re
 }
 
 /// Offers each type's smallest value, with a lifetime that ended in 1970: it is parsed, and not stored.
-fn check_modules(router: &mut Router, stand_ins: &[Key], archive: &Archive, survey: &Survey) -> Result<()> {
+fn check_modules(router: &mut Router, probe_keys: &[Key], archive: &Archive, survey: &Survey) -> Result<()> {
     let mut samples = BTreeMap::new();
     for part in archive.parts.iter().filter(|_| !survey.modules.is_empty()) {
         part.walk(true, |record| {
@@ -107,7 +107,7 @@ fn check_modules(router: &mut Router, stand_ins: &[Key], archive: &Archive, surv
     }
     for (module, sample) in samples {
         if let Some(error) =
-            offer(router, stand_ins, &[b"1", &sample, b"ABSTTL"])?.into_iter().find_map(Result::err)
+            offer(router, probe_keys, &[b"1", &sample, b"ABSTTL"])?.into_iter().find_map(Result::err)
         {
             let what = format!("Node {} cannot read values of the module type {module}.", error.address);
             return Err(Problem::new(

@@ -147,7 +147,7 @@ impl Survey {
     }
 }
 
-/// From the first line, `#!ENGINE name=NAME`.
+/// A library's name, from its first line: `#!ENGINE name=NAME`.
 fn library_name(code: &[u8]) -> Vec<u8> {
     let first_line = code.split(|&byte| byte == b'\n').next().unwrap_or_default();
     let words = shlex::bytes::split(first_line.strip_prefix(b"#!").unwrap_or_default()).unwrap_or_default();

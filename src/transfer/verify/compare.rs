@@ -125,7 +125,8 @@ fn read_contents(router: &mut Router, keys: &[&Key]) -> Result<Vec<(String, Opti
     kinds.into_iter().zip(router.run(batch)?).map(content).collect()
 }
 
-/// `None` if the key has changed its type or gone since the last command, which a later look will show.
+/// Converts a reply about a key. `None` if the key has changed its type or gone since the last command, which
+/// a later look will show.
 fn unless_changed(reply: Reply) -> Result<Option<Value>, NodeError> {
     match reply {
         Err(error) if matches!(error.code(), Some("WRONGTYPE" | "NOGROUP" | "ERR")) => Ok(None),
@@ -145,7 +146,7 @@ fn ask<T: FromRedisValue + Default>(
     Ok(value.and_then(|value| T::from_redis_value(value).ok()).unwrap_or_default())
 }
 
-/// A server without field TTLs has none.
+/// When a hash's fields expire. A server without field TTLs has none.
 fn field_expiries(router: &mut Router, key: &[u8], hash: &Content) -> Result<Vec<Option<u64>>, NodeError> {
     let mut expiries = Vec::new();
     for fields in hash.names().collect::<Vec<_>>().chunks(FIELDS_PER_COMMAND) {
@@ -158,7 +159,8 @@ fn field_expiries(router: &mut Router, key: &[u8], hash: &Content) -> Result<Vec
     Ok(expiries)
 }
 
-/// A vector set's dump changes with each RESTORE. Its links are left out: they only serve the search.
+/// Whether two vector sets are equal. A vector set's dump changes with each RESTORE. Its links are left out:
+/// they only serve the search.
 fn has_same_vectors(source: &mut Router, target: &mut Router, key: &[u8]) -> Result<bool, NodeError> {
     let count: usize = ask(source, key, &[b"VCARD", key], &[])?;
     if count != ask::<usize>(target, key, &[b"VCARD", key], &[])? {

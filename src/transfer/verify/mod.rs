@@ -196,7 +196,8 @@ fn sample(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<
     Ok(keys.into_iter().collect())
 }
 
-/// Random keys might all miss the pattern. SCAN's order is as good as random.
+/// The first keys that match, from each master. Random keys might all miss the pattern. SCAN's order is as
+/// good as random.
 fn first_matches(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<Vec<Key>, NodeError> {
     let quota = count.div_ceil(router.masters().len().max(1) as u64) as usize;
     let (mut scan, mut found) = (Scan::new(router, pattern)?, BTreeMap::<_, Vec<Key>>::new());

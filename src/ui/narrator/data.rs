@@ -4,12 +4,12 @@ use indicatif::HumanBytes;
 use serde::Serialize;
 
 use crate::topology::Address;
-use crate::transfer::import::Fate;
+use crate::transfer::import::KeyOutcome;
 use crate::transfer::{backup, import, restore};
 use crate::ui::json::Bytes;
 use crate::ui::{Report, Ui};
 
-/// `received` counts the bytes so far.
+/// Shows one event of a backup. `received` counts the bytes so far.
 pub fn show_backup(ui: &mut Ui, event: &backup::Event, received: &mut u64) {
     match event {
         backup::Event::Started { node } => ui.heading(format!("Node {node} -> Saving RDB...")),
@@ -63,21 +63,21 @@ struct FailedKey<'a> {
 impl Report for Failures<'_> {}
 
 pub fn show_import(ui: &mut Ui, source: &str, event: &import::Event, tally: import::Tally) {
-    let (keys, target, fate) = match *event {
+    let (keys, target, result) = match *event {
         import::Event::Relaying { why } => {
             return ui.note(format!("Relaying the keys through this program, since {why}."));
         }
-        import::Event::Concluded { keys, target, fate } => (keys, target, fate),
+        import::Event::Concluded { keys, target, result } => (keys, target, result),
     };
     ui.show(&Imported { keys: tally });
-    let verdict = match fate {
-        Fate::Failed(error) => {
+    let verdict = match result {
+        KeyOutcome::Failed(error) => {
             ui.show(&Failures {
                 failures: keys.iter().map(|key| FailedKey { key: Bytes(key), error }).collect(),
             });
             if ui.is_trib() { error.clone() } else { format!("Source {source} replied with error:\n{error}") }
         }
-        Fate::Arrived if !ui.bar_replaces_lines() && !ui.is_json() => "OK".to_owned(),
+        KeyOutcome::Arrived if !ui.bar_replaces_lines() && !ui.is_json() => "OK".to_owned(),
         _ => return,
     };
     let ending = format!(" to {}: {verdict}\n", target.map(Address::to_string).unwrap_or_default());

@@ -90,7 +90,7 @@ impl MoveLines {
         Self { gathering: (route(snapshot, keys), snapshot.label(keys.source)), ..Self::default() }
     }
 
-    /// `open` are the slots that had a mark.
+    /// Shows the stray keys that were moved. `open` are the slots that had a mark.
     pub fn show_gathered(&self, ui: &mut Ui, slots: &SlotSet, moved: &SlotKeys, open: &SlotSet) {
         let (route, holder) = &self.gathering;
         ui.lines(slots.iter().flat_map(|slot| {
@@ -151,7 +151,7 @@ impl MoveLines {
         self.rows.iter().map(|row| row.slots).sum()
     }
 
-    /// redis-cli's reshard prints a Redis job in place of its slots.
+    /// Whether jobs are printed. redis-cli's reshard prints a Redis job in place of its slots.
     fn names_jobs(&self, ui: &Ui, api: Option<JobApi>) -> bool {
         let is_redis_cli = ui.dialect == Dialect::RedisCli && api == Some(JobApi::Redis);
         is_redis_cli && self.style == MoveStyle::PerSlot && !ui.bar_replaces_lines()

@@ -113,7 +113,7 @@ impl Report for Findings {
     }
 }
 
-/// In a pipe, a finding stays on one line for grep.
+/// Wraps text for a terminal. In a pipe, a finding stays on one line for grep.
 fn wrapped(ui: &Ui, text: &str, indent: &str) -> String {
     let mut lines: Vec<String> = Vec::new();
     for word in text.split(' ') {

@@ -122,7 +122,7 @@ impl PlannedResync {
 }
 
 impl<'a> PlanReport<'a> {
-    /// `estimates` has one for each of the plan's moves, or none.
+    /// Describes a plan. `estimates` has one for each of the plan's moves, or none.
     pub fn new(plan: &'a Plan, snapshot: &'a Snapshot, estimates: &[Estimate], detail: Detail) -> Self {
         let (mut lists, mut estimates) = (Lists::default(), estimates.iter().copied());
         let node = |id| NodeRef::of(snapshot, id);
@@ -182,7 +182,7 @@ impl<'a> PlanReport<'a> {
         Self { plan, lists, snapshot, detail }
     }
 
-    /// `is_first` is whether no step of its kind came just before it.
+    /// Shows one step. `is_first` is whether no step of its kind came just before it.
     fn write_step(&self, ui: &mut Ui, step: &Step, is_first: bool) {
         let label = |id: &NodeId| self.snapshot.label(*id);
         let count = self

@@ -64,7 +64,7 @@ impl<'a> Repairs<'a> {
         Self { repairs: vec![repaired], wording: Wording::Headings(lines) }
     }
 
-    /// `None` for a step that is no repair by itself.
+    /// The repair that a step makes. `None` for a step that is no repair by itself.
     pub(super) fn of_step(snapshot: &Snapshot, step: &Step) -> Option<Self> {
         let (repairs, lines) = match step {
             Step::SettleJobs => (
@@ -245,7 +245,7 @@ struct Holder {
 }
 
 impl StrayKeys {
-    /// A count is `None` where the master did not tell.
+    /// Lists the masters that have any. A count is `None` where the master did not tell.
     pub fn of(snapshot: &Snapshot, counts: &[(NodeId, Option<u64>)]) -> Self {
         let mut report = Self::default();
         for &(id, keys) in counts {

@@ -49,7 +49,7 @@ fn describe<S: Serializer>(snapshot: &Snapshot, serializer: S) -> Result<S::Ok, 
         address: snapshot.label(entry.id),
         up: absent.is_none(),
         state: absent.map_or("up", |absent| snapshot.state_of(absent).name()),
-        cause: absent.map(|_| snapshot.account_of(entry.id)),
+        cause: absent.map(|_| snapshot.describe_unread(entry.id)),
         role: if entry.is_master() { "master" } else { "replica" },
         master: entry.master,
         slots: entry.slots.clone(),
@@ -125,7 +125,7 @@ impl Report for Unread<'_> {
 }
 
 fn write_advice(ui: &mut Ui, snapshot: &Snapshot) {
-    snapshot.absent.iter().for_each(|absent| ui.note(snapshot.account_of(absent.id())));
+    snapshot.absent.iter().for_each(|absent| ui.note(snapshot.describe_unread(absent.id())));
     let mut advised = BTreeSet::from([State::Failed, State::Suspected]);
     for absent in snapshot.absent.iter().filter(|absent| advised.insert(snapshot.state_of(absent))) {
         ui.advise("", &advice::for_absent(snapshot, absent.id()));

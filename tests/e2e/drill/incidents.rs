@@ -130,7 +130,7 @@ fn of_one_node(site: &mut Site, kind: Kind, node: usize, variant: usize) -> Lift
     })
 }
 
-/// Nothing lifts these: the advice must mend them.
+/// Nothing lifts these: the advice must repair them.
 fn settings(site: &mut Site, node: usize, variant: usize) {
     match variant {
         0 => site

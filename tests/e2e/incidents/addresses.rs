@@ -173,12 +173,12 @@ fn every_server_has_two_masters_that_swapped_addresses_mended_by_fix() {
 #[test]
 fn a_master_that_gives_clients_its_old_address_is_mended() {
     let mut cluster = filled(six_hosts(&quick().with("cluster-replica-no-failover yes")));
-    for (host, mend) in [(21, "rejoin"), (22, "fix")] {
+    for (host, repair) in [(21, "rejoin"), (22, "fix")] {
         move_all(&mut cluster.servers[1..2], host);
         cluster.await_health();
         assert!(!cluster[1].own_line()[1].starts_with(&cluster[1].address()));
         let command = findings_at(&cluster.entry(), "").remove("wrong-address").unwrap();
-        trib(&if mend == "fix" { format!("fix {}", cluster.entry()) } else { command }).run().succeeds();
+        trib(&if repair == "fix" { format!("fix {}", cluster.entry()) } else { command }).run().succeeds();
         assert_whole(&cluster);
     }
 }

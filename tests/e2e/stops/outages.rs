@@ -10,7 +10,7 @@ use crate::support::{quick, reshard, trib};
 const SLOT_KEYS: usize = 200;
 
 #[test]
-fn a_dead_target_ends_the_move_with_its_state_and_fix_mends_it_after_a_restart() {
+fn a_dead_target_ends_the_move_with_its_state_and_fix_repairs_it_after_a_restart() {
     let mut cluster = Cluster::start(&Setup::default().with("appendonly yes"), &THIRDS);
     let running = slow_move(&cluster, "--wait-timeout 2");
     eventually("the target dies inside a window", || {

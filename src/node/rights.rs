@@ -1,0 +1,24 @@
+//! Tests whether our user may run commands, without running them.
+
+use redis::{Cmd, Value};
+
+use super::ClusterNode;
+use crate::error::NodeError;
+use crate::net::command;
+
+impl ClusterNode {
+    /// Fails if one of the commands is denied or disabled. A server checks that when it queues a command
+    /// in a transaction, which is then discarded. Where MULTI itself is denied, nothing is tested.
+    pub fn require_rights(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        if commands.is_empty() || self.optional::<Value>(command!("MULTI"))?.is_none() {
+            return Ok(());
+        }
+        // On a new connection they would be outside the transaction, and run.
+        self.probe(|node| node.send_in_session(commands))?;
+        let replies = commands.iter().map(|_| self.receive()).collect::<Result<Vec<_>, _>>()?;
+        if self.optional::<Value>(command!("DISCARD"))?.is_none() {
+            self.disconnect();
+        }
+        replies.into_iter().filter_map(Result::err).find(NodeError::is_denied).map_or(Ok(()), Err)
+    }
+}
