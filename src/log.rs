@@ -81,9 +81,11 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
         let (mut time, mut fields) = (String::new(), Fields::default());
         SystemTime.format_time(&mut Writer::new(&mut time))?;
         event.record(&mut fields);
-        let fields = Value::Object(fields.0).to_string();
-        // The time comes first, so that the lines read and sort by it.
-        writeln!(out, r#"{{"time":"{time}","pid":{},{}"#, std::process::id(), &fields[1..])
+        let kind = fields.0.remove("event").unwrap_or_default();
+        fields.0.insert("pid".to_owned(), std::process::id().into());
+        let rest = Value::Object(fields.0).to_string();
+        // The time and the kind come first, so that the lines can be read and sorted as they are.
+        writeln!(out, r#"{{"time":"{time}","event":{kind},{}"#, &rest[1..])
     }
 }
 

@@ -2,9 +2,6 @@
 
 use clap::ValueEnum;
 
-use super::{Problem, Remedy};
-use crate::error::Result;
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Guard {
     /// Another run is changing the cluster
@@ -55,11 +52,6 @@ impl Allowed {
 
     pub fn has(self, guard: Guard) -> bool {
         self.0 >> guard as u32 & 1 == 1
-    }
-
-    /// Refuses, unless the guard is waived.
-    pub fn require(self, guard: Guard, what: impl Into<String>, remedy: impl Into<Remedy>) -> Result<()> {
-        if self.has(guard) { Ok(()) } else { Err(Problem::guarded(guard, what, remedy)) }
     }
 
     pub fn guards(self) -> impl Iterator<Item = Guard> {

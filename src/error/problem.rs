@@ -2,7 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::{Code, Details, Guard, NodeError, Original, Remedy, Unfinished};
+use super::{Allowed, Code, Details, Guard, NodeError, Original, Remedy, Unfinished};
+use crate::error::Result;
 
 /// Boxed, so that a `Result` stays small.
 #[derive(Debug, Clone)]
@@ -98,5 +99,12 @@ impl From<std::io::Error> for Problem {
     fn from(error: std::io::Error) -> Self {
         let what = format!("This machine failed a request: {error}");
         Self::new(Code::File, what, "Check its free space, and its limits on files and threads.")
+    }
+}
+
+impl Allowed {
+    /// Refuses, unless the guard is waived.
+    pub fn require(self, guard: Guard, what: impl Into<String>, remedy: impl Into<Remedy>) -> Result<()> {
+        if self.has(guard) { Ok(()) } else { Err(Problem::guarded(guard, what, remedy)) }
     }
 }

@@ -102,7 +102,11 @@ fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi
             Some(api) if Some(api) == task.pair.target.node.job_api()? => {
                 hazards::obstacle(&mut task.pair, api, &task.left)?.map_or(Ok(api), Err)
             }
-            _ => Err("they do not both offer it to this user".to_owned()),
+            _ => Err(format!(
+                "{} and {} do not both offer it to this user",
+                task.pair.source.node.capabilities()?,
+                task.pair.target.node.capabilities()?
+            )),
         },
     };
     let (source, target) = (task.pair.source.node.address(), task.pair.target.node.address());

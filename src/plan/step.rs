@@ -13,10 +13,8 @@ use super::data::{BackupFile, FileLoad};
 use super::repair::coverage::Kind;
 use super::repair::open_slots::Gather;
 use super::repair::ownership::Misbinding;
-use super::repair::rejoin::Rescue;
 use super::roles::failover::Promotion;
 use super::roles::spread::Resync;
-use crate::plan::roles::failover::Mode;
 use crate::topology::{Address, NodeId, SlotSet};
 
 /// Steps, in the order in which they run.
@@ -237,14 +235,5 @@ impl Step {
                 | Self::Rebind(_)
                 | Self::Cover { .. }
         )
-    }
-}
-
-impl From<Rescue> for Step {
-    fn from(Rescue { master, replica, keys }: Rescue) -> Self {
-        Self::Promote {
-            promotion: Promotion { replica, master, mode: Mode::Takeover },
-            purpose: Purpose::Rescue { keys },
-        }
     }
 }

@@ -150,10 +150,15 @@ impl Cluster {
     /// Until the first node has a new answer from each peer. One that it got in the seconds after its
     /// start cannot be told from the time at which it read its nodes.conf.
     pub fn await_pongs(&self) {
+        self.await_pongs_at(0);
+    }
+
+    /// Like [`Self::await_pongs`], for another node.
+    pub fn await_pongs_at(&self, viewer: usize) {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis();
         let is_new =
             |fields: &Vec<String>| fields[2].contains("myself") || fields[5].parse::<u128>().unwrap() > now;
-        eventually("each peer has answered", || self[0].nodes().iter().all(is_new));
+        eventually("each peer has answered", || self[viewer].nodes().iter().all(is_new));
     }
 
     pub fn await_replication(&self) {

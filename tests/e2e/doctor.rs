@@ -25,7 +25,7 @@ fn kinds(cluster: &Cluster, options: &str) -> Vec<String> {
 }
 
 #[track_caller]
-pub fn assert_mended(cluster: &Cluster, kind: &str, input: &str) {
+pub fn assert_repaired(cluster: &Cluster, kind: &str, input: &str) {
     let before = findings(cluster, "");
     let command = before.get(kind).unwrap_or_else(|| panic!("no {kind} in {before:?}"));
     trib(command).input(input).run().exits(0);
@@ -44,7 +44,7 @@ fn a_sound_cluster_has_no_findings_and_its_zones_may_give_it_some() {
 }
 
 #[test]
-fn what_one_failure_would_take_is_mended() {
+fn what_one_failure_would_take_is_repaired() {
     let nodes = [
         (1, THIRDS[0]),
         (1, THIRDS[1]),
@@ -57,8 +57,8 @@ fn what_one_failure_would_take_is_mended() {
     let cluster = Cluster::on_hosts(&Setup::default(), &nodes);
     assert_eq!(kinds(&cluster, ""), ["majority-in-one-place", "no-replica", "shard-in-one-place"]);
     trib(&format!("doctor {}", cluster.entry())).run().fails("3 serious finding(s)");
-    assert_mended(&cluster, "no-replica", "yes\n");
-    assert_mended(&cluster, "majority-in-one-place", "yes\n");
+    assert_repaired(&cluster, "no-replica", "yes\n");
+    assert_repaired(&cluster, "majority-in-one-place", "yes\n");
 }
 
 #[test]
@@ -72,21 +72,21 @@ fn a_majority_takes_three_masters_dead_or_alive() {
 }
 
 #[test]
-fn dead_and_half_forgotten_nodes_are_mended() {
+fn dead_and_half_forgotten_nodes_are_repaired() {
     let mut cluster =
         Cluster::thirds(&quick().with("cluster-replica-no-failover yes"), &[1, 1, 2].map(Role::ReplicaOf));
     cluster[2].run(&format!("cluster forget {}", cluster[3].id()));
-    assert_mended(&cluster, "forgotten-node", "");
+    assert_repaired(&cluster, "forgotten-node", "");
     assert_eq!(cluster[3].master(), Some(cluster[1].id()));
     cluster.await_pongs();
     cluster[2].kill();
     await_failure(&cluster[0], 2);
-    assert_mended(&cluster, "master-down", "yes\n");
-    assert_mended(&cluster, "failed-node", "");
+    assert_repaired(&cluster, "master-down", "yes\n");
+    assert_repaired(&cluster, "failed-node", "");
 }
 
 #[test]
-fn a_replica_without_its_masters_password_is_mended() {
+fn a_replica_without_its_masters_password_is_repaired() {
     let cluster = Cluster::thirds(
         &Setup::default().password("PASSWORD").with("masterauth PASSWORD"),
         &[Role::ReplicaOf(0)],
@@ -107,23 +107,23 @@ fn a_replica_that_does_not_apply_writes_is_lagging() {
 }
 
 #[test]
-fn every_server_has_stray_keys_and_open_slots_found_and_mended() {
+fn every_server_has_stray_keys_and_open_slots_found_and_repaired() {
     let cluster = Cluster::standard();
     assert_eq!(kinds(&cluster, ""), ["no-replica", "single-place"]);
     cluster.open_slot(9, 0, 1);
-    assert_mended(&cluster, "check-fails", "");
+    assert_repaired(&cluster, "check-fails", "");
     cluster.strand(1, 5, "stray", 3, "v");
-    assert_mended(&cluster, "stray-keys", "");
+    assert_repaired(&cluster, "stray-keys", "");
     assert_eq!(cluster[0].key_count(), 3);
 }
 
 #[test]
-fn skew_fragments_memory_and_drift_are_mended() {
+fn skew_fragments_memory_and_drift_are_repaired() {
     let comb =
         |first: usize| (first..20).step_by(2).map(|slot| slot.to_string()).collect::<Vec<_>>().join(" ");
     let (even, odd) = (comb(0) + " 20-5470", comb(1) + " 5471-10922");
     let cluster = Cluster::start(&Setup::default(), &[Role::Master(&even), Role::Master(&odd), THIRDS[2]]);
-    assert_mended(&cluster, "fragmented-slots", "yes\n");
+    assert_repaired(&cluster, "fragmented-slots", "yes\n");
 
     let mut fill = redis::pipe();
     (0..3000).for_each(|number| {
@@ -133,12 +133,12 @@ fn skew_fragments_memory_and_drift_are_mended() {
     let used: u64 = cluster[2].field("info memory", "used_memory").parse().unwrap();
     cluster[2].run(&format!("config set maxmemory {}", used * 100 / 95));
     assert!(["memory-near-limit", "key-skew"].iter().all(|kind| findings(&cluster, "").contains_key(*kind)));
-    assert_mended(&cluster, "memory-skew", "yes\n");
+    assert_repaired(&cluster, "memory-skew", "yes\n");
 
     cluster[1].run("config set cluster-node-timeout 9000");
-    assert_mended(&cluster, "timeout-drift", "");
+    assert_repaired(&cluster, "timeout-drift", "");
     cluster[0].run(&format!("function load {LIBRARY}"));
-    assert_mended(&cluster, "function-drift", LIBRARY.trim_matches('"'));
+    assert_repaired(&cluster, "function-drift", LIBRARY.trim_matches('"'));
     assert_eq!(kinds(&cluster, ""), ["no-replica", "single-place"]);
 }
 

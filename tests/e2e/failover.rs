@@ -144,6 +144,8 @@ fn a_dead_master_needs_force_and_a_dead_majority_takeover() {
 fn a_replica_that_lost_its_keys_in_a_restart_is_not_forced_on_clients() {
     let mut cluster = Cluster::thirds(&passive().with("repl-diskless-load swapdb"), &[Role::ReplicaOf(0)]);
     cluster.fill(300, 10);
+    // Otherwise doctor cannot rule out that the master runs at a new address.
+    cluster.await_pongs_at(1);
     cluster[0].signal(Signal::KILL);
     cluster[3].kill();
     cluster[3].start();
@@ -197,4 +199,19 @@ fn force_lets_a_master_that_only_we_cannot_reach_hand_over() {
     failover(&cluster, "aaaa --force").exits(0);
     let log = std::fs::read_to_string(cluster[0].directory().join("log")).unwrap();
     assert!(log.contains("Manual failover requested"), "{log}");
+}
+
+#[test]
+fn a_master_that_returns_while_the_question_waits_is_not_replaced_by_force() {
+    let mut cluster = Cluster::thirds(&passive(), &[Role::ReplicaOf(0)]);
+    cluster.await_replication();
+    cluster[0].kill();
+    let mut running =
+        trib(&format!("failover {} dddd --allow dead-master", cluster[1].address())).held_input().spawn();
+    running.await_output("Go ahead");
+    cluster[0].start();
+    cluster.await_health();
+    running.answer("yes\n");
+    running.finish().fails("is back");
+    assert_eq!(cluster[3].master(), Some(cluster[0].id()));
 }

@@ -64,7 +64,7 @@ fn runs_append_and_no_password_key_or_value_is_written() {
     let (cluster, directory) =
         (Cluster::start(&Setup::default().password("hidden-1"), &THIRDS), TempDir::new().unwrap());
     let (path, entry, source) = (directory.path().join("log"), cluster.entry(), source_with(0));
-    cluster.put(0, "hidden-2", 5, "hidden-3");
+    cluster[0].put(0, "hidden-2", 5, "hidden-3");
     source.run("set hidden-4 hidden-5 ; set hidden-6 hidden-7 ; config set requirepass hidden-8");
     let from = format!("--from redis://:hidden-8@{} --copy --replace", source.address());
     let commands = [

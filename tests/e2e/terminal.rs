@@ -102,7 +102,7 @@ fn control_c_at_the_password_prompt_turns_echo_on_again() {
 #[test]
 fn our_own_question_is_asked_again_after_an_unclear_answer_and_comes_after_any_refusal() {
     let cluster = Cluster::standard();
-    cluster.put(0, "key", 3, "v");
+    cluster[0].put(0, "key", 3, "v");
     let command = format!("reshard {} --slot-range 0-9 --to bbbb", cluster.entry());
     let prompt = "Go ahead with this plan? (type 'yes' to accept): ";
     let mut declined = on_terminal(trib(&command).env("NO_COLOR", "1"));

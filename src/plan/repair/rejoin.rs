@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use serde::Serialize;
 
-use crate::plan::{Meeting, Plan, Step};
+use crate::plan::roles::failover::{Mode, Promotion};
+use crate::plan::{Meeting, Plan, Purpose, Step};
 use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 
 /// Why a node is not met.
@@ -111,6 +112,15 @@ pub fn plan(snapshot: &Snapshot, rescues: &[Rescue]) -> Plan {
     let stale: BTreeSet<NodeId> = snapshot.stale_entries().iter().map(|stale| stale.subject).collect();
     let meeting = [Step::UpdateAddresses { nodes: stale.into_iter().collect() }, Step::Meet(Meeting::Rejoin)];
     Plan(rescues.iter().copied().map(Step::from).chain(meeting).collect())
+}
+
+impl From<Rescue> for Step {
+    fn from(Rescue { master, replica, keys }: Rescue) -> Self {
+        Self::Promote {
+            promotion: Promotion { replica, master, mode: Mode::Takeover },
+            purpose: Purpose::Rescue { keys },
+        }
+    }
 }
 
 #[cfg(test)]

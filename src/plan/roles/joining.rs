@@ -120,3 +120,30 @@ pub fn add_node(snapshot: &Snapshot, newcomer: Newcomer) -> Plan {
     }
     Plan(steps)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::Arithmetic;
+    use crate::plan::roles::layout;
+    use crate::topology::testing::{place, snapshot};
+
+    #[test]
+    fn a_create_that_is_run_again_assigns_no_slot_and_no_replica_twice() {
+        let layout = layout::plan(&["a", "b"].map(place), 1, Arithmetic::C).unwrap();
+        let work_left = |views: [&str; 2]| match &create(&snapshot(&views), &layout).0[..] {
+            [Step::AssignSlots { owners }, _, Step::Meet(_), Step::Replicate { followers }, _] => {
+                (owners.len(), followers.len())
+            }
+            other => panic!("{other:?}"),
+        };
+        let [empty, spare, master] = [
+            "A a:1 myself,master - 0 0 0 connected",
+            "B b:1 myself,master - 0 0 0 connected",
+            "A a:1 myself,master - 0 0 1 connected 0-16383",
+        ];
+        assert_eq!(work_left([empty, spare]), (1, 1));
+        assert_eq!(work_left([master, spare]), (0, 1));
+        assert_eq!(work_left([master, "B b:1 myself,slave A 0 0 1 connected"]), (0, 0));
+    }
+}

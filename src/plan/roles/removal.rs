@@ -120,3 +120,44 @@ pub fn require_other_nodes(snapshot: &Snapshot, id: NodeId, allowed: Allowed) ->
         allowed.require(Guard::UnreadNode, what, advice::for_absent(snapshot, unread.id()))
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::topology::testing::{id, places, snapshot};
+
+    fn cluster() -> Snapshot {
+        snapshot(&[
+            "A a:1 myself,master - 0 0 1 connected 0-8191",
+            "B b:1 myself,master - 0 0 2 connected 8192-16383",
+            "C c:1 myself,slave B 0 0 2 connected",
+            "D d:1 myself,master - 0 0 3 connected",
+        ])
+    }
+
+    #[test]
+    fn a_drained_master_is_checked_again_before_it_is_forgotten_and_its_replica_follows_a_master_with_slots()
+    {
+        let cluster = cluster();
+        let moves = drain(&cluster, id('b')).unwrap();
+        let plan = plan(&cluster, &places(&cluster), id('b'), Some(moves), RemovalAction::Reset).unwrap();
+        let [
+            Step::MoveSlots { moves, .. },
+            Step::ConfirmRemovable { .. },
+            Step::Forget { resyncs, .. },
+            Step::Dismiss { .. },
+            Step::AwaitAgreement { .. },
+        ] = &plan.0[..]
+        else {
+            panic!("{plan:?}")
+        };
+        assert_eq!(moves.iter().map(|step| step.slots.len()).sum::<usize>(), 8192);
+        assert_eq!(resyncs[..], [Resync { replica: id('c'), from: id('b'), to: id('a') }]);
+    }
+
+    #[test]
+    fn only_a_replica_or_a_master_without_slots_and_keys_is_empty() {
+        let is_empty = |(node, keys)| require_empty(&cluster(), id(node), keys).is_ok();
+        assert_eq!([('b', 0), ('c', 9), ('d', 0), ('d', 9)].map(is_empty), [false, true, true, false]);
+    }
+}

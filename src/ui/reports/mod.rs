@@ -2,6 +2,7 @@
 
 mod call;
 mod cluster;
+mod coverage;
 mod data;
 mod doctor;
 mod layout;
@@ -10,18 +11,21 @@ mod plan;
 mod repairs;
 mod slots;
 mod state;
+mod strays;
 mod verify;
 
 pub use call::Calling;
 pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};
+pub use coverage::{AtStake, UncoveredGroup, UncoveredSlots};
 pub use data::{BackupFiles, FilesToLoad, OtherDatabases, SourceKeys};
 pub use doctor::{Findings, Picture};
 pub use layout::NewCluster;
 pub use membership::{Concerning, Found, NoPromotions, NoResyncs, StrangerFound, UnreadAddress};
 pub use plan::{Detail, PlanReport};
-pub use repairs::{AtStake, MultipleOwners, Readdressed, Repairs, StrayKeys, UncoveredGroup, UncoveredSlots};
+pub use repairs::{Readdressed, Repairs};
 pub use slots::{Balances, Loads, NothingToMove, ReshardPlan};
 pub(super) use slots::{heading, route};
 pub use state::{ClusterState, Unread};
+pub use strays::{MultipleOwners, StrayKeys};
 pub use verify::{Compared, Differences};

@@ -143,7 +143,7 @@ fn a_name_stands_for_all_nodes_in_a_namespace() {
 }
 
 #[test]
-fn every_server_has_two_masters_that_swapped_addresses_mended_by_fix() {
+fn every_server_has_two_masters_that_swapped_addresses_repaired_by_fix() {
     let mut cluster = filled(Cluster::start(&quick(), &THIRDS));
     let [_, one, other] = &mut cluster.servers[..] else { unreachable!() };
     one.kill();
@@ -171,7 +171,7 @@ fn every_server_has_two_masters_that_swapped_addresses_mended_by_fix() {
 }
 
 #[test]
-fn a_master_that_gives_clients_its_old_address_is_mended() {
+fn a_master_that_gives_clients_its_old_address_is_repaired() {
     let mut cluster = filled(six_hosts(&quick().with("cluster-replica-no-failover yes")));
     for (host, repair) in [(21, "rejoin"), (22, "fix")] {
         move_all(&mut cluster.servers[1..2], host);

@@ -3,7 +3,7 @@
 use testbed::{Cluster, Flavour, Role, Setup, eventually};
 
 use super::{BYTES, KEYS, filled};
-use crate::doctor::{assert_mended, findings, findings_at};
+use crate::doctor::{assert_repaired, findings, findings_at};
 use crate::support::{quick, restricted, six_hosts, suggested, trib};
 
 fn doctor(cluster: &Cluster) -> testbed::Outcome {
@@ -15,7 +15,7 @@ fn a_shard_that_would_not_fail_over_is_serious() {
     let cluster = six_hosts(&Setup::default());
     cluster[4].run("config set cluster-replica-no-failover yes");
     doctor(&cluster).fails("would take over by itself");
-    assert_mended(&cluster, "failover-disabled", "");
+    assert_repaired(&cluster, "failover-disabled", "");
 }
 
 #[test]
@@ -86,21 +86,21 @@ fn users_and_limits_are_compared_within_a_shard_and_no_secret_is_shown() {
     cluster[0].run("acl setuser app on >hidden ~app:* +get '(~other:* +set)'");
     doctor(&cluster).exits(0).says("lacks these ACL users").omits("hidden").omits("#");
     trib(&format!("failover {} dddd --yes", cluster.entry())).run().fails("app");
-    assert_mended(&cluster, "users-missing", "yes\n");
+    assert_repaired(&cluster, "users-missing", "yes\n");
     cluster[3].run("auth app hidden");
     cluster[0].run("acl setuser app >newer");
-    assert_mended(&cluster, "users-differ", "yes\n");
+    assert_repaired(&cluster, "users-differ", "yes\n");
 
     for setting in ["maxmemory 2gb", "maxmemory-policy allkeys-lru"] {
         cluster[4].run(&format!("config set {setting}"));
         doctor(&cluster).exits(0);
-        assert_mended(&cluster, "settings-differ", "");
+        assert_repaired(&cluster, "settings-differ", "");
     }
     cluster[4].run("config set maxmemory 100kb");
     doctor(&cluster).fails("would evict or refuse keys");
     let login = restricted(&cluster.servers, "-config");
     assert!(findings(&cluster, login).contains_key("replica-too-small"));
-    assert_mended(&cluster, "replica-too-small", "");
+    assert_repaired(&cluster, "replica-too-small", "");
 }
 
 #[test]
@@ -122,12 +122,12 @@ fn a_replica_of_a_replica_is_led_to_their_master() {
     cluster[3].run(&format!("cluster replicate {middle}"));
     cluster[4].run(&format!("cluster replicate {head}"));
     doctor(&cluster).fails("is itself a replica").omits("no link");
-    assert_mended(&cluster, "replica-of-replica", "");
+    assert_repaired(&cluster, "replica-of-replica", "");
     assert_eq!(cluster[3].master(), Some(head));
 }
 
 #[test]
-fn every_server_has_a_wrong_masterauth_found_and_mended() {
+fn every_server_has_a_wrong_masterauth_found_and_repaired() {
     let cluster =
         Cluster::thirds(&Setup::default().password("pw").with("masterauth pw"), &[Role::ReplicaOf(0)]);
     cluster[0].run("config set masterauth wrong");
@@ -164,5 +164,5 @@ fn a_dead_master_is_to_be_started_only_if_it_would_bring_its_keys() {
 fn a_masterauth_that_no_node_asks_for_is_cleared() {
     let cluster = six_hosts(&Setup::default());
     cluster[0].run("config set masterauth unwanted");
-    assert_mended(&cluster, "master-login-missing", "");
+    assert_repaired(&cluster, "master-login-missing", "");
 }
