@@ -40,7 +40,7 @@ fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
             only_if(resyncs.iter().any(|it| it.replica == id), "CLUSTER REPLICATE"),
         ]
         .concat(),
-        Step::Dismiss { node, action: RemovalAction::Shutdown } => only_if(*node == id, "SHUTDOWN"),
+        // SHUTDOWN is not tested: from Redis 7 it is refused in a transaction, whatever the rights.
         Step::Dismiss { node, action: RemovalAction::Reset } => only_if(*node == id, "CLUSTER RESET"),
         Step::ReleaseClaim(claim) => only_if(claim.source == id, "CLUSTER DELSLOTS"),
         Step::CloseSlots { node, .. } => only_if(*node == id, "CLUSTER SETSLOT -"),

@@ -11,6 +11,7 @@ mod progress;
 mod prompt;
 pub mod reports;
 mod suggest;
+mod terminal_question;
 mod usage;
 
 use std::io::{self, IsTerminal};

@@ -7,6 +7,7 @@ use std::io::{self, BufRead, IsTerminal, Read};
 use rustix::termios::{self, OptionalActions};
 
 use super::Ui;
+use super::terminal_question::confirm_on_terminal;
 use crate::error::{Code, Problem, Result};
 use crate::net::Secret;
 use crate::plan::repair::coverage::Kind;
@@ -130,22 +131,4 @@ impl Ui {
         let mut bytes = Vec::new();
         io::stdin().read_to_end(&mut bytes).map(|_| bytes)
     }
-}
-
-/// Asks again after an unclear answer, so that a slip of the finger does not discard a plan.
-///
-/// It takes a whole line. dialoguer's `Confirm` goes by the last `y` or `n` typed, and would accept "not yet".
-fn confirm_on_terminal(prompt: &str) -> bool {
-    let meaning = |answer: &str| match answer.trim().to_ascii_lowercase().as_str() {
-        "yes" => Some(true),
-        "no" | "n" | "" => Some(false),
-        _ => None,
-    };
-    let question = dialoguer::Input::<String>::new()
-        .with_prompt(prompt)
-        .allow_empty(true)
-        .validate_with(|answer: &String| meaning(answer).map(drop).ok_or("Type yes or no."));
-    question
-        .interact_on(&dialoguer::console::Term::stdout())
-        .is_ok_and(|answer| meaning(&answer) == Some(true))
 }

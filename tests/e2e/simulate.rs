@@ -163,7 +163,7 @@ fn a_simulation_names_a_command_that_our_user_may_not_run() {
         (format!("add-node {} {entry}", spare.address()), "cluster|meet"),
         (format!("add-node {} {entry} --slave", spare.address()), "cluster|replicate"),
         (format!("del-node {entry} dddd"), "cluster|forget"),
-        (format!("del-node {entry} dddd"), "shutdown"),
+        (format!("--cluster del-node {entry} dddd"), "cluster|reset"),
         (format!("failover {entry} dddd"), "cluster|failover"),
         (format!("set-timeout {entry} 9000"), "config|set"),
         (format!("copy-config {entry} users --from aaaa --to dddd"), "acl|setuser"),
