@@ -6,7 +6,7 @@ use super::arrivals::Arrivals;
 use super::reading::read_member;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Connector, in_parallel};
-use crate::node::ClusterNode;
+use crate::node::{ClusterNode, RestartWatch};
 use crate::topology::{Absent, Address, Contact, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
 
 pub struct ClusterManager {
@@ -19,6 +19,8 @@ pub struct ClusterManager {
     /// For members that have been asked: the host of the cluster bus, if it is not the listed one.
     pub(super) bus_hosts: HashMap<NodeId, Option<String>>,
     pub(super) arrivals: Arrivals,
+    /// The replicas as they were when one was chosen for promotion.
+    pub(super) candidates: HashMap<NodeId, RestartWatch>,
 }
 
 impl ClusterManager {
@@ -30,6 +32,7 @@ impl ClusterManager {
             errors: HashMap::new(),
             bus_hosts: HashMap::new(),
             arrivals: Arrivals::default(),
+            candidates: HashMap::new(),
         }
     }
 

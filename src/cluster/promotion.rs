@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command};
-use crate::node::ClusterNode;
-use crate::plan::roles::failover::{Mode, Promotion};
+use crate::node::{ClusterNode, RestartWatch};
+use crate::plan::roles::failover::{Mode, Promotion, Refusal};
 use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
 
 /// The servers give a manual failover 5 s.
@@ -18,6 +18,29 @@ const GOSSIP: Duration = Duration::from_secs(1);
 const ATTEMPTS: usize = 2;
 
 impl ClusterManager {
+    /// Notes which process each replica is. To be called before the replicas are compared, so that one which
+    /// restarts afterwards is not promoted on the strength of keys that it may have lost.
+    pub fn note_candidates(&mut self) {
+        let watches = self.on_each(|node, member| {
+            let mut watch = RestartWatch::default();
+            (!member.is_master() && watch.has_restarted(node).is_ok()).then(|| (member.id(), watch))
+        });
+        self.candidates = watches.into_iter().flatten().collect();
+    }
+
+    fn require_same_process(&mut self, replica: NodeId) -> Result<()> {
+        let watch = self.candidates.get(&replica).cloned();
+        let node = self.node(replica)?;
+        if watch.map_or(Ok(true), |mut watch| watch.has_restarted(node))? {
+            let what = format!(
+                "Replica {} has restarted or changed its role since it was chosen, and may have lost its keys.",
+                node.address()
+            );
+            return Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("It was not promoted. Run")));
+        }
+        Ok(())
+    }
+
     /// Promotes a replica. Returns once every node that is up knows the new master, and the rest of its shard
     /// follows it.
     pub fn fail_over(&mut self, promotion: Promotion) -> Result<()> {
@@ -101,6 +124,12 @@ impl ClusterManager {
         }
         if mode != Mode::Coordinated {
             self.require_still_silent(master)?;
+            self.require_same_process(replica)?;
+        } else if self
+            .member(master)
+            .is_ok_and(|live| !live.own().open_slots().is_empty() || !live.jobs.is_empty())
+        {
+            return Err(Refusal::OpenSlots { master }.explain(self.snapshot()));
         }
         let node = self.node(replica)?;
         // A master that we could not reach may have come back, or be serving everyone but us.
@@ -123,6 +152,7 @@ impl ClusterManager {
 
     /// Makes a replica that no node can reach yet the master of its shard, above the one that it followed.
     pub fn take_over_alone(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<()> {
+        self.require_same_process(replica)?;
         let former = self.member(master)?.own().epoch;
         if stand_for_election(self.node(replica)?, mode)?.is_none_or(|epoch| epoch <= former) {
             let what = format!(

@@ -86,6 +86,7 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
 }
 
 fn examine(cluster: &mut ClusterManager) -> Result<Examination> {
+    cluster.note_candidates();
     let (mut links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
     cluster.check_orphans(&mut links)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));

@@ -27,6 +27,7 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
     let cluster = &mut cluster;
     context.take_lease(cluster, "rejoin")?;
     context.ui.show(&ClusterState { cluster: cluster.snapshot() });
+    cluster.note_candidates();
     let rescues = protect_keys(cluster, context.allowed)?;
     context.ui.show(&Found::of(cluster.snapshot()));
     // The roles that the plan leaves. Any other change is the cluster's own doing.

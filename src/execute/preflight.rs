@@ -61,7 +61,8 @@ impl Executor<'_> {
         if !self.options.allowed.has(Guard::Version) {
             self.cluster.require_can_follow(followers)?;
         }
-        if depth != Depth::BeforeRunning {
+        // A new timeout goes to every node that takes it, as with the originals.
+        if depth != Depth::BeforeRunning || !matches!(plan.0[..], [Step::SetNodeTimeout { .. }]) {
             self.check_rights(plan)?;
         }
         self.plan_rest(&candidates, events)

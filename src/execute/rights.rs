@@ -1,4 +1,4 @@
-//! The commands without which a step fails, so that a simulation can tell whether our user may run them.
+//! The commands without which a step fails, so that a missing right refuses a plan before its first change.
 //! Moves and loads test their own.
 
 use std::collections::BTreeSet;

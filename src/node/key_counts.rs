@@ -69,7 +69,7 @@ impl ClusterNode {
             let mut commands = SlotState::Importing(own.id).commands(&turn);
             commands.extend(turn.iter().map(count_command));
             commands.extend(SlotState::Stable.commands(&turn));
-            let results = match self.slot_transaction(commands.clone())? {
+            let results = match self.probe(|node| node.slot_transaction(commands.clone()))? {
                 Some(results) => results,
                 None if self.keys_beyond_own_slots()? == Some(0) => break,
                 // Without MULTI, the marks are there for as long as the server takes over one pipeline.

@@ -76,10 +76,13 @@ impl Backup<'_> {
 
     /// A new file in the directory. It is private to its owner, and removed unless it is kept.
     fn scratch_file(&self) -> Result<NamedTempFile> {
-        tempfile::Builder::new()
-            .prefix(".partial-")
-            .tempfile_in(self.directory)
-            .map_err(|error| self.cannot_write(&error.kind().into()))
+        tempfile::Builder::new().prefix(".partial-").tempfile_in(self.directory).map_err(|error| {
+            // The error itself names the scratch file, which the operator has never heard of.
+            self.cannot_write(&match error.kind() {
+                std::io::ErrorKind::NotFound => std::io::Error::other("there is no such directory"),
+                kind => kind.into(),
+            })
+        })
     }
 
     fn cannot_write(&self, error: &std::io::Error) -> Problem {

@@ -71,6 +71,7 @@ impl Ui {
         let (shown, remedy) = (self.state_cause(problem), self.remedy_text(&problem.remedy));
         match shown {
             _ if remedy.is_empty() => {}
+            RemedyShown::InJson if !self.is_json() => {}
             RemedyShown::AfterCause(cause) => self.hint(format!("It {cause}. {remedy}")),
             RemedyShown::Always if !problem.is_remedy_for_people => self.hint(remedy),
             _ => self.tip(remedy),

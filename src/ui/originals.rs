@@ -75,6 +75,8 @@ pub(super) enum RemedyShown {
     Always,
     /// Not into a pipe, where a script must see nothing but the originals' words.
     ToPeople,
+    /// Only in a JSON document, since the text has given it.
+    InJson,
     /// Always, and after this cause, which the originals' line leaves out.
     AfterCause(String),
 }
@@ -167,8 +169,8 @@ impl Ui {
                 // The originals' line names that option whatever the masters' state.
                 match alive {
                     Some(account) => self.note(format!("That option is refused here. {account}")),
-                    None => self.advise("", &Remedy::doctor("For a step that loses nothing, first run")),
-                }
+                    None => self.advise("", &Remedy::doctor("For a step that loses nothing, first run")), }
+return RemedyShown::InJson;
             }
             Original::SourceFailed(error) => match &error.cause {
                 Cause::Unreachable(why) if !is_trib => self.aside(format!("Could not connect to {} at {}: {why}.", words.product, error.address)),

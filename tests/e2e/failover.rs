@@ -215,3 +215,36 @@ fn a_master_that_returns_while_the_question_waits_is_not_replaced_by_force() {
     running.finish().fails("is back");
     assert_eq!(cluster[3].master(), Some(cluster[0].id()));
 }
+
+#[test]
+fn a_replica_that_restarts_empty_while_the_question_waits_is_not_promoted() {
+    for command in ["failover @ dddd --allow dead-master", "fix @ --fix-with-unreachable-masters"] {
+        let setup = passive().with("cluster-node-timeout 2000\nrepl-diskless-load swapdb");
+        let mut cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
+        cluster.fill(300, 10);
+        cluster.await_replication();
+        cluster[0].kill();
+        let mut running = trib(&command.replace('@', &cluster[1].address())).held_input().spawn();
+        running.await_output("to accept");
+        // Which of the two fix has chosen does not show yet.
+        for replica in [3, 4] {
+            cluster[replica].kill();
+            cluster[replica].start();
+        }
+        running.answer("yes\n");
+        running.finish().fails("has restarted");
+        assert_eq!([3, 4].map(|replica| cluster[replica].master().is_some()), [true; 2]);
+    }
+}
+
+#[test]
+fn a_slot_that_opens_while_the_question_waits_stops_the_failover() {
+    let cluster = Cluster::thirds(&passive(), &[Role::ReplicaOf(0)]);
+    cluster.await_replication();
+    let mut running = trib(&format!("failover {} dddd", cluster.entry())).held_input().spawn();
+    running.await_output("Go ahead");
+    cluster.open_slot(1, 0, 1);
+    running.answer("yes\n");
+    running.finish().fails("would split their keys");
+    assert_eq!(cluster[3].master(), Some(cluster[0].id()));
+}

@@ -154,7 +154,7 @@ fn every_server_gets_no_changing_command_from_a_simulation() {
 }
 
 #[test]
-fn a_simulation_names_a_command_that_our_user_may_not_run() {
+fn a_simulation_and_a_run_name_a_command_that_our_user_may_not_run() {
     let (cluster, spare) =
         (Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0)]), Setup::default().start());
     cluster.await_replication();
@@ -168,12 +168,14 @@ fn a_simulation_names_a_command_that_our_user_may_not_run() {
         (format!("set-timeout {entry} 9000"), "config|set"),
         (format!("copy-config {entry} users --from aaaa --to dddd"), "acl|setuser"),
     ] {
-        let simulate = |rules: &str| {
+        let run = |rules: &str, option: &str| {
             let login = crate::support::restricted(cluster.servers.iter().chain([&spare]), rules);
-            trib(&format!("{command} --simulate {login}")).run()
+            trib(&format!("{command} {option} {login}")).run()
         };
-        simulate("").succeeds();
-        simulate(&format!("-{denied}")).fails(denied);
+        run("", "--simulate").succeeds();
+        for option in ["--simulate", "--yes"] {
+            run(&format!("-{denied}"), option).fails(denied);
+        }
     }
     assert_eq!((cluster[0].nodes().len(), cluster[3].master()), (4, Some(cluster[0].id())));
 }

@@ -73,6 +73,7 @@ pub fn cover(
 /// The replicas that are to take over the slots of missing masters. Each has its master's keys, and
 /// would discard them if the slots went to another node.
 fn find_successors(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, SlotSet>> {
+    cluster.note_candidates();
     let mut successors = BTreeMap::new();
     for master in cluster.snapshot().absent_holders() {
         let slots = cluster.snapshot().slots_left_with(master);

@@ -67,7 +67,12 @@ pub fn require_no_life_at_stake(
         );
         let (has_open_slots, alive) = (!health.open.is_empty(), alive.map(|id| snapshot.describe_unread(id)));
         let original = Original::DangerousFix { has_open_slots, unread_masters: holders.len(), alive };
-        return Err(Problem::new(Code::NodeUnread, what, Remedy::default()).worded_as(original));
+        return Err(Problem::new(
+            Code::NodeUnread,
+            what,
+            Remedy::doctor("For a step that loses nothing, first run"),
+        )
+        .worded_as(original));
     }
     if let Some(id) = alive {
         return Err(advice::node_unread(

@@ -6,7 +6,7 @@ mod moves;
 
 use serde::Serialize;
 
-use super::reports::{ClusterState, Replies};
+use super::reports::{ClusterState, Repairs, Replies};
 use super::{Report, Ui};
 use crate::execute::Event;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
@@ -182,7 +182,7 @@ impl<'a> Narrator<'a> {
                 ui.keys_begin(*keys);
             }
             Step::LoadFiles(load) => ui.keys_begin(Some(load.keys)),
-            _ => {}
+            _ => Repairs::of_step(snapshot, step).iter().for_each(|repair| ui.show(repair)),
         }
     }
 
@@ -205,7 +205,7 @@ impl<'a> Narrator<'a> {
         match (step, succeeded, self.joining) {
             (Step::MoveSlots { leaving: Some(_), .. }, false, _) => {
                 ui.note(
-                    "The node is not removed. Running this command again finishes the drain, and removes it.",
+                    "The node is not removed. Run this command again to finish; if the node was failed over, drain its successor.",
                 );
             }
             (Step::AssignSlots { .. }, true, _) => ui.heading("Nodes configuration updated"),

@@ -63,7 +63,7 @@ impl<'a> Repairs<'a> {
     }
 
     /// The repair that a step makes. `None` for a step that is no repair by itself.
-    pub(super) fn of_step(snapshot: &Snapshot, step: &Step) -> Option<Self> {
+    pub fn of_step(snapshot: &Snapshot, step: &Step) -> Option<Self> {
         let (repairs, lines) = match step {
             Step::SettleJobs => (
                 Vec::new(),

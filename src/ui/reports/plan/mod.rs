@@ -15,7 +15,7 @@ use crate::ui::NodeRef;
 /// How much of a plan is shown as text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Detail {
-    /// Repairs and loads alone, since other steps announce themselves as they run.
+    /// A load of files alone, since other steps announce themselves as they run.
     Brief,
     /// Every step, for a question.
     Full,

@@ -32,9 +32,8 @@ impl Report for PlanReport<'_> {
             let kind = Some(std::mem::discriminant(step));
             if let Step::LoadFiles(load) = step {
                 write_load(ui, load);
-            } else if let Some(repair) = Repairs::of_step(self.snapshot, step) {
-                ui.show(&repair);
             } else if self.detail != Detail::Brief {
+                Repairs::of_step(self.snapshot, step).iter().for_each(|repair| ui.show(repair));
                 self.write_step(ui, step, std::mem::replace(&mut last_kind, kind) != kind);
             }
         }
@@ -94,7 +93,12 @@ impl PlanReport<'_> {
                     ui.warning("Masters will be without a synced replica until their new one has synced.");
                 }
             }
-            Step::Forget { .. } => ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line)),
+            Step::Forget { .. } => {
+                if self.detail == Detail::Simulation && self.lists.moves.is_none() {
+                    ui.heading("Sending CLUSTER FORGET messages to the cluster...");
+                }
+                ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line));
+            }
             Step::Dismiss { node, action } => {
                 let end = if *action == RemovalAction::Shutdown { "shut down" } else { "reset" };
                 ui.line(format!("    {} is forgotten by all nodes, and {end}", label(node)));
