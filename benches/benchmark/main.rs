@@ -6,6 +6,9 @@ mod moving;
 mod planning;
 mod transfer;
 
+#[allow(unused, reason = "the planners need it")]
+#[path = "../../src/error/mod.rs"]
+mod error;
 #[allow(unused, reason = "only the planners are timed")]
 #[path = "../../src/plan/mod.rs"]
 mod plan;

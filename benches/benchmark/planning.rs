@@ -4,8 +4,11 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use crate::measure::{Bench, Sample, Tool};
-use crate::plan::rebalance::{self, Goal};
-use crate::plan::{Arithmetic, Holding, coverage, layout, moves, reshard};
+use crate::plan::repair::coverage;
+use crate::plan::roles::layout;
+use crate::plan::slots::rebalance::{self, Goal};
+use crate::plan::slots::{moves, reshard};
+use crate::plan::{Arithmetic, Holding};
 use crate::topology::{Place, SlotSet};
 
 const MASTERS: usize = 1000;

@@ -18,7 +18,7 @@ pub enum Served {
     Target,
 }
 
-/// Moves all keys of the slots. Fails with a [`Conflict`] only after every slot without one is empty.
+/// Moves all keys of the slots. It fails on keys with two values only after every slot without such a key is empty.
 pub fn empty_slots(
     pair: &mut Pair,
     run: &Run,
