@@ -10,6 +10,8 @@ impl ClusterNode {
     /// Fails if one of the commands is denied or disabled. A server checks that when it queues a command
     /// in a transaction, which is then discarded. Where MULTI itself is denied, nothing is tested.
     pub fn require_rights(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
+        // The node may have restarted while a question waited.
+        self.notice_hang_up();
         if commands.is_empty() || self.optional::<Value>(command!("MULTI"))?.is_none() {
             return Ok(());
         }
