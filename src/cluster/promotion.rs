@@ -125,10 +125,7 @@ impl ClusterManager {
         if mode != Mode::Coordinated {
             self.require_still_silent(master)?;
             self.require_same_process(replica)?;
-        } else if self
-            .member(master)
-            .is_ok_and(|live| !live.own().open_slots().is_empty() || !live.jobs.is_empty())
-        {
+        } else if self.member(master).is_ok_and(Member::is_moving_slots) {
             return Err(Refusal::OpenSlots { master }.explain(self.snapshot()));
         }
         let node = self.node(replica)?;

@@ -60,7 +60,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
     }
     context.ui.show(&Announcement::ConnectingToSource);
     let mut source = source::open(&connector, (from, &args.source), args.source.from_cluster)?;
-    let mut target = Router::of_cluster(&context.connector, cluster.snapshot());
+    let mut target = Router::of_cluster(cluster);
     source::require_distinct(&mut source, &mut target)?;
     let mut databases = import::databases(&mut source)?;
     let keys = databases.remove(&source.database()).unwrap_or(0);

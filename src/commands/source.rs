@@ -128,7 +128,7 @@ fn open_cluster(connector: &Connector, entry: &Address) -> Result<Router> {
     let cluster = ClusterManager::load(connector, entry)?;
     let (snapshot, uncovered) = (cluster.snapshot(), Health::of(cluster.snapshot()).uncovered);
     if uncovered.is_empty() {
-        return Ok(Router::of_cluster(connector, snapshot));
+        return Ok(Router::of_cluster(&cluster));
     }
     let states: Vec<String> =
         snapshot.absent_holders().into_iter().map(|id| snapshot.describe_unread(id)).collect();

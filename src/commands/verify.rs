@@ -44,7 +44,7 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
         context.require_health(&cluster)?;
     }
     let mut source = source::open(&connector, (&args.from, &args.source), true)?;
-    let mut target = Router::of_cluster(&context.connector, cluster.snapshot());
+    let mut target = Router::of_cluster(&cluster);
     source::require_distinct(&mut source, &mut target)?;
     context.ui.heading(format!("Comparing cluster {} with {}", args.entry.address, args.from.address));
     context.ui.show(&Differences::default());

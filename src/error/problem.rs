@@ -59,7 +59,7 @@ impl Problem {
 
     /// Adds to the remedy.
     pub fn then(mut self, next: impl Into<Remedy>) -> Self {
-        self.remedy.0.extend(next.into().0);
+        self.remedy = std::mem::take(&mut self.remedy).then(next);
         self
     }
 

@@ -1,7 +1,7 @@
 //! The steps that bring keys into the cluster.
 
 use super::{Event, Events, Executor};
-use crate::cluster::{ClusterManager, Router};
+use crate::cluster::Router;
 use crate::error::{Code, Details, Guard, Problem, Remedy, Result};
 use crate::node::MemoryGuard;
 use crate::transfer::follow::Follow;
@@ -18,10 +18,6 @@ pub enum Input<'a> {
 
 fn wrong_input() -> Problem {
     Problem::new(Code::Internal, "A bug in redis-trib left a step without its keys.", "Report this message.")
-}
-
-fn router_for(cluster: &ClusterManager) -> Router {
-    Router::of_cluster(cluster.connector(), cluster.snapshot())
 }
 
 /// Ends a load. Evictions fail it, unless they were accepted beforehand.
@@ -73,7 +69,7 @@ impl Executor<'_> {
     pub(super) fn import_keys(&mut self, events: Events) -> Result<()> {
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let (mut target, mut memory) =
-            (router_for(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
+            (Router::of_cluster(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
         let report = &mut |event: import::Event, tally| events(Event::Import(event, tally));
         let outcome = Import::new(source, &mut target, options, report).run(self.signals, &mut memory);
         let tally = conclude(outcome, &mut memory, events)?;
@@ -96,7 +92,7 @@ impl Executor<'_> {
     pub(super) fn check_following(&mut self) -> Result<()> {
         let Input::Source(source, _) = &mut self.input else { return Err(wrong_input()) };
         Follow::new(
-            (source, &mut router_for(self.cluster)),
+            (source, &mut Router::of_cluster(self.cluster)),
             &mut MemoryGuard::default(),
             None,
             &mut |_, _| {},
@@ -107,7 +103,7 @@ impl Executor<'_> {
     pub(super) fn follow_source(&mut self, events: Events) -> Result<()> {
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let (mut target, mut memory) =
-            (router_for(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
+            (Router::of_cluster(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
         let report = &mut |event, status| events(Event::Follow(event, status));
         let outcome = Follow::new((source, &mut target), &mut memory, options.pattern.as_ref(), report)
             .run(self.signals);
@@ -119,7 +115,7 @@ impl Executor<'_> {
 
     pub(super) fn check_files(&mut self) -> Result<()> {
         let Input::Files(archive, survey, options) = self.input else { return Err(wrong_input()) };
-        let mut router = router_for(self.cluster);
+        let mut router = Router::of_cluster(self.cluster);
         restore::check(self.cluster, &mut router, (archive, survey), options)
     }
 

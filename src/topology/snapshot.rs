@@ -31,6 +31,11 @@ impl Member {
     pub fn is_master(&self) -> bool {
         self.own().is_master()
     }
+
+    /// Whether it has an open slot, or an atomic migration that has not ended.
+    pub fn is_moving_slots(&self) -> bool {
+        !self.own().open_slots().is_empty() || !self.jobs.is_empty()
+    }
 }
 
 /// Every node's view at about one moment.

@@ -6,10 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use redis::{FromRedisValue, Value};
 
+use super::ClusterManager;
 use crate::error::{Cause, NodeError};
 use crate::net::{Connector, Retry};
 use crate::node::{ClusterNode, Reply, RestartWatch};
-use crate::topology::{Address, SLOT_COUNT, Slot, SlotSet, Snapshot};
+use crate::topology::{Address, SLOT_COUNT, Slot, SlotSet};
 
 pub use batch::Batch;
 
@@ -70,9 +71,9 @@ impl Router {
         router
     }
 
-    pub fn of_cluster(connector: &Connector, snapshot: &Snapshot) -> Self {
-        let mut router = Self::new(connector, true);
-        for master in snapshot.masters() {
+    pub fn of_cluster(cluster: &ClusterManager) -> Self {
+        let mut router = Self::new(cluster.connector(), true);
+        for master in cluster.snapshot().masters() {
             let index = router.index_of(&master.address);
             master.slots().iter().for_each(|slot| router.owners[slot.index()] = Some(index));
         }

@@ -144,7 +144,7 @@ impl Planner<'_> {
         let link = self.links.get(&replica).copied().unwrap_or(Link { state: LinkState::Down, offset: None });
         let state = self.snapshot.absent(master).map(|absent| self.snapshot.state_of(absent));
         let mode = match (self.snapshot.member(master), state) {
-            (Some(live), _) if !live.own().open_slots().is_empty() || !live.jobs.is_empty() => {
+            (Some(live), _) if live.is_moving_slots() => {
                 return Err(Refusal::OpenSlots { master });
             }
             (Some(_), _) if link.state != LinkState::Current => {

@@ -65,8 +65,7 @@ pub fn load(
     let replaces = options.existing == Existing::Replace;
     // A reading of memory would miss the batches that are still on their way.
     let lanes = if memory.room().is_some() { 1 } else { BATCHES_AT_ONCE };
-    let lane =
-        |_| Lane { router: Router::of_cluster(cluster.connector(), cluster.snapshot()), pending: None };
+    let lane = |_| Lane { router: Router::of_cluster(cluster), pending: None };
     let mut loader = Loader {
         lanes: (0..lanes).map(lane).collect(),
         memory,

@@ -18,7 +18,7 @@ use moves::MoveLines;
 pub use moves::MoveStyle;
 
 pub struct Narrator<'a> {
-    pub ui: &'a mut Ui,
+    ui: &'a mut Ui,
     style: MoveStyle,
     moves: MoveLines,
     following: FollowLines,
