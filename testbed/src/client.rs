@@ -24,8 +24,8 @@ pub enum Answer {
         node: usize,
         value: Value,
     },
-    /// It was not carried out.
-    Refused,
+    /// It was not carried out. With the code of the last error, such as `TRYAGAIN`.
+    Refused(String),
     /// It may or may not have been.
     Unknown,
 }
@@ -48,6 +48,7 @@ impl Client {
     pub fn send(&mut self, key: &str, command: &Cmd) -> Answer {
         let slot = slot_of(key);
         let (mut node, mut is_asking) = (self.owners[slot], false);
+        let mut code = String::new();
         for _ in 0..MOST_REDIRECTIONS {
             let Some(reply) = self.exchange(node, command, is_asking) else {
                 self.connections.remove(&node);
@@ -55,18 +56,19 @@ impl Client {
                 return Answer::Unknown;
             };
             let Value::ServerError(error) = reply else { return Answer::Done { node, value: reply } };
+            error.code().clone_into(&mut code);
             let address = error.details().and_then(|details| details.split(' ').nth(1));
             let Some(next) =
                 self.nodes.iter().position(|(announced, ..)| Some(announced.as_str()) == address)
             else {
                 break;
             };
-            (node, is_asking) = (next, error.code() == "ASK");
+            (node, is_asking) = (next, code == "ASK");
             if !is_asking {
                 self.owners[slot] = node;
             }
         }
-        Answer::Refused
+        Answer::Refused(code)
     }
 
     /// Runs a shell-quoted command whose second word is its key, until a node carries it out.

@@ -25,12 +25,12 @@ pub fn key_in(slot: usize, name: impl std::fmt::Display) -> String {
     format!("{{{}}}{name}", TAGS[slot])
 }
 
-fn numbered_key(number: usize) -> String {
+pub fn numbered_key(number: usize) -> String {
     format!("key:{number}")
 }
 
 /// Differs for each key, and does not compress.
-fn numbered_value(number: usize, bytes: usize) -> Vec<u8> {
+pub fn numbered_value(number: usize, bytes: usize) -> Vec<u8> {
     let mut value = vec![0; bytes];
     SmallRng::seed_from_u64(number as u64).fill(&mut value[..]);
     value

@@ -16,10 +16,10 @@ mod workload;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-pub use client::Client;
+pub use client::{Answer, Client};
 pub use cluster::{Cluster, Role, THIRDS};
 pub use connection::Connection;
-pub use data::{filling, key_in, slot_of};
+pub use data::{filling, key_in, numbered_key, numbered_value, slot_of};
 pub use network::{Partition, in_own_network};
 pub use port::Port;
 pub use program::{Outcome, Program, Running};
