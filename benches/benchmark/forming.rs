@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use testbed::{Cluster, PATIENCE};
 
-use crate::measure::{Bench, OURS, REDIS_CLI, Sample, Tool, time};
+use crate::measure::{OURS, REDIS_CLI, Sample, Tool, time};
 use crate::moving::setup;
+use crate::table::Bench;
 
 pub fn run(bench: &mut Bench) {
     bench.row("create-30", &[OURS, REDIS_CLI], |tool| create(tool, 30).1);

@@ -1,9 +1,15 @@
-//! The benchmark behind `docs/performance.md`. Run it with `scripts/bench [ROW...] [--ours] [--runs N]`.
+//! The benchmark behind `docs/performance.md`. Run it with `scripts/bench`.
 
+mod clients;
 mod forming;
+mod libraries;
 mod measure;
 mod moving;
 mod planning;
+mod roles;
+mod scaling;
+mod steal;
+mod table;
 mod transfer;
 
 #[allow(unused, reason = "the planners need it")]
@@ -16,15 +22,14 @@ mod plan;
 #[path = "../../src/topology/mod.rs"]
 mod topology;
 
-use measure::Bench;
+use table::{Bench, HEADER};
 
 fn main() {
     let mut bench = Bench::from_arguments();
-    println!(
-        "| Row | Tool | Seconds: median (all runs) | PING p99, ms | Server CPU, s | Tool CPU, s | Tool peak, MB |"
-    );
-    println!("|---|---|---|---|---|---|---|");
+    println!("{HEADER}");
     moving::run(&mut bench);
+    scaling::run(&mut bench);
+    roles::run(&mut bench);
     transfer::run(&mut bench);
     forming::run(&mut bench);
     planning::run(&mut bench);

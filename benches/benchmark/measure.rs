@@ -1,6 +1,6 @@
-//! Timing, and the table.
+//! The tools, and what one run of a tool takes.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -26,14 +26,14 @@ impl Tool {
     /// `arguments` follow `--cluster`.
     pub fn program(self, arguments: &str) -> Program {
         let (path, options) = match self {
-            Tool::Ours(options) => (env!("CARGO_BIN_EXE_redis-trib").into(), options),
+            Tool::Ours(options) => (our_binary(), options),
             Tool::RedisCli(options) => (Flavour::directory("redis-8.10").join("redis-cli"), options),
             Tool::Other(name) => unreachable!("{name} is no cluster tool"),
         };
         Program::new(path, &format!("--cluster {arguments} {options}")).patience(PATIENCE)
     }
 
-    fn name(self) -> String {
+    pub fn name(self) -> String {
         match self {
             Tool::Ours(options) => format!("redis-trib {options}"),
             Tool::RedisCli(options) => format!("redis-cli {options}"),
@@ -42,66 +42,30 @@ impl Tool {
     }
 }
 
+fn our_binary() -> PathBuf {
+    std::env::var_os("TRIB_BENCH_BINARY").map_or(env!("CARGO_BIN_EXE_redis-trib").into(), PathBuf::from)
+}
+
+/// One figure of what the cluster's clients noticed.
+pub struct Cost {
+    pub label: String,
+    pub value: f64,
+    pub digits: usize,
+}
+
 #[derive(Default)]
 pub struct Sample {
     pub seconds: f64,
-    pub ping_p99: Option<f64>,
+    pub costs: Vec<Cost>,
     pub server_cpu: Option<f64>,
     pub tool_cpu: Option<f64>,
     pub peak_megabytes: Option<f64>,
 }
 
-pub struct Bench {
-    rows: Vec<String>,
-    runs: usize,
-    is_ours_only: bool,
-}
-
-impl Bench {
-    pub fn from_arguments() -> Self {
-        let mut bench = Self { rows: Vec::new(), runs: 3, is_ours_only: false };
-        let mut arguments = std::env::args().skip(1);
-        while let Some(argument) = arguments.next() {
-            match argument.as_str() {
-                "--bench" => {}
-                "--ours" => bench.is_ours_only = true,
-                "--runs" => {
-                    bench.runs =
-                        arguments.next().and_then(|runs| runs.parse().ok()).expect("--runs takes a number")
-                }
-                _ => bench.rows.push(argument),
-            }
-        }
-        bench
-    }
-
-    /// The tools take turns, so that a change in the machine's speed touches all alike.
-    pub fn row(&mut self, name: &str, tools: &[Tool], mut once: impl FnMut(Tool) -> Sample) {
-        if !self.rows.is_empty() && !self.rows.iter().any(|row| row == name) {
-            return;
-        }
-        let tools = tools.iter().filter(|tool| !self.is_ours_only || !matches!(tool, Tool::RedisCli(_)));
-        let mut results: Vec<(Tool, Vec<Sample>)> = tools.map(|&tool| (tool, Vec::new())).collect();
-        for _ in 0..self.runs {
-            results.iter_mut().for_each(|(tool, samples)| samples.push(once(*tool)));
-        }
-        for (tool, samples) in results {
-            let column = |digits: usize, field: fn(&Sample) -> Option<f64>| {
-                quantile(samples.iter().filter_map(field).collect(), 0.5)
-                    .map_or_else(String::new, |median| format!("{median:.digits$}"))
-            };
-            let all: Vec<String> = samples.iter().map(|sample| format!("{:.2}", sample.seconds)).collect();
-            println!(
-                "| {name} | {} | {} ({}) | {} | {} | {} | {} |",
-                tool.name().trim_end(),
-                column(3, |sample| Some(sample.seconds)),
-                all.join(", "),
-                column(1, |sample| sample.ping_p99),
-                column(2, |sample| sample.server_cpu),
-                column(2, |sample| sample.tool_cpu),
-                column(0, |sample| sample.peak_megabytes),
-            );
-        }
+impl Sample {
+    pub fn with_cost(mut self, label: &str, value: f64, digits: usize) -> Self {
+        self.costs.push(Cost { label: label.to_owned(), value, digits });
+        self
     }
 }
 
@@ -152,26 +116,6 @@ pub fn time(program: Program, servers: &[Server]) -> Sample {
         server_cpu: Some(server_cpu() - servers_before),
         tool_cpu: Some(cpu_seconds("self", true) - tool_before),
         peak_megabytes: peak,
-        ping_p99: None,
+        costs: Vec::new(),
     }
-}
-
-/// Runs `work` while another client pings `server`, pausing 1 ms after each reply.
-pub fn with_bystander(server: &Server, work: impl FnOnce() -> Sample) -> Sample {
-    let (mut connection, is_done) = (server.connect(), AtomicBool::new(false));
-    thread::scope(|scope| {
-        let pings = scope.spawn(|| {
-            let mut waits = Vec::new();
-            while !is_done.load(Ordering::Relaxed) {
-                let sent = Instant::now();
-                redis::cmd("PING").exec(&mut connection).unwrap();
-                waits.push(sent.elapsed().as_secs_f64() * 1000.0);
-                thread::sleep(Duration::from_millis(1));
-            }
-            waits
-        });
-        let sample = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        is_done.store(true, Ordering::Relaxed);
-        Sample { ping_p99: quantile(pings.join().unwrap(), 0.99), ..sample.unwrap() }
-    })
 }

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 use testbed::{Client, Cluster, Flavour, Program, Server, Signal, THIRDS};
 
-use crate::measure::{Bench, OURS, REDIS_CLI, Sample, Tool, peak_megabytes, time};
+use crate::measure::{OURS, REDIS_CLI, Sample, Tool, peak_megabytes, time};
 use crate::moving::{MILLION, setup};
+use crate::table::Bench;
 
 const RELAY: Tool = Tool::Ours("--cluster-relay");
 const PIPE: Tool = Tool::Other("redis-cli --pipe, one for each master, all at once");
