@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::arrivals::Arrivals;
+use super::big_keys::KeySearch;
 use super::reading::read_member;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Connector, in_parallel};
@@ -21,6 +22,7 @@ pub struct ClusterManager {
     pub(super) arrivals: Arrivals,
     /// The replicas as they were when one was chosen for promotion.
     pub(super) candidates: HashMap<NodeId, RestartWatch>,
+    pub(super) key_searches: HashMap<NodeId, KeySearch>,
 }
 
 impl ClusterManager {
@@ -33,6 +35,7 @@ impl ClusterManager {
             bus_hosts: HashMap::new(),
             arrivals: Arrivals::default(),
             candidates: HashMap::new(),
+            key_searches: HashMap::new(),
         }
     }
 

@@ -7,9 +7,10 @@ use super::context::no_such_node;
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Original, Problem, Remedy, Result};
-use crate::plan::advice;
 use crate::plan::roles::joining::{self, Belonging, JoinBlockers, Newcomer};
 use crate::plan::roles::replicas::choose_masters;
+use crate::plan::slots::scale;
+use crate::plan::{Holding, advice};
 use crate::topology::{Address, Member, NodeId, NodeName, Places, Snapshot};
 use crate::ui::Announcement;
 use crate::ui::reports::{Concerning, Listing, NothingToMove};
@@ -58,11 +59,11 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Flow {
     let libraries =
         if master.is_none() && must_join { missing_libraries(context, cluster, id)? } else { None };
 
-    let plan = joining::add_node(
-        cluster.snapshot(),
-        Newcomer { id, must_join, master, libraries, gets_slots: args.rebalance },
-    );
-    let moves_slots = plan.moves().next().is_some();
+    let mut moves =
+        if args.rebalance { scale::give_share(&Holding::all(cluster.snapshot()), id) } else { Vec::new() };
+    context.avoid_big_keys(cluster, &mut moves, |_| 0)?;
+    let moves_slots = !moves.is_empty();
+    let plan = joining::add_node(Newcomer { id, must_join, master, libraries, moves });
     if plan.is_empty() {
         context.ui.show(&NothingToMove::since("it has its share"));
     }

@@ -47,9 +47,12 @@ pub struct KeyArgs {
     /// Move no more keys than this each second, over all nodes
     #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
     pub max_keys_per_second: Option<NonZeroU64>,
-    /// Run up to this many moves at once, if they share no node
-    #[arg(long, value_name = "N", default_value = "4", value_parser = values::positive::<NonZeroUsize>)]
-    pub parallel: NonZeroUsize,
+    /// Take at most this part of any node's time [default: all while it has no clients, down to 40]
+    #[arg(long, value_name = "PERCENT", value_parser = values::share)]
+    pub max_load: Option<f64>,
+    /// Run up to this many moves at once [default: one for each master, from 4 to 32]
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
+    pub parallel: Option<NonZeroUsize>,
 }
 
 #[derive(Args)]

@@ -67,15 +67,15 @@ pub fn run(context: &mut Context, args: &RebalanceArgs) -> Flow {
         Some(measure @ (Measure::Keys | Measure::Memory)) => Some((measure, cluster.slot_loads(measure)?)),
         _ => None,
     };
-    let (moves, otherwise) = match loads {
+    let (mut moves, otherwise) = match &loads {
         _ if args.defrag => (
             defrag::plan(&masters, &goal)?,
             NothingToMove::since("each master has one range, within the threshold"),
         ),
         // With nothing in them, slots are the only load there is.
         Some((measure, loads)) if loads.iter().any(|&load| load > 0) => {
-            let plan = load::plan(&masters, &loads, &goal)?;
-            context.ui.show(&Loads::new(cluster.snapshot(), &plan, measure));
+            let plan = load::plan(&masters, loads, &goal)?;
+            context.ui.show(&Loads::new(cluster.snapshot(), &plan, *measure));
             (
                 plan.moves,
                 if plan.too_large.is_empty() {
@@ -91,6 +91,11 @@ pub fn run(context: &mut Context, args: &RebalanceArgs) -> Flow {
             (plan.map(|plan| plan.moves).unwrap_or_default(), balanced)
         }
     };
+    if !args.defrag {
+        context.avoid_big_keys(cluster, &mut moves, |slot| {
+            loads.as_ref().map_or(0, |(_, loads)| loads[slot.index()])
+        })?;
+    }
     if moves.is_empty() {
         context.ui.show(&otherwise);
         Ok(())

@@ -18,6 +18,7 @@ pub enum Code {
     TimedOut,
     KeyConflict,
     KeysLost,
+    KeysInDoubt,
     PartlyDone,
     Unreachable,
     NoAnswer,

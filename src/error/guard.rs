@@ -32,6 +32,8 @@ pub enum Guard {
     EmptyMaster,
     /// A master's slots were given away, so it would delete its keys on rejoining
     ReplacedMaster,
+    /// A big key may block its node for long enough to cause a failover
+    BigKey,
 }
 
 impl Guard {

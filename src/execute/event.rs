@@ -5,6 +5,7 @@ use redis::Value;
 use crate::error::{NodeError, Problem, Result};
 use crate::migrate;
 use crate::node::{Evictions, SlotKeys};
+use crate::plan::slots::big_keys::BigKey;
 use crate::plan::{Move, RemovalAction, Step};
 use crate::topology::{Address, SlotSet, Snapshot};
 use crate::transfer::{backup, follow, import, restore};
@@ -26,6 +27,10 @@ pub enum Event<'a> {
     WillNotSync(&'a Problem),
     /// The moves of a simulation could not be tested. The text gives the reason.
     MovesUnchecked(&'a str),
+    /// Keys that the moves will have to carry, the slowest first.
+    BigKeysAhead(&'a [BigKey]),
+    /// A node keeps the timeout that a killed run has raised.
+    TimeoutStaysRaised(&'a NodeError),
     Dismissing(RemovalAction),
     /// A removed node could not be shut down or reset.
     RemovedWhileDown {

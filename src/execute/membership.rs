@@ -142,6 +142,15 @@ impl Executor<'_> {
         self.cluster.forget(id)
     }
 
+    /// A signal ends the wait early, and the node is still dismissed. No node knows it any more, so a second
+    /// run could not find it.
+    pub(super) fn await_redirects(&mut self) {
+        if let Some(Leaver { node: Ok(node), .. }) = &mut self.leaver {
+            let _deferral = self.signals.defer();
+            node.await_last_redirect(|| self.signals.received());
+        }
+    }
+
     pub(super) fn dismiss(&mut self, action: RemovalAction, events: Events) -> Result<()> {
         let Some(Leaver { label, node }) = self.leaver.take() else { return Ok(()) };
         match node {

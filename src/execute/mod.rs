@@ -67,7 +67,7 @@ impl<'a> Executor<'a> {
     /// fails.
     pub fn run(mut self, plan: &Plan, events: Events) -> Result<Outcome> {
         for (position, step) in plan.0.iter().enumerate() {
-            if position > 0 && self.signals.received() {
+            if position > 0 && self.leaver.is_none() && self.signals.received() {
                 return Err(Problem::new(
                     Code::Interrupted,
                     "Stopped by a signal, between two steps.",
@@ -102,6 +102,10 @@ impl<'a> Executor<'a> {
             }
             Step::ConfirmRemovable { node } => self.confirm_removable(*node),
             Step::Forget { node, resyncs } => self.forget(*node, resyncs),
+            Step::AwaitRedirects { .. } => {
+                self.await_redirects();
+                Ok(())
+            }
             Step::Dismiss { action, .. } => self.dismiss(*action, events),
             Step::UpdateAddresses { .. } => self.cluster.update_addresses(),
             Step::SettleJobs => migrate::settle_jobs(self.cluster),
@@ -115,6 +119,7 @@ impl<'a> Executor<'a> {
             }
             Step::GatherKeys { gather, open } => self.gather_keys(gather, open, events),
             Step::SetNodeTimeout { milliseconds, .. } => self.set_node_timeout(*milliseconds, events),
+            Step::PutBackNodeTimeouts { .. } => self.put_back_timeouts(events),
             Step::CopyConfig { from, to, users, masterauth } => {
                 self.copy_config((*from, *to), users.as_deref(), *masterauth, events)
             }

@@ -35,7 +35,14 @@ impl Executor<'_> {
                     match depth {
                         Depth::BeforeRunning if !joins => {}
                         Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
-                        _ => migrate::check_moves(self.cluster, moves, self.options)?,
+                        _ => {
+                            let big_keys = migrate::check_moves(self.cluster, moves, self.options)?;
+                            events(Event::BigKeysAhead(if depth == Depth::Everything {
+                                &big_keys
+                            } else {
+                                &[]
+                            }));
+                        }
                     }
                 }
                 // An upgrade that replaces whole shards removes these replicas next, so this is no reason to refuse.

@@ -52,6 +52,12 @@ impl Executor<'_> {
         })
     }
 
+    /// A node that keeps its timeout is no reason to leave the other repairs undone.
+    pub(super) fn put_back_timeouts(&mut self, events: Events) -> Result<()> {
+        self.cluster.put_back_timeouts()?.iter().for_each(|error| events(Event::TimeoutStaysRaised(error)));
+        Ok(())
+    }
+
     /// Copies users or the master login, and saves the target's files. The secrets are read only now, so that
     /// no plan holds them.
     pub(super) fn copy_config(

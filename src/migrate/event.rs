@@ -1,7 +1,9 @@
 //! What a move reports as it goes.
 
 use super::Key;
+use crate::error::NodeError;
 use crate::node::Evictions;
+use crate::plan::slots::big_keys::BigKey;
 use crate::topology::{Address, JobApi, Slot};
 
 /// `step` is a position in the list of moves.
@@ -14,6 +16,8 @@ pub enum Event {
         step: usize,
     },
     KeysMoved(u64),
+    /// One move begins or ceases to pause for the sake of its nodes' clients.
+    Yielding(bool),
     JobStarted {
         step: usize,
         api: JobApi,
@@ -34,9 +38,13 @@ pub enum Event {
 
 #[derive(Debug)]
 pub enum Notice {
-    BigKey {
-        key: Key,
-        bytes: u64,
+    /// It is about to move.
+    BigKey(BigKey),
+    TimeoutsRaised,
+    TimeoutStaysRaised(NodeError),
+    /// Clients may have deleted these keys on the source, and `node` may have them all the same.
+    KeysInDoubt {
+        keys: Vec<Key>,
         node: Address,
     },
     Replaced {

@@ -14,6 +14,7 @@ mod scheduler;
 mod task;
 mod throttle;
 mod unfinished;
+mod worker;
 
 pub use atomic::settle_jobs;
 pub use event::{Event, Notice};

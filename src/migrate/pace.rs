@@ -11,7 +11,18 @@ const BYTES_PER_WEIGHT: f64 = 1024.0;
 const LEAST_WEIGHT: f64 = 16.0;
 /// How much of the measurements so far each new one keeps.
 const MEMORY: f64 = 0.8;
-const MOST_BURSTS_IN_FLIGHT: usize = 8;
+const MOST_BURSTS_IN_FLIGHT: usize = 32;
+/// What a unit of weight is taken to cost before the first burst, in seconds.
+const FIRST_COST: f64 = 10e-6;
+/// The servers' work to open a slot and hand it over, in seconds. Each rewrites its nodes.conf.
+const MARKING_COST: f64 = 500e-6;
+/// The round trips for which a slot is open besides those of its keys.
+const MARKING_ROUND_TRIPS: f64 = 3.0;
+/// redis-cli lists and moves this many keys at a time, of one slot at a time.
+const REDIS_CLI_BATCH: usize = 10;
+/// How long slots that open together may stay open, as a multiple of what redis-cli would need for one.
+const NARROW_AGE: f64 = 1.25;
+const MOST_NARROW_SLOTS: usize = 32;
 /// A batch's bounds fall no lower than this part of the first one's. Beyond that, its size is hardly
 /// what makes it slow, and smaller batches would only pay the same price more often.
 const LEAST_SHARE: f64 = 1.0 / 16.0;
@@ -50,34 +61,58 @@ impl BurstPace {
     }
 
     fn per_weight(&self) -> f64 {
-        (self.recent_time / self.recent_weight).max(1e-8)
+        if self.recent_weight > 0.0 { (self.recent_time / self.recent_weight).max(1e-8) } else { FIRST_COST }
     }
 
-    /// The weight that a burst of this many MIGRATE commands may carry.
-    pub fn capacity(&self, migrates: usize) -> f64 {
-        let left = self.stall - self.per_migrate * migrates as f64;
-        if migrates > 1 {
-            return (left / self.per_weight()).min(self.ceiling);
-        }
+    /// The weight that a burst may carry.
+    fn capacity(&self) -> f64 {
         // On a slow link even one key overruns the stall. Small batches would only repeat that cost.
-        (left.max(self.per_migrate) / self.per_weight()).clamp(LEAST_WEIGHT, self.ceiling)
+        ((self.stall - self.per_migrate).max(self.per_migrate) / self.per_weight())
+            .clamp(LEAST_WEIGHT, self.ceiling)
     }
 
-    /// What a burst may carry to spare a slot a second MIGRATE: the whole stall's worth. On a busy
-    /// machine that MIGRATE would cost about as much, and make keys seem slower still.
-    pub fn stretched_capacity(&self) -> f64 {
-        (self.capacity(1) + self.stall / self.per_weight()).min(self.ceiling)
+    /// How many of a slot's keys, which have these weights, the next burst carries. A key that is too heavy for any
+    /// burst travels alone.
+    pub fn keys_in_burst(&self, weights: impl Iterator<Item = f64>) -> usize {
+        // To spare a slot a second MIGRATE, a burst may take the whole stall. On a busy machine that MIGRATE would
+        // cost about as much, and make keys seem slower still.
+        let capacity = self.capacity();
+        let stretched = (capacity + self.stall / self.per_weight()).min(self.ceiling);
+        let (mut sum, mut fitting, mut all) = (0.0, 0, 0);
+        for weight in weights {
+            (sum, all) = (sum + weight, all + 1);
+            if sum > stretched {
+                return fitting.max(1);
+            }
+            fitting += usize::from(sum <= capacity);
+        }
+        all
     }
 
-    pub fn predict(&self, migrates: usize, weight: f64) -> Duration {
-        Duration::from_secs_f64(
-            (self.per_migrate * migrates as f64 + self.per_weight() * weight).min(self.round_trip),
-        )
+    /// How many slots to open together where an open slot hurts clients: as many as stay open for about as long
+    /// as each would under redis-cli, and at least one. `slots` are each one's keys and their weight.
+    pub fn narrow_opening(&self, slots: impl Iterator<Item = (usize, f64)>) -> usize {
+        let marking = MARKING_COST + MARKING_ROUND_TRIPS * self.round_trip;
+        let (mut together, mut one_by_one) = (marking, 0.0);
+        let fits = |&(position, (keys, weight)): &(usize, (usize, f64))| {
+            let on_keys = self.per_weight() * weight;
+            together += on_keys + (weight / self.capacity()).ceil() * (self.round_trip + self.per_migrate);
+            one_by_one += marking
+                + on_keys
+                + keys.div_ceil(REDIS_CLI_BATCH) as f64 * (2.0 * self.round_trip + self.per_migrate);
+            position == 0 || together <= NARROW_AGE * one_by_one / (position + 1) as f64
+        };
+        slots.take(MOST_NARROW_SLOTS).enumerate().take_while(fits).count()
     }
 
-    pub fn record(&mut self, migrates: usize, weight: f64, took: Duration) {
+    /// How long to wait after a burst of this weight before the next is sent.
+    pub fn predict(&self, weight: f64) -> Duration {
+        Duration::from_secs_f64((self.per_migrate + self.per_weight() * weight).min(self.round_trip))
+    }
+
+    pub fn record(&mut self, weight: f64, took: Duration) {
         let took = took.as_secs_f64();
-        let mut for_keys = (took - self.per_migrate * migrates as f64).max(took / 16.0);
+        let mut for_keys = (took - self.per_migrate).max(took / 16.0);
         if self.recent_weight > 0.0 {
             // One pause, ours or the server's, must not shrink the next dozen bursts.
             for_keys = for_keys.min((self.per_weight() * weight).max(self.stall / 4.0) * 3.0);
@@ -148,9 +183,9 @@ mod tests {
     fn settle(pace: &mut BurstPace, per_migrate: Duration, per_weight: Duration) -> f64 {
         let mut took = Duration::ZERO;
         for _ in 0..60 {
-            let weight = pace.capacity(1);
+            let weight = pace.capacity();
             took = per_migrate + per_weight.mul_f64(weight);
-            pace.record(1, weight, took);
+            pace.record(weight, took);
         }
         took.as_secs_f64() * 1000.0
     }
@@ -168,8 +203,19 @@ mod tests {
     fn a_slow_link_gets_full_batches_and_overlapping_bursts() {
         let mut pace = BurstPace::new(2 * MS, 10 * MS, 10 * MS);
         assert!((settle(&mut pace, 10 * MS, MS / 200) - 20.0).abs() < 0.5);
-        assert!(pace.capacity(2) < 1.0);
+
         assert_eq!(pace.bursts_in_flight(), 2);
+    }
+
+    #[test]
+    fn more_slots_open_together_where_they_are_empty_or_round_trips_are_slow() {
+        let opening = |round_trip, keys| {
+            let mut pace = BurstPace::new(2 * MS, round_trip, MS / 10);
+            settle(&mut pace, MS / 10, MS / 100);
+            pace.narrow_opening(std::iter::repeat((keys, keys as f64)))
+        };
+        assert_eq!([0, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 3, 3]);
+        assert!(opening(20 * MS, 60) > 10);
     }
 
     #[test]

@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use super::atomic::hazards;
 use super::pace::BurstPace;
-use super::pair::{Pair, quickest_of_three};
+use super::pair::Pair;
 use super::restart_check::RestartCheck;
 use super::task::Task;
 use super::{Engine, Key, MoveOptions};
 use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
-use crate::node::{ClusterNode, Delivery, SlotKeys, SlotState};
+use crate::node::{ClusterNode, Delivery, SlotKeys, SlotState, quickest_of_three};
 use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
 
 const PROBE_CANDIDATES: usize = 8;
@@ -92,13 +92,9 @@ fn check_writes(pair: &mut Pair) -> Result<()> {
 
 /// Chooses the kind of job, or `None` for the key-by-key engine, and logs why.
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
-    let choice = match options.engine {
-        Engine::Keys => Err("--engine keys was given, or this is a repair".to_owned()),
-        Engine::Auto if options.replace => Err("--replace needs each key to be compared".to_owned()),
-        Engine::Auto if options.max_keys_per_second.is_some() => {
-            Err("an atomic migration cannot be throttled".to_owned())
-        }
-        _ => match task.pair.source.node.job_api()? {
+    let choice = match options.obstacle_to_jobs() {
+        Some(obstacle) => Err(obstacle.to_owned()),
+        None => match task.pair.source.node.job_api()? {
             Some(api) if Some(api) == task.pair.target.node.job_api()? => {
                 hazards::obstacle(&mut task.pair, api, &task.left)?.map_or(Ok(api), Err)
             }

@@ -1,31 +1,76 @@
 //! What the workers of one run share, and how they learn that they should stop.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use super::MoveOptions;
 use super::throttle::Throttle;
+use crate::cluster::{ClusterManager, NodeTimeouts};
+use crate::error::Result;
+use crate::node::{ClusterNode, TimeShare};
 use crate::signals::Signals;
-use crate::topology::SlotSet;
+use crate::topology::{NodeId, SlotSet};
+
+/// How soon a pause notices a stop.
+const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 
 /// What all workers of one run share.
 pub struct Run<'a> {
     pub options: &'a MoveOptions,
     pub throttle: Option<Throttle>,
+    /// A worker holds this for as long as it has raised them, so that no other puts them back.
+    pub node_timeouts: Mutex<NodeTimeouts>,
+    /// How many keys were named as in doubt.
+    pub keys_in_doubt: AtomicUsize,
     signals: &'a Signals,
     has_failed: AtomicBool,
     unsettled: Mutex<SlotSet>,
+    nodes: Mutex<HashMap<NodeId, Weak<SharedNode>>>,
+}
+
+/// A node that several workers may use at once.
+pub struct SharedNode {
+    pub time: TimeShare,
+    /// Held with each window into it, and alone for a big key. Other sources would wait inside MIGRATE for as
+    /// long as that key blocks their target.
+    pub receiving: RwLock<()>,
+    /// Held from the last look before a handover to it until it has the slots.
+    pub taking_over: Mutex<()>,
+}
+
+/// A worker's panic ends the run, and leaves none of these values half changed.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl<'a> Run<'a> {
-    pub fn new(options: &'a MoveOptions, signals: &'a Signals) -> Self {
-        Self {
+    pub fn new(cluster: &ClusterManager, options: &'a MoveOptions, signals: &'a Signals) -> Result<Self> {
+        Ok(Self {
             options,
             throttle: options.max_keys_per_second.map(Throttle::new),
+            node_timeouts: Mutex::new(NodeTimeouts::of(cluster)?),
+            keys_in_doubt: AtomicUsize::new(0),
             signals,
             has_failed: AtomicBool::new(false),
             unsettled: Mutex::default(),
-        }
+            nodes: Mutex::default(),
+        })
+    }
+
+    /// A node's shared state. Its clients are watched for as long as any worker holds the result.
+    pub fn shared_node(&self, id: NodeId, node: &mut ClusterNode) -> Result<Arc<SharedNode>> {
+        // Without the lock, since the node may be frozen.
+        let time = TimeShare::start(node, self.options.max_load)?;
+        let mut nodes = lock(&self.nodes);
+        let known = nodes.entry(id).or_default();
+        let shared = known.upgrade().unwrap_or_else(|| {
+            Arc::new(SharedNode { time, receiving: RwLock::new(()), taking_over: Mutex::new(()) })
+        });
+        *known = Arc::downgrade(&shared);
+        Ok(shared)
     }
 
     pub fn fail(&self) {
@@ -34,19 +79,31 @@ impl<'a> Run<'a> {
 
     /// Notes slots that could not be closed, since a node that is down shows no marks.
     pub fn leave_unsettled(&self, slots: &SlotSet) {
-        *self.unsettled.lock().unwrap_or_else(PoisonError::into_inner) |= slots;
+        *lock(&self.unsettled) |= slots;
     }
 
     pub fn unsettled(&self) -> SlotSet {
-        self.unsettled.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.unsettled).clone()
     }
 
     pub fn is_interrupted(&self) -> bool {
         self.signals.received()
     }
 
-    /// Whether no more slots are to be opened.
+    /// Whether no more windows are to be begun.
     pub fn is_stopping(&self) -> bool {
         self.is_interrupted() || self.has_failed.load(Ordering::SeqCst)
+    }
+
+    /// A stop ends the wait, so that open slots close promptly.
+    pub fn sleep_until(&self, due: Instant) {
+        while let Some(left) = due.checked_duration_since(Instant::now()).filter(|_| !self.is_stopping()) {
+            thread::sleep(left.min(LONGEST_SLEEP));
+        }
+    }
+
+    /// Waits until `--max-keys-per-second` lets this many more keys go.
+    pub fn admit(&self, keys: usize) {
+        self.throttle.iter().for_each(|throttle| self.sleep_until(throttle.charge(keys)));
     }
 }

@@ -1,5 +1,7 @@
-//! Runs a list of moves: checked first, in parallel where they share no node, verified at the end.
+//! Runs a list of moves: checked first, in parallel where they can be, verified at the end.
 
+use std::cmp::Reverse;
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -10,11 +12,12 @@ use super::restart_check::RestartCheck;
 use super::run::Run;
 use super::task::Task;
 use super::{Engine, Event, MoveOptions, Notice, atomic, keys, memory, preflight, unfinished};
-use crate::cluster::{Agreement, ClusterManager};
+use crate::cluster::{Agreement, ClusterManager, NodeTimeouts};
 use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::net::{Retry, Wait, in_parallel};
 use crate::node::{MemoryGuard, SlotKeys, SlotState};
 use crate::plan::Move;
+use crate::plan::slots::big_keys::BigKey;
 use crate::plan::slots::closing::marks_of_replicas_alone;
 use crate::plan::slots::moves;
 use crate::signals::Signals;
@@ -22,6 +25,8 @@ use crate::topology::{Health, NodeId, SlotSet};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
+/// A target is busy with this many, and further sources would only wait for it inside MIGRATE.
+const MOST_SOURCES_PER_TARGET: usize = 4;
 
 /// Succeeds only once every reachable node agrees that the targets own the slots. After the first
 /// change, a failure says what is left to do.
@@ -39,10 +44,12 @@ pub fn move_slots(
     let followers: Vec<_> = cluster.snapshot().followers().filter(|&(_, master)| is_party(master)).collect();
 
     let _deferral = signals.defer();
-    let run = Run::new(options, signals);
+    let run = Run::new(cluster, options, signals)?;
+    let most_moves = options.most_moves(cluster.snapshot().masters().count());
     let outcome = moves::phases(moves).into_iter().try_for_each(|phase| {
         if !run.is_stopping() {
-            run_phase(phase.iter().filter_map(|&step| tasks[step].take()).collect(), moves, &run, report)?;
+            let waiting = phase.iter().filter_map(|&step| tasks[step].take()).collect();
+            run_phase(waiting, (moves, most_moves), &run, report)?;
             cluster.settle()?;
             phase.iter().try_for_each(|&step| cluster.member(moves[step].target).map(drop))?;
         }
@@ -59,7 +66,9 @@ pub fn move_slots(
         cluster.member(step.target).is_ok_and(|target| (&step.slots - target.slots()).is_empty())
     });
     let mut problem = match outcome {
-        Ok(()) if state.slots_left == 0 && state.open.is_empty() && have_arrived => return Ok(()),
+        Ok(()) if state.slots_left == 0 && state.open.is_empty() && have_arrived => {
+            return require_no_doubts(&run);
+        }
         Ok(()) if run.is_interrupted() => {
             Problem::new(Code::Interrupted, "Stopped by a signal.", Remedy::default())
         }
@@ -79,6 +88,17 @@ pub fn move_slots(
     Err(problem)
 }
 
+fn require_no_doubts(run: &Run) -> Result<()> {
+    match run.keys_in_doubt.load(Ordering::SeqCst) {
+        0 => Ok(()),
+        keys => Err(Problem::new(
+            Code::KeysInDoubt,
+            format!("All slots were moved, but {keys} key(s) that clients had deleted may be back."),
+            "Look at the keys named above, and delete those that should not exist.",
+        )),
+    }
+}
+
 fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<Vec<Task>> {
     // A node that was added a moment ago may still be a stranger to its partner.
     let is_stranger =
@@ -87,12 +107,39 @@ fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptions) 
     if !cluster.snapshot().lags(&joining).is_empty() {
         cluster.await_agreement(&Agreement { joining: &joining, ..Agreement::default() }, &mut || {})?;
     }
-    survey(cluster, moves, options)
+    let tasks = survey(cluster, moves, options)?;
+    check_known_big_keys(cluster, moves, &tasks, options)?;
+    Ok(tasks)
 }
 
-/// Makes the tests that a move begins with, and changes nothing. A target may have yet to join.
-pub fn check_moves(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<()> {
-    survey(cluster, moves, options).map(drop)
+/// Refuses now for the big keys that a search has found, and gives them. Others are found window by window.
+fn check_known_big_keys(
+    cluster: &ClusterManager,
+    moves: &[Move],
+    tasks: &[Task],
+    options: &MoveOptions,
+) -> Result<Vec<BigKey>> {
+    let of_move = |step: &Move| cluster.key_search(step.source).big_keys_in(&step.slots);
+    let mut keys = Vec::from_iter(by_keys(moves, tasks).flat_map(of_move).filter(BigKey::moves_alone));
+    keys.sort_by_key(|key| Reverse(key.stall));
+    keys.first().map_or(Ok(()), |slowest| NodeTimeouts::of(cluster)?.check(slowest, options.allowed))?;
+    Ok(keys)
+}
+
+fn by_keys<'a>(moves: &'a [Move], tasks: &[Task]) -> impl Iterator<Item = &'a Move> {
+    tasks.iter().filter(|task| task.api.is_none()).map(|task| &moves[task.step])
+}
+
+/// Makes the tests that a move begins with, and changes nothing. A target may have yet to join. Gives the big keys
+/// that would move, the slowest first.
+pub fn check_moves(
+    cluster: &mut ClusterManager,
+    moves: &[Move],
+    options: &MoveOptions,
+) -> Result<Vec<BigKey>> {
+    let tasks = survey(cluster, moves, options)?;
+    cluster.search_for_big_keys(Move::by_source(by_keys(moves, &tasks)), options.max_load)?;
+    check_known_big_keys(cluster, moves, &tasks, options)
 }
 
 fn survey(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Result<Vec<Task>> {
@@ -104,12 +151,14 @@ fn survey(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Re
             left: planned.slots.clone(),
             counts: SlotKeys::new(),
             bytes_per_key: 0,
+            sizes: cluster.key_search(planned.source).sizes_of(&planned.slots),
+            shares_target: true,
             restart_check: RestartCheck::default(),
             api: None,
         })
     };
     let mut tasks = moves.iter().enumerate().map(task).collect::<Result<Vec<_>>>()?;
-    let is_small = tasks.len() <= options.parallel.get();
+    let is_small = tasks.len() <= options.most_moves(cluster.snapshot().masters().count());
     let survey = |task: &mut Task| {
         let mut retry = Retry::up_to(task.pair.source.node.timeouts().wait);
         loop {
@@ -145,21 +194,48 @@ enum Message {
     Ended(usize, Result<()>),
 }
 
-fn run_phase(mut waiting: Vec<Task>, moves: &[Move], run: &Run, report: Report) -> Result<()> {
+/// A move as the scheduler sees it. Within a phase, no node is both a source and a target.
+struct Running {
+    step: usize,
+    source: NodeId,
+    target: NodeId,
+    shares_target: bool,
+}
+
+impl Running {
+    fn of(task: &Task, moves: &[Move]) -> Self {
+        let Move { source, target, .. } = moves[task.step];
+        // A job is refused while its target has an open slot, or on Redis another job.
+        Self { step: task.step, source, target, shares_target: task.shares_target && task.api.is_none() }
+    }
+
+    /// A source does nothing else during a MIGRATE, so a second move from it would gain nothing.
+    fn fits_beside(&self, others: &[Running]) -> bool {
+        let rivals = || others.iter().filter(|other| other.target == self.target);
+        others.iter().all(|other| other.source != self.source)
+            && rivals().all(|other| other.shares_target && self.shares_target)
+            && rivals().count() < MOST_SOURCES_PER_TARGET
+    }
+}
+
+fn run_phase(
+    mut waiting: Vec<Task>,
+    (moves, most_moves): (&[Move], usize),
+    run: &Run,
+    report: Report,
+) -> Result<()> {
     // The channel has no bound, so a reader of our output who stalls never holds a slot open.
     let (sender, receiver) = mpsc::channel();
-    let mut running: Vec<usize> = Vec::new();
+    let mut running: Vec<Running> = Vec::new();
     let mut outcome = Ok(());
     let mut has_noticed_stop = false;
     thread::scope(|scope| {
         loop {
-            let is_free = |task: &Task| {
-                running.iter().all(|&other| !moves[other].shares_a_node_with(&moves[task.step]))
-            };
-            let may_start = running.len() < run.options.parallel.get() && !run.is_stopping();
+            let is_free = |task: &Task| Running::of(task, moves).fits_beside(&running);
+            let may_start = running.len() < most_moves && !run.is_stopping();
             if let Some(position) = waiting.iter().position(is_free).filter(|_| may_start) {
                 let (task, sender) = (waiting.remove(position), sender.clone());
-                running.push(task.step);
+                running.push(Running::of(&task, moves));
                 scope.spawn(move || work(task, run, &sender));
                 continue;
             }
@@ -172,7 +248,7 @@ fn run_phase(mut waiting: Vec<Task>, moves: &[Move], run: &Run, report: Report) 
             match receiver.recv_timeout(Duration::from_millis(50)) {
                 Ok(Message::Event(event)) => report(event),
                 Ok(Message::Ended(step, result)) => {
-                    running.retain(|&other| other != step);
+                    running.retain(|other| other.step != step);
                     outcome = outcome.and(result);
                 }
                 Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {}

@@ -2,7 +2,7 @@
 
 use super::pair::Pair;
 use super::restart_check::RestartCheck;
-use crate::node::SlotKeys;
+use crate::node::{KnownSizes, SlotKeys};
 use crate::topology::{JobApi, SlotSet};
 
 /// One move, with what has been learned about it.
@@ -12,6 +12,9 @@ pub struct Task {
     pub left: SlotSet,
     pub counts: SlotKeys,
     pub bytes_per_key: u64,
+    pub sizes: KnownSizes,
+    /// Whether other sources may send keys to its target meanwhile.
+    pub shares_target: bool,
     pub restart_check: RestartCheck,
     /// `None` for the key-by-key mover.
     pub api: Option<JobApi>,

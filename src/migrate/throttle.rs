@@ -1,6 +1,6 @@
 use std::num::NonZeroU64;
 use std::sync::{Mutex, PoisonError};
-use std::thread;
+
 use std::time::{Duration, Instant};
 
 /// How far the run may fall behind its rate and then catch up, which covers its handovers.
@@ -21,16 +21,11 @@ impl Throttle {
         ((self.rate * time.as_secs_f64()) as u64).max(1)
     }
 
-    /// Waits until `keys` more may go. A stop ends the wait, so that open slots close promptly.
-    pub fn admit(&self, keys: usize, is_stopping: impl Fn() -> bool) {
+    /// Counts `keys` more, and gives the moment at which they may go.
+    pub fn charge(&self, keys: usize) -> Instant {
         let now = Instant::now();
-        let due = {
-            let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
-            let start = paid_until.map_or(now, |paid| paid.max(now.checked_sub(CREDIT).unwrap_or(now)));
-            *paid_until.insert(start + Duration::from_secs_f64(keys as f64 / self.rate))
-        };
-        while let Some(left) = due.checked_duration_since(Instant::now()).filter(|_| !is_stopping()) {
-            thread::sleep(left.min(Duration::from_millis(20)));
-        }
+        let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let start = paid_until.map_or(now, |paid| paid.max(now.checked_sub(CREDIT).unwrap_or(now)));
+        *paid_until.insert(start + Duration::from_secs_f64(keys as f64 / self.rate))
     }
 }

@@ -1,6 +1,6 @@
 //! One server, connected on demand.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
 
@@ -23,13 +23,15 @@ pub struct ClusterNode {
     /// How many open connections have been lost or given up.
     interruptions: u64,
     log: CommandLog,
+    /// Since the last [`Self::take_busy_time`]: how long we have waited for replies, and for how many pipelines.
+    waited: (Duration, u32),
+    /// When we last sent or received.
+    last_io: Instant,
     /// Further connections to the same server; see `slot_states`.
     pub lanes: Vec<ClusterNode>,
 }
 
 impl ClusterNode {
-    pub const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
-
     pub fn new(address: Address, connector: Connector) -> Self {
         Self {
             address,
@@ -39,6 +41,8 @@ impl ClusterNode {
             identity: None,
             interruptions: 0,
             log: CommandLog::default(),
+            waited: (Duration::ZERO, 0),
+            last_io: Instant::now(),
             lanes: Vec::new(),
         }
     }
@@ -163,6 +167,7 @@ impl ClusterNode {
     pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         self.respect_lease(Some(commands))?;
         self.log.sending(&self.address, commands);
+        (self.waited.1, self.last_io) = (self.waited.1.saturating_add(1), Instant::now());
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send(commands, time))
     }
@@ -187,8 +192,21 @@ impl ClusterNode {
     /// The next reply as it is, an error reply included.
     pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
         let value = self.with_connection(|connection| connection.receive(time))?;
+        let now = Instant::now();
+        self.waited.0 += now - std::mem::replace(&mut self.last_io, now);
         self.log.answered(&self.address, || refusal_in(&self.address, &value));
         Ok(value)
+    }
+
+    /// About how long the server has worked for this connection since the last call: our waits for its replies,
+    /// less a round trip for each pipeline.
+    pub fn take_busy_time(&mut self, round_trip: Duration) -> Duration {
+        let (waited, pipelines) = std::mem::take(&mut self.waited);
+        waited.saturating_sub(round_trip.saturating_mul(pipelines))
+    }
+
+    pub fn round_trip(&mut self) -> Result<Duration, NodeError> {
+        quickest_of_three(|| self.pipeline(&[command!("PING")]).map(drop))
     }
 
     pub fn receive_bytes(&mut self, most: usize, time: Duration) -> Result<Vec<u8>, NodeError> {
@@ -281,12 +299,6 @@ impl ClusterNode {
         Ok(pair.and_then(|pair| pair.get(1)?.parse().ok()))
     }
 
-    pub fn node_timeout(&mut self) -> Result<Duration, NodeError> {
-        let milliseconds = self.setting::<u32>("cluster-node-timeout")?;
-        Ok(milliseconds
-            .map_or(Self::DEFAULT_NODE_TIMEOUT, |milliseconds| Duration::from_millis(milliseconds.into())))
-    }
-
     pub fn info(&mut self, section: &str) -> Result<Info, NodeError> {
         self.query(command!("INFO", section))
     }
@@ -330,6 +342,13 @@ impl ClusterNode {
         self.ask_for_view()?;
         self.receive_view()
     }
+}
+
+pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {
+    (0..3).try_fold(Duration::MAX, |quickest, _| {
+        let started = Instant::now();
+        step().map(|()| quickest.min(started.elapsed()))
+    })
 }
 
 fn refusal_in(address: &Address, value: &Value) -> Option<NodeError> {

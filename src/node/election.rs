@@ -15,14 +15,28 @@ const SHORTEST_ELECTION_DELAY: Duration = Duration::from_secs(4);
 const NODE_TIMEOUT: &str = "cluster-node-timeout";
 
 impl ClusterNode {
+    pub const DEFAULT_NODE_TIMEOUT: Duration = Duration::from_secs(15);
+
     /// Its `cluster-node-timeout` in milliseconds, or `None` if it does not tell.
     pub fn configured_node_timeout(&mut self) -> Result<Option<u64>, NodeError> {
         self.setting(NODE_TIMEOUT)
     }
 
+    /// Like [`Self::configured_node_timeout`], with the servers' default where it does not tell.
+    pub fn node_timeout(&mut self) -> Result<Duration, NodeError> {
+        // The bound keeps multiples of it from overflowing.
+        let bounded = |milliseconds: u64| Duration::from_millis(milliseconds.min(u32::MAX.into()));
+        Ok(self.configured_node_timeout()?.map_or(Self::DEFAULT_NODE_TIMEOUT, bounded))
+    }
+
+    /// Sets `cluster-node-timeout` until the node restarts.
+    pub fn change_node_timeout(&mut self, milliseconds: u64) -> Result<(), NodeError> {
+        self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))
+    }
+
     /// Sets `cluster-node-timeout`. Returns whether the value also reached the node's configuration file.
     pub fn set_node_timeout(&mut self, milliseconds: u32) -> Result<bool, NodeError> {
-        self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))?;
+        self.change_node_timeout(milliseconds.into())?;
         if let Some(other) = self.configured_node_timeout()?.filter(|&now| now != u64::from(milliseconds)) {
             return Err(self.error(Cause::Malformed(format!("its timeout is {other} after being set"))));
         }

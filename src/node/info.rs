@@ -10,6 +10,20 @@ use crate::topology::{Capabilities, Product};
 #[derive(Debug, Clone, Default)]
 pub struct Info(BTreeMap<String, String>);
 
+pub struct CommandStat<'a> {
+    /// A subcommand is named like `config|get`.
+    pub name: &'a str,
+    pub calls: u64,
+    /// Those that were redirected or refused, and never ran.
+    pub rejected: u64,
+    pub microseconds: u64,
+}
+
+/// One count of a list such as `calls=3,usec=20`, or 0.
+fn count_in(counts: &str, name: &str) -> u64 {
+    counts.split(',').find_map(|count| count.strip_prefix(name)?.strip_prefix('=')?.parse().ok()).unwrap_or(0)
+}
+
 impl FromRedisValue for Info {
     fn from_redis_value(value: Value) -> Result<Self, ParsingError> {
         Ok(Self::parse(&String::from_utf8_lossy(&Vec::<u8>::from_redis_value(value)?)))
@@ -43,19 +57,28 @@ impl Info {
         self.databases().values().fold(0, |sum, &keys| sum.saturating_add(keys))
     }
 
+    /// From the commandstats section.
+    pub fn command_stats(&self) -> impl Iterator<Item = CommandStat<'_>> {
+        self.0.iter().filter_map(|(name, counts)| {
+            Some(CommandStat {
+                name: name.strip_prefix("cmdstat_")?,
+                calls: count_in(counts, "calls"),
+                rejected: count_in(counts, "rejected_calls"),
+                microseconds: count_in(counts, "usec"),
+            })
+        })
+    }
+
     /// How often these commands have run, with their subcommands. From the commandstats section.
     pub fn calls_of(&self, commands: &[&str]) -> u64 {
-        let calls = |(name, value): (&String, &String)| {
-            let command = name.strip_prefix("cmdstat_")?.split('|').next()?;
-            value
-                .strip_prefix("calls=")?
-                .split(',')
-                .next()?
-                .parse()
-                .ok()
-                .filter(|_| commands.contains(&command))
-        };
-        self.0.iter().filter_map(calls).fold(0, u64::wrapping_add)
+        let is_wanted =
+            |stat: &CommandStat| stat.name.split('|').next().is_some_and(|name| commands.contains(&name));
+        self.command_stats().filter(is_wanted).fold(0, |sum, stat| sum.wrapping_add(stat.calls))
+    }
+
+    /// How many error replies had this code. From the errorstats section.
+    pub fn errors_of(&self, code: &str) -> u64 {
+        self.text(&format!("errorstat_{code}")).map_or(0, |counts| count_in(counts, "count"))
     }
 
     pub fn online_replicas(&self) -> usize {

@@ -1,12 +1,19 @@
 //! The commands with which one node joins, follows and leaves.
 
+use std::time::Duration;
+
 use redis::Value;
 
 use super::{ClusterNode, Info};
 use crate::error::{Cause, Code, NodeError, Problem, Result};
-use crate::net::command;
+use crate::net::{Wait, command};
 use crate::plan::RemovalAction;
 use crate::topology::{NodeId, SlotSet};
+
+/// A drained node goes once it has redirected nobody for this long, or at the latest after the longer time.
+/// Some client libraries refresh their slot map only once a second.
+const WITHOUT_REDIRECTS: Duration = Duration::from_secs(2);
+const LONGEST_REDIRECTING: Duration = Duration::from_secs(5);
 
 impl ClusterNode {
     pub fn add_slots(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
@@ -24,6 +31,22 @@ impl ClusterNode {
 
     pub fn replicate(&mut self, master: NodeId) -> Result<(), NodeError> {
         self.retry(|node| node.run(command!("CLUSTER", "REPLICATE", master)))
+    }
+
+    /// Waits until clients have stopped coming to a node that serves no slot. Each that it redirects learns the new
+    /// owner at once, where one that finds it gone waits for its own retry.
+    pub fn await_last_redirect(&mut self, gives_up: impl Fn() -> bool) {
+        let (mut wait, mut last) = (Wait::up_to(LONGEST_REDIRECTING), (0, Duration::ZERO));
+        // Before Redis 6.2 there is no such count, and the wait is the shortest.
+        while let Ok(errors) = self.optional::<Info>(command!("INFO", "errorstats")) {
+            let redirects = errors.unwrap_or_default().errors_of("MOVED");
+            if redirects != last.0 {
+                last = (redirects, wait.elapsed());
+            }
+            if wait.elapsed() > last.1 + WITHOUT_REDIRECTS || gives_up() || !wait.again() {
+                return;
+            }
+        }
     }
 
     pub fn leave_cluster(&mut self, action: RemovalAction) -> Result<()> {

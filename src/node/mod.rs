@@ -11,6 +11,7 @@ mod jobs;
 mod key_counts;
 mod key_sizes;
 mod link;
+mod listing;
 mod loading;
 mod logins;
 mod membership;
@@ -21,15 +22,19 @@ mod rights;
 mod route;
 mod slot_states;
 mod slot_stats;
+mod time_share;
+mod traffic;
 mod vitals;
 mod writes;
 
-pub use client::{ClusterNode, Reply};
+pub use client::{ClusterNode, Reply, quickest_of_three};
 pub use functions::Libraries;
 pub use info::Info;
 pub use key_counts::SlotKeys;
 pub use key_sizes::QUICK_SAMPLES;
+pub use listing::{KnownSizes, Lister, Listing, SizedKey, size_in};
 pub use loading::{through_loading, with_progress};
+pub use time_share::{Side, TimeShare};
 
 pub use memory_guard::{Evictions, MemoryGuard};
 pub use memory_watch::LEAST_MARGIN;

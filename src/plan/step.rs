@@ -78,6 +78,10 @@ pub enum Step {
         node: NodeId,
         resyncs: Vec<Resync>,
     },
+    /// Lets a drained node go on redirecting the clients that still come to it.
+    AwaitRedirects {
+        node: NodeId,
+    },
     /// Shuts down or resets a node that was forgotten.
     Dismiss {
         node: NodeId,
@@ -119,6 +123,10 @@ pub enum Step {
     SetNodeTimeout {
         milliseconds: u32,
         before: BTreeMap<NodeId, Option<u64>>,
+    },
+    /// Puts back the timeouts that a killed run has left raised, in milliseconds.
+    PutBackNodeTimeouts {
+        usual: BTreeMap<NodeId, u64>,
     },
     /// Copies the ACL users of these names, or the login that a node gives its master, or both.
     CopyConfig {

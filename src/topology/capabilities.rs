@@ -30,6 +30,8 @@ pub enum Capability {
     AnswersWhileLoading,
     SlotStats,
     AtomicMigration,
+    /// A cluster node may have other databases than 0.
+    ClusterDatabases,
     /// Keys of slots that a node neither owns nor imports show only in its total.
     HidesStrayKeys,
     /// SETSLOT goes to the replicas, and waits for them.
@@ -72,6 +74,7 @@ impl Capability {
             Self::AnswersWhileLoading => [since(8, 0), since(8, 0)],
             Self::SlotStats => [since(8, 1), since(8, 0)],
             Self::AtomicMigration => [since(8, 3), since(9, 0)],
+            Self::ClusterDatabases => [NONE, since(9, 0)],
             Self::HidesStrayKeys => [since(8, 3), NONE],
             Self::ReplicatesMarks => [NONE, ALL],
             Self::SetslotInTransaction => [ALL, NONE],

@@ -11,7 +11,8 @@ use crate::topology::{NodeId, Snapshot};
 const SCHEMA: u32 = 1;
 /// For notes, and for the lists that grow with the number of keys.
 const MOST_LISTED: usize = 1000;
-const LISTS_OF_KEYS: [&str; 3] = ["conflicting_keys", "differences", "failures"];
+const LISTS_OF_KEYS: [&str; 6] =
+    ["avoided_keys", "big_keys", "keys_in_doubt", "conflicting_keys", "differences", "failures"];
 
 #[derive(Default, Serialize)]
 pub struct Document {

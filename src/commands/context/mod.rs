@@ -2,7 +2,7 @@
 
 mod apply;
 
-use std::num::NonZeroUsize;
+use std::collections::HashMap;
 use std::time::Duration;
 
 use super::args::{Entry, KeyArgs, MoveArgs};
@@ -11,10 +11,10 @@ use crate::cluster::{ClusterManager, Lease};
 use crate::error::{Allowed, Code, Guard, Problem, Remedy, Result};
 use crate::migrate::{Engine, MoveOptions};
 use crate::net::{Connector, Login, Settings, Wait};
-use crate::plan::advice;
+use crate::plan::{Move, advice};
 use crate::signals::Signals;
-use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, State};
-use crate::ui::reports::{Check, Coverage, KeyCounts, Listing, Unread};
+use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, Slot, State};
+use crate::ui::reports::{BigKeys, Check, Coverage, KeyCounts, Listing, Unread};
 use crate::ui::{Announcement, MoveStyle, Ui};
 
 pub use apply::{Flow, Manner, Stop};
@@ -66,7 +66,8 @@ impl<'a> Context<'a> {
             engine: Engine::Keys,
             replace: false,
             allowed,
-            parallel: NonZeroUsize::MIN,
+            parallel: None,
+            max_load: None,
             max_stall: MoveOptions::DEFAULT_MAX_STALL,
             keys_per_migrate: None,
             max_keys_per_second: None,
@@ -92,6 +93,7 @@ impl<'a> Context<'a> {
         self.moving = MoveOptions {
             replace: args.replace,
             parallel: args.parallel,
+            max_load: args.max_load,
             max_stall: args.max_stall,
             keys_per_migrate: args.pipeline,
             max_keys_per_second: args.max_keys_per_second,
@@ -103,10 +105,31 @@ impl<'a> Context<'a> {
     pub fn use_move_options(&mut self, args: &MoveArgs) -> Result<()> {
         self.use_key_options(&args.keys);
         self.moving.engine = if args.use_atomic_slot_migration { Engine::Atomic } else { args.engine };
-        if self.moving.engine == Engine::Atomic && args.keys.max_keys_per_second.is_some() {
-            let remedy = Remedy::options("Leave out --max-keys-per-second, or use --engine keys.");
+        if self.moving.engine == Engine::Atomic && self.moving.is_throttled() {
+            let remedy =
+                Remedy::options("Leave out --max-keys-per-second and --max-load, or use --engine keys.");
             return Err(Problem::new(Code::Usage, "An atomic migration cannot be throttled.", remedy));
         }
+        Ok(())
+    }
+
+    /// Changes the moves to take other slots of equal `load` than those with big keys, and says so. An atomic
+    /// migration sends such keys in pieces, and is left as it is.
+    pub fn avoid_big_keys(
+        &mut self,
+        cluster: &mut ClusterManager,
+        moves: &mut [Move],
+        load: impl Fn(Slot) -> u64,
+    ) -> Result<()> {
+        let is_party =
+            |member: &Member| moves.iter().any(|step| [step.source, step.target].contains(&member.id()));
+        let apis: HashMap<_, _> = cluster.try_on(is_party, |node, _| node.job_api())?.into_iter().collect();
+        let by_keys = |step: &Move| {
+            let [source, target] = [step.source, step.target].map(|id| apis.get(&id).copied().flatten());
+            self.moving.obstacle_to_jobs().is_some() || source.is_none() || source != target
+        };
+        let avoided = cluster.avoid_big_keys(moves, by_keys, load, self.moving.max_load)?;
+        self.ui.show(&BigKeys::Avoided(&avoided));
         Ok(())
     }
 

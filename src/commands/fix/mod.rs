@@ -43,6 +43,11 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Flow {
     context.show_each_slot();
     let cluster = &mut context.load_to_change(&args.check.entry, "fix")?;
     guards::require_entry_is_member(cluster.snapshot(), &args.check.entry.address)?;
+    // First, since under a raised timeout a dead master is not even suspected.
+    let usual = cluster.raised_timeouts();
+    if !usual.is_empty() {
+        context.apply_part(cluster, &Plan::of(Step::PutBackNodeTimeouts { usual }))?;
+    }
     // Peers hold a master failed for a while after it is back.
     if cluster.snapshot().absent.iter().any(|absent| absent.contact == Contact::Answered) {
         context.await_evidence(cluster, Certainty::Verdict)?;

@@ -1,15 +1,16 @@
 //! Empties slots in every database, deciding about keys that both nodes hold.
 
-use super::pump::{Progress, pump};
+use super::progress::Progress;
+use super::pump::pump;
 use crate::error::{Code, Conflict, Details, NodeError, Problem, Remedy, Result};
-use crate::migrate::event::Report;
+
 use crate::migrate::pair::Pair;
-use crate::migrate::run::Run;
+use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Key, Notice};
 use crate::net::command;
 use crate::node::content::{Comparison, KeyReader, compare};
 use crate::node::{Delivery, SlotKeys};
-use crate::topology::{Slot, SlotSet};
+use crate::topology::{Capability, Slot, SlotSet};
 
 /// The node whose copy of a key clients are being served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,29 +20,32 @@ pub enum Served {
 }
 
 /// Moves all keys of the slots. It fails on keys with two values only after every slot without such a key is empty.
-pub fn empty_slots(
+pub fn empty_slots<'a>(
     pair: &mut Pair,
-    run: &Run,
+    worker: &mut Worker<'a>,
     (slots, counts): (&SlotSet, &SlotKeys),
     served: Served,
-    progress: &mut Progress,
-    report: Report,
+    progress: &mut Progress<'a>,
 ) -> Result<()> {
     let mut different = Vec::new();
     // No key can be created in an open slot, so a database that is empty now has nothing to move.
-    for database in pair.source.node.info("keyspace")?.databases().into_keys() {
+    let databases = match pair.source.node.has(Capability::ClusterDatabases)? {
+        true => pair.source.node.info("keyspace")?.databases().into_keys().collect(),
+        false => vec![0],
+    };
+    for database in databases {
         if !pair.select(database, slots)? {
             continue;
         }
         let mut left = slots.clone();
         while !left.is_empty() {
-            let collisions = pump(pair, run, (&left, counts), progress, report)?;
+            let collisions = pump(pair, worker, (&left, counts), progress)?;
             left = SlotSet::default();
             if !collisions.is_empty() {
                 progress.empty_on_target.confirm(pair)?;
             }
             for (slot, keys) in collisions {
-                let unresolved = resolve(pair, run, (slot, keys), served, progress, report)?;
+                let unresolved = resolve(pair, worker, (slot, keys), served, progress)?;
                 if unresolved.is_empty() {
                     left.insert(slot);
                 }
@@ -65,22 +69,21 @@ pub fn empty_slots(
 /// and may not be replaced.
 fn resolve(
     pair: &mut Pair,
-    run: &Run,
+    worker: &mut Worker,
     (slot, keys): (Slot, Vec<Key>),
     served: Served,
     progress: &mut Progress,
-    report: Report,
 ) -> Result<Vec<Key>, NodeError> {
     let (mut different, mut replaced, mut gone) = (Vec::new(), 0, 0);
     for key in keys {
         let mut source = KeyReader { node: &mut pair.source.node, asking: true };
         let is_ours = served == Served::Source
-            && (progress.empty_on_target.contains(slot) || progress.in_doubt.contains(&key));
+            && (progress.empty_on_target.contains(slot) || progress.unconfirmed.contains(&key));
         match compare(&mut source, &mut KeyReader { node: &mut pair.target.node, asking: true }, &key)? {
             Comparison::OnlyFirst => continue,
             // The rest of a batch moves even when one of its keys collides.
             Comparison::FirstMissing => {}
-            Comparison::Different if !run.options.replace && !is_ours => {
+            Comparison::Different if !worker.run.options.replace && !is_ours => {
                 different.push(key);
                 continue;
             }
@@ -90,7 +93,7 @@ fn resolve(
                     Served::Target => source.query::<u64>(command!("DEL", &key)).map(drop)?,
                     Served::Source => {
                         let delivery = Delivery { replace: true, ..pair.delivery(1, 0) };
-                        progress.in_doubt.insert(key.clone());
+                        progress.unconfirmed.insert(key.clone());
                         pair.source.node.run(pair.route.migrate([&key], delivery))?;
                     }
                 }
@@ -98,10 +101,13 @@ fn resolve(
         }
         gone += 1;
     }
-    progress.count(slot, gone, report);
+    progress.count(slot, gone, worker.report);
     if replaced > 0 {
         let loser = if served == Served::Source { &pair.target } else { &pair.source };
-        report(Event::Notice(Notice::Replaced { keys: replaced, node: loser.node.address().clone() }));
+        (worker.report)(Event::Notice(Notice::Replaced {
+            keys: replaced,
+            node: loser.node.address().clone(),
+        }));
     }
     Ok(different)
 }

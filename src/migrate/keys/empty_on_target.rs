@@ -12,6 +12,8 @@ use crate::topology::{Slot, SlotSet};
 #[derive(Default)]
 pub struct EmptyOnTarget {
     slots: SlotSet,
+    /// The same for slots that have yet to open.
+    closed: SlotSet,
     source: RestartWatch,
 }
 
@@ -20,8 +22,13 @@ impl EmptyOnTarget {
     /// before the source marks them.
     pub fn note(&mut self, pair: &mut Pair, slots: &SlotSet) -> Result<(), NodeError> {
         self.confirm(pair)?;
-        self.slots |= &(slots - &pair.target.node.occupied_slots(slots)?);
+        self.closed = slots - &pair.target.node.occupied_slots(slots)?;
         Ok(())
+    }
+
+    /// Notes that the source has marked these slots.
+    pub fn open(&mut self, slots: &SlotSet) {
+        self.slots |= &(slots & &self.closed);
     }
 
     /// Forgets the slots for which this no longer holds. A source that has restarted, or lost its mark,
@@ -33,7 +40,7 @@ impl EmptyOnTarget {
         }
         // After the view, which would have found a connection that is dead without a sign.
         if self.source.has_restarted(source)? {
-            self.slots = SlotSet::default();
+            (self.slots, self.closed) = Default::default();
         }
         Ok(())
     }

@@ -1,13 +1,14 @@
 //! Brings keys from a master that does not own their slots to the one that serves them.
 
 use super::collision::{Served, empty_slots};
-use super::pump::Progress;
+use super::progress::Progress;
 use crate::cluster::ClusterManager;
 use crate::error::{Guard, Result};
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
+use crate::migrate::worker::Worker;
 use crate::migrate::{Event, MoveOptions};
-use crate::node::{MemoryGuard, SlotKeys, SlotState};
+use crate::node::{KnownSizes, MemoryGuard, SlotKeys, SlotState};
 use crate::plan::repair::open_slots::Gather;
 use crate::signals::Signals;
 
@@ -21,15 +22,18 @@ pub fn gather(
     report: &mut dyn FnMut(Event),
 ) -> Result<SlotKeys> {
     let _deferral = signals.defer();
-    let run = Run::new(options, signals);
+    let run = Run::new(cluster, options, signals)?;
     let slots = &gather.keys.slots;
-    let mut progress = Progress::default();
+
     let mut pair = Pair::new(cluster, &gather.keys, options)?;
+    pair.is_gathering = true;
     pair.memory = pair.retry(
         || run.is_interrupted(),
         |pair| Ok(MemoryGuard::of(&mut pair.target.node, options.allowed)?),
     )?;
-    pair.retry(
+    let report = &mut |event| report(event);
+    let (worker, mut progress) = (&mut Worker::start(&mut pair, &run, report)?, Progress::default());
+    let outcome = pair.retry(
         || run.is_interrupted(),
         |pair| {
             pair.measure(options)?;
@@ -41,12 +45,16 @@ pub fn gather(
             // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
             pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
             let counts = pair.source.node.count_keys(slots)?;
-            empty_slots(pair, &run, (slots, &counts), Served::Target, &mut progress, report)?;
+            progress.listing = worker.list_keys(pair, (slots, &counts), &KnownSizes::default())?;
+            progress.big_keys.clear(worker, &progress.listing.big_keys)?;
+            empty_slots(pair, worker, (slots, &counts), Served::Target, &mut progress)?;
             Ok(pair.source.node.set_slots(slots, SlotState::Stable)?)
         },
-    )?;
+    );
+    progress.big_keys.finish(&mut pair, worker);
+    outcome?;
     if !progress.moved.is_empty() {
-        pair.require_no_evictions(report)?;
+        pair.require_no_evictions(worker.report)?;
     }
     Ok(progress.moved)
 }

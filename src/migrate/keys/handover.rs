@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
-use crate::migrate::event::Report;
 use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
+use crate::migrate::run::{SharedNode, lock};
 use crate::net::Wait;
 use crate::node::SlotState;
 use crate::plan::slots::closing;
@@ -13,13 +13,9 @@ use crate::topology::{Capability, SlotSet};
 
 impl Pair {
     /// The slots must be open on both nodes, and empty on the source.
-    pub fn hand_over(&mut self, slots: &SlotSet, has_keys: bool, report: Report) -> Result<()> {
-        if slots.is_empty() {
-            return Ok(());
-        }
-        if has_keys {
-            self.await_replicas(report)?;
-        }
+    pub fn hand_over(&mut self, slots: &SlotSet, target: &SharedNode) -> Result<()> {
+        // Another source's handover would come between our look and ours.
+        let turn = lock(&target.taking_over);
         let views = self.raise_target_epoch(Self::look_past_failover)?;
         let unmarked = closing::not_fully_open(slots, &views.source.own().into(), &views.target.own().into());
         if !unmarked.is_empty() {
@@ -37,6 +33,7 @@ impl Pair {
 
         // The target first: were the source to let go and the target then die, nobody would own the slots.
         self.target.node.take_over(slots, self.target.id)?;
+        drop(turn);
         let after = self.target.node.view()?;
         if !(slots - &after.own().slots).is_empty() || after.own().epoch <= views.source.own().epoch {
             let what = format!(

@@ -1,122 +1,183 @@
-//! The key-by-key mover: opens a window of slots, empties it, hands it over, and opens the next.
+//! The key-by-key mover. It prepares a window of slots, and then opens, empties and hands them over: all at
+//! once where no client can be hurt, and otherwise a few at a time.
 
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use super::collision::{Served, empty_slots};
-use super::pump::Progress;
+use super::progress::Progress;
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::migrate::event::Report;
-use crate::migrate::pace::BatchPace;
+use crate::migrate::pace::{BatchPace, weight_of};
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
+use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Notice};
-use crate::node::{SlotKeys, SlotState};
+use crate::node::{KnownSizes, SlotKeys, SlotState};
 use crate::plan::slots::closing::Salvage;
 use crate::topology::SlotSet;
 
-/// How long a slot should stay open, redirecting clients and refusing their multi-key commands.
+/// How long a window should take. Its slots redirect clients for no longer than this.
 const WINDOW_AGE: Duration = Duration::from_millis(250);
-/// A window costs about ten round trips of its own, which must stay a small part of its age.
-const ROUND_TRIPS_PER_WINDOW: u32 = 150;
+/// A window costs about twenty round trips of its own, which must stay a small part of its age.
+const ROUND_TRIPS_PER_WINDOW: u32 = 250;
 const FIRST_WINDOW_SLOTS: usize = 64;
 const MOST_WINDOW_SLOTS: usize = 512;
 const FIRST_WINDOW_KEYS: u64 = 2000;
 
 pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
-    let Task { step, pair, left, counts, restart_check, .. } = task;
+    let Task { step, pair, left, counts, sizes, restart_check, .. } = task;
+    let report = &mut |event| report(event);
+    let worker = &mut Worker::start(pair, run, report)?;
     let age = WINDOW_AGE.max(pair.round_trip * ROUND_TRIPS_PER_WINDOW);
     let first_keys =
         run.throttle.as_ref().map_or(u64::MAX, |throttle| throttle.keys_in(age)).min(FIRST_WINDOW_KEYS);
     let mut windows = BatchPace::new(age, FIRST_WINDOW_SLOTS, MOST_WINDOW_SLOTS, first_keys);
+    // Slots with big keys go last, so that a refusal leaves no other slot unmoved or open.
+    let (target, mut postponed) = (worker.target.clone(), SlotSet::default());
 
-    while !left.is_empty() && !run.is_stopping() {
+    while !left.is_empty() {
+        let ordinary = &*left - &postponed;
+        let is_alone = ordinary.is_empty();
+        let _turn = (
+            is_alone.then(|| target.receiving.write().unwrap_or_else(PoisonError::into_inner)),
+            (!is_alone).then(|| target.receiving.read().unwrap_or_else(PoisonError::into_inner)),
+        );
+        if run.is_stopping() {
+            break;
+        }
         let started = Instant::now();
         let mut window = Window {
-            slots: windows.next(left, counts),
+            slots: if is_alone { postponed.take_lowest(1) } else { windows.next(&ordinary, counts) },
+            postponed: (!is_alone).then_some(&mut postponed),
             counts,
+            sizes,
             progress: Progress::default(),
-            attempts: 0,
-            emptying: Duration::ZERO,
+            has_begun: false,
+            on_keys: Duration::ZERO,
         };
         let outcome = pair.retry(
             || run.is_interrupted(),
-            |pair| restart_check.confirm(pair, report).and_then(|()| window.attempt(pair, run, report)),
+            |pair| restart_check.confirm(pair, worker.report).and_then(|()| window.attempt(pair, worker)),
         );
-        let done = match &outcome {
-            Ok(()) => window.slots.clone(),
-            Err(_) => {
-                run.fail();
-                pair.disconnect();
-                if let Err(error) = pair.remark_after_failover(&window.slots) {
-                    report(Event::Notice(Notice::SuccessorUnmarked { why: error.to_string() }));
-                }
-                window.salvage(pair, report).unwrap_or_else(|_| {
-                    run.leave_unsettled(&window.slots);
-                    warn_of_marks(pair, report);
-                    SlotSet::default()
-                })
-            }
-        };
-        let slots =
-            done.iter().map(|slot| (slot, window.progress.moved.get(&slot).copied().unwrap_or(0))).collect();
-        report(Event::SlotsMoved { step: *step, slots, by: None });
+        let done = if outcome.is_ok() { window.slots.clone() } else { window.give_up(pair, worker) };
+        window.progress.big_keys.finish(pair, worker);
+        window.progress.doubts.name_rest(pair, worker);
+        let moved = &window.progress.moved;
+        let slots = done.iter().map(|slot| (slot, moved.get(&slot).copied().unwrap_or(0))).collect();
+        (worker.report)(Event::SlotsMoved { step: *step, slots, by: None });
         outcome?;
         let took = started.elapsed();
-        windows.record(
-            done.len(),
-            window.progress.moved.values().sum(),
-            took,
-            took.saturating_sub(window.emptying),
-        );
+        windows.record(done.len(), moved.values().sum(), took, took.saturating_sub(window.on_keys));
         *left = &*left - &done;
     }
     Ok(())
 }
 
-/// Warns if the target has gone with marks on its disk. A Valkey master that starts with an importing mark,
-/// and hears first that the source has let the slot go, takes it with a new epoch. That outranks the replica
-/// which had replaced it.
-fn warn_of_marks(pair: &mut Pair, report: Report) {
-    let target = &mut pair.target.node;
-    if !pair.target.replicas.is_empty() && pair.target_replicates_marks && target.view().is_err() {
-        report(Event::Notice(Notice::MarkedTargetGone { target: target.address().clone() }));
-    }
-}
-
-struct Window<'a> {
+struct Window<'w, 'a> {
     slots: SlotSet,
-    counts: &'a SlotKeys,
-    progress: Progress,
-    attempts: u32,
-    /// The time spent on the keys themselves.
-    emptying: Duration,
+    /// Where its slots with big keys go. `None` if this is the window of such a slot.
+    postponed: Option<&'w mut SlotSet>,
+    counts: &'w SlotKeys,
+    sizes: &'w KnownSizes,
+    progress: Progress<'a>,
+    /// Whether a mark may have been set.
+    has_begun: bool,
+    /// The part of its time that grows with its size.
+    on_keys: Duration,
 }
 
-impl Window<'_> {
-    /// Opens, empties and hands over the window. Safe to repeat from the start, wherever the last attempt
-    /// ended.
-    fn attempt(&mut self, pair: &mut Pair, run: &Run, report: Report) -> Result<()> {
-        self.attempts += 1;
-        let pending = if self.attempts == 1 { self.slots.clone() } else { self.resume(pair)? };
-        if pending.is_empty() {
+impl<'a> Window<'_, 'a> {
+    /// Moves the window's slots. Safe to repeat from the start, wherever the last attempt ended.
+    fn attempt(&mut self, pair: &mut Pair, worker: &mut Worker<'a>) -> Result<()> {
+        let pending = if self.has_begun { self.resume(pair, worker)? } else { self.slots.clone() };
+        let mut waiting = self.list(pair, worker, pending)?;
+        if waiting.is_empty() {
             return Ok(());
         }
+        self.has_begun = true;
+        let views = pair.raise_target_epoch(Pair::look)?;
         // The target first: a migrating source sends clients there for every key that it lacks.
-        pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
-        self.progress.empty_on_target.note(pair, &pending)?;
-        pair.source.node.set_slots(&pending, SlotState::Migrating(pair.target.id))?;
-        pair.look()?;
-        let started = Instant::now();
-        let emptied =
-            empty_slots(pair, run, (&pending, self.counts), Served::Source, &mut self.progress, report);
-        self.emptying += started.elapsed();
-        emptied?;
-        pair.hand_over(&pending, !self.progress.moved.is_empty(), report)
+        pair.target.node.set_slots(&waiting, SlotState::Importing(pair.source.id))?;
+        self.progress.empty_on_target.note(pair, &waiting)?;
+        self.progress.doubts.begin(pair, worker)?;
+
+        let mut were_open = &waiting & &views.source.own().open_slots();
+        let mut owes_replicas = false;
+        while !waiting.is_empty() {
+            let started = Instant::now();
+            worker.give_way(pair);
+            let is_narrow = worker.clients().use_several_keys;
+            let slots = match std::mem::take(&mut were_open) {
+                open if !open.is_empty() => open,
+                _ if is_narrow => self.narrow_opening(pair, worker, &waiting),
+                _ => waiting.clone(),
+            };
+            self.open_and_empty(pair, worker, &slots)?;
+            owes_replicas |= slots.iter().any(|slot| self.progress.moved.contains_key(&slot));
+            let emptied = started.elapsed();
+            // The keys have left the source already, so clients are not kept waiting for a replica.
+            if !is_narrow && std::mem::take(&mut owes_replicas) {
+                pair.await_replicas(worker.report)?;
+            }
+            pair.hand_over(&slots, &worker.target)?;
+            self.on_keys += if is_narrow { started.elapsed() } else { emptied };
+            waiting = &waiting - &slots;
+        }
+        if owes_replicas {
+            pair.await_replicas(worker.report)?;
+        }
+        Ok(())
     }
 
-    /// Completes any handover that got through, and returns the slots that are still the source's.
-    fn resume(&self, pair: &mut Pair) -> Result<SlotSet> {
+    /// Lists and sizes the keys, and deals with the big ones. Gives the slots that stay in the window.
+    fn list(&mut self, pair: &mut Pair, worker: &mut Worker<'a>, mut slots: SlotSet) -> Result<SlotSet> {
+        if slots.is_empty() {
+            return Ok(slots);
+        }
+        let started = Instant::now();
+        self.progress.listing = worker.list_keys(pair, (&slots, self.counts), self.sizes)?;
+        self.on_keys += started.elapsed();
+        let mut big_keys = std::mem::take(&mut self.progress.listing.big_keys);
+        if let Some(postponed) = self.postponed.as_mut().filter(|_| !self.has_begun) {
+            let big: SlotSet =
+                big_keys.iter().filter(|key| key.moves_alone()).map(|key| key.slot()).collect();
+            **postponed |= &big;
+            slots = &slots - &big;
+            self.slots = slots.clone();
+            big_keys.retain(|key| slots.contains(key.slot()));
+        }
+        self.progress.big_keys.clear(worker, &big_keys)?;
+        Ok(slots)
+    }
+
+    /// The next few slots. It waits for the throttle while they are still closed.
+    fn narrow_opening(&mut self, pair: &Pair, worker: &Worker, waiting: &SlotSet) -> SlotSet {
+        let listing = &self.progress.listing;
+        let load = |slot| {
+            listing.keys_of(slot).fold((0, 0.0), |(keys, weight), key| (keys + 1, weight + weight_of(key.1)))
+        };
+        let slots: SlotSet =
+            waiting.iter().take(pair.pace.narrow_opening(waiting.iter().map(load))).collect();
+        self.progress.admitted = slots.iter().map(|slot| load(slot).0).sum();
+        if let Some(throttle) = &worker.run.throttle {
+            self.progress.admitted = self.progress.admitted.min(throttle.keys_in(WINDOW_AGE) as usize);
+        }
+        worker.run.admit(self.progress.admitted);
+        slots
+    }
+
+    fn open_and_empty(&mut self, pair: &mut Pair, worker: &mut Worker<'a>, slots: &SlotSet) -> Result<()> {
+        pair.look_unless_fresh()?;
+        pair.source.node.set_slots(slots, SlotState::Migrating(pair.target.id))?;
+        self.progress.empty_on_target.open(slots);
+        empty_slots(pair, worker, (slots, self.counts), Served::Source, &mut self.progress)
+    }
+
+    /// Completes any handover that got through, settles the keys in doubt, and returns the slots that are still
+    /// the source's.
+    fn resume(&mut self, pair: &mut Pair, worker: &Worker) -> Result<SlotSet> {
         let claimed = &self.slots & &pair.target.node.view()?.own().slots;
         pair.release(&claimed)?;
         let pending = &self.slots - &claimed;
@@ -131,19 +192,49 @@ impl Window<'_> {
                 ));
             }
         }
+        self.progress.doubts.settle(pair, worker)?;
         Ok(pending)
     }
 
-    /// After a failure, closes every slot whose keys are all on one side, and returns those that are
-    /// now the target's. Nothing is safe to close unless both nodes answer.
-    fn salvage(&self, pair: &mut Pair, report: Report) -> Result<SlotSet> {
-        let pending = self.resume(pair)?;
+    /// Leaves the slots as safe as they can be after a failure, and returns those that are now the target's.
+    fn give_up(&mut self, pair: &mut Pair, worker: &mut Worker) -> SlotSet {
+        worker.run.fail();
+        pair.disconnect();
+        if let Err(error) = pair.remark_after_failover(&self.slots) {
+            (worker.report)(Event::Notice(Notice::SuccessorUnmarked { why: error.to_string() }));
+        }
+        if !self.has_begun {
+            return SlotSet::default();
+        }
+        self.salvage(pair, worker).unwrap_or_else(|_| {
+            worker.run.leave_unsettled(&self.slots);
+            warn_of_marks(pair, worker.report);
+            SlotSet::default()
+        })
+    }
+
+    /// Closes every slot whose keys are all on one side. Nothing is safe to close unless both nodes answer.
+    fn salvage(&mut self, pair: &mut Pair, worker: &mut Worker) -> Result<SlotSet> {
+        let pending = self.resume(pair, worker)?;
         let views = pair.look()?;
         let on_source = pair.source.node.occupied_slots(&pending)?;
         let salvage =
             Salvage::plan(&pending, &views.source.own().into(), &views.target.own().into(), &on_source);
         pair.roll_back(&salvage.roll_back)?;
-        pair.hand_over(&salvage.hand_over, true, report)?;
+        if !salvage.hand_over.is_empty() {
+            pair.await_replicas(worker.report)?;
+            pair.hand_over(&salvage.hand_over, &worker.target)?;
+        }
         Ok(&(&self.slots - &pending) | &salvage.hand_over)
+    }
+}
+
+/// Warns if the target has gone with marks on its disk. A Valkey master that starts with an importing mark,
+/// and hears first that the source has let the slot go, takes it with a new epoch. That outranks the replica
+/// which had replaced it.
+fn warn_of_marks(pair: &mut Pair, report: Report) {
+    let target = &mut pair.target.node;
+    if !pair.target.replicas.is_empty() && pair.target_replicates_marks && target.view().is_err() {
+        report(Event::Notice(Notice::MarkedTargetGone { target: target.address().clone() }));
     }
 }

@@ -10,7 +10,7 @@ use super::event::{Event, Notice, Report};
 use super::pace::BurstPace;
 use crate::cluster::ClusterManager;
 use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
-use crate::net::{Retry, command};
+use crate::net::Retry;
 use crate::node::{ClusterNode, Delivery, MemoryGuard, Route};
 use crate::plan::Move;
 use crate::topology::{Capability, Member, NodeId, SlotSet, View};
@@ -19,6 +19,10 @@ pub use epoch::GOSSIP_GRACE;
 
 const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
 const LONGEST_MIGRATE_TIMEOUT: Duration = Duration::from_secs(60);
+/// The part of the node timeout that a source keeps for answering its peers' pings.
+const TIME_TO_ANSWER: u32 = 16;
+/// No master is failed over in this time, besides a round trip.
+const FRESH_LOOK: Duration = Duration::from_millis(20);
 /// A low estimate of how fast a value with many small elements is dumped, sent and restored.
 const SLOWEST_BYTES_PER_MS: u64 = 8 << 10;
 
@@ -45,9 +49,12 @@ pub struct Pair {
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
     pub can_size_keys: bool,
+    /// Whether the source holds stray keys, of slots that it does not own.
+    pub is_gathering: bool,
     pub memory: MemoryGuard,
     /// Kept from the start, since it matters once the target no longer answers.
     pub target_replicates_marks: bool,
+    looked_at: Option<Instant>,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
 }
@@ -75,6 +82,8 @@ impl Pair {
             round_trip: Duration::ZERO,
             pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
             can_size_keys: true,
+            is_gathering: false,
+            looked_at: None,
             memory: MemoryGuard::default(),
             target_replicates_marks: false,
             node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
@@ -85,7 +94,7 @@ impl Pair {
     pub fn measure(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
         let source = &mut self.source.node;
         self.node_timeout = source.node_timeout()?;
-        self.round_trip = quickest_of_three(|| source.pipeline(&[command!("PING")]).map(drop))?;
+        self.round_trip = source.round_trip()?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
         self.target_replicates_marks = self.target.node.has(Capability::ReplicatesMarks)?;
         self.choose_port()
@@ -137,22 +146,30 @@ impl Pair {
         }
     }
 
-    /// For a burst of `migrates` commands that carries `bytes`.
+    /// For a MIGRATE that carries `bytes`, and is one of `in_flight`.
     ///
-    /// A source serves nobody, its peers included, while it waits for a frozen target. By default a
-    /// whole burst therefore gives up within half the node timeout, before a failover can start.
-    pub fn delivery(&self, migrates: usize, bytes: u64) -> Delivery {
-        let share = (self.node_timeout / 2 / migrates.max(1) as u32)
+    /// A source serves nobody, its peers included, while it waits for a paused target, and each MIGRATE that is
+    /// under way waits in turn. By default they all give up just within the node timeout, before a failover can
+    /// start. Giving up earlier would leave keys in doubt for no reason.
+    pub fn delivery(&self, in_flight: usize, bytes: u64) -> Delivery {
+        let share = (self.longest_wait() / in_flight.max(1) as u32)
             .clamp(SHORTEST_MIGRATE_TIMEOUT, LONGEST_MIGRATE_TIMEOUT);
         let timeout =
             self.migrate_timeout.unwrap_or(share + Duration::from_millis(bytes / SLOWEST_BYTES_PER_MS));
         Delivery { database: self.source.node.database(), timeout, ..Delivery::default() }
     }
 
-    /// The size from which one key may hold a node for about its timeout.
-    pub fn big_key_bytes(&self) -> u64 {
-        let limit = self.migrate_timeout.map_or(self.node_timeout, |timeout| timeout.min(self.node_timeout));
-        (limit.as_millis() as u64).saturating_mul(SLOWEST_BYTES_PER_MS)
+    fn longest_wait(&self) -> Duration {
+        self.node_timeout - self.node_timeout / TIME_TO_ANSWER
+    }
+
+    pub fn most_migrates_in_flight(&self) -> usize {
+        (self.longest_wait().div_duration_f64(SHORTEST_MIGRATE_TIMEOUT) as usize).max(1)
+    }
+
+    /// How long to wait for the reply to a MIGRATE.
+    pub fn patience(&self, delivery: Delivery) -> Duration {
+        self.source.node.timeouts().reply + delivery.timeout * 2
     }
 
     /// Reads both views, and confirms that both nodes are still the masters that they were.
@@ -160,12 +177,22 @@ impl Pair {
     /// Each is judged by the other too. A master that was frozen and failed over takes writes for a
     /// moment after it wakes, and then discards them with whatever was migrated to it.
     pub fn look(&mut self) -> Result<Views> {
+        let asked_at = Instant::now();
         self.source.node.ask_for_view()?;
         let target = self.target.node.view();
         let views = Views { source: self.source.node.receive_view()?, target: target? };
         self.source.confirm(&views.source, &views.target)?;
         self.target.confirm(&views.target, &views.source)?;
+        self.looked_at = Some(asked_at);
         Ok(views)
+    }
+
+    /// Like [`Self::look`], unless one has just been taken.
+    pub fn look_unless_fresh(&mut self) -> Result<()> {
+        if self.looked_at.is_none_or(|at| at.elapsed() > FRESH_LOOK + self.round_trip) {
+            self.look()?;
+        }
+        Ok(())
     }
 
     /// Selects a database on both nodes. False if the target lacks it, and the slots have no keys in it.
@@ -274,11 +301,4 @@ impl Side {
             _ => Ok(()),
         }
     }
-}
-
-pub fn quickest_of_three<E>(mut step: impl FnMut() -> Result<(), E>) -> Result<Duration, E> {
-    (0..3).try_fold(Duration::MAX, |quickest, _| {
-        let started = Instant::now();
-        step().map(|()| quickest.min(started.elapsed()))
-    })
 }

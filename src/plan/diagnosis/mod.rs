@@ -16,7 +16,7 @@ use crate::error::Suggestion;
 use crate::topology::{Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
 
 /// Every kind of finding, for `--ignore`.
-pub const KINDS: [&str; 40] = [
+pub const KINDS: [&str; 41] = [
     "no-majority",
     "master-down",
     "failed-node",
@@ -56,6 +56,7 @@ pub const KINDS: [&str; 40] = [
     "fragmented-slots",
     "version-drift",
     "timeout-drift",
+    "timeout-raised",
     "function-drift",
 ];
 

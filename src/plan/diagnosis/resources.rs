@@ -6,6 +6,7 @@ use indicatif::{HumanBytes, HumanCount};
 
 use super::{Examination, Finding, Severity};
 use crate::error::Suggestion;
+use crate::plan::slots::raised_timeout::replaced_by;
 use crate::topology::{Member, NodeId, Vitals};
 
 /// The fullest master against the mean, and the least excess that is worth a move.
@@ -38,7 +39,7 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
     ));
     findings.extend(fragments(case));
     findings.extend(versions(case, &nodes));
-    findings.extend(timeouts(case, &nodes));
+    findings.extend(raised_timeouts(case, &nodes).or_else(|| timeouts(case, &nodes)));
     findings.extend(functions(case, &nodes));
     findings
 }
@@ -143,6 +144,17 @@ fn versions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
         Finding::warning("version-drift", nodes, what, Suggestion::look_again(advice))
     };
     others.into_iter().map(finding).collect()
+}
+
+fn raised_timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding> {
+    let is_raised = |(_, vitals): &&(&Member, &Vitals)| vitals.node_timeout.and_then(replaced_by).is_some();
+    let nodes: Vec<NodeId> = nodes.iter().filter(is_raised).map(|(member, _)| member.id()).collect();
+    let what = format!(
+        "A move of a big key has raised cluster-node-timeout on {}, which delays any failover.",
+        case.labels(&nodes)
+    );
+    let remedy = Suggestion::new("If that run has ended, put it back", "fix", &[]);
+    (!nodes.is_empty()).then(|| Finding::warning("timeout-raised", nodes, what, remedy))
 }
 
 fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding> {

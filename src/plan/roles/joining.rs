@@ -2,8 +2,8 @@
 
 use super::layout::Layout;
 use crate::error::{Code, Problem, Remedy, Suggestion};
-use crate::plan::slots::scale;
-use crate::plan::{Follower, Holding, Meeting, Plan, Step};
+
+use crate::plan::{Follower, Meeting, Move, Plan, Step};
 use crate::topology::{Address, Member, NodeId, SlotSet, Snapshot};
 
 /// What keeps a node from joining a cluster as a new one.
@@ -98,11 +98,12 @@ pub struct Newcomer {
     pub master: Option<NodeId>,
     /// The code of the function libraries that it lacks, if the cluster has functions.
     pub libraries: Option<Vec<Vec<u8>>>,
-    pub gets_slots: bool,
+    /// What gives it its share of the slots, if it is to get one.
+    pub moves: Vec<Move>,
 }
 
-pub fn add_node(snapshot: &Snapshot, newcomer: Newcomer) -> Plan {
-    let Newcomer { id: node, must_join, master, libraries, gets_slots } = newcomer;
+pub fn add_node(newcomer: Newcomer) -> Plan {
+    let Newcomer { id: node, must_join, master, libraries, moves } = newcomer;
     let mut steps = Vec::from_iter(libraries.map(|libraries| Step::LoadFunctions { node, libraries }));
     if must_join {
         steps.push(Step::Meet(if master.is_some() {
@@ -115,9 +116,7 @@ pub fn add_node(snapshot: &Snapshot, newcomer: Newcomer) -> Plan {
         );
         steps.push(Step::ConfirmJoined { node, master });
     }
-    if gets_slots {
-        steps.extend(Plan::moving(scale::give_share(&Holding::all(snapshot), node)).0);
-    }
+    steps.extend(Plan::moving(moves).0);
     Plan(steps)
 }
 

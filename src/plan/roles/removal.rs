@@ -40,9 +40,13 @@ pub fn plan(
     let resyncs: Vec<Resync> =
         orphans.into_iter().zip(masters).map(|(replica, to)| Resync { replica, from: node, to }).collect();
     let settling = (!resyncs.is_empty()).then(Step::settle);
+    let redirecting = drain.as_ref().filter(|moves| !moves.is_empty()).map(|_| Step::AwaitRedirects { node });
     let draining =
         drain.map(|moves| [Step::MoveSlots { moves, leaving: Some(node) }, Step::ConfirmRemovable { node }]);
-    let leaving = [Step::Forget { node, resyncs }, Step::Dismiss { node, action }];
+    let leaving = [Step::Forget { node, resyncs }]
+        .into_iter()
+        .chain(redirecting)
+        .chain([Step::Dismiss { node, action }]);
     Ok(Plan(draining.into_iter().flatten().chain(leaving).chain(settling).collect()))
 }
 
@@ -145,6 +149,7 @@ mod tests {
             Step::MoveSlots { moves, .. },
             Step::ConfirmRemovable { .. },
             Step::Forget { resyncs, .. },
+            Step::AwaitRedirects { .. },
             Step::Dismiss { .. },
             Step::AwaitAgreement { .. },
         ] = &plan.0[..]

@@ -98,6 +98,27 @@ impl Remarking {
     }
 }
 
+/// Why the source lacks a key of a MIGRATE that gave up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Absence {
+    Moved,
+    Deleted,
+    Unclear,
+}
+
+/// Explains each key that `is_absent`. The target confirms keys in their order, and the source dropped at most
+/// `confirmed` of them. A key that was gone before is skipped, so the confirmed ones may lie further on.
+pub fn absences(is_absent: &[bool], confirmed: u64) -> impl Iterator<Item = Option<Absence>> {
+    let first_kept = is_absent.iter().position(|is_absent| !is_absent).unwrap_or(is_absent.len());
+    is_absent.iter().enumerate().map(move |(position, is_absent)| {
+        is_absent.then_some(match position {
+            _ if confirmed == 0 || position > first_kept => Absence::Deleted,
+            _ if (position as u64) < confirmed => Absence::Moved,
+            _ => Absence::Unclear,
+        })
+    })
+}
+
 /// For each master, those of `slots` that its replicas have marked and it has not.
 pub fn marks_of_replicas_alone(snapshot: &Snapshot, slots: &SlotSet) -> Vec<(NodeId, SlotSet)> {
     let stale = |master: &Member| {
@@ -169,6 +190,27 @@ mod tests {
             );
             assert_eq!(marks.importing.contains(slot), is_in_transit && imports, "{facts:?}");
             assert_eq!(left.contains(slot), is_ours && (source_owns || migrates), "{facts:?}");
+        }
+    }
+
+    #[test]
+    fn no_key_that_the_target_has_confirmed_counts_as_deleted() {
+        for (_, facts) in all_cases::<8>().0 {
+            let (was_gone, is_deleted) = facts.split_at(4);
+            for confirmed in 0..=was_gone.iter().filter(|gone| !**gone).count() {
+                let moved = Vec::from_iter((0..4).filter(|&key| !was_gone[key]).take(confirmed));
+                let is_absent = Vec::from_iter(
+                    (0..4).map(|key| was_gone[key] || is_deleted[key] || moved.contains(&key)),
+                );
+                for (key, absence) in absences(&is_absent, confirmed as u64).enumerate() {
+                    assert_eq!(absence.is_some(), is_absent[key]);
+                    assert!(!moved.contains(&key) || absence != Some(Absence::Deleted), "{facts:?}");
+                    assert!(
+                        moved.contains(&key) || was_gone[key] || absence != Some(Absence::Moved),
+                        "{facts:?}"
+                    );
+                }
+            }
         }
     }
 

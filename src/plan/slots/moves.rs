@@ -1,6 +1,6 @@
 //! Slot moves as data, and the order in which they may run.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::Serialize;
 
@@ -22,8 +22,11 @@ impl Move {
         }
     }
 
-    pub fn shares_a_node_with(&self, other: &Move) -> bool {
-        [self.source, self.target].iter().any(|&node| node == other.source || node == other.target)
+    /// The slots that leave each source.
+    pub fn by_source<'a>(moves: impl IntoIterator<Item = &'a Move>) -> BTreeMap<NodeId, SlotSet> {
+        let mut leaving: BTreeMap<NodeId, SlotSet> = BTreeMap::new();
+        moves.into_iter().for_each(|step| *leaving.entry(step.source).or_default() |= &step.slots);
+        leaving
     }
 }
 

@@ -6,7 +6,7 @@ mod moves;
 
 use serde::Serialize;
 
-use super::reports::{ClusterState, Repairs, Replies};
+use super::reports::{BigKeys, ClusterState, Repairs, Replies};
 use super::{Report, Ui};
 use crate::execute::Event;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
@@ -111,6 +111,8 @@ impl<'a> Narrator<'a> {
             Event::Resting(why) => ui.note(format!("{why} The failover waits that long.")),
             Event::WillNotSync(why) => ui.note(format!("{} As its replica it may never sync: upgrade it, or remove it too.", why.what)),
             Event::MovesUnchecked(why) => ui.note(format!("Could not tell whether these moves would be refused, since {why}.")),
+            Event::BigKeysAhead(keys) => ui.show(&BigKeys::Ahead(keys)),
+            Event::TimeoutStaysRaised(error) => ui.warning(moves::stays_raised(error)),
             Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
             Event::Dismissing(RemovalAction::Reset) => ui.heading("Sending CLUSTER RESET SOFT to the deleted node."),
             Event::RemovedWhileDown { node, state } => ui.note(format!("{node} was not told, since it {state}. If it comes back, run CLUSTER RESET on it.")),
@@ -176,6 +178,9 @@ impl<'a> Narrator<'a> {
             }
             Step::MoveSlots { moves, .. } => self.moves = MoveLines::of_moves(snapshot, moves, self.style),
             Step::GatherKeys { gather, .. } => self.moves = MoveLines::of_gathering(snapshot, &gather.keys),
+            Step::PutBackNodeTimeouts { usual } => {
+                ui.heading(format!("Putting back cluster-node-timeout on {} node(s)", usual.len()))
+            }
             Step::SaveBackup { .. } | Step::FollowSource { .. } => ui.keys_begin(None),
             Step::ImportKeys { source, keys, .. } => {
                 self.source = source.to_string();

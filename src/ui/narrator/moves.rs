@@ -1,15 +1,16 @@
 //! Shows slots moving. However many moves run at once, every line is whole and in the plan's order.
 
-use indicatif::HumanBytes;
 use serde::Serialize;
 
 use crate::cli::Dialect;
+use crate::error::NodeError;
 use crate::migrate::{Event, Notice};
 use crate::node::{Evictions, SlotKeys};
 use crate::plan::Move;
 use crate::topology::{JobApi, Slot, SlotSet, Snapshot};
+use crate::ui::json::Bytes;
 use crate::ui::progress::keys_and_rate;
-use crate::ui::reports::{heading, route};
+use crate::ui::reports::{heading, route, size_of};
 use crate::ui::{Report, Ui, join, key_text};
 
 /// Callers take a server's error code on stdout for a failure, even one that we got past.
@@ -28,6 +29,12 @@ fn plain_reason(why: &str) -> String {
     )
 }
 
+pub fn stays_raised(error: &NodeError) -> String {
+    format!(
+        "{error}. Its cluster-node-timeout may still be raised, which delays any failover. fix puts it back."
+    )
+}
+
 fn slot_line(slot: Slot, route: &str, keys: u64) -> String {
     // More dots than any real slot has keys would only be a server's way to exhaust our memory.
     format!("Moving slot {slot} {route}: {}", ".".repeat(keys.min(1 << 24) as usize))
@@ -41,6 +48,8 @@ struct Row {
     is_finished: bool,
     has_heading: bool,
     hashes_due: usize,
+    /// Moved slots with their keys, which wait for the lines of earlier rows.
+    lines_due: Vec<(Slot, u64)>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -62,6 +71,8 @@ pub struct MoveLines {
     notices: Vec<String>,
     slots_moved: usize,
     keys_moved: u64,
+    /// How many moves are pausing for clients.
+    yielding: usize,
     /// While stray keys are gathered: their route, and the node that holds them.
     gathering: (String, String),
 }
@@ -78,6 +89,13 @@ struct Counts {
 }
 
 impl Report for Moved {}
+
+#[derive(Serialize)]
+struct InDoubt<'a> {
+    keys_in_doubt: Vec<Bytes<'a>>,
+}
+
+impl Report for InDoubt<'_> {}
 
 impl MoveLines {
     pub fn of_moves(snapshot: &Snapshot, moves: &[Move], style: MoveStyle) -> Self {
@@ -104,8 +122,8 @@ impl MoveLines {
             ui.show(&Moved { moved: Counts { slots: self.slots_moved, keys: self.keys_moved } });
         }
         // After a stop, a move that never started must not hide later ones that did.
-        while self.style == MoveStyle::PerMove && self.current < self.rows.len() {
-            self.print_rows(ui);
+        while self.current < self.rows.len() {
+            self.print_due(ui);
             self.current += 1;
         }
         self.notices.into_iter().for_each(|notice| ui.note(notice));
@@ -115,6 +133,9 @@ impl MoveLines {
         match event {
             Event::Counted { keys } => ui.show_progress(Some(keys.saturating_add(self.slot_total() as u64))),
             Event::KeysMoved(keys) => self.keys_moved = self.keys_moved.saturating_add(keys),
+            Event::Yielding(begins) => {
+                self.yielding = if begins { self.yielding + 1 } else { self.yielding.saturating_sub(1) }
+            }
             Event::Started { step } if ui.bar_replaces_lines() => {
                 ui.line(heading(self.rows[step].slots, &self.rows[step].route))
             }
@@ -131,19 +152,16 @@ impl MoveLines {
                 self.slots_moved += slots.len();
                 self.rows[step].hashes_due += slots.len();
                 if self.style == MoveStyle::PerSlot && !ui.bar_replaces_lines() && !self.names_jobs(ui, by) {
-                    ui.lines(
-                        slots.into_iter().map(|(slot, keys)| slot_line(slot, &self.rows[step].route, keys)),
-                    );
+                    self.rows[step].lines_due.extend(slots);
                 }
             }
             Event::Notice(notice) => self.notice(ui, &notice),
         }
-        if self.style == MoveStyle::PerMove {
-            self.print_rows(ui);
-        }
+        self.print_due(ui);
         let (slots, total, keys) = (self.slots_moved, self.slot_total(), self.keys_moved);
         ui.update_progress(keys.saturating_add(slots as u64), |seconds| {
-            format!("{slots}/{total} slots, {}", keys_and_rate(keys, seconds))
+            let yielding = if self.yielding > 0 { ", yielding" } else { "" };
+            format!("{slots}/{total} slots, {}{yielding}", keys_and_rate(keys, seconds))
         });
     }
 
@@ -155,6 +173,19 @@ impl MoveLines {
     fn names_jobs(&self, ui: &Ui, api: Option<JobApi>) -> bool {
         let is_redis_cli = ui.dialect == Dialect::RedisCli && api == Some(JobApi::Redis);
         is_redis_cli && self.style == MoveStyle::PerSlot && !ui.bar_replaces_lines()
+    }
+
+    fn print_due(&mut self, ui: &mut Ui) {
+        if self.style == MoveStyle::PerMove {
+            return self.print_rows(ui);
+        }
+        while let Some(row) = self.rows.get_mut(self.current) {
+            ui.lines(row.lines_due.drain(..).map(|(slot, keys)| slot_line(slot, &row.route, keys)));
+            if !row.is_finished {
+                return;
+            }
+            self.current += 1;
+        }
     }
 
     fn print_rows(&mut self, ui: &mut Ui) {
@@ -181,11 +212,19 @@ impl MoveLines {
             Notice::Stopping => {
                 return ui.tip("Stopping once the open slots are closed. A second signal stops at once.");
             }
-            Notice::BigKey { key, bytes, node } => {
+            Notice::BigKey(key) => {
+                format!("{}. It moves alone, and blocks both nodes for {}.", size_of(key), key.stall_text())
+            }
+            Notice::TimeoutsRaised => {
+                "cluster-node-timeout is raised meanwhile. If this run is killed, fix puts it back."
+                    .to_owned()
+            }
+            Notice::TimeoutStaysRaised(error) => stays_raised(error),
+            Notice::KeysInDoubt { keys, node } => {
+                ui.show(&InDoubt { keys_in_doubt: keys.iter().map(|key| Bytes(key)).collect() });
                 format!(
-                    "Key {} on {node} takes {}. It moves alone, and blocks both nodes meanwhile.",
-                    key_text(key),
-                    HumanBytes(*bytes)
+                    "{node} paused while these keys were on their way. Any of them that a client deleted meanwhile may be back:\n    {}",
+                    join(keys.iter().map(|key| key_text(key)), "\n    ")
                 )
             }
             Notice::Replaced { keys, node } => {
@@ -218,8 +257,8 @@ impl MoveLines {
         };
         if self.style == MoveStyle::PerSlot || !ui.is_mid_line {
             ui.note(line);
-        } else if matches!(notice, Notice::BigKey { .. }) {
-            // This one is of no use afterwards.
+        } else if matches!(notice, Notice::BigKey(_) | Notice::TimeoutsRaised) {
+            // These are of no use afterwards.
             ui.end_line();
             ui.note(line);
         } else {

@@ -1,5 +1,6 @@
 //! What commands show before and after their steps, each as text and as JSON.
 
+mod big_keys;
 mod call;
 mod cluster;
 mod coverage;
@@ -14,6 +15,8 @@ mod state;
 mod strays;
 mod verify;
 
+pub use big_keys::BigKeys;
+pub(super) use big_keys::size_of;
 pub use call::Calling;
 pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};

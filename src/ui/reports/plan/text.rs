@@ -115,6 +115,12 @@ impl PlanReport<'_> {
                     format!("{address} would go from {before} to {milliseconds} ms")
                 }))
             }
+            Step::PutBackNodeTimeouts { usual } => {
+                ui.heading("Plan: put back the cluster-node-timeout that a move of a big key left raised");
+                ui.lines(
+                    usual.iter().map(|(id, usual)| format!("    {} goes back to {usual} ms", label(id))),
+                );
+            }
             Step::Call { nodes, .. } => ui.lines(nodes.iter().map(|node| format!("{node}: (not called)"))),
             Step::SaveBackup { directory, files, .. } => {
                 ui.lines(files.iter().map(|file| {

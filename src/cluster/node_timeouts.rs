@@ -1,0 +1,163 @@
+//! Raises `cluster-node-timeout` on all nodes while a big key blocks some of them, and puts it back.
+
+use std::collections::BTreeMap;
+
+use super::ClusterManager;
+use crate::error::{Allowed, Guard, NodeError, Result};
+use crate::net::{Wait, command, in_parallel};
+use crate::node::ClusterNode;
+use crate::plan::slots::big_keys::BigKey;
+use crate::plan::slots::raised_timeout::{is_too_short, raised, replaced_by};
+use crate::topology::{Absent, Contact, Member, NodeId, View};
+
+/// All nodes, on connections of their own. Each judges a silent peer by its own timeout.
+pub struct NodeTimeouts {
+    nodes: Vec<Timed>,
+    /// Masters that may be running, and that we cannot read.
+    unread_masters: usize,
+    /// How many masters must agree that a node has failed.
+    majority: usize,
+}
+
+struct Timed {
+    node: ClusterNode,
+    is_master: bool,
+    /// In milliseconds. `None` until it is read, and then `None` within if the node does not tell.
+    usual: Option<Option<u64>>,
+    is_raised: bool,
+}
+
+impl Timed {
+    /// The timeout under which the key would move. With `change`, it is set; otherwise the right is tested.
+    fn prepare(&mut self, key: &BigKey, change: bool) -> Result<Option<u64>, NodeError> {
+        let is_ample = |usual: u64| raised(usual, key.stall).is_none();
+        // A value that is to be put back must be fresh.
+        if !self.usual.flatten().is_some_and(is_ample) {
+            let read = self.node.configured_node_timeout()?;
+            self.usual = Some(read.map(|now| replaced_by(now).unwrap_or(now)));
+        }
+        let Some(usual) = self.usual.flatten() else { return Ok(None) };
+        let Some(wanted) = raised(usual, key.stall) else { return Ok(Some(usual)) };
+        let outcome = if change {
+            // If the reply is lost, the value may be set all the same.
+            self.is_raised = true;
+            self.node
+                .change_node_timeout(wanted)
+                .inspect_err(|error| self.is_raised = error.refusal().is_none())
+        } else {
+            self.node.require_rights(&[command!("CONFIG", "SET", "-", "-")])
+        };
+        Ok(Some(if outcome.is_ok() { wanted } else { usual }))
+    }
+}
+
+impl NodeTimeouts {
+    /// Connects to nothing yet.
+    pub fn of(cluster: &ClusterManager) -> Result<Self> {
+        let snapshot = cluster.snapshot();
+        let timed = |member: &Member| {
+            let node = cluster.new_connection(member.id())?;
+            Ok(Timed { node, is_master: member.is_master(), usual: None, is_raised: false })
+        };
+        let unread = snapshot
+            .absent
+            .iter()
+            .filter(|absent| absent.entry.is_master() && !absent.has_left_its_address());
+        Ok(Self {
+            nodes: snapshot.members.iter().map(timed).collect::<Result<_>>()?,
+            unread_masters: unread.count(),
+            majority: (snapshot.owners().count() + snapshot.absent_holders().len()) / 2 + 1,
+        })
+    }
+
+    /// Refuses a key that [`Self::raise`] would refuse, and changes nothing.
+    pub fn check(&mut self, key: &BigKey, allowed: Allowed) -> Result<()> {
+        self.prepare(key, false, allowed)
+    }
+
+    /// Raises the timeouts that are too short for this key. Refuses if enough masters keep such a timeout to
+    /// hold its node failed. Whatever the outcome, [`Self::put_back`] must follow.
+    pub fn raise(&mut self, key: &BigKey, allowed: Allowed) -> Result<()> {
+        self.prepare(key, true, allowed)
+    }
+
+    pub fn are_raised(&self) -> bool {
+        self.nodes.iter().any(|timed| timed.is_raised)
+    }
+
+    fn prepare(&mut self, key: &BigKey, change: bool, allowed: Allowed) -> Result<()> {
+        let timeouts = in_parallel(&mut self.nodes, |timed| timed.prepare(key, change).ok().flatten());
+        let hasty = Vec::from_iter(
+            self.nodes
+                .iter()
+                .zip(timeouts)
+                .filter(|(timed, timeout)| timed.is_master && is_too_short(*timeout, key.stall)),
+        );
+        let unread = if is_too_short(None, key.stall) { self.unread_masters } else { 0 };
+        let Some((example, timeout)) = hasty.first().filter(|_| hasty.len() + unread >= self.majority) else {
+            return Ok(());
+        };
+        let address = example.node.address();
+        let why = match timeout {
+            Some(timeout) => {
+                format!("cluster-node-timeout is {timeout} ms on {address}, and we cannot raise it enough")
+            }
+            None => format!("we can neither read nor raise cluster-node-timeout on {address}"),
+        };
+        let what =
+            format!("{key}, and would block it for {}. That may cause a failover: {why}.", key.stall_text());
+        let next =
+            "Use a login that may run CONFIG GET and CONFIG SET on every node, or split or delete the key.";
+        allowed.require(Guard::BigKey, what, next)
+    }
+
+    /// Puts back what was raised, and gives the failures.
+    pub fn put_back(&mut self) -> Vec<NodeError> {
+        let raised = self.nodes.iter_mut().filter(|timed| timed.is_raised);
+        let outcomes = in_parallel(raised, |timed| {
+            timed.is_raised = false;
+            timed.usual.flatten().map_or(Ok(()), |usual| put_back(&mut timed.node, usual))
+        });
+        outcomes.into_iter().filter_map(Result::err).collect()
+    }
+}
+
+/// Lowers a node's timeout once the pings that it has sent are answered. An old ping that is still open
+/// would make it suspect that peer at once.
+fn put_back(node: &mut ClusterNode, usual: u64) -> Result<(), NodeError> {
+    let open_pings = |view: View| -> Vec<(NodeId, u64)> {
+        let awaited =
+            view.peers().filter(|peer| peer.ping_sent != 0 && peer.is_linked && !peer.is_suspected());
+        awaited.map(|peer| (peer.id, peer.ping_sent)).collect()
+    };
+    let (mut wait, mut open) =
+        (Wait::up_to(node.timeouts().wait), open_pings(node.retry(ClusterNode::view)?));
+    while !open.is_empty() && wait.again() {
+        let now = open_pings(node.retry(ClusterNode::view)?);
+        open.retain(|ping| now.contains(ping));
+    }
+    node.retry(|node| node.change_node_timeout(usual))
+}
+
+impl ClusterManager {
+    /// The nodes whose timeout a killed run has left raised, each with its usual one.
+    pub fn raised_timeouts(&mut self) -> BTreeMap<NodeId, u64> {
+        let usual = |node: &mut ClusterNode| replaced_by(node.configured_node_timeout().ok()??);
+        self.on_each(|node, member| Some((member.id(), usual(node)?))).into_iter().flatten().collect()
+    }
+
+    /// Puts back what a killed run has left raised, and gives the failures.
+    pub fn put_back_timeouts(&mut self) -> Result<Vec<NodeError>> {
+        // That run's MIGRATE may still be blocking the nodes that are silent.
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        let may_be_blocked = |absent: &Absent| absent.contact == Contact::Silent && !absent.entry.is_failed();
+        while self.snapshot().absent.iter().any(may_be_blocked) && wait.again() {
+            self.retry_absent()?;
+        }
+        let raised = self.raised_timeouts();
+        let outcomes = self
+            .on_each(|node, member| raised.get(&member.id()).map_or(Ok(()), |&usual| put_back(node, usual)));
+        self.refresh()?;
+        Ok(outcomes.into_iter().filter_map(Result::err).collect())
+    }
+}

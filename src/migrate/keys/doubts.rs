@@ -1,0 +1,221 @@
+//! Settles the keys of a MIGRATE that gave up on a paused target.
+//!
+//! The target stores those keys once it wakes. The source has kept them, and its clients may have deleted some
+//! meanwhile. Nothing would then overwrite the target's copy, and the deleted key would be back.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use redis::Value;
+
+use crate::error::{NodeError, unless_refused};
+use crate::migrate::pair::Pair;
+use crate::migrate::worker::Worker;
+use crate::migrate::{Event, Key, Notice};
+use crate::net::{Wait, command};
+use crate::node::{Delivery, Info, RestartWatch, SizedKey};
+use crate::plan::slots::clients::Traffic;
+use crate::plan::slots::closing::{Absence, absences};
+use crate::topology::Slot;
+
+/// A target that has stored nothing for this long has read all that was sent to it.
+const QUIET: Duration = Duration::from_millis(20);
+/// Other sources may keep a target storing for good.
+const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_millis(500);
+
+/// A MIGRATE that ended with IOERR.
+pub struct Interrupted {
+    pub database: u32,
+    pub slot: Slot,
+    pub keys: Vec<SizedKey>,
+    /// How many keys the slot lost on the source while it ran.
+    pub confirmed: u64,
+}
+
+#[derive(Default)]
+pub struct Doubts {
+    interrupted: Vec<Interrupted>,
+    /// Keys that clients have deleted on the source, by database and slot.
+    deleted: BTreeMap<(u32, Slot), Vec<Key>>,
+    /// Keys of which we cannot tell whether they were moved or deleted.
+    unclear: Vec<Key>,
+    /// The target's, from before the slots opened.
+    traffic_before: Option<Traffic>,
+    /// The source's and the target's.
+    processes: Option<[RestartWatch; 2]>,
+}
+
+impl Doubts {
+    /// To be called before slots open.
+    pub fn begin(&mut self, pair: &mut Pair, worker: &Worker) -> Result<(), NodeError> {
+        if self.processes.is_none() {
+            let mut watches = [RestartWatch::default(), RestartWatch::default()];
+            watches[0].has_restarted(&mut pair.source.node)?;
+            watches[1].has_restarted(&mut pair.target.node)?;
+            (self.processes, self.traffic_before) = (Some(watches), worker.target.time.recent_traffic());
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, migrate: Interrupted) {
+        // Stray keys are sent to the node that serves them, where arriving late does no harm.
+        self.interrupted.extend(self.processes.is_some().then_some(migrate));
+    }
+
+    /// Sends the keys again that the source still has, and deletes the target's copies of those that clients
+    /// have deleted. Safe to repeat after a failure.
+    pub fn settle(&mut self, pair: &mut Pair, worker: &Worker) -> Result<(), NodeError> {
+        if self.interrupted.is_empty() && self.deleted.is_empty() {
+            return Ok(());
+        }
+        await_late_keys(pair)?;
+        // What a node has forgotten in a restart was not deleted by a client.
+        let mut processes = self.processes.clone().unwrap_or_default();
+        if processes[0].has_restarted(&mut pair.source.node)?
+            || processes[1].has_restarted(&mut pair.target.node)?
+        {
+            self.interrupted.clear();
+            self.unclear.extend(std::mem::take(&mut self.deleted).into_values().flatten());
+            return Ok(());
+        }
+        while let Some(migrate) = self.interrupted.last() {
+            pair.source.node.select(migrate.database)?;
+            // Once the keys are sent again, their absence from the source proves nothing.
+            let Some(migrate) = self.interrupted.pop() else { break };
+            self.send_again(pair, migrate)?;
+        }
+        while let Some(((database, slot), keys)) = self.deleted.pop_first() {
+            match self.delete_copies(pair, worker, database, &keys) {
+                Ok(left) => self.unclear.extend(left),
+                Err(error) => {
+                    self.deleted.insert((database, slot), keys);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds out which keys have gone, in the pipeline that replaces the target's copies of the others.
+    fn send_again(&mut self, pair: &mut Pair, migrate: Interrupted) -> Result<(), NodeError> {
+        let Interrupted { database, slot, keys, confirmed } = migrate;
+        let bytes = keys.iter().fold(0, |sum: u64, key| sum.saturating_add(key.1));
+        let delivery = Delivery { replace: true, ..pair.delivery(1, bytes) };
+        let count = || command!("CLUSTER", "COUNTKEYSINSLOT", slot);
+        let mut commands = Vec::from_iter(keys.iter().map(|key| command!("TYPE", &key.0)));
+        commands.extend([count(), pair.route.migrate(keys.iter().map(|key| &key.0), delivery), count()]);
+        let (patience, source) = (pair.patience(delivery), &mut pair.source.node);
+        let replies: Vec<_> = source
+            .send(&commands)
+            .and_then(|()| commands.iter().map(|_| source.receive_within(patience)).collect())
+            .inspect_err(|_| self.unclear.extend(keys.iter().map(|key| key.0.clone())))?;
+        // Only a source that still migrates the slot answers ASK, and it does so just for a key that it lacks.
+        let is_absent = Vec::from_iter(
+            replies[..keys.len()]
+                .iter()
+                .map(|reply| reply.as_ref().is_err_and(|error| error.code() == Some("ASK"))),
+        );
+        let mut present = Vec::new();
+        for (key, absence) in keys.into_iter().zip(absences(&is_absent, confirmed)) {
+            match absence {
+                None => present.push(key),
+                Some(Absence::Moved) => {}
+                Some(Absence::Deleted) => self.deleted.entry((database, slot)).or_default().push(key.0),
+                Some(Absence::Unclear) => self.unclear.push(key.0),
+            }
+        }
+        let [before, Err(error), after] = &replies[is_absent.len()..] else { return Ok(()) };
+        if error.code() == Some("IOERR") {
+            self.interrupted.push(Interrupted {
+                database,
+                slot,
+                keys: present,
+                confirmed: keys_gone(before, after),
+            });
+        }
+        Err(error.clone())
+    }
+
+    /// Deletes the target's copies, if no client can have written them. Gives the keys that it still has.
+    fn delete_copies(
+        &self,
+        pair: &mut Pair,
+        worker: &Worker,
+        database: u32,
+        keys: &[Key],
+    ) -> Result<Vec<Key>, NodeError> {
+        let target = &mut pair.target.node;
+        target.select(database)?;
+        let each = |name: &str| {
+            Vec::from_iter(keys.iter().flat_map(|key| [command!("ASKING"), command!(name, key)]))
+        };
+        // WATCH covers the time from the reading of the statistics to the deletion.
+        let (is_watched, session) =
+            (target.pipeline(&each("WATCH"))?.iter().all(Result::is_ok), target.interruptions());
+        let is_untouched =
+            self.traffic_before.zip(worker.target.time.read_traffic(target)?).is_some_and(|(before, now)| {
+                now.stores == before.stores
+                    || now.redirected == before.redirected.wrapping_add(keys.len() as u64)
+            });
+        if is_watched && is_untouched && target.interruptions() == session {
+            target.send_in_session(&[command!("ASKING"), command!("MULTI")])?;
+            if target.receive()?.and(target.receive()?).is_ok() {
+                let commands =
+                    Vec::from_iter(keys.iter().map(|key| command!("DEL", key)).chain([command!("EXEC")]));
+                target.send_in_session(&commands)?;
+                commands.iter().try_for_each(|_| target.receive().map(drop))?;
+            }
+        }
+        // This ends the WATCH, and a transaction whose EXEC was refused.
+        target.disconnect();
+        let kinds = target.pipeline(&each("TYPE"))?.into_iter().skip(1).step_by(2);
+        let is_gone = |kind| {
+            unless_refused(target.convert::<String>(kind)).is_ok_and(|kind| kind.as_deref() == Some("none"))
+        };
+        Ok(keys
+            .iter()
+            .zip(kinds.map(is_gone))
+            .filter(|(_, is_gone)| !is_gone)
+            .map(|(key, _)| key.clone())
+            .collect())
+    }
+
+    /// Names the keys that were not settled.
+    pub fn name_rest(&mut self, pair: &Pair, worker: &mut Worker) {
+        let sent = self.interrupted.drain(..).flat_map(|migrate| migrate.keys).map(|key| key.0);
+        let deleted = std::mem::take(&mut self.deleted).into_values().flatten();
+        let keys = Vec::from_iter(self.unclear.drain(..).chain(deleted).chain(sent));
+        if !keys.is_empty() {
+            worker.run.keys_in_doubt.fetch_add(keys.len(), Ordering::SeqCst);
+            (worker.report)(Event::Notice(Notice::KeysInDoubt {
+                keys,
+                node: pair.target.node.address().clone(),
+            }));
+        }
+    }
+}
+
+/// By how much a slot's count of keys fell. If a count is missing, all keys may have left.
+pub fn keys_gone(before: &Result<Value, NodeError>, after: &Result<Value, NodeError>) -> u64 {
+    match (before, after) {
+        (Ok(Value::Int(before)), Ok(Value::Int(after))) => before.abs_diff(*after),
+        _ => u64::MAX,
+    }
+}
+
+/// Waits until the target has stored what the source sent before it gave up.
+fn await_late_keys(pair: &mut Pair) -> Result<(), NodeError> {
+    let target = &mut pair.target.node;
+    let (mut wait, mut last) = (Wait::up_to(LONGEST_WAIT_FOR_QUIET), (None, Duration::ZERO));
+    loop {
+        let stats: Option<Info> = target.optional(command!("INFO", "commandstats"))?;
+        let stored = Some(stats.map(|stats| stats.calls_of(&["restore-asking"])));
+        if stored != last.0 {
+            last = (stored, wait.elapsed());
+        }
+        if wait.elapsed() > last.1 + QUIET || !wait.again() {
+            return Ok(());
+        }
+    }
+}

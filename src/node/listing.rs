@@ -1,0 +1,155 @@
+//! Lists and sizes the keys of slots, which costs clients nothing but the node's time.
+
+use std::collections::BTreeMap;
+
+use redis::Value;
+
+use super::{ClusterNode, Reply, SlotKeys};
+use crate::error::{NodeError, unless_refused};
+use crate::net::command;
+use crate::plan::slots::big_keys::{BigKey, LEAST_BIG_BYTES};
+use crate::topology::{Slot, SlotSet};
+
+/// GETKEYSINSLOT cannot page, and blocks the node for some milliseconds with this many.
+const MOST_KEYS_OF_A_SLOT: usize = 50_000;
+/// What a server sizes in about a millisecond.
+const KEYS_PER_SHORT_TURN: usize = 1024;
+/// A server reads a long pipeline in pieces, and serves its other clients in between.
+const KEYS_PER_LONG_TURN: usize = 8192;
+
+/// A key's name, and its size in bytes or 0 where that is unknown.
+pub type SizedKey = (Vec<u8>, u64);
+
+#[derive(Debug, Default)]
+pub struct Listing {
+    /// By database and slot. Slots without keys are left out.
+    pub keys: BTreeMap<(u32, Slot), Vec<SizedKey>>,
+    pub big_keys: Vec<BigKey>,
+}
+
+impl Listing {
+    pub fn keys_of(&self, slot: Slot) -> impl Iterator<Item = &SizedKey> {
+        let last = self.keys.keys().next_back().map_or(0, |&(database, _)| database);
+        (0..=last).filter_map(move |database| self.keys.get(&(database, slot))).flatten()
+    }
+}
+
+/// What an earlier listing has found, where it can be relied on.
+#[derive(Debug, Clone, Default)]
+pub struct KnownSizes {
+    /// The size of the largest key of each slot that has only small ones.
+    pub largest: BTreeMap<Slot, u64>,
+    /// The node's count of writes that may grow a key, from before the listing. `None` if it did not tell.
+    pub stores: Option<u64>,
+}
+
+/// Lists a node's keys in turns.
+pub struct Lister<'a> {
+    pub node: &'a mut ClusterNode,
+    /// Whether the node only imports the slots, and so redirects commands that do not follow ASKING.
+    pub asking: bool,
+    /// Cleared once the node refuses MEMORY USAGE.
+    pub can_size: &'a mut bool,
+    /// Called before each turn. It may pause, and tells whether the turn must be short.
+    pub give_way: &'a mut dyn FnMut(&mut ClusterNode) -> bool,
+}
+
+impl Lister<'_> {
+    /// `counts` only size the turns. The keys of slots in `largest` are taken to be of that size.
+    pub fn list(
+        &mut self,
+        slots: &SlotSet,
+        counts: &SlotKeys,
+        largest: &BTreeMap<Slot, u64>,
+    ) -> Result<Listing, NodeError> {
+        let mut listing = Listing::default();
+        for database in self.node.info("keyspace")?.databases().into_keys() {
+            self.node.select(database)?;
+            let mut slots = slots.iter().peekable();
+            while slots.peek().is_some() {
+                let (mut room, mut turn) = (self.next_turn() as u64, Vec::new());
+                while let Some(slot) = slots.next_if(|_| room > 0) {
+                    room = room.saturating_sub(counts.get(&slot).map_or(0, |&keys| keys).saturating_add(4));
+                    turn.push(slot);
+                }
+                let commands =
+                    turn.iter().map(|slot| command!("CLUSTER", "GETKEYSINSLOT", slot, MOST_KEYS_OF_A_SLOT));
+                let names: Vec<Vec<Vec<u8>>> = self.node.query_all(&Vec::from_iter(commands))?;
+                let sized = |(slot, names): (Slot, Vec<Vec<u8>>)| {
+                    let bytes = largest.get(&slot).copied().unwrap_or(0);
+                    (slot, Vec::from_iter(names.into_iter().map(|name| (name, bytes))))
+                };
+                let mut found = Vec::from_iter(turn.into_iter().zip(names).map(sized));
+                let unknown = found.iter_mut().filter(|(slot, _)| !largest.contains_key(slot));
+                listing.big_keys.extend(self.size(unknown.flat_map(|(_, keys)| keys).collect())?);
+                found.retain(|(_, keys)| !keys.is_empty());
+                listing.keys.extend(found.into_iter().map(|(slot, keys)| ((database, slot), keys)));
+            }
+        }
+        Ok(listing)
+    }
+
+    fn next_turn(&mut self) -> usize {
+        if (self.give_way)(self.node) { KEYS_PER_SHORT_TURN } else { KEYS_PER_LONG_TURN }
+    }
+
+    /// Fills in the sizes, and gives the keys that are big.
+    fn size(&mut self, mut keys: Vec<&mut SizedKey>) -> Result<Vec<BigKey>, NodeError> {
+        let mut left = &mut keys[..];
+        while !left.is_empty() && *self.can_size {
+            // The last slot of a listing overfills its turn a little, which is not worth another round trip.
+            let most = self.next_turn();
+            let turn;
+            (turn, left) = left.split_at_mut(if left.len() < 2 * most { left.len() } else { most });
+            let replies =
+                self.node.ask_of_keys(&["MEMORY", "USAGE"], turn.iter().map(|key| &key.0), self.asking)?;
+            for (key, reply) in turn.iter_mut().zip(replies) {
+                match size_in(reply)? {
+                    Some(bytes) => key.1 = bytes,
+                    None => *self.can_size = false,
+                }
+            }
+        }
+        keys.retain(|key| key.1 >= LEAST_BIG_BYTES);
+        self.node.big_keys_among(&Vec::from_iter(keys.iter().map(|key| &**key)), self.asking)
+    }
+}
+
+/// The size in a reply to MEMORY USAGE: 0 for a key that has gone, and `None` if the command is refused.
+pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
+    match reply {
+        Ok(Value::Int(bytes)) => Ok(Some(bytes.unsigned_abs())),
+        Err(error) if error.is_denied() => Ok(None),
+        Err(error) if error.is_transient() => Err(error),
+        _ => Ok(Some(0)),
+    }
+}
+
+impl ClusterNode {
+    /// Those of the keys that are big for their type.
+    pub fn big_keys_among(&mut self, keys: &[&SizedKey], asking: bool) -> Result<Vec<BigKey>, NodeError> {
+        let replies = self.ask_of_keys(&["TYPE"], keys.iter().map(|key| &key.0), asking)?;
+        let big = |(&(name, bytes), reply): (&&SizedKey, _)| {
+            let kind = unless_refused(self.convert::<String>(reply)).ok().flatten();
+            BigKey::new(name, self.address(), *bytes, kind.as_deref())
+        };
+        Ok(keys.iter().zip(replies).filter_map(big).collect())
+    }
+
+    /// Sends one command for each key, and gives the replies.
+    fn ask_of_keys<'a>(
+        &mut self,
+        words: &[&str],
+        keys: impl Iterator<Item = &'a Vec<u8>>,
+        asking: bool,
+    ) -> Result<Vec<Reply>, NodeError> {
+        let commands =
+            keys.flat_map(|key| asking.then(|| command!("ASKING")).into_iter().chain([command!(words, key)]));
+        let commands = Vec::from_iter(commands);
+        if commands.is_empty() {
+            return Ok(Vec::new());
+        }
+        let skipped = usize::from(asking);
+        Ok(self.pipeline(&commands)?.into_iter().skip(skipped).step_by(skipped + 1).collect())
+    }
+}

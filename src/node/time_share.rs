@@ -1,0 +1,102 @@
+//! Shares one node's time between its clients and all of our workers.
+
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::ClusterNode;
+use super::traffic::TrafficReader;
+use crate::error::{NodeError, Result};
+use crate::plan::slots::clients::{ClientMeter, Clients, Traffic};
+
+/// The statistics are read soon after the start, and then at intervals that double up to the longest.
+const FIRST_INTERVAL: Duration = Duration::from_millis(5);
+const LONGEST_INTERVAL: Duration = Duration::from_millis(50);
+/// How much of the time that a node was left alone counts towards the next pause.
+const CREDIT: Duration = Duration::from_millis(5);
+/// A longer wait was for a big key or a frozen node, and pausing in proportion would help nobody.
+const LONGEST_CHARGE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Source,
+    /// It is charged with the whole of each MIGRATE, and works for about half of that.
+    Target,
+}
+
+pub struct TimeShare {
+    state: Arc<Mutex<State>>,
+    /// From `--max-load`, as a fraction.
+    cap: Option<f64>,
+    /// Dropping it ends the thread that reads the statistics.
+    _reading: Sender<()>,
+}
+
+struct State {
+    /// `None` while the node shows no statistics.
+    meter: Option<ClientMeter>,
+    reader: TrafficReader,
+    paid_until: Instant,
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl TimeShare {
+    /// Starts to watch a node's clients, on a connection of its own.
+    pub fn start(node: &mut ClusterNode, cap: Option<f64>) -> Result<Self> {
+        let mut reader = TrafficReader::default();
+        let meter = reader.read(node)?.map(ClientMeter::new);
+        let (started, mut node) = (Instant::now(), node.new_connection());
+        let state = Arc::new(Mutex::new(State { meter, reader: reader.clone(), paid_until: started }));
+        let (shared, (sender, ended)) = (state.clone(), mpsc::channel());
+        thread::Builder::new().spawn(move || {
+            let mut interval = FIRST_INTERVAL;
+            while ended.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+                interval = (interval * 2).min(LONGEST_INTERVAL);
+                // A node that does not answer is left to the workers to find.
+                let Ok(traffic) = reader.read(&mut node) else { continue };
+                let meter = &mut lock(&shared).meter;
+                match (meter.as_mut(), traffic) {
+                    (Some(meter), Some(traffic)) => meter.record(traffic, started.elapsed()),
+                    _ => *meter = None,
+                }
+            }
+        })?;
+        Ok(Self { state, cap, _reading: sender })
+    }
+
+    pub fn clients(&self) -> Clients {
+        lock(&self.state).meter.as_ref().map_or(Clients::UNKNOWN, ClientMeter::clients)
+    }
+
+    /// The latest reading, which is up to one interval old.
+    pub fn recent_traffic(&self) -> Option<Traffic> {
+        lock(&self.state).meter.as_ref().map(ClientMeter::latest)
+    }
+
+    pub fn read_traffic(&self, node: &mut ClusterNode) -> Result<Option<Traffic>, NodeError> {
+        let mut reader = lock(&self.state).reader.clone();
+        reader.read(node)
+    }
+
+    /// The part of its time that we may be charged with. `None` where nothing limits it.
+    fn limit(&self, side: Side) -> Option<f64> {
+        let for_clients =
+            self.clients().our_share.map(|share| if side == Side::Target { share * 2.0 } else { share });
+        for_clients.into_iter().chain(self.cap).reduce(f64::min)
+    }
+
+    /// Counts `time` as taken from the node just now. Gives the moment until which we must leave it alone,
+    /// or `None` if nothing limits us.
+    pub fn charge(&self, time: Duration, side: Side) -> Option<Instant> {
+        let (now, time) = (Instant::now(), time.min(LONGEST_CHARGE));
+        let limit = self.limit(side)?;
+        let paid_until = &mut lock(&self.state).paid_until;
+        let began = now.checked_sub(time + CREDIT).unwrap_or(now);
+        *paid_until = (*paid_until).max(began) + time.div_f64(limit);
+        Some(*paid_until)
+    }
+}

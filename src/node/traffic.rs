@@ -1,0 +1,129 @@
+//! Reads what a node's clients have run, from its command and error statistics.
+
+use std::collections::HashMap;
+
+use redis::Value;
+
+use super::{ClusterNode, Info};
+use crate::error::{NodeError, unless_refused};
+use crate::net::command;
+use crate::plan::slots::clients::Traffic;
+
+/// What a move sends, and what servers send each other.
+const OWN: [&str; 18] = [
+    "auth",
+    "client",
+    "cluster",
+    "command",
+    "config",
+    "dbsize",
+    "discard",
+    "function",
+    "hello",
+    "info",
+    "memory",
+    "migrate",
+    "multi",
+    "psync",
+    "replconf",
+    "restore-asking",
+    "select",
+    "type",
+];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Keys {
+    None,
+    One,
+    Several,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Kind {
+    keys: Keys,
+    writes: bool,
+}
+
+impl Kind {
+    /// What we assume of a command that the server does not describe.
+    const UNKNOWN: Self = Self { keys: Keys::Several, writes: true };
+
+    /// Reads one entry of COMMAND INFO.
+    fn described_by(entry: &Value) -> Option<Self> {
+        let Value::Array(fields) = entry else { return None };
+        let [_, _, Value::Array(flags), Value::Int(first), Value::Int(last), ..] = &fields[..] else {
+            return None;
+        };
+        let has =
+            |name: &str| flags.iter().any(|flag| matches!(flag, Value::SimpleString(flag) if flag == name));
+        let keys = match *first {
+            _ if has("movablekeys") || first != last => Keys::Several,
+            0 => Keys::None,
+            _ => Keys::One,
+        };
+        Some(Self { keys, writes: has("write") })
+    }
+}
+
+/// Asks a server once what kind each of its clients' commands is.
+#[derive(Clone)]
+pub struct TrafficReader(HashMap<String, Kind>);
+
+impl Default for TrafficReader {
+    /// These are known even where COMMAND is denied.
+    fn default() -> Self {
+        let keyless = Kind { keys: Keys::None, writes: false };
+        Self(["ping", "asking", "exec"].into_iter().map(|name| (name.to_owned(), keyless)).collect())
+    }
+}
+
+impl TrafficReader {
+    /// `None` if the node shows no command statistics.
+    pub fn read(&mut self, node: &mut ClusterNode) -> Result<Option<Traffic>, NodeError> {
+        let mut replies =
+            node.pipeline(&["commandstats", "errorstats"].map(|it| command!("INFO", it)))?.into_iter();
+        let mut next =
+            || replies.next().map_or(Ok(None), |reply| unless_refused(node.convert::<Info>(reply)));
+        let (Some(stats), errors) = (next()?, next()?.unwrap_or_default()) else { return Ok(None) };
+        let is_own = |name: &str| name.split('|').next().is_some_and(|command| OWN.contains(&command));
+        let commands = Vec::from_iter(stats.command_stats().filter(|stat| !is_own(stat.name)));
+        self.learn(node, commands.iter().map(|stat| stat.name))?;
+
+        let mut traffic = Traffic { multi_key: errors.errors_of("TRYAGAIN"), ..Traffic::default() };
+        for stat in commands {
+            let kind = self.0.get(stat.name).copied().unwrap_or(Kind::UNKNOWN);
+            let add = |count: &mut u64, applies: bool| {
+                *count = count.wrapping_add(if applies { stat.calls.wrapping_add(stat.rejected) } else { 0 })
+            };
+            add(&mut traffic.key_commands, kind.keys != Keys::None);
+            add(&mut traffic.other_commands, kind.keys == Keys::None && stat.name != "exec");
+            add(&mut traffic.multi_key, kind.keys == Keys::Several);
+            add(&mut traffic.transactions, stat.name == "exec");
+            add(&mut traffic.stores, kind.writes && !matches!(stat.name, "del" | "unlink"));
+            add(&mut traffic.redirected, stat.name == "asking");
+            // The time of a transaction is that of the commands in it, which may be ours.
+            if stat.name != "exec" {
+                traffic.microseconds = traffic.microseconds.wrapping_add(stat.microseconds);
+            }
+        }
+        Ok(Some(traffic))
+    }
+
+    fn learn<'a>(
+        &mut self,
+        node: &mut ClusterNode,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Result<(), NodeError> {
+        let new = Vec::from_iter(names.filter(|&name| !self.0.contains_key(name)));
+        if new.is_empty() {
+            return Ok(());
+        }
+        let entries = match node.optional(command!("COMMAND", "INFO", &new))? {
+            Some(Value::Array(entries)) => entries,
+            _ => Vec::new(),
+        };
+        let kind = |position| entries.get(position).and_then(Kind::described_by).unwrap_or(Kind::UNKNOWN);
+        self.0.extend(new.iter().enumerate().map(|(position, &name)| (name.to_owned(), kind(position))));
+        Ok(())
+    }
+}
