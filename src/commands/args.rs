@@ -47,7 +47,7 @@ pub struct KeyArgs {
     /// Move no more keys than this each second, over all nodes
     #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
     pub max_keys_per_second: Option<NonZeroU64>,
-    /// Take at most this part of any node's time [default: all while it has no clients, down to 40]
+    /// Take at most this part of any node's time [default: all while it has no clients, down to 36]
     #[arg(long, value_name = "PERCENT", value_parser = values::share)]
     pub max_load: Option<f64>,
     /// Run up to this many moves at once [default: one for each master, from 4 to 32]

@@ -20,8 +20,10 @@ const MARKING_COST: f64 = 500e-6;
 const MARKING_ROUND_TRIPS: f64 = 3.0;
 /// redis-cli lists and moves this many keys at a time, of one slot at a time.
 const REDIS_CLI_BATCH: usize = 10;
-/// How long slots that open together may stay open, as a multiple of what redis-cli would need for one.
-const NARROW_AGE: f64 = 1.25;
+/// Lets empty slots, which all take the same time, open together.
+const ROUNDING: f64 = 1.01;
+/// All that redis-cli spends on a slot without keys, besides round trips, in seconds.
+const REDIS_CLI_SLOT_COST: f64 = 1e-3;
 const MOST_NARROW_SLOTS: usize = 32;
 /// A batch's bounds fall no lower than this part of the first one's. Beyond that, its size is hardly
 /// what makes it slow, and smaller batches would only pay the same price more often.
@@ -97,12 +99,25 @@ impl BurstPace {
         let fits = |&(position, (keys, weight)): &(usize, (usize, f64))| {
             let on_keys = self.per_weight() * weight;
             together += on_keys + (weight / self.capacity()).ceil() * (self.round_trip + self.per_migrate);
-            one_by_one += marking
-                + on_keys
-                + keys.div_ceil(REDIS_CLI_BATCH) as f64 * (2.0 * self.round_trip + self.per_migrate);
-            position == 0 || together <= NARROW_AGE * one_by_one / (position + 1) as f64
+            one_by_one += marking + on_keys + self.redis_cli_batches(keys);
+            position == 0 || together <= ROUNDING * one_by_one / (position + 1) as f64
         };
         slots.take(MOST_NARROW_SLOTS).enumerate().take_while(fits).count()
+    }
+
+    /// The time that redis-cli would spend on listing and sending this many keys, besides the keys' own.
+    fn redis_cli_batches(&self, keys: usize) -> f64 {
+        keys.div_ceil(REDIS_CLI_BATCH) as f64 * (2.0 * self.round_trip + self.per_migrate)
+    }
+
+    /// The share of the source's time with which these slots move as fast as under redis-cli. With large values
+    /// that is most of it, and redis-cli takes as much.
+    pub fn share_to_keep_up(&self, slots: impl Iterator<Item = (usize, f64)>) -> f64 {
+        let add = |(on_keys, other): (f64, f64), (keys, weight): (usize, f64)| {
+            (on_keys + self.per_weight() * weight, other + REDIS_CLI_SLOT_COST + self.redis_cli_batches(keys))
+        };
+        let (on_keys, other) = slots.fold((0.0, f64::MIN_POSITIVE), add);
+        on_keys / (on_keys + other)
     }
 
     /// How long to wait after a burst of this weight before the next is sent.
@@ -214,8 +229,16 @@ mod tests {
             settle(&mut pace, MS / 10, MS / 100);
             pace.narrow_opening(std::iter::repeat((keys, keys as f64)))
         };
-        assert_eq!([0, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 3, 3]);
+        assert_eq!([0, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 2, 2]);
         assert!(opening(20 * MS, 60) > 10);
+    }
+
+    #[test]
+    fn only_large_values_need_most_of_the_sources_time_to_keep_up() {
+        let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
+        settle(&mut pace, MS / 10, MS / 100);
+        let share = |bytes| pace.share_to_keep_up([(60, 60.0 * weight_of(bytes))].into_iter());
+        assert!(share(100) < 0.3 && share(100_000) > 0.9, "{} {}", share(100), share(100_000));
     }
 
     #[test]

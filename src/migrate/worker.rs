@@ -22,6 +22,8 @@ pub struct Worker<'a> {
     pub target: Arc<SharedNode>,
     /// The time of MIGRATEs since the last pause. Our own connection to the target does not show it.
     pub in_migrate: Duration,
+    /// The share of the source's time below which the present window would move slower than under redis-cli.
+    pub needed_share: f64,
     is_yielding: bool,
 }
 
@@ -40,7 +42,15 @@ impl<'a> Worker<'a> {
         for node in [&mut pair.source.node, &mut pair.target.node] {
             node.take_busy_time(Duration::ZERO);
         }
-        Ok(Self { run, report, source, target, in_migrate: Duration::ZERO, is_yielding: false })
+        Ok(Self {
+            run,
+            report,
+            source,
+            target,
+            in_migrate: Duration::ZERO,
+            needed_share: 0.0,
+            is_yielding: false,
+        })
     }
 
     /// The source's clients, who are the ones that use the moving slots.
@@ -71,8 +81,8 @@ impl<'a> Worker<'a> {
 
     fn pause(&mut self, [on_source, on_target]: [Duration; 2], deferral: Duration) {
         let due = [
-            self.source.time.charge(on_source, Side::Source),
-            self.target.time.charge(on_target, Side::Target),
+            self.source.time.charge(on_source, Side::Source, self.needed_share),
+            self.target.time.charge(on_target, Side::Target, self.needed_share),
         ];
         let until = due.into_iter().flatten().max();
         if until.is_some() != self.is_yielding {

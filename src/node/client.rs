@@ -167,7 +167,7 @@ impl ClusterNode {
     pub fn send_in_session(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {
         self.respect_lease(Some(commands))?;
         self.log.sending(&self.address, commands);
-        (self.waited.1, self.last_io) = (self.waited.1.saturating_add(1), Instant::now());
+        self.note_sending();
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send(commands, time))
     }
@@ -177,8 +177,13 @@ impl ClusterNode {
         self.ensure_connection()?;
         self.respect_lease(None)?;
         self.log.skip(count);
+        self.note_sending();
         let time = self.timeouts().reply;
         self.with_connection(|connection| connection.send_packed(bytes, count, time))
+    }
+
+    fn note_sending(&mut self) {
+        (self.waited.1, self.last_io) = (self.waited.1.saturating_add(1), Instant::now());
     }
 
     fn ensure_connection(&mut self) -> Result<(), NodeError> {

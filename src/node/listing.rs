@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::Value;
+use redis::{Cmd, Value};
 
 use super::{ClusterNode, Reply, SlotKeys};
 use crate::error::{NodeError, unless_refused};
@@ -143,13 +143,25 @@ impl ClusterNode {
         keys: impl Iterator<Item = &'a Vec<u8>>,
         asking: bool,
     ) -> Result<Vec<Reply>, NodeError> {
-        let commands =
-            keys.flat_map(|key| asking.then(|| command!("ASKING")).into_iter().chain([command!(words, key)]));
-        let commands = Vec::from_iter(commands);
-        if commands.is_empty() {
-            return Ok(Vec::new());
+        // One buffer for all, since allocating each command would keep the server waiting.
+        let (mut command, mut packed, mut count) = (Cmd::new(), Vec::new(), 0);
+        for key in keys {
+            if asking {
+                command!("ASKING").write_packed_command(&mut packed);
+            }
+            command.clear();
+            command.arg(words).arg(key).write_packed_command(&mut packed);
+            count += 1;
         }
-        let skipped = usize::from(asking);
-        Ok(self.pipeline(&commands)?.into_iter().skip(skipped).step_by(skipped + 1).collect())
+        if count > 0 {
+            self.send_packed(&packed, count * (1 + usize::from(asking)))?;
+        }
+        let mut next = || {
+            if asking {
+                self.receive()?.ok();
+            }
+            self.receive()
+        };
+        (0..count).map(|_| next()).collect()
     }
 }

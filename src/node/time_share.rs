@@ -83,17 +83,22 @@ impl TimeShare {
     }
 
     /// The part of its time that we may be charged with. `None` where nothing limits it.
-    fn limit(&self, side: Side) -> Option<f64> {
-        let for_clients =
-            self.clients().our_share.map(|share| if side == Side::Target { share * 2.0 } else { share });
+    fn limit(&self, side: Side, needed: f64) -> Option<f64> {
+        let for_clients = self
+            .clients()
+            .our_share
+            .map(|share| share.max(needed))
+            .map(|share| if side == Side::Target { share * 2.0 } else { share });
         for_clients.into_iter().chain(self.cap).reduce(f64::min)
     }
 
     /// Counts `time` as taken from the node just now. Gives the moment until which we must leave it alone,
     /// or `None` if nothing limits us.
-    pub fn charge(&self, time: Duration, side: Side) -> Option<Instant> {
+    ///
+    /// Clients do not hold us below the share that is `needed`; `--max-load` does.
+    pub fn charge(&self, time: Duration, side: Side, needed: f64) -> Option<Instant> {
         let (now, time) = (Instant::now(), time.min(LONGEST_CHARGE));
-        let limit = self.limit(side)?;
+        let limit = self.limit(side, needed)?;
         let paid_until = &mut lock(&self.state).paid_until;
         let began = now.checked_sub(time + CREDIT).unwrap_or(now);
         *paid_until = (*paid_until).max(began) + time.div_f64(limit);

@@ -12,7 +12,8 @@ use crate::plan::slots::closing::Rollback;
 use crate::topology::{Capability, SlotSet};
 
 impl Pair {
-    /// The slots must be open on both nodes, and empty on the source.
+    /// Gives the target the slots, which must be open on both nodes, and empty on the source. Clients are served
+    /// normally from then on. [`Self::release`] must follow.
     pub fn hand_over(&mut self, slots: &SlotSet, target: &SharedNode) -> Result<()> {
         // Another source's handover would come between our look and ours.
         let turn = lock(&target.taking_over);
@@ -46,7 +47,7 @@ impl Pair {
                 Remedy::fix("See its log for a failover or an epoch collision, then run"),
             ));
         }
-        self.release(slots)
+        Ok(())
     }
 
     /// Like [`Self::look`], after any failover that is under way. A manual failover pauses writes before it

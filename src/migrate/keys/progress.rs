@@ -6,6 +6,7 @@ use super::big_keys::BigKeyGuard;
 use super::doubts::Doubts;
 use super::empty_on_target::EmptyOnTarget;
 use crate::migrate::event::Report;
+use crate::migrate::pace::weight_of;
 use crate::migrate::{Event, Key};
 use crate::node::{Listing, SlotKeys};
 use crate::topology::Slot;
@@ -25,6 +26,11 @@ pub struct Progress<'a> {
 }
 
 impl Progress<'_> {
+    /// How many listed keys a slot has, and their weight.
+    pub fn load_of(&self, slot: Slot) -> (usize, f64) {
+        self.listing.keys_of(slot).fold((0, 0.0), |(keys, weight), key| (keys + 1, weight + weight_of(key.1)))
+    }
+
     pub fn count(&mut self, slot: Slot, keys: usize, report: Report) {
         *self.moved.entry(slot).or_default() += keys as u64;
         report(Event::KeysMoved(keys as u64));

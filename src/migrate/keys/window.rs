@@ -8,7 +8,7 @@ use super::collision::{Served, empty_slots};
 use super::progress::Progress;
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::migrate::event::Report;
-use crate::migrate::pace::{BatchPace, weight_of};
+use crate::migrate::pace::BatchPace;
 use crate::migrate::pair::Pair;
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
@@ -92,18 +92,19 @@ impl<'a> Window<'_, 'a> {
     /// Moves the window's slots. Safe to repeat from the start, wherever the last attempt ended.
     fn attempt(&mut self, pair: &mut Pair, worker: &mut Worker<'a>) -> Result<()> {
         let pending = if self.has_begun { self.resume(pair, worker)? } else { self.slots.clone() };
-        let mut waiting = self.list(pair, worker, pending)?;
-        if waiting.is_empty() {
+        let pending = self.list(pair, worker, pending)?;
+        if pending.is_empty() {
             return Ok(());
         }
         self.has_begun = true;
         let views = pair.raise_target_epoch(Pair::look)?;
         // The target first: a migrating source sends clients there for every key that it lacks.
-        pair.target.node.set_slots(&waiting, SlotState::Importing(pair.source.id))?;
-        self.progress.empty_on_target.note(pair, &waiting)?;
+        pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
+        self.progress.empty_on_target.note(pair, &pending)?;
         self.progress.doubts.begin(pair, worker)?;
 
-        let mut were_open = &waiting & &views.source.own().open_slots();
+        let mut waiting = pending.clone();
+        let mut were_open = &pending & &views.source.own().open_slots();
         let mut owes_replicas = false;
         while !waiting.is_empty() {
             let started = Instant::now();
@@ -114,6 +115,7 @@ impl<'a> Window<'_, 'a> {
                 _ if is_narrow => self.narrow_opening(pair, worker, &waiting),
                 _ => waiting.clone(),
             };
+            tracing::info!(event = "open", source = %pair.source.node.address(), %slots, is_narrow, is_yielding = worker.is_yielding());
             self.open_and_empty(pair, worker, &slots)?;
             owes_replicas |= slots.iter().any(|slot| self.progress.moved.contains_key(&slot));
             let emptied = started.elapsed();
@@ -125,6 +127,7 @@ impl<'a> Window<'_, 'a> {
             self.on_keys += if is_narrow { started.elapsed() } else { emptied };
             waiting = &waiting - &slots;
         }
+        pair.release(&pending)?;
         if owes_replicas {
             pair.await_replicas(worker.report)?;
         }
@@ -139,6 +142,8 @@ impl<'a> Window<'_, 'a> {
         let started = Instant::now();
         self.progress.listing = worker.list_keys(pair, (&slots, self.counts), self.sizes)?;
         self.on_keys += started.elapsed();
+        worker.needed_share =
+            pair.pace.share_to_keep_up(slots.iter().map(|slot| self.progress.load_of(slot)));
         let mut big_keys = std::mem::take(&mut self.progress.listing.big_keys);
         if let Some(postponed) = self.postponed.as_mut().filter(|_| !self.has_begun) {
             let big: SlotSet =
@@ -154,16 +159,11 @@ impl<'a> Window<'_, 'a> {
 
     /// The next few slots. It waits for the throttle while they are still closed.
     fn narrow_opening(&mut self, pair: &Pair, worker: &Worker, waiting: &SlotSet) -> SlotSet {
-        let listing = &self.progress.listing;
-        let load = |slot| {
-            listing.keys_of(slot).fold((0, 0.0), |(keys, weight), key| (keys + 1, weight + weight_of(key.1)))
-        };
+        let load = |slot| self.progress.load_of(slot);
         let slots: SlotSet =
             waiting.iter().take(pair.pace.narrow_opening(waiting.iter().map(load))).collect();
-        self.progress.admitted = slots.iter().map(|slot| load(slot).0).sum();
-        if let Some(throttle) = &worker.run.throttle {
-            self.progress.admitted = self.progress.admitted.min(throttle.keys_in(WINDOW_AGE) as usize);
-        }
+        let most = worker.run.throttle.as_ref().map_or(0, |throttle| throttle.keys_in(WINDOW_AGE) as usize);
+        self.progress.admitted = most.min(slots.iter().map(|slot| load(slot).0).sum());
         worker.run.admit(self.progress.admitted);
         slots
     }
@@ -224,6 +224,7 @@ impl<'a> Window<'_, 'a> {
         if !salvage.hand_over.is_empty() {
             pair.await_replicas(worker.report)?;
             pair.hand_over(&salvage.hand_over, &worker.target)?;
+            pair.release(&salvage.hand_over)?;
         }
         Ok(&(&self.slots - &pending) | &salvage.hand_over)
     }

@@ -3,8 +3,12 @@
 
 use std::time::Duration;
 
-/// Our share of the time of a node whose clients are busy.
-const LEAST_SHARE: f64 = 0.4;
+/// Our share of a node's time falls with its clients' demand: quickly to this, and then slowly to the least.
+/// At these shares a move still ends before redis-cli's, and leaves clients as much as that does.
+const FAIR_SHARE: f64 = 0.5;
+const LEAST_SHARE: f64 = 0.36;
+/// The demand at which we take the least, which is about 5,000 commands a second.
+const FULL_DEMAND: f64 = 5.0;
 /// The room left for each command on a key. It is far more than a server needs, since a client that waits for
 /// each reply sends only as many commands as we let through, and would never show its true demand.
 const ROOM_PER_KEY_COMMAND: Duration = Duration::from_millis(1);
@@ -46,8 +50,7 @@ pub struct Clients {
 
 impl Clients {
     /// What we assume of a node that shows no statistics.
-    pub const UNKNOWN: Self =
-        Self { our_share: Some(LEAST_SHARE), are_present: true, use_several_keys: true };
+    pub const UNKNOWN: Self = Self { our_share: Some(FAIR_SHARE), are_present: true, use_several_keys: true };
 }
 
 /// Follows one node's [`Traffic`]. Times count from the first reading.
@@ -55,7 +58,7 @@ impl Clients {
 pub struct ClientMeter {
     last: Traffic,
     last_at: Duration,
-    /// The part of the node's time that its clients should be left.
+    /// The room that its clients should be left, as a multiple of the node's whole time.
     demand: f64,
     last_key_command_at: Option<Duration>,
     has_seen_several_keys: bool,
@@ -85,7 +88,7 @@ impl ClientMeter {
             + new(|it| it.other_commands) * ROOM_PER_OTHER_COMMAND.as_secs_f64()
             + new(|it| it.microseconds) * 2e-6;
         let remembered = self.demand * 0.5f64.powf(seconds / DEMAND_HALF_LIFE.as_secs_f64());
-        self.demand = (room / seconds.max(1e-3)).clamp(remembered, 1.0);
+        self.demand = (room / seconds.max(1e-3)).clamp(remembered, FULL_DEMAND);
         self.has_seen_several_keys |=
             new(|it| it.multi_key) > 0.0 || (key_commands > 0.0 && new(|it| it.transactions) > 0.0);
         self.last_key_command_at = if key_commands > 0.0 { Some(at) } else { self.last_key_command_at };
@@ -100,8 +103,9 @@ impl ClientMeter {
         };
         let ever_used_several =
             self.last.key_commands > 0 && (self.last.multi_key > 0 || self.last.transactions > 0);
+        let floor = FAIR_SHARE - (FAIR_SHARE - LEAST_SHARE) * self.demand / FULL_DEMAND;
         Clients {
-            our_share: (self.demand >= NEGLIGIBLE_DEMAND).then(|| (1.0 - self.demand).max(LEAST_SHARE)),
+            our_share: (self.demand >= NEGLIGIBLE_DEMAND).then(|| (1.0 - self.demand).max(floor)),
             are_present,
             use_several_keys: self.has_seen_several_keys
                 || (ever_used_several && (are_present || self.last_at < LEAST_WATCH)),
@@ -133,8 +137,9 @@ mod tests {
         let share = watch(&mut meter, 1, |it| it.key_commands += 10).our_share.unwrap();
         assert!((share - 0.8).abs() < 1e-9, "{share}");
         // A client that gets one command through for each of our bursts.
-        assert_eq!(watch(&mut meter, 1, |it| it.key_commands += 40).our_share, Some(LEAST_SHARE));
-        assert_eq!(watch(&mut meter, 20, |_| {}), Clients { are_present: true, ..pinged });
+        assert!(watch(&mut meter, 1, |it| it.key_commands += 40).our_share.unwrap() < FAIR_SHARE);
+        assert_eq!(watch(&mut meter, 1, |it| it.key_commands += 400).our_share, Some(LEAST_SHARE));
+        assert_eq!(watch(&mut meter, 30, |_| {}), Clients { are_present: true, ..pinged });
         assert_eq!(watch(&mut meter, 200, |it| *it = Traffic::default()), pinged);
     }
 
