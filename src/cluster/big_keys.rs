@@ -51,7 +51,7 @@ impl KeySearch {
             until.inspect(|until| thread::sleep(until.saturating_duration_since(Instant::now()))).is_some()
         };
         let can_size = &mut true;
-        while !left.is_empty() && *can_size {
+        while !left.is_empty() {
             let mut keys = 0u64;
             let fits = |slot: &Slot| {
                 let so_far = keys;
@@ -64,7 +64,9 @@ impl KeySearch {
             })?;
             let largest =
                 turn.iter().filter_map(|slot| Some((slot, listing.keys_of(slot).map(|key| key.1).max()?)));
-            self.sizes.largest.extend(largest.filter(|(_, bytes)| (1..=SMALL_KEY_BYTES).contains(bytes)));
+            self.sizes
+                .largest
+                .extend(largest.filter(|(_, bytes)| *can_size && (1..=SMALL_KEY_BYTES).contains(bytes)));
             self.big_keys.extend(listing.big_keys);
             left = &left - &turn;
         }

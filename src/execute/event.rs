@@ -27,6 +27,8 @@ pub enum Event<'a> {
     WillNotSync(&'a Problem),
     /// The moves of a simulation could not be tested. The text gives the reason.
     MovesUnchecked(&'a str),
+    /// The moves are being tested, and their slots searched for big keys.
+    CheckingMoves,
     /// Keys that the moves will have to carry, the slowest first.
     BigKeysAhead(&'a [BigKey]),
     /// A node keeps the timeout that a killed run has raised.

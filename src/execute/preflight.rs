@@ -36,6 +36,7 @@ impl Executor<'_> {
                         Depth::BeforeRunning if !joins => {}
                         Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
                         _ => {
+                            events(Event::CheckingMoves);
                             let big_keys = migrate::check_moves(self.cluster, moves, self.options)?;
                             events(Event::BigKeysAhead(if depth == Depth::Everything {
                                 &big_keys

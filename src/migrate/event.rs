@@ -40,6 +40,10 @@ pub enum Event {
 pub enum Notice {
     /// It is about to move.
     BigKey(BigKey),
+    /// Our user may not ask this source for the size of a key.
+    KeysUnsized {
+        source: Address,
+    },
     TimeoutsRaised,
     TimeoutStaysRaised(NodeError),
     /// Clients may have deleted these keys on the source, and `node` may have them all the same.

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Event;
 use super::event::Report;
 use super::pair::Pair;
 use super::run::{Run, SharedNode};
+use super::{Event, Notice};
 use crate::error::{NodeError, Result};
 use crate::node::{ClusterNode, KnownSizes, Lister, Listing, Side, SlotKeys};
 use crate::plan::slots::clients::Clients;
@@ -25,6 +25,8 @@ pub struct Worker<'a> {
     /// The share of the source's time below which the present window would move slower than under redis-cli.
     pub needed_share: f64,
     is_yielding: bool,
+    /// Of keys that could not be sized.
+    has_warned: bool,
 }
 
 impl<'a> Worker<'a> {
@@ -50,6 +52,7 @@ impl<'a> Worker<'a> {
             in_migrate: Duration::ZERO,
             needed_share: 0.0,
             is_yielding: false,
+            has_warned: false,
         })
     }
 
@@ -105,6 +108,7 @@ impl<'a> Worker<'a> {
         let is_unchanged = !known.largest.is_empty()
             && known.stores.is_some()
             && known.stores == self.source.time.read_traffic(&mut source.node)?.map(|traffic| traffic.stores);
+
         let give_way = &mut |node: &mut ClusterNode| {
             self.pause([node.take_busy_time(*round_trip), Duration::ZERO], Duration::ZERO);
             self.is_yielding
@@ -112,7 +116,12 @@ impl<'a> Worker<'a> {
         let mut lister =
             Lister { node: &mut source.node, asking: *is_gathering, can_size: can_size_keys, give_way };
         let nothing = KnownSizes::default();
-        lister.list(slots, counts, if is_unchanged { &known.largest } else { &nothing.largest })
+        let listing =
+            lister.list(slots, counts, if is_unchanged { &known.largest } else { &nothing.largest })?;
+        if listing.has_unsized_keys && !std::mem::replace(&mut self.has_warned, true) {
+            (self.report)(Event::Notice(Notice::KeysUnsized { source: source.node.address().clone() }));
+        }
+        Ok(listing)
     }
 }
 

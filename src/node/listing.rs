@@ -17,6 +17,16 @@ const KEYS_PER_SHORT_TURN: usize = 1024;
 /// A server reads a long pipeline in pieces, and serves its other clients in between.
 const KEYS_PER_LONG_TURN: usize = 8192;
 
+/// For each type, the command that gives its length, and the bytes that a small element takes.
+const LENGTHS: [(&str, &str, u64); 6] = [
+    ("string", "STRLEN", 1),
+    ("hash", "HLEN", 64),
+    ("set", "SCARD", 64),
+    ("zset", "ZCARD", 128),
+    ("list", "LLEN", 16),
+    ("stream", "XLEN", 32),
+];
+
 /// A key's name, and its size in bytes or 0 where that is unknown.
 pub type SizedKey = (Vec<u8>, u64);
 
@@ -25,6 +35,8 @@ pub struct Listing {
     /// By database and slot. Slots without keys are left out.
     pub keys: BTreeMap<(u32, Slot), Vec<SizedKey>>,
     pub big_keys: Vec<BigKey>,
+    /// Whether our user may ask neither for the size nor for the length of some key.
+    pub has_unsized_keys: bool,
 }
 
 impl Listing {
@@ -81,7 +93,7 @@ impl Lister<'_> {
                 };
                 let mut found = Vec::from_iter(turn.into_iter().zip(names).map(sized));
                 let unknown = found.iter_mut().filter(|(slot, _)| !largest.contains_key(slot));
-                listing.big_keys.extend(self.size(unknown.flat_map(|(_, keys)| keys).collect())?);
+                self.size(unknown.flat_map(|(_, keys)| keys).collect(), &mut listing)?;
                 found.retain(|(_, keys)| !keys.is_empty());
                 listing.keys.extend(found.into_iter().map(|(slot, keys)| ((database, slot), keys)));
             }
@@ -93,29 +105,58 @@ impl Lister<'_> {
         if (self.give_way)(self.node) { KEYS_PER_SHORT_TURN } else { KEYS_PER_LONG_TURN }
     }
 
-    /// Fills in the sizes, and gives the keys that are big.
-    fn size(&mut self, mut keys: Vec<&mut SizedKey>) -> Result<Vec<BigKey>, NodeError> {
+    /// Fills in the sizes, and adds the keys that are big to the listing.
+    fn size(&mut self, mut keys: Vec<&mut SizedKey>, listing: &mut Listing) -> Result<(), NodeError> {
         let mut left = &mut keys[..];
-        while !left.is_empty() && *self.can_size {
+        while !left.is_empty() {
             // The last slot of a listing overfills its turn a little, which is not worth another round trip.
             let most = self.next_turn();
             let turn;
             (turn, left) = left.split_at_mut(if left.len() < 2 * most { left.len() } else { most });
-            let replies =
-                self.node.ask_of_keys(&["MEMORY", "USAGE"], turn.iter().map(|key| &key.0), self.asking)?;
-            for (key, reply) in turn.iter_mut().zip(replies) {
-                match size_in(reply)? {
-                    Some(bytes) => key.1 = bytes,
-                    None => *self.can_size = false,
+            if *self.can_size {
+                let replies = self
+                    .node
+                    .ask_of_keys(turn.iter().map(|key| (&["MEMORY", "USAGE"][..], &key.0)), self.asking)?;
+                for (key, reply) in turn.iter_mut().zip(replies) {
+                    match size_in(reply)? {
+                        Some(bytes) => key.1 = bytes,
+                        None => *self.can_size = false,
+                    }
                 }
+            }
+            if !*self.can_size {
+                listing.has_unsized_keys |= !self.size_by_length(turn)?;
             }
         }
         keys.retain(|key| key.1 >= LEAST_BIG_BYTES);
-        self.node.big_keys_among(&Vec::from_iter(keys.iter().map(|key| &**key)), self.asking)
+        listing
+            .big_keys
+            .extend(self.node.big_keys_among(&Vec::from_iter(keys.iter().map(|key| &**key)), self.asking)?);
+        Ok(())
+    }
+
+    /// Estimates the sizes from the lengths. False if the node refuses that too.
+    fn size_by_length(&mut self, keys: &mut [&mut SizedKey]) -> Result<bool, NodeError> {
+        let kinds = self.node.ask_of_keys(keys.iter().map(|key| (&["TYPE"][..], &key.0)), self.asking)?;
+        let mut is_told = !kinds.iter().any(|kind| kind.as_ref().is_err_and(NodeError::is_denied));
+        let measure = |kind: Reply| {
+            let kind: String = self.node.convert(kind).ok()?;
+            LENGTHS.iter().find(|(name, ..)| *name == kind)
+        };
+        let measured =
+            Vec::from_iter(keys.iter_mut().zip(kinds).filter_map(|(key, kind)| Some((key, measure(kind)?))));
+        let commands = measured.iter().map(|(key, (_, command, _))| (std::slice::from_ref(command), &key.0));
+        let lengths = self.node.ask_of_keys(commands, self.asking)?;
+        for ((key, (.., bytes)), length) in measured.into_iter().zip(lengths) {
+            let length = size_in(length)?;
+            is_told &= length.is_some();
+            key.1 = length.unwrap_or(0).saturating_mul(*bytes);
+        }
+        Ok(is_told)
     }
 }
 
-/// The size in a reply to MEMORY USAGE: 0 for a key that has gone, and `None` if the command is refused.
+/// The number in a reply to MEMORY USAGE or the like: 0 for a key that has gone, and `None` if the command is refused.
 pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
     match reply {
         Ok(Value::Int(bytes)) => Ok(Some(bytes.unsigned_abs())),
@@ -128,7 +169,7 @@ pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
 impl ClusterNode {
     /// Those of the keys that are big for their type.
     pub fn big_keys_among(&mut self, keys: &[&SizedKey], asking: bool) -> Result<Vec<BigKey>, NodeError> {
-        let replies = self.ask_of_keys(&["TYPE"], keys.iter().map(|key| &key.0), asking)?;
+        let replies = self.ask_of_keys(keys.iter().map(|key| (&["TYPE"][..], &key.0)), asking)?;
         let big = |(&(name, bytes), reply): (&&SizedKey, _)| {
             let kind = unless_refused(self.convert::<String>(reply)).ok().flatten();
             BigKey::new(name, self.address(), *bytes, kind.as_deref())
@@ -136,16 +177,15 @@ impl ClusterNode {
         Ok(keys.iter().zip(replies).filter_map(big).collect())
     }
 
-    /// Sends one command for each key, and gives the replies.
+    /// Sends commands that are some words and a key, and gives the replies.
     fn ask_of_keys<'a>(
         &mut self,
-        words: &[&str],
-        keys: impl Iterator<Item = &'a Vec<u8>>,
+        commands: impl Iterator<Item = (&'a [&'a str], &'a Vec<u8>)>,
         asking: bool,
     ) -> Result<Vec<Reply>, NodeError> {
         // One buffer for all, since allocating each command would keep the server waiting.
         let (mut command, mut packed, mut count) = (Cmd::new(), Vec::new(), 0);
-        for key in keys {
+        for (words, key) in commands {
             if asking {
                 command!("ASKING").write_packed_command(&mut packed);
             }

@@ -9,8 +9,8 @@ use crate::error::{NodeError, unless_refused};
 use crate::net::command;
 use crate::plan::slots::clients::Traffic;
 
-/// What a move sends, and what servers send each other.
-const OWN: [&str; 18] = [
+/// What servers send each other, and what a move sends. Clients that use nothing else go unnoticed.
+const OWN: [&str; 24] = [
     "auth",
     "client",
     "cluster",
@@ -29,6 +29,12 @@ const OWN: [&str; 18] = [
     "restore-asking",
     "select",
     "type",
+    "strlen",
+    "hlen",
+    "scard",
+    "zcard",
+    "llen",
+    "xlen",
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -70,6 +70,7 @@ impl Capability {
             Self::AbsoluteTtl => [since(5, 0), ALL],
             Self::Acl => [since(6, 0), ALL],
             Self::Functions => [since(7, 0), ALL],
+
             Self::GossipsForget => [since(7, 2), ALL],
             Self::AnswersWhileLoading => [since(8, 0), since(8, 0)],
             Self::SlotStats => [since(8, 1), since(8, 0)],

@@ -32,6 +32,12 @@ impl Ui {
         }
     }
 
+    /// Shows a spinner while slots are searched for big keys, which takes seconds with millions of keys.
+    pub fn show_search(&mut self) {
+        self.keys_begin(None);
+        self.update_progress(0, |_| "Looking for big keys".to_owned());
+    }
+
     /// Starts a bar for work that is counted in keys. `total` is `None` where it is unknown.
     pub fn keys_begin(&mut self, total: Option<u64>) {
         self.hide_progress();

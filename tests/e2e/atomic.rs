@@ -35,7 +35,7 @@ fn auto_is_atomic_unless_an_option_or_a_stray_key_needs_migrate() {
         reshard(&cluster, 0, 2, 500, "--cluster-use-atomic-slot-migration").run().succeeds();
         assert_eq!(calls(&cluster[0], "migrate"), 0);
 
-        for options in ["--replace", "--max-keys-per-second 100000", "--engine keys"] {
+        for options in ["--replace", "--max-keys-per-second 100000", "--max-load 90", "--engine keys"] {
             let before = calls(&cluster[0], "migrate");
             reshard(&cluster, 0, 1, 100, options).run().succeeds();
             assert!(calls(&cluster[0], "migrate") > before, "{options}");

@@ -87,6 +87,8 @@ fn bad_input_names_its_cause_before_any_connection() {
         ("reshard @ --slots", "needs a value"),
         ("reshard @ \u{2013}yes", "typographic dash"),
         ("reshard @ --engine atomic --max-keys-per-second 5", "cannot be throttled"),
+        ("reshard @ --engine atomic --max-load 5", "cannot be throttled"),
+        ("reshard @ --max-load 0", "from 1 to 100"),
         ("rebalance @ --weight abc", "NODE=WEIGHT"),
         ("rebalance @ --weight a=-1", "from 0 up"),
         ("rebalance @ --threshold 1,5", "decimal point"),

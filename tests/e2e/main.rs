@@ -3,8 +3,10 @@
 mod access;
 mod atomic;
 mod backup;
+mod big_keys;
 mod callers;
 mod chaos;
+mod clients;
 mod create;
 mod doctor;
 mod drill;

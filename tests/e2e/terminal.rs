@@ -68,6 +68,15 @@ fn a_move_shows_slots_keys_rate_and_time_left() {
 }
 
 #[test]
+fn the_bar_says_when_a_move_is_yielding() {
+    let cluster = Cluster::standard();
+    cluster.fill(50_000, 10);
+    let mut session = on_terminal(reshard(&cluster, 0, 1, 2000, "--max-load 2"));
+    session.exp_regex(r"/s, yielding, \d+s left").unwrap();
+    finish(session, 0);
+}
+
+#[test]
 fn colour_follows_no_color_and_server_text_is_defused() {
     let cluster = Cluster::start(&Setup::default().password("secret"), &testbed::THIRDS);
     cluster[0].run("eval \"redis.call('set', KEYS[1], '\\\\27[2J')\" 1 b");

@@ -164,6 +164,7 @@ impl Context<'_> {
         let mut executor = Executor::new(cluster, &options, &signals, input);
         let mut narrator = Narrator::new(self.ui, self.move_style);
         let verdict = executor.preflight(plan, depth, &mut |event| narrator.tell(event));
+        self.ui.hide_progress();
         if verdict.is_ok() || is_simulated {
             let estimates = match detail {
                 Detail::Full | Detail::Simulation => executor.cluster().estimate(&moves)?,

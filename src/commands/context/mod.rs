@@ -121,6 +121,9 @@ impl<'a> Context<'a> {
         moves: &mut [Move],
         load: impl Fn(Slot) -> u64,
     ) -> Result<()> {
+        if moves.is_empty() {
+            return Ok(());
+        }
         let is_party =
             |member: &Member| moves.iter().any(|step| [step.source, step.target].contains(&member.id()));
         let apis: HashMap<_, _> = cluster.try_on(is_party, |node, _| node.job_api())?.into_iter().collect();
@@ -128,8 +131,10 @@ impl<'a> Context<'a> {
             let [source, target] = [step.source, step.target].map(|id| apis.get(&id).copied().flatten());
             self.moving.obstacle_to_jobs().is_some() || source.is_none() || source != target
         };
-        let avoided = cluster.avoid_big_keys(moves, by_keys, load, self.moving.max_load)?;
-        self.ui.show(&BigKeys::Avoided(&avoided));
+        self.ui.show_search();
+        let avoided = cluster.avoid_big_keys(moves, by_keys, load, self.moving.max_load);
+        self.ui.hide_progress();
+        self.ui.show(&BigKeys::Avoided(&avoided?));
         Ok(())
     }
 

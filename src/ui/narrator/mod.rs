@@ -111,7 +111,11 @@ impl<'a> Narrator<'a> {
             Event::Resting(why) => ui.note(format!("{why} The failover waits that long.")),
             Event::WillNotSync(why) => ui.note(format!("{} As its replica it may never sync: upgrade it, or remove it too.", why.what)),
             Event::MovesUnchecked(why) => ui.note(format!("Could not tell whether these moves would be refused, since {why}.")),
-            Event::BigKeysAhead(keys) => ui.show(&BigKeys::Ahead(keys)),
+            Event::CheckingMoves => ui.show_search(),
+            Event::BigKeysAhead(keys) => {
+                ui.hide_progress();
+                ui.show(&BigKeys::Ahead(keys));
+            }
             Event::TimeoutStaysRaised(error) => ui.warning(moves::stays_raised(error)),
             Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
             Event::Dismissing(RemovalAction::Reset) => ui.heading("Sending CLUSTER RESET SOFT to the deleted node."),

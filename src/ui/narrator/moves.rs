@@ -215,6 +215,9 @@ impl MoveLines {
             Notice::BigKey(key) => {
                 format!("{}. It moves alone, and blocks both nodes for {}.", size_of(key), key.stall_text())
             }
+            Notice::KeysUnsized { source } => format!(
+                "Could not look for big keys on {source}, since it tells us neither their sizes nor their lengths."
+            ),
             Notice::TimeoutsRaised => {
                 "cluster-node-timeout is raised meanwhile. If this run is killed, fix puts it back."
                     .to_owned()

@@ -2,6 +2,7 @@
 
 mod late_marks;
 mod outages;
+mod pauses;
 
 use std::time::Duration;
 

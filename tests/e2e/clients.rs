@@ -1,0 +1,166 @@
+//! What a move costs the cluster's clients: their share of the nodes' time, and open slots.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use serde_json::Value;
+use tempfile::TempDir;
+use testbed::{Cluster, Role, Server, Setup, Signal, THIRDS, Workload, eventually, key_in};
+
+use crate::log::lines;
+use crate::support::{calls, reshard, restricted, spread_slots, suggested, trib};
+
+const KEYS: usize = 100_000;
+
+fn filled() -> Cluster {
+    let cluster = Cluster::standard();
+    cluster.fill(KEYS, 10);
+    cluster
+}
+
+/// The `open` lines of a move of 600 slots.
+fn openings(cluster: &Cluster, options: &str) -> Vec<Value> {
+    let directory = TempDir::new().unwrap();
+    let path = directory.path().join("log");
+    reshard(cluster, 0, 1, 600, &format!("--engine keys --log {} {options}", path.display()))
+        .run()
+        .succeeds();
+    lines(&path).into_iter().filter(|line| line["event"] == "open").collect()
+}
+
+fn all_are(openings: &[Value], field: &str, value: bool) -> bool {
+    !openings.is_empty() && openings.iter().all(|opening| opening[field] == value)
+}
+
+/// Sends a command again and again, a hundred at a time, while `work` runs.
+fn under<T>(server: &Server, line: &str, work: impl FnOnce() -> T) -> T {
+    struct Done<'a>(&'a AtomicBool);
+    impl Drop for Done<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Ordering::SeqCst);
+        }
+    }
+    let (mut connection, mut commands, is_done) = (server.connect(), redis::pipe(), AtomicBool::new(false));
+    (0..100)
+        .for_each(|_| _ = commands.add_command(redis::Cmd::new().arg(shlex::split(line).unwrap()).clone()));
+    commands.exec(&mut connection).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::SeqCst) {
+                commands.exec(&mut connection).unwrap();
+            }
+        });
+        let _done = Done(&is_done);
+        work()
+    })
+}
+
+#[test]
+fn every_server_gets_wide_windows_unless_clients_use_several_keys_and_pauses_only_for_clients() {
+    let (cluster, key) = (filled(), key_in(5000, "k"));
+    let idle = openings(&cluster, "");
+    assert!(all_are(&idle, "is_narrow", false) && all_are(&idle, "is_yielding", false), "{idle:?}");
+
+    let single = under(&cluster[0], &format!("get {key}"), || openings(&cluster, ""));
+    assert!(all_are(&single, "is_narrow", false), "{single:?}");
+    assert!(single.iter().any(|opening| opening["is_yielding"] == true), "{single:?}");
+
+    for line in [format!("mget {key} {key}2"), format!("eval 'return 1' 1 {key}")] {
+        cluster[0].run("config resetstat");
+        let several = under(&cluster[0], &line, || openings(&cluster, ""));
+        assert!(several[0]["is_narrow"] == true && several.len() > 2 * idle.len(), "{several:?}");
+    }
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn transactions_count_as_several_keys_and_so_does_what_cannot_be_read() {
+    let (cluster, key) = (filled(), key_in(5000, "k"));
+    let sections = ["server", "keyspace", "memory", "persistence", "replication", "stats", "cluster"];
+    let rules = format!("-info {}", sections.map(|section| format!("+info|{section}")).join(" "));
+    assert!(all_are(&openings(&cluster, restricted(&cluster.servers, &rules)), "is_narrow", true));
+    assert_eq!(openings(&cluster, restricted(&cluster.servers, "-command"))[0]["is_narrow"], true);
+    assert_eq!(openings(&cluster, "")[0]["is_narrow"], false);
+    cluster[0].run(&format!("multi ; get {key} ; exec"));
+    assert_eq!(openings(&cluster, "")[0]["is_narrow"], true);
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn every_server_keeps_all_writes_through_narrow_windows_into_one_target() {
+    let roles = [Role::Master(""), Role::ReplicaOf(0), Role::ReplicaOf(3)];
+    let cluster = Cluster::thirds(&Setup::default(), &roles);
+    let workload = Workload::start(&cluster, &spread_slots(), 1);
+    (0..3).for_each(|node| cluster[node].run(&format!("mget {}", key_in(node * 5500, "k"))));
+    let (entry, target) = (cluster.entry(), cluster[3].address());
+    trib(&format!("reshard {entry} --from all --to {target} --slots 900 --yes --engine keys"))
+        .run()
+        .succeeds();
+    cluster.assert_settled();
+    workload.stop().assert_nothing_lost(&cluster);
+}
+
+/// A busy machine can only make the run longer, so this cannot fail for that reason.
+#[test]
+fn max_load_caps_the_time_inside_migrate_and_is_repeated_for_the_rest() {
+    let cluster = filled();
+    let started = Instant::now();
+    reshard(&cluster, 0, 1, 1000, "--max-load 2%").run().succeeds();
+    let stats = cluster[0].field("info commandstats", "cmdstat_migrate");
+    let microseconds: u128 = stats.split([',', '=']).nth(3).unwrap().parse().unwrap();
+    assert!(microseconds * 25 < started.elapsed().as_micros(), "{stats}");
+
+    let mut running = reshard(&cluster, 0, 1, 4000, "--max-load 1.5").spawn();
+    running.await_output(&format!(" to {}: ", cluster[1].address()));
+    running.signal(Signal::INT);
+    assert!(suggested(&running.finish().exits(1), "Move the rest with").ends_with("--max-load 1.5"));
+    cluster.assert_settled();
+}
+
+#[test]
+fn sources_send_to_one_target_at_once_unless_it_is_short_of_memory_and_their_lines_keep_their_order() {
+    let cluster = Cluster::thirds(&Setup::default(), &[Role::Master("")]);
+    cluster.fill(KEYS, 10);
+    let (entry, target) = (cluster.entry(), cluster[3].address());
+    for (limit, options, overlaps) in [("0", "", true), ("0", "--parallel 1", false), ("100mb", "", false)] {
+        cluster[3].run(&format!("config set maxmemory {limit}"));
+        let directory = TempDir::new().unwrap();
+        let path = directory.path().join("log");
+        let options = format!("--max-keys-per-second 2000 --log {} {options}", path.display());
+        let outcome =
+            trib(&format!("reshard {entry} --from all --to {target} --slots 600 --yes {options}")).run();
+
+        let mut senders = lines(&path);
+        senders.retain(|line| line["command"].as_str().is_some_and(|command| command.starts_with("MIGRATE")));
+        senders.dedup_by_key(|line| line["node"].clone());
+        assert_eq!(senders.len() > 3, overlaps, "{options}");
+        let stdout = outcome.succeeds().stdout;
+        let slots = |start: &str| {
+            Vec::from_iter(stdout.lines().filter_map(|line| line.strip_prefix(start)?.split(' ').next()))
+        };
+        assert_eq!(slots("Moving slot "), slots("    Moving slot "));
+    }
+    cluster.assert_settled();
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn a_drained_node_redirects_after_all_have_forgotten_it_and_a_signal_only_ends_that_wait() {
+    let roles = [THIRDS[0], THIRDS[1], Role::Master("10923-16382"), Role::Master("16383")];
+    let mut cluster = Cluster::start(&Setup::default(), &roles);
+    let (id, read) = (cluster[3].id(), format!("get {}", key_in(16383, "k")));
+    let mut running = trib(&format!("del-node {} {id} --drain --yes", cluster.entry())).spawn();
+    eventually("it waits", || cluster[0].nodes().len() == 3 && calls(&cluster[3], "info") > 0);
+    running.signal(Signal::STOP);
+    assert!(cluster[3].try_run(&read).is_err_and(|error| error.code() == Some("MOVED")));
+    let asked = calls(&cluster[3], "info");
+    running.signal(Signal::CONT);
+    let mut polls = 0;
+    eventually("it counts the redirections", || {
+        polls += 1;
+        calls(&cluster[3], "info") > asked + polls + 2
+    });
+    running.signal(Signal::INT);
+    running.finish().succeeds().says("is drained and removed");
+    eventually("it is shut down", || !cluster[3].is_running());
+}
