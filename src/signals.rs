@@ -11,6 +11,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::low_level::emulate_default_handler;
 
+const STOPPING: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 const WATCH: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
@@ -18,18 +19,25 @@ pub struct Signals {
     fatal: Arc<AtomicBool>,
     /// The number of the last signal, or 0.
     received: Arc<AtomicUsize>,
+    /// Which of [`STOPPING`] have come.
+    kinds: [Arc<AtomicBool>; 3],
 }
 
 impl Signals {
     pub fn install() -> io::Result<Self> {
-        let signals = Self { fatal: Arc::new(AtomicBool::new(true)), received: Arc::default() };
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        let signals = Self {
+            fatal: Arc::new(AtomicBool::new(true)),
+            received: Arc::default(),
+            kinds: Default::default(),
+        };
+        for (signal, has_come) in STOPPING.into_iter().zip(&signals.kinds) {
             if is_ignored(signal) {
                 continue;
             }
             // Handlers run in this order, so a deferred signal makes the next one fatal.
             flag::register_conditional_default(signal, signals.fatal.clone())?;
             flag::register(signal, signals.fatal.clone())?;
+            flag::register(signal, has_come.clone())?;
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
         }
         Ok(signals)
@@ -42,7 +50,12 @@ impl Signals {
     }
 
     pub fn received(&self) -> bool {
-        self.received.load(Ordering::SeqCst) != 0
+        let last = self.received.load(Ordering::SeqCst);
+        // Two signals that are handled at once, on two threads, can each take itself for the first.
+        if last != 0 && self.kinds.iter().filter(|has_come| has_come.load(Ordering::SeqCst)).count() > 1 {
+            emulate_default_handler(last as i32).ok();
+        }
+        last != 0
     }
 
     /// Runs `work`. A signal meanwhile still ends the program, but only after `tidy`.

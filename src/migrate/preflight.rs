@@ -10,10 +10,13 @@ use super::task::Task;
 use super::{Engine, Key, MoveOptions};
 use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
-use crate::node::{ClusterNode, Delivery, SlotKeys, SlotState, quickest_of_three};
+use crate::node::{ClusterNode, Delivery, Lister, SlotKeys, SlotState, quickest_of_three};
+use crate::plan::slots::big_keys::LEAST_BIG_BYTES;
 use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
 
-const PROBE_CANDIDATES: usize = 8;
+/// Where a small key is looked for: in this many slots, among this many keys of each.
+const PROBE_SLOTS: usize = 8;
+const PROBE_KEYS: usize = 8;
 /// How long connections from source to target may keep breaking before we take it that there is no way.
 const CUT_CONNECTIONS: Duration = Duration::from_secs(2);
 
@@ -133,16 +136,17 @@ pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptio
     pair.target.node.require_rights(&setslot())?;
 
     let importing = pair.target.node.view()?.own().open_slots();
-    match counts.keys().find(|&&slot| pair.have_met && !importing.contains(slot)) {
-        Some(&slot) => check_route(pair, slot, options),
-        None => Ok(()),
+    let slots: SlotSet =
+        counts.keys().copied().filter(|&slot| !importing.contains(slot)).take(PROBE_SLOTS).collect();
+    if !pair.have_met || slots.is_empty() {
+        return Ok(());
     }
+    small_key(&mut pair.source.node, &slots)?.map_or(Ok(()), |key| check_route(pair, key, options))
 }
 
 /// Has the source offer the target a copy of one key. The target is not importing its slot, so it
 /// redirects the key, which it does only after accepting the login and the command.
-fn check_route(pair: &mut Pair, slot: Slot, options: &MoveOptions) -> Result<()> {
-    let Some(key) = smallest_key(&mut pair.source.node, slot)? else { return Ok(()) };
+fn check_route(pair: &mut Pair, key: Key, options: &MoveOptions) -> Result<()> {
     let error = match time_offer(pair, key) {
         Ok(took) => {
             pair.pace =
@@ -192,16 +196,14 @@ fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
     }
 }
 
-/// Leaves the key's database selected.
-fn smallest_key(node: &mut ClusterNode, slot: Slot) -> Result<Option<Key>, NodeError> {
-    for database in node.info("keyspace")?.databases().into_keys() {
-        node.select(database)?;
-        let keys: Vec<Key> = node.query(command!("CLUSTER", "GETKEYSINSLOT", slot, PROBE_CANDIDATES))?;
-        if let Some((key, _)) =
-            keys.iter().zip(node.key_bytes(&keys)?).min_by_key(|&(_, bytes)| bytes.unwrap_or(u64::MAX))
-        {
-            return Ok(Some(key.clone()));
-        }
-    }
-    Ok(None)
+/// A key for the trial, whose database it leaves selected. A big one would block the source before anything
+/// guards against that.
+fn small_key(node: &mut ClusterNode, slots: &SlotSet) -> Result<Option<Key>, NodeError> {
+    let listing = Lister { node, asking: false, can_size: &mut true, give_way: &mut |_| false }
+        .sample(slots, PROBE_KEYS)?;
+    let keys =
+        listing.keys.iter().flat_map(|(&(database, _), keys)| keys.iter().map(move |key| (database, key)));
+    // A size of 0 is that of a key which has gone, or could not be sized.
+    let smallest = keys.filter(|(_, key)| key.1 < LEAST_BIG_BYTES).min_by_key(|(_, key)| (key.1 == 0, key.1));
+    smallest.map(|(database, key)| node.select(database).map(|()| key.0.clone())).transpose()
 }

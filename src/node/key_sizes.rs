@@ -18,7 +18,7 @@ const KEYS_PER_TURN: usize = 1024;
 impl ClusterNode {
     /// Each key's size in memory. `None` for a key that is gone, and for all where MEMORY is missing or
     /// denied.
-    pub fn key_bytes(&mut self, keys: &[Vec<u8>]) -> Result<Vec<Option<u64>>, NodeError> {
+    fn key_bytes(&mut self, keys: &[Vec<u8>]) -> Result<Vec<Option<u64>>, NodeError> {
         let commands: Vec<_> = keys.iter().map(|key| command!("MEMORY", "USAGE", key)).collect();
         let bytes = |reply| if let Ok(Value::Int(bytes)) = reply { u64::try_from(bytes).ok() } else { None };
         Ok(self.pipeline(&commands)?.into_iter().map(bytes).collect())

@@ -74,6 +74,21 @@ impl Lister<'_> {
         counts: &SlotKeys,
         largest: &BTreeMap<Slot, u64>,
     ) -> Result<Listing, NodeError> {
+        self.list_up_to(MOST_KEYS_OF_A_SLOT, slots, counts, largest)
+    }
+
+    /// Like [`Self::list`], with only the first few keys of each slot.
+    pub fn sample(&mut self, slots: &SlotSet, per_slot: usize) -> Result<Listing, NodeError> {
+        self.list_up_to(per_slot, slots, &SlotKeys::new(), &BTreeMap::new())
+    }
+
+    fn list_up_to(
+        &mut self,
+        per_slot: usize,
+        slots: &SlotSet,
+        counts: &SlotKeys,
+        largest: &BTreeMap<Slot, u64>,
+    ) -> Result<Listing, NodeError> {
         let mut listing = Listing::default();
         for database in self.node.info("keyspace")?.databases().into_keys() {
             self.node.select(database)?;
@@ -84,8 +99,7 @@ impl Lister<'_> {
                     room = room.saturating_sub(counts.get(&slot).map_or(0, |&keys| keys).saturating_add(4));
                     turn.push(slot);
                 }
-                let commands =
-                    turn.iter().map(|slot| command!("CLUSTER", "GETKEYSINSLOT", slot, MOST_KEYS_OF_A_SLOT));
+                let commands = turn.iter().map(|slot| command!("CLUSTER", "GETKEYSINSLOT", slot, per_slot));
                 let names: Vec<Vec<Vec<u8>>> = self.node.query_all(&Vec::from_iter(commands))?;
                 let sized = |(slot, names): (Slot, Vec<Vec<u8>>)| {
                     let bytes = largest.get(&slot).copied().unwrap_or(0);

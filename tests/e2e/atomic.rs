@@ -43,10 +43,10 @@ fn auto_is_atomic_unless_an_option_or_a_stray_key_needs_migrate() {
         cluster.assert_settled();
         cluster.assert_filled(5000, 10);
 
-        cluster.strand(1, 1300, "stray", 1, "kept");
+        cluster.strand(1, 1400, "stray", 1, "kept");
         reshard(&cluster, 0, 1, 1, "--engine atomic").run().fails("stray keys");
         reshard(&cluster, 0, 1, 1, "").run().succeeds();
-        assert_eq!(cluster[1].get::<String>(&format!("get {}", key_in(1300, "stray0"))), "kept");
+        assert_eq!(cluster[1].get::<String>(&format!("get {}", key_in(1400, "stray0"))), "kept");
     }
 }
 

@@ -1,7 +1,8 @@
 //! Keys whose MIGRATE blocks a node for long.
 
-use testbed::{Cluster, Gate, Role, Server, Setup, Signal, THIRDS, eventually, key_in};
+use testbed::{Cluster, Gate, Role, Server, Setup, THIRDS, key_in};
 
+use crate::stops::kill_after;
 use crate::support::{json, reshard, restricted, suggested, trib};
 
 const TIMEOUT: &str = "3000";
@@ -49,12 +50,12 @@ fn rebalance_and_add_node_move_other_slots_than_those_with_big_keys() {
 
 #[test]
 fn a_big_key_that_must_move_is_named_beforehand_and_goes_last_in_a_window_of_its_own() {
-    let gate = Gate::default();
-    let cluster = Cluster::proxied(&setup(), &THIRDS, std::time::Duration::ZERO, &gate);
+    let cluster = Cluster::start(&setup(), &THIRDS);
     put_string(&cluster[0], 1, 20);
     let simulated = reshard(&cluster, 0, 1, 3, "--simulate").run().succeeds();
     simulated.says("It is in slot 1, and will block that node for about 2");
-    gate.allow(usize::MAX);
+    // Not even the trial of the route has touched it.
+    assert_eq!(cluster[1].field("info errorstats", "errorstat_MOVED"), "");
     let outcome = reshard(&cluster, 0, 1, 3, "").run().succeeds().omits("cluster-node-timeout");
     let order = [
         "Moving slot 2 from 127",
@@ -92,15 +93,15 @@ fn fix_puts_back_the_timeouts_of_a_killed_run_and_raises_them_for_its_own_big_ke
     let gate = Gate::default();
     let cluster = Cluster::proxied(&setup(), &THIRDS, std::time::Duration::ZERO, &gate);
     let key = put_string(&cluster[0], 0, 100);
-    // The three trial MIGRATEs, the epoch, and the two marks.
-    gate.allow(6);
-    let mut running = reshard(&cluster, 0, 1, 1, "").spawn();
-    eventually("it reaches the gate", || gate.has_swallowed());
-    running.signal(Signal::KILL);
-    running.finish();
-    gate.open();
+    for steps in 0.. {
+        assert!(kill_after(steps, &gate, reshard(&cluster, 0, 1, 1, "")));
+        if cluster[0].slots().contains("[0->-") {
+            break;
+        }
+        trib(&format!("fix {}", cluster.entry())).run().succeeds();
+        assert_usual_timeouts(&cluster);
+    }
     assert_eq!(timeouts(&cluster), ["39013"; 3]);
-    assert!(cluster[0].slots().contains("[0->-"), "{}", cluster[0].slots());
 
     let findings = json(&format!("doctor {}", cluster.entry()))["result"]["findings"].clone();
     let raised =
@@ -137,7 +138,7 @@ fn a_key_that_may_cause_a_failover_is_refused_before_its_slot_opens_where_the_ti
     // Two of three masters are enough: one cannot declare a failure.
     restricted(&cluster.servers[..2], "");
     let rest = suggested(&refusal, "Move the rest with");
-    trib(&rest).env("REDISCLI_AUTH", "pw").run().succeeds();
+    trib(&rest).input("pw\n").run().succeeds();
     assert_usual_timeouts(&cluster);
     restricted(&cluster.servers, "-config");
     reshard(&cluster, 1, 0, 3, &format!("{login} --allow big-key")).run().succeeds().says("It moves alone");

@@ -97,7 +97,12 @@ impl<'a> Window<'_, 'a> {
             return Ok(());
         }
         self.has_begun = true;
-        let views = pair.raise_target_epoch(Pair::look)?;
+        // A handover would see to the epoch too, but with its slots open.
+        let views = if worker.clients().use_several_keys {
+            pair.raise_target_epoch(Pair::look)?
+        } else {
+            pair.look()?
+        };
         // The target first: a migrating source sends clients there for every key that it lacks.
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
         self.progress.empty_on_target.note(pair, &pending)?;

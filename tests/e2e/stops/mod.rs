@@ -21,7 +21,7 @@ fn slow_move(cluster: &Cluster, options: &str) -> Running {
 }
 
 /// Kills the program once it has made `steps` changes. False if it finished with no more than those.
-fn kill_after(steps: usize, gate: &Gate, program: Program) -> bool {
+pub fn kill_after(steps: usize, gate: &Gate, program: Program) -> bool {
     gate.allow(steps);
     let mut running = program.spawn();
     eventually("it reaches the gate or ends", || gate.has_swallowed() || running.has_ended());
