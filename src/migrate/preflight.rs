@@ -180,7 +180,8 @@ fn check_route(pair: &mut Pair, key: Key, options: &MoveOptions) -> Result<()> {
 /// Times the trial MIGRATE. An IOERR that comes at once may be a connection that was cut, and is tried again.
 /// One that took its time is not, since the source serves nobody while it waits.
 fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
-    let delivery = Delivery { copy: true, ..pair.delivery(1, 0) };
+    // A copy leaves no key in doubt, so it need not wait as long as a move does.
+    let delivery = Delivery { copy: true, ..pair.delivery(2, 0) };
     let (offer, mut retry) = (pair.route.migrate([key], delivery), Retry::up_to(CUT_CONNECTIONS));
     loop {
         let started = Instant::now();

@@ -108,7 +108,6 @@ impl<'a> Worker<'a> {
         let is_unchanged = !known.largest.is_empty()
             && known.stores.is_some()
             && known.stores == self.source.time.read_traffic(&mut source.node)?.map(|traffic| traffic.stores);
-
         let give_way = &mut |node: &mut ClusterNode| {
             self.pause([node.take_busy_time(*round_trip), Duration::ZERO], Duration::ZERO);
             self.is_yielding

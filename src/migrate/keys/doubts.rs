@@ -40,14 +40,14 @@ pub struct Doubts {
     deleted: BTreeMap<(u32, Slot), Vec<Key>>,
     /// Keys of which we cannot tell whether they were moved or deleted.
     unclear: Vec<Key>,
-    /// The target's, from before the slots opened.
+    /// The target's, from before the keys were listed. `None` if it shows none, or has restarted since.
     traffic_before: Option<Traffic>,
     /// The source's and the target's.
     processes: Option<[RestartWatch; 2]>,
 }
 
 impl Doubts {
-    /// To be called before slots open.
+    /// To be called before the keys are listed, so that any later write to one of them on the target shows.
     pub fn begin(&mut self, pair: &mut Pair, worker: &Worker) -> Result<(), NodeError> {
         if self.processes.is_none() {
             let mut watches = [RestartWatch::default(), RestartWatch::default()];
@@ -64,26 +64,28 @@ impl Doubts {
     }
 
     /// Sends the keys again that the source still has, and deletes the target's copies of those that clients
-    /// have deleted. Safe to repeat after a failure.
-    pub fn settle(&mut self, pair: &mut Pair, worker: &Worker) -> Result<(), NodeError> {
+    /// have deleted. Safe to repeat after a failure. Gives how many keys of each slot have moved.
+    pub fn settle(&mut self, pair: &mut Pair, worker: &Worker) -> Result<Vec<(Slot, usize)>, NodeError> {
+        let mut moved = Vec::new();
         if self.interrupted.is_empty() && self.deleted.is_empty() {
-            return Ok(());
+            return Ok(moved);
         }
         await_late_keys(pair)?;
-        // What a node has forgotten in a restart was not deleted by a client.
-        let mut processes = self.processes.clone().unwrap_or_default();
-        if processes[0].has_restarted(&mut pair.source.node)?
-            || processes[1].has_restarted(&mut pair.target.node)?
-        {
+        let [mut source, mut target] = self.processes.clone().unwrap_or_default();
+        // What a source has forgotten in a restart was not deleted by a client.
+        if source.has_restarted(&mut pair.source.node)? {
             self.interrupted.clear();
-            self.unclear.extend(std::mem::take(&mut self.deleted).into_values().flatten());
-            return Ok(());
+        }
+        if target.has_restarted(&mut pair.target.node)? {
+            self.traffic_before = None;
         }
         while let Some(migrate) = self.interrupted.last() {
             pair.source.node.select(migrate.database)?;
             // Once the keys are sent again, their absence from the source proves nothing.
             let Some(migrate) = self.interrupted.pop() else { break };
+            let sent = (migrate.slot, migrate.keys.len());
             self.send_again(pair, migrate)?;
+            moved.push(sent);
         }
         while let Some(((database, slot), keys)) = self.deleted.pop_first() {
             match self.delete_copies(pair, worker, database, &keys) {
@@ -94,7 +96,7 @@ impl Doubts {
                 }
             }
         }
-        Ok(())
+        Ok(moved)
     }
 
     /// Finds out which keys have gone, in the pipeline that replaces the target's copies of the others.

@@ -92,6 +92,7 @@ impl<'a> Window<'_, 'a> {
     /// Moves the window's slots. Safe to repeat from the start, wherever the last attempt ended.
     fn attempt(&mut self, pair: &mut Pair, worker: &mut Worker<'a>) -> Result<()> {
         let pending = if self.has_begun { self.resume(pair, worker)? } else { self.slots.clone() };
+        self.progress.doubts.begin(pair, worker)?;
         let pending = self.list(pair, worker, pending)?;
         if pending.is_empty() {
             return Ok(());
@@ -106,7 +107,6 @@ impl<'a> Window<'_, 'a> {
         // The target first: a migrating source sends clients there for every key that it lacks.
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
         self.progress.empty_on_target.note(pair, &pending)?;
-        self.progress.doubts.begin(pair, worker)?;
 
         let mut waiting = pending.clone();
         let mut were_open = &pending & &views.source.own().open_slots();
@@ -182,7 +182,7 @@ impl<'a> Window<'_, 'a> {
 
     /// Completes any handover that got through, settles the keys in doubt, and returns the slots that are still
     /// the source's.
-    fn resume(&mut self, pair: &mut Pair, worker: &Worker) -> Result<SlotSet> {
+    fn resume(&mut self, pair: &mut Pair, worker: &mut Worker) -> Result<SlotSet> {
         let claimed = &self.slots & &pair.target.node.view()?.own().slots;
         pair.release(&claimed)?;
         let pending = &self.slots - &claimed;
@@ -197,7 +197,9 @@ impl<'a> Window<'_, 'a> {
                 ));
             }
         }
-        self.progress.doubts.settle(pair, worker)?;
+        for (slot, keys) in self.progress.doubts.settle(pair, worker)? {
+            self.progress.count(slot, keys, worker.report);
+        }
         Ok(pending)
     }
 

@@ -155,7 +155,7 @@ impl Pair {
         let share = (self.longest_wait() / in_flight.max(1) as u32)
             .clamp(SHORTEST_MIGRATE_TIMEOUT, LONGEST_MIGRATE_TIMEOUT);
         let timeout =
-            self.migrate_timeout.unwrap_or(share + Duration::from_millis(bytes / SLOWEST_BYTES_PER_MS));
+            self.migrate_timeout.unwrap_or(share.max(Duration::from_millis(bytes / SLOWEST_BYTES_PER_MS)));
         Delivery { database: self.source.node.database(), timeout, ..Delivery::default() }
     }
 

@@ -226,7 +226,7 @@ impl MoveLines {
             Notice::KeysInDoubt { keys, node } => {
                 ui.show(&InDoubt { keys_in_doubt: keys.iter().map(|key| Bytes(key)).collect() });
                 format!(
-                    "{node} paused while these keys were on their way. Any of them that a client deleted meanwhile may be back:\n    {}",
+                    "{node} may have stored these keys without confirming it. Any that a client has deleted since may come back:\n    {}",
                     join(keys.iter().map(|key| key_text(key)), "\n    ")
                 )
             }
