@@ -47,7 +47,7 @@ impl KeySearch {
             self.sizes.stores = share.recent_traffic().map(|traffic| traffic.stores);
         }
         let give_way = &mut |node: &mut ClusterNode| {
-            let until = share.charge(node.take_busy_time(round_trip), Side::Source, 0.0);
+            let until = share.charge(share.take_busy_time(node, round_trip), Side::Source, 0.0);
             until.inspect(|until| thread::sleep(until.saturating_duration_since(Instant::now()))).is_some()
         };
         let can_size = &mut true;

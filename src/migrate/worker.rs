@@ -79,7 +79,10 @@ impl<'a> Worker<'a> {
 
     fn take_time(&mut self, Pair { source, target, round_trip, .. }: &mut Pair) -> [Duration; 2] {
         let in_migrate = std::mem::take(&mut self.in_migrate);
-        [source.node.take_busy_time(*round_trip), target.node.take_busy_time(*round_trip) + in_migrate]
+        [
+            self.source.time.take_busy_time(&mut source.node, *round_trip),
+            self.target.time.take_busy_time(&mut target.node, *round_trip) + in_migrate,
+        ]
     }
 
     fn pause(&mut self, [on_source, on_target]: [Duration; 2], deferral: Duration) {
@@ -109,7 +112,7 @@ impl<'a> Worker<'a> {
             && known.stores.is_some()
             && known.stores == self.source.time.read_traffic(&mut source.node)?.map(|traffic| traffic.stores);
         let give_way = &mut |node: &mut ClusterNode| {
-            self.pause([node.take_busy_time(*round_trip), Duration::ZERO], Duration::ZERO);
+            self.pause([self.source.time.take_busy_time(node, *round_trip), Duration::ZERO], Duration::ZERO);
             self.is_yielding
         };
         let mut lister =

@@ -38,6 +38,7 @@ struct State {
     meter: Option<ClientMeter>,
     reader: TrafficReader,
     paid_until: Instant,
+    quickest_reading: Duration,
 }
 
 fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
@@ -50,15 +51,22 @@ impl TimeShare {
         let mut reader = TrafficReader::default();
         let meter = reader.read(node)?.map(ClientMeter::new);
         let (started, mut node) = (Instant::now(), node.new_connection());
-        let state = Arc::new(Mutex::new(State { meter, reader: reader.clone(), paid_until: started }));
+        let state = Arc::new(Mutex::new(State {
+            meter,
+            reader: reader.clone(),
+            paid_until: started,
+            quickest_reading: Duration::MAX,
+        }));
         let (shared, (sender, ended)) = (state.clone(), mpsc::channel());
         thread::Builder::new().spawn(move || {
             let mut interval = FIRST_INTERVAL;
             while ended.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
                 interval = (interval * 2).min(LONGEST_INTERVAL);
+                let asked = Instant::now();
                 // A node that does not answer is left to the workers to find.
                 let Ok(traffic) = reader.read(&mut node) else { continue };
-                let meter = &mut lock(&shared).meter;
+                let State { meter, quickest_reading, .. } = &mut *lock(&shared);
+                *quickest_reading = asked.elapsed().min(*quickest_reading);
                 match (meter.as_mut(), traffic) {
                     (Some(meter), Some(traffic)) => meter.record(traffic, started.elapsed()),
                     _ => *meter = None,
@@ -80,6 +88,12 @@ impl TimeShare {
     pub fn read_traffic(&self, node: &mut ClusterNode) -> Result<Option<Traffic>, NodeError> {
         let mut reader = lock(&self.state).reader.clone();
         reader.read(node)
+    }
+
+    /// The node's work for a connection since the last call. A `round_trip` that was measured at a busy moment
+    /// would hide that work, so a quicker reading of the statistics replaces it.
+    pub fn take_busy_time(&self, node: &mut ClusterNode, round_trip: Duration) -> Duration {
+        node.take_busy_time(round_trip.min(lock(&self.state).quickest_reading))
     }
 
     /// The part of its time that we may be charged with. `None` where nothing limits it.

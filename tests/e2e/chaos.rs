@@ -224,6 +224,12 @@ fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
     }
     let slots: Vec<usize> = round.cluster[source].owned_slots().into_iter().step_by(40).collect();
     let workload = Workload::start(&round.cluster, &slots, seed);
+    // Each fault meets wide windows in one series of rounds, and narrow ones in the next.
+    if seed / SHORT_RUN % 2 == 1 {
+        round.cluster.masters().for_each(|master| {
+            master.run(&format!("mget {}", testbed::key_in(master.owned_slots()[0], "absent")))
+        });
+    }
     let mut running = round.start_move(engine);
     round.pause(200);
     let was_running = !running.has_ended();

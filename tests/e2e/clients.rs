@@ -22,7 +22,8 @@ fn filled() -> Cluster {
 fn openings(cluster: &Cluster, options: &str) -> Vec<Value> {
     let directory = TempDir::new().unwrap();
     let path = directory.path().join("log");
-    reshard(cluster, 0, 1, 600, &format!("--engine keys --log {} {options}", path.display()))
+    // The throttle leaves time for many readings of the statistics.
+    reshard(cluster, 0, 1, 600, &format!("--max-keys-per-second 4000 --log {} {options}", path.display()))
         .run()
         .succeeds();
     lines(&path).into_iter().filter(|line| line["event"] == "open").collect()
@@ -68,7 +69,7 @@ fn every_server_gets_wide_windows_unless_clients_use_several_keys_and_pauses_onl
     for line in [format!("mget {key} {key}2"), format!("eval 'return 1' 1 {key}")] {
         cluster[0].run("config resetstat");
         let several = under(&cluster[0], &line, || openings(&cluster, ""));
-        assert!(several[0]["is_narrow"] == true && several.len() > 2 * idle.len(), "{several:?}");
+        assert!(all_are(&several, "is_narrow", true) && several.len() >= 600 / 32, "{several:?}");
     }
     cluster.assert_filled(KEYS, 10);
 }
@@ -79,10 +80,11 @@ fn transactions_count_as_several_keys_and_so_does_what_cannot_be_read() {
     let sections = ["server", "keyspace", "memory", "persistence", "replication", "stats", "cluster"];
     let rules = format!("-info {}", sections.map(|section| format!("+info|{section}")).join(" "));
     assert!(all_are(&openings(&cluster, restricted(&cluster.servers, &rules)), "is_narrow", true));
-    assert_eq!(openings(&cluster, restricted(&cluster.servers, "-command"))[0]["is_narrow"], true);
-    assert_eq!(openings(&cluster, "")[0]["is_narrow"], false);
+    let under_reads = |options| under(&cluster[0], &format!("get {key}"), || openings(&cluster, options));
+    assert!(all_are(&under_reads(restricted(&cluster.servers, "-command")), "is_narrow", true));
+    assert!(all_are(&under_reads(""), "is_narrow", false));
     cluster[0].run(&format!("multi ; get {key} ; exec"));
-    assert_eq!(openings(&cluster, "")[0]["is_narrow"], true);
+    assert!(all_are(&under_reads(""), "is_narrow", true));
     cluster.assert_filled(KEYS, 10);
 }
 
@@ -150,15 +152,12 @@ fn a_drained_node_redirects_after_all_have_forgotten_it_and_a_signal_only_ends_t
     let mut cluster = Cluster::start(&Setup::default(), &roles);
     let (id, read) = (cluster[3].id(), format!("get {}", key_in(16383, "k")));
     let mut running = trib(&format!("del-node {} {id} --drain --yes", cluster.entry())).spawn();
-    eventually("it waits", || cluster[0].nodes().len() == 3 && calls(&cluster[3], "info") > 0);
-    running.signal(Signal::STOP);
-    assert!(cluster[3].try_run(&read).is_err_and(|error| error.code() == Some("MOVED")));
-    let asked = calls(&cluster[3], "info");
-    running.signal(Signal::CONT);
-    let mut polls = 0;
-    eventually("it counts the redirections", || {
-        polls += 1;
-        calls(&cluster[3], "info") > asked + polls + 2
+    eventually("it is forgotten", || (0..3).all(|node| cluster[node].nodes().len() == 3));
+    let (asked, mut own_calls) = (calls(&cluster[3], "info"), 0);
+    eventually("the run waits for the redirections to end", || {
+        assert!(cluster[3].try_run(&read).is_err_and(|error| error.code() == Some("MOVED")));
+        own_calls += 1;
+        calls(&cluster[3], "info") > asked + own_calls + 2
     });
     running.signal(Signal::INT);
     running.finish().succeeds().says("is drained and removed");

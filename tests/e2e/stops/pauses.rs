@@ -19,7 +19,7 @@ fn delete_during_a_pause(cluster: &Cluster, options: &str) -> (Running, Connecti
     let running = reshard(cluster, 0, 1, 1, &format!("--max-keys-per-second 60 {options}")).spawn();
     eventually("keys arrive", || cluster[1].key_count() > 0);
     let (mut probe, mut client) = (cluster[0].connect(), cluster[0].connect());
-    probe.set_timeout(Duration::from_millis(200));
+    probe.set_timeout(Duration::from_millis(600));
     cluster[1].signal(Signal::STOP);
     eventually("the source waits inside MIGRATE", || redis::cmd("PING").exec(&mut probe).is_err());
     let mut deletions = redis::pipe();
