@@ -70,17 +70,22 @@ impl Round {
         sleep(Duration::from_millis(self.random.random_range(0..most_milliseconds)));
     }
 
-    /// Either way, the source gives away its lowest slots.
+    /// In each kind of move, the source gives away its lowest slots. In the last, another sends to its target too.
     fn start_move(&mut self, engine: &str) -> Running {
         let source = self.source;
         let target = (source + self.random.random_range(1..3)) % 3;
         self.victim = *[source, target].choose(&mut self.random).unwrap();
         let options = format!("--engine {engine} --wait-timeout 30");
-        let mut running = match self.random.random() {
-            true => {
+        let mut running = match self.random.random_range(0..if engine == "keys" { 3 } else { 2 }) {
+            0 => {
                 reshard(&self.cluster, source, target, self.random.random_range(3000..5000), &options).spawn()
             }
-            false => trib(&format!(
+            2 => {
+                let (entry, target) = (self.cluster.entry(), Cluster::preset_id(target));
+                trib(&format!("reshard {entry} --from all --to {target} --slots 8000 --yes {options}"))
+                    .spawn()
+            }
+            _ => trib(&format!(
                 "rebalance {} --weight {}=0.2 {options}",
                 self.cluster.entry(),
                 Cluster::preset_id(source)
