@@ -48,7 +48,7 @@ pub fn percentage(text: &str) -> Result<f64, String> {
 
 /// A percentage, as a fraction.
 pub fn share(text: &str) -> Result<f64, String> {
-    let percent = Some(percentage(text)?).filter(|percent| (1.0..=100.0).contains(percent));
+    let percent = percentage(text).ok().filter(|percent| (1.0..=100.0).contains(percent));
     percent.map(|percent| percent / 100.0).ok_or_else(|| "a percentage from 1 to 100 is expected".to_owned())
 }
 

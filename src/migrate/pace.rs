@@ -20,8 +20,9 @@ const MARKING_COST: f64 = 500e-6;
 const MARKING_ROUND_TRIPS: f64 = 3.0;
 /// redis-cli lists and moves this many keys at a time, of one slot at a time.
 const REDIS_CLI_BATCH: usize = 10;
-/// Lets empty slots, which all take the same time, open together.
-const ROUNDING: f64 = 1.01;
+/// Slots with few keys may stay open for this multiple of the time that the marking alone takes. Opened one by
+/// one, they would move no faster than under redis-cli, and slower once we pause.
+const LEAST_NARROW_AGE: f64 = 2.0;
 /// All that redis-cli spends on a slot without keys, besides round trips, in seconds.
 const REDIS_CLI_SLOT_COST: f64 = 1e-3;
 const MOST_NARROW_SLOTS: usize = 32;
@@ -44,6 +45,9 @@ pub struct BurstPace {
     /// Bursts at most double, since the first keys say little about the rest.
     ceiling: f64,
     typical_time: f64,
+    quickest_marking: Option<f64>,
+    /// What each slot adds to that. Valkey hands over one at a time.
+    marking_per_slot: f64,
 }
 
 impl BurstPace {
@@ -59,6 +63,8 @@ impl BurstPace {
             recent_weight: 0.0,
             ceiling: LEAST_WEIGHT,
             typical_time: stall.as_secs_f64(),
+            quickest_marking: None,
+            marking_per_slot: 0.0,
         }
     }
 
@@ -94,15 +100,28 @@ impl BurstPace {
     /// How many slots to open together where an open slot hurts clients: as many as stay open for about as long
     /// as each would under redis-cli, and at least one. `slots` are each one's keys and their weight.
     pub fn narrow_opening(&self, slots: impl Iterator<Item = (usize, f64)>) -> usize {
-        let marking = MARKING_COST + MARKING_ROUND_TRIPS * self.round_trip;
+        let marking =
+            (MARKING_COST + MARKING_ROUND_TRIPS * self.round_trip).max(self.quickest_marking.unwrap_or(0.0));
         let (mut together, mut one_by_one) = (marking, 0.0);
         let fits = |&(position, (keys, weight)): &(usize, (usize, f64))| {
             let on_keys = self.per_weight() * weight;
             together += on_keys + (weight / self.capacity()).ceil() * (self.round_trip + self.per_migrate);
             one_by_one += marking + on_keys + self.redis_cli_batches(keys);
-            position == 0 || together <= ROUNDING * one_by_one / (position + 1) as f64
+            let with_marks = together + self.marking_per_slot * position as f64;
+            position == 0
+                || with_marks <= (one_by_one / (position + 1) as f64).max(LEAST_NARROW_AGE * marking)
         };
         slots.take(MOST_NARROW_SLOTS).enumerate().take_while(fits).count()
+    }
+
+    /// Notes how long it took to open slots and to hand them over, without their keys. A slow disk, or Valkey's wait
+    /// for its replicas, makes that far longer than the round trips.
+    pub fn record_marking(&mut self, slots: usize, took: Duration) {
+        let took = took.as_secs_f64();
+        let quickest = *self.quickest_marking.insert(took.min(self.quickest_marking.unwrap_or(took)));
+        // One pause must not shrink the next dozen openings.
+        let per_slot = ((took - quickest) / slots.max(1) as f64).min(quickest / 2.0);
+        self.marking_per_slot = self.marking_per_slot * MEMORY + per_slot * (1.0 - MEMORY);
     }
 
     /// The time that redis-cli would spend on listing and sending this many keys, besides the keys' own.
@@ -229,7 +248,7 @@ mod tests {
             settle(&mut pace, MS / 10, MS / 100);
             pace.narrow_opening(std::iter::repeat((keys, keys as f64)))
         };
-        assert_eq!([0, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 2, 2]);
+        assert_eq!([0, 1, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 3, 2, 2]);
         assert!(opening(20 * MS, 60) > 10);
     }
 

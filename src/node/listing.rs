@@ -17,6 +17,13 @@ const KEYS_PER_SHORT_TURN: usize = 1024;
 /// A server reads a long pipeline in pieces, and serves its other clients in between.
 const KEYS_PER_LONG_TURN: usize = 8192;
 
+/// A smaller key is a string, is stored in one piece, or has no more elements than a server samples by default.
+const LEAST_SAMPLED_BYTES: u64 = 400;
+const SAMPLES: u64 = 5000;
+const LEAST_ELEMENT_BYTES: u64 = 48;
+/// A server looks at this many elements in the time of one small command.
+const ELEMENTS_PER_COMMAND: u64 = 20;
+
 /// For each type, the command that gives its length, and the bytes that a small element takes.
 const LENGTHS: [(&str, &str, u64); 6] = [
     ("string", "STRLEN", 1),
@@ -142,10 +149,41 @@ impl Lister<'_> {
                 listing.has_unsized_keys |= !self.size_by_length(turn)?;
             }
         }
+        keys.retain(|key| key.1 >= LEAST_SAMPLED_BYTES);
+        if *self.can_size {
+            self.size_closely(&mut keys)?;
+        }
         keys.retain(|key| key.1 >= LEAST_BIG_BYTES);
         listing
             .big_keys
             .extend(self.node.big_keys_among(&Vec::from_iter(keys.iter().map(|key| &**key)), self.asking)?);
+        Ok(())
+    }
+
+    /// Sizes keys again, from more of their elements. By default a server looks at five, and so misses a few
+    /// large values among many small ones.
+    fn size_closely(&mut self, mut keys: &mut [&mut SizedKey]) -> Result<(), NodeError> {
+        while !keys.is_empty() {
+            let mut room = self.next_turn() as u64 * ELEMENTS_PER_COMMAND;
+            let fits = |key: &&&mut SizedKey| {
+                let left = room;
+                room = room.saturating_sub(ELEMENTS_PER_COMMAND + (key.1 / LEAST_ELEMENT_BYTES).min(SAMPLES));
+                left > 0
+            };
+            let (count, turn) = (keys.iter().take_while(fits).count(), std::mem::take(&mut keys));
+            let (turn, rest) = turn.split_at_mut(count);
+            let mut commands = Vec::new();
+            for key in turn.iter() {
+                commands.extend(self.asking.then(|| command!("ASKING")));
+                commands.push(command!("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES));
+            }
+            let skipped = usize::from(self.asking);
+            let replies = self.node.pipeline(&commands)?.into_iter().skip(skipped).step_by(skipped + 1);
+            for (key, reply) in turn.iter_mut().zip(replies) {
+                key.1 = size_in(reply)?.unwrap_or(key.1);
+            }
+            keys = rest;
+        }
         Ok(())
     }
 

@@ -167,3 +167,15 @@ fn without_memory_usage_lengths_tell_and_without_those_the_run_says_so() {
     restricted(&cluster.servers, "-memory -hlen");
     reshard(&cluster, 1, 0, 1, login).run().succeeds().says("Could not look for big keys");
 }
+
+#[test]
+fn a_few_large_values_among_many_small_ones_make_a_big_key() {
+    let (cluster, key) = (Cluster::start(&setup(), &THIRDS), key_in(0, "big"));
+    let value = |field: usize| "x".repeat(if field.is_multiple_of(1000) { 3_000_000 } else { 100 });
+    let fields = Vec::from_iter((0..4000).map(|field| (field, value(field))));
+    redis::cmd("HSET").arg(&key).arg(fields).exec(&mut cluster[0].connect()).unwrap();
+    let planned =
+        json(&format!("reshard {} --slot-range 0 --to {} --simulate", cluster.entry(), cluster[1].id()));
+    let exact: u64 = cluster[0].get(&format!("memory usage {key} samples 0"));
+    assert_eq!(planned["result"]["big_keys"][0]["bytes"], exact);
+}

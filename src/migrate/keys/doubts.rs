@@ -24,6 +24,9 @@ const QUIET: Duration = Duration::from_millis(20);
 /// Other sources may keep a target storing for good.
 const LONGEST_WAIT_FOR_QUIET: Duration = Duration::from_millis(500);
 
+/// A client that deletes one of the keys itself makes our transaction fail.
+const DELETION_TRIES: usize = 10;
+
 /// A MIGRATE that ended with IOERR.
 pub struct Interrupted {
     pub database: u32,
@@ -87,14 +90,15 @@ impl Doubts {
             self.send_again(pair, migrate)?;
             moved.push(sent);
         }
-        while let Some(((database, slot), keys)) = self.deleted.pop_first() {
-            match self.delete_copies(pair, worker, database, &keys) {
-                Ok(left) => self.unclear.extend(left),
-                Err(error) => {
-                    self.deleted.insert((database, slot), keys);
-                    return Err(error);
+        while let Some((&(database, _), keys)) = self.deleted.first_key_value() {
+            let mut left = keys.clone();
+            for _ in 0..DELETION_TRIES {
+                if !left.is_empty() {
+                    left = self.delete_copies(pair, worker, database, &left)?;
                 }
             }
+            self.unclear.extend(left);
+            self.deleted.pop_first();
         }
         Ok(moved)
     }

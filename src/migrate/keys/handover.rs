@@ -84,6 +84,15 @@ impl Pair {
         }
     }
 
+    /// Clears the source's marks on those of the slots that it no longer owns. They have no effect, but if they
+    /// name a target that has died, `fix` must assume that keys are at stake there.
+    pub fn clear_spent_marks(&mut self, slots: &SlotSet) -> Result<(), NodeError> {
+        let source = &mut self.source.node;
+        let own = source.view()?.own().clone();
+        source
+            .set_slots(&(&(slots & &own.migrating.keys().copied().collect()) - &own.slots), SlotState::Stable)
+    }
+
     fn unreleased(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
         let source = &mut self.source.node;
         match source.view() {

@@ -121,14 +121,21 @@ impl<'a> Window<'_, 'a> {
                 _ => waiting.clone(),
             };
             tracing::info!(event = "open", source = %pair.source.node.address(), %slots, is_narrow, is_yielding = worker.is_yielding());
-            self.open_and_empty(pair, worker, &slots)?;
+            pair.look_unless_fresh()?;
+            let opening = Instant::now();
+            pair.source.node.set_slots(&slots, SlotState::Migrating(pair.target.id))?;
+            let to_open = opening.elapsed();
+            self.progress.empty_on_target.open(&slots);
+            empty_slots(pair, worker, (&slots, self.counts), Served::Source, &mut self.progress)?;
             owes_replicas |= slots.iter().any(|slot| self.progress.moved.contains_key(&slot));
             let emptied = started.elapsed();
             // The keys have left the source already, so clients are not kept waiting for a replica.
             if !is_narrow && std::mem::take(&mut owes_replicas) {
                 pair.await_replicas(worker.report)?;
             }
+            let closing = Instant::now();
             pair.hand_over(&slots, &worker.target)?;
+            pair.pace.record_marking(slots.len(), to_open + closing.elapsed());
             self.on_keys += if is_narrow { started.elapsed() } else { emptied };
             waiting = &waiting - &slots;
         }
@@ -173,13 +180,6 @@ impl<'a> Window<'_, 'a> {
         slots
     }
 
-    fn open_and_empty(&mut self, pair: &mut Pair, worker: &mut Worker<'a>, slots: &SlotSet) -> Result<()> {
-        pair.look_unless_fresh()?;
-        pair.source.node.set_slots(slots, SlotState::Migrating(pair.target.id))?;
-        self.progress.empty_on_target.open(slots);
-        empty_slots(pair, worker, (slots, self.counts), Served::Source, &mut self.progress)
-    }
-
     /// Completes any handover that got through, settles the keys in doubt, and returns the slots that are still
     /// the source's.
     fn resume(&mut self, pair: &mut Pair, worker: &mut Worker) -> Result<SlotSet> {
@@ -214,6 +214,8 @@ impl<'a> Window<'_, 'a> {
             return SlotSet::default();
         }
         self.salvage(pair, worker).unwrap_or_else(|_| {
+            // If the source is the one that has gone, its marks stay for fix.
+            pair.clear_spent_marks(&self.slots).ok();
             worker.run.leave_unsettled(&self.slots);
             warn_of_marks(pair, worker.report);
             SlotSet::default()

@@ -14,11 +14,12 @@ fn times(stall: Duration, margin: u64) -> u64 {
     u64::try_from(stall.as_millis()).unwrap_or(u64::MAX).saturating_mul(margin)
 }
 
-/// The timeout to set for a stall, or `None` if `usual` is ample. A stall is only an estimate.
+/// The timeout to set for a stall, or `None` if `usual` is ample. On a busy machine, a stall can last several
+/// times as long as expected.
 pub fn raised(usual: u64, stall: Duration) -> Option<u64> {
     let with = |factor: u64| usual.div_ceil(100).saturating_mul(100).saturating_add(1).saturating_mul(factor);
-    let ample = FACTORS.into_iter().map(with).find(|&raised| raised >= times(stall, 8));
-    (usual < times(stall, 4)).then(|| ample.unwrap_or(with(FACTORS[FACTORS.len() - 1])))
+    let ample = FACTORS.into_iter().map(with).find(|&raised| raised >= times(stall, 16));
+    (usual < times(stall, 8)).then(|| ample.unwrap_or(with(FACTORS[FACTORS.len() - 1])))
 }
 
 /// The value that `timeout` replaced, rounded up to 100 ms, if it is a raised one.
@@ -41,7 +42,7 @@ mod tests {
 
     #[test]
     fn only_a_stall_near_the_timeout_raises_it() {
-        let [short, long] = [3, 5].map(Duration::from_secs);
+        let [short, long] = [1800, 5000].map(Duration::from_millis);
         assert_eq!(
             [raised(15_000, short), raised(15_000, long), raised(3000, long)],
             [None, Some(195_013), Some(87_029)]

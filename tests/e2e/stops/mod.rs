@@ -118,6 +118,28 @@ fn a_signal_closes_the_window_and_the_printed_command_moves_the_rest() {
 }
 
 #[test]
+fn slots_that_were_handed_over_keep_no_mark_that_names_a_dead_target() {
+    let gate = Gate::default();
+    let mut cluster = Cluster::proxied(&Setup::default(), &THIRDS, Duration::ZERO, &gate);
+    for steps in 0.. {
+        gate.allow(steps);
+        let mut running = reshard(&cluster, 0, 1, 1, "--engine keys --wait-timeout 1").spawn();
+        eventually("it reaches the gate", || gate.has_swallowed());
+        gate.open();
+        if cluster[1].owned_slots().contains(&0) {
+            eventually("the source has heard", || !cluster[0].owned_slots().contains(&0));
+            cluster[1].kill();
+            cluster.proxies[0].cut_clients();
+            running.finish().exits(1);
+            return assert_eq!(cluster[0].slots(), "1-5460");
+        }
+        running.signal(Signal::KILL);
+        running.finish();
+        [1, 0].into_iter().for_each(|node| cluster[node].run("cluster setslot 0 stable"));
+    }
+}
+
+#[test]
 fn a_second_signal_stops_at_once() {
     let cluster = Cluster::standard();
     let mut running = slow_move(&cluster, "");
