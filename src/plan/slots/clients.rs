@@ -5,10 +5,10 @@ use std::time::Duration;
 
 /// Our share of a node's time falls with its clients' demand: quickly to this, and then slowly to the least.
 /// At these shares a move still ends before redis-cli's, and leaves clients as much as that does.
-const FAIR_SHARE: f64 = 0.5;
+const FAIR_SHARE: f64 = 0.62;
 const LEAST_SHARE: f64 = 0.36;
-/// The demand at which we take the least, which is about 5,000 commands a second.
-const FULL_DEMAND: f64 = 5.0;
+/// The demand at which we take the least, which is about 3,000 commands a second.
+const FULL_DEMAND: f64 = 3.0;
 /// The room left for each command on a key. It is far more than a server needs, since a client that waits for
 /// each reply sends only as many commands as we let through, and would never show its true demand.
 const ROOM_PER_KEY_COMMAND: Duration = Duration::from_millis(1);
@@ -49,8 +49,8 @@ pub struct Clients {
 }
 
 impl Clients {
-    /// What we assume of a node that shows no statistics.
-    pub const UNKNOWN: Self = Self { our_share: Some(FAIR_SHARE), are_present: true, use_several_keys: true };
+    /// What we assume of a node that shows no statistics: clients that get half of its time.
+    pub const UNKNOWN: Self = Self { our_share: Some(0.5), are_present: true, use_several_keys: true };
 }
 
 /// Follows one node's [`Traffic`]. Times count from the first reading.
