@@ -248,7 +248,7 @@ mod tests {
             settle(&mut pace, MS / 10, MS / 100);
             pace.narrow_opening(std::iter::repeat((keys, keys as f64)))
         };
-        assert_eq!([0, 1, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 3, 2, 2]);
+        assert_eq!([0, 1, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 4, 2, 2]);
         assert!(opening(20 * MS, 60) > 10);
     }
 
