@@ -107,15 +107,15 @@ fn every_server_keeps_all_writes_through_narrow_windows_into_one_target() {
 fn max_load_caps_the_time_inside_migrate_and_is_repeated_for_the_rest() {
     let cluster = filled();
     let started = Instant::now();
-    reshard(&cluster, 0, 1, 1000, "--max-load 2%").run().succeeds();
+    reshard(&cluster, 0, 1, 1000, "--max-load 10%").run().succeeds();
     let stats = cluster[0].field("info commandstats", "cmdstat_migrate");
     let microseconds: u128 = stats.split([',', '=']).nth(3).unwrap().parse().unwrap();
-    assert!(microseconds * 25 < started.elapsed().as_micros(), "{stats}");
+    assert!(microseconds * 5 < started.elapsed().as_micros(), "{stats}");
 
-    let mut running = reshard(&cluster, 0, 1, 4000, "--max-load 1.5").spawn();
+    let mut running = reshard(&cluster, 0, 1, 4000, "--max-load 12.5").spawn();
     running.await_output(&format!(" to {}: ", cluster[1].address()));
     running.signal(Signal::INT);
-    assert!(suggested(&running.finish().exits(1), "Move the rest with").ends_with("--max-load 1.5"));
+    assert!(suggested(&running.finish().exits(1), "Move the rest with").ends_with("--max-load 12.5"));
     cluster.assert_settled();
 }
 

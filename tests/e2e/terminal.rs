@@ -71,7 +71,7 @@ fn a_move_shows_slots_keys_rate_and_time_left() {
 fn the_bar_says_when_a_move_is_yielding() {
     let cluster = Cluster::standard();
     cluster.fill(50_000, 10);
-    let mut session = on_terminal(reshard(&cluster, 0, 1, 2000, "--max-load 2"));
+    let mut session = on_terminal(reshard(&cluster, 0, 1, 1000, "--max-load 50 --max-keys-per-second 1500"));
     session.exp_regex(r"/s, yielding, \d+s left").unwrap();
     finish(session, 0);
 }
