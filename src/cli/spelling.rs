@@ -249,12 +249,14 @@ impl Line {
         {
             return Ok(true);
         }
-        let mut owners =
-            self.definition.get_subcommands().filter(|other| find(other, &option.flag).is_some());
-        match owners.next() {
+        let owners = self.definition.get_subcommands().filter(|other| find(other, &option.flag).is_some());
+        match Vec::from_iter(owners.map(|owner| format!("'{}'", owner.get_name()))).split_last() {
             // redis-cli takes any of its cluster options with any subcommand.
             Some(_) if self.has_cluster_flag || command.is_none() => Ok(false),
-            Some(owner) => Err(format!("{} is an option of '{}'.", option.text, owner.get_name())),
+            Some((only, [])) => Err(format!("{} is an option of {only}.", option.text)),
+            Some((last, others)) => {
+                Err(format!("{} is an option of {} and {last}.", option.text, others.join(", ")))
+            }
             None if !option.text.starts_with('-') => {
                 Err("It starts with a typographic dash; retype it with plain hyphens.".to_owned())
             }

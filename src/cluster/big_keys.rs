@@ -29,15 +29,6 @@ pub struct KeySearch {
 }
 
 impl KeySearch {
-    pub fn big_keys_in(&self, slots: &SlotSet) -> Vec<BigKey> {
-        self.big_keys.iter().filter(|key| slots.contains(key.slot())).cloned().collect()
-    }
-
-    pub fn sizes_of(&self, slots: &SlotSet) -> KnownSizes {
-        let largest = slots.iter().filter_map(|slot| Some((slot, *self.sizes.largest.get(&slot)?))).collect();
-        KnownSizes { largest, stores: self.sizes.stores }
-    }
-
     /// Searches those of the slots that are new to it. `max_load` caps our share of the node's time.
     fn extend(&mut self, node: &mut ClusterNode, slots: &SlotSet, max_load: Option<f64>) -> Result<()> {
         let mut left = slots - &self.searched;
@@ -76,9 +67,19 @@ impl KeySearch {
 }
 
 impl ClusterManager {
-    /// What earlier searches have found on a master.
-    pub fn key_search(&self, master: NodeId) -> KeySearch {
-        self.key_searches.get(&master).cloned().unwrap_or_default()
+    /// The big keys that earlier searches have found in these slots of a master.
+    pub fn known_big_keys(&self, master: NodeId, slots: &SlotSet) -> Vec<BigKey> {
+        let found = self.key_searches.get(&master).into_iter().flat_map(|search| &search.big_keys);
+        found.filter(|key| slots.contains(key.slot())).cloned().collect()
+    }
+
+    /// The sizes that earlier searches have found in these slots of a master.
+    pub fn known_sizes(&self, master: NodeId, slots: &SlotSet) -> KnownSizes {
+        let Some(KeySearch { sizes, .. }) = self.key_searches.get(&master) else {
+            return KnownSizes::default();
+        };
+        let largest = slots.iter().filter_map(|slot| Some((slot, *sizes.largest.get(&slot)?))).collect();
+        KnownSizes { largest, stores: sizes.stores }
     }
 
     /// Searches the slots on their masters, all at once. No slot is searched twice.
@@ -89,7 +90,7 @@ impl ClusterManager {
     ) -> Result<()> {
         let mut jobs = Vec::new();
         for (master, slots) in wanted {
-            let search = self.key_search(master);
+            let search = self.key_searches.get(&master).cloned().unwrap_or_default();
             if !(&slots - &search.searched).is_empty() {
                 jobs.push((master, self.new_connection(master)?, slots, search));
             }
@@ -117,8 +118,7 @@ impl ClusterManager {
 
         let mut candidates = BTreeMap::new();
         for (&source, slots) in &leaving {
-            let heavy: SlotSet =
-                self.key_search(source).big_keys_in(slots).iter().map(BigKey::slot).collect();
+            let heavy: SlotSet = self.known_big_keys(source, slots).iter().map(BigKey::slot).collect();
             let loads: BTreeSet<u64> = heavy.iter().map(&load).collect();
             let staying = self.member(source)?.slots() - &planned;
             let equals = staying.iter().filter(|&slot| loads.contains(&load(slot)));
@@ -129,7 +129,7 @@ impl ClusterManager {
 
         let mut avoided = Vec::new();
         for (source, candidates) in candidates {
-            let found = self.key_search(source).big_keys;
+            let found = self.known_big_keys(source, &SlotSet::all());
             let spares = &candidates - &found.iter().map(BigKey::slot).collect();
             let mut steps =
                 Vec::from_iter(moves.iter_mut().filter(|step| step.source == source && chosen(step)));

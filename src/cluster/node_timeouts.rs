@@ -22,8 +22,8 @@ pub struct NodeTimeouts {
 struct Timed {
     node: ClusterNode,
     is_master: bool,
-    /// In milliseconds. `None` until it is read, and then `None` within if the node does not tell.
-    usual: Option<Option<u64>>,
+    /// In milliseconds. `None` until it is read, or if the node does not tell.
+    usual: Option<u64>,
     is_raised: bool,
 }
 
@@ -32,11 +32,11 @@ impl Timed {
     fn prepare(&mut self, key: &BigKey, change: bool) -> Result<Option<u64>, NodeError> {
         let is_ample = |usual: u64| raised(usual, key.stall).is_none();
         // A value that is to be put back must be fresh.
-        if !self.usual.flatten().is_some_and(is_ample) {
+        if !self.usual.is_some_and(is_ample) {
             let read = self.node.configured_node_timeout()?;
-            self.usual = Some(read.map(|now| replaced_by(now).unwrap_or(now)));
+            self.usual = read.map(|now| replaced_by(now).unwrap_or(now));
         }
-        let Some(usual) = self.usual.flatten() else { return Ok(None) };
+        let Some(usual) = self.usual else { return Ok(None) };
         let Some(wanted) = raised(usual, key.stall) else { return Ok(Some(usual)) };
         let outcome = if change {
             // If the reply is lost, the value may be set all the same.
@@ -116,7 +116,7 @@ impl NodeTimeouts {
         let raised = self.nodes.iter_mut().filter(|timed| timed.is_raised);
         let outcomes = in_parallel(raised, |timed| {
             timed.is_raised = false;
-            timed.usual.flatten().map_or(Ok(()), |usual| put_back(&mut timed.node, usual))
+            timed.usual.map_or(Ok(()), |usual| put_back(&mut timed.node, usual))
         });
         outcomes.into_iter().filter_map(Result::err).collect()
     }

@@ -23,6 +23,6 @@ pub use event::{Event, Notice};
 pub use keys::gather;
 pub use options::{Engine, MoveOptions};
 pub use scheduler::move_slots;
-pub use survey::check_moves;
+pub use survey::{check_moves, pairs_moving_by_keys};
 
 type Key = Vec<u8>;

@@ -93,21 +93,30 @@ fn check_writes(pair: &mut Pair) -> Result<()> {
     }
 }
 
+/// The kind of job with which the slots can move, or why they must move key by key.
+pub fn job_or_obstacle(
+    pair: &mut Pair,
+    slots: &SlotSet,
+    options: &MoveOptions,
+) -> Result<Result<JobApi, String>, NodeError> {
+    if let Some(obstacle) = options.obstacle_to_jobs() {
+        return Ok(Err(obstacle.to_owned()));
+    }
+    Ok(match pair.source.node.job_api()? {
+        Some(api) if Some(api) == pair.target.node.job_api()? => {
+            hazards::obstacle(pair, api, slots)?.map_or(Ok(api), Err)
+        }
+        _ => Err(format!(
+            "{} and {} do not both offer it to this user",
+            pair.source.node.capabilities()?,
+            pair.target.node.capabilities()?
+        )),
+    })
+}
+
 /// Chooses the kind of job, or `None` for the key-by-key engine, and logs why.
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
-    let choice = match options.obstacle_to_jobs() {
-        Some(obstacle) => Err(obstacle.to_owned()),
-        None => match task.pair.source.node.job_api()? {
-            Some(api) if Some(api) == task.pair.target.node.job_api()? => {
-                hazards::obstacle(&mut task.pair, api, &task.left)?.map_or(Ok(api), Err)
-            }
-            _ => Err(format!(
-                "{} and {} do not both offer it to this user",
-                task.pair.source.node.capabilities()?,
-                task.pair.target.node.capabilities()?
-            )),
-        },
-    };
+    let choice = job_or_obstacle(&mut task.pair, &task.left, options)?;
     let (source, target) = (task.pair.source.node.address(), task.pair.target.node.address());
     let (engine, why) = match &choice {
         Ok(_) => ("atomic", "both nodes offer it, and no known hazard applies".to_owned()),

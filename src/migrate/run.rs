@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
+use std::sync::{Arc, Mutex, RwLock, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use super::MoveOptions;
 use super::throttle::Throttle;
 use crate::cluster::{ClusterManager, NodeTimeouts};
 use crate::error::Result;
+use crate::net::lock;
 use crate::node::{ClusterNode, TimeShare};
 use crate::signals::Signals;
 use crate::topology::{NodeId, SlotSet};
@@ -41,11 +42,6 @@ pub struct SharedNode {
     pub taking_over: Mutex<()>,
 }
 
-/// A worker's panic ends the run, and leaves none of these values half changed.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl<'a> Run<'a> {
     pub fn new(cluster: &ClusterManager, options: &'a MoveOptions, signals: &'a Signals) -> Result<Self> {
         Ok(Self {
@@ -62,7 +58,10 @@ impl<'a> Run<'a> {
 
     /// A node's shared state. Its clients are watched for as long as any worker holds the result.
     pub fn shared_node(&self, id: NodeId, node: &mut ClusterNode) -> Result<Arc<SharedNode>> {
-        // Without the lock, since the node may be frozen.
+        if let Some(shared) = lock(&self.nodes).get(&id).and_then(Weak::upgrade) {
+            return Ok(shared);
+        }
+        // Without the lock, since the node may be frozen. Another worker may then be quicker.
         let time = TimeShare::start(node, self.options.max_load)?;
         let mut nodes = lock(&self.nodes);
         let known = nodes.entry(id).or_default();

@@ -1,6 +1,7 @@
 //! Turns a list of moves into tasks, and refuses those that could not be carried through.
 
 use std::cmp::Reverse;
+use std::collections::HashSet;
 
 use super::pair::Pair;
 use super::restart_check::RestartCheck;
@@ -13,6 +14,7 @@ use crate::node::SlotKeys;
 use crate::plan::Move;
 use crate::plan::slots::big_keys::BigKey;
 use crate::plan::slots::moves;
+use crate::topology::NodeId;
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;
@@ -37,7 +39,7 @@ fn check_known_big_keys(
     tasks: &[Task],
     options: &MoveOptions,
 ) -> Result<Vec<BigKey>> {
-    let of_move = |step: &Move| cluster.key_search(step.source).big_keys_in(&step.slots);
+    let of_move = |step: &Move| cluster.known_big_keys(step.source, &step.slots);
     let mut keys = Vec::from_iter(by_keys(moves, tasks).flat_map(of_move).filter(BigKey::moves_alone));
     keys.sort_by_key(|key| Reverse(key.stall));
     keys.first().map_or(Ok(()), |slowest| NodeTimeouts::of(cluster)?.check(slowest, options.allowed))?;
@@ -46,6 +48,26 @@ fn check_known_big_keys(
 
 fn by_keys<'a>(moves: &'a [Move], tasks: &[Task]) -> impl Iterator<Item = &'a Move> {
     tasks.iter().filter(|task| task.api.is_none()).map(|task| &moves[task.step])
+}
+
+/// The source and target of each move that would go key by key.
+pub fn pairs_moving_by_keys(
+    cluster: &ClusterManager,
+    moves: &[Move],
+    options: &MoveOptions,
+) -> Result<HashSet<(NodeId, NodeId)>> {
+    let mut pairs = HashSet::new();
+    for steps in moves.chunks(MOST_SURVEYS_AT_ONCE) {
+        let asked = steps.iter().map(|step| Ok((step, Pair::new(cluster, step, options)?)));
+        let answers = in_parallel(asked.collect::<Result<Vec<_>>>()?, |(step, mut pair)| {
+            preflight::job_or_obstacle(&mut pair, &step.slots, options)
+        });
+        for (step, answer) in steps.iter().zip(answers) {
+            // A node that does not answer is left to the survey, which tries again.
+            pairs.extend((!matches!(answer, Ok(Ok(_)))).then_some((step.source, step.target)));
+        }
+    }
+    Ok(pairs)
 }
 
 /// Makes the tests that a move begins with, and changes nothing. A target may have yet to join. Gives the big keys
@@ -69,7 +91,7 @@ fn survey(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Re
             left: planned.slots.clone(),
             counts: SlotKeys::new(),
             bytes_per_key: 0,
-            sizes: cluster.key_search(planned.source).sizes_of(&planned.slots),
+            sizes: cluster.known_sizes(planned.source, &planned.slots),
             shares_target: true,
             restart_check: RestartCheck::default(),
             api: None,

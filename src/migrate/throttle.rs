@@ -1,7 +1,9 @@
 use std::num::NonZeroU64;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use std::time::{Duration, Instant};
+
+use crate::net::lock;
 
 /// How far the run may fall behind its rate and then catch up, which covers its handovers.
 const CREDIT: Duration = Duration::from_millis(100);
@@ -24,7 +26,7 @@ impl Throttle {
     /// Counts `keys` more, and gives the moment at which they may go.
     pub fn charge(&self, keys: usize) -> Instant {
         let now = Instant::now();
-        let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut paid_until = lock(&self.paid_until);
         let start = paid_until.map_or(now, |paid| paid.max(now.checked_sub(CREDIT).unwrap_or(now)));
         *paid_until.insert(start + Duration::from_secs_f64(keys as f64 / self.rate))
     }

@@ -2,11 +2,12 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use super::connection::Connection;
 use super::lease_state::LeaseState;
+use super::lock;
 use super::tls::Tls;
 use super::{Settings, transport};
 use crate::error::{Cause, NodeError, Result};
@@ -49,21 +50,17 @@ impl Connector {
     pub fn learn_hostnames(&self, view: &View) {
         if self.verifies_names() || !self.settings().map.0.is_empty() {
             let named = view.nodes().filter_map(|entry| entry.address.clone().zip(entry.hostname.clone()));
-            self.0.hostnames.lock().unwrap_or_else(PoisonError::into_inner).extend(named);
+            lock(&self.0.hostnames).extend(named);
         }
     }
 
     /// Notes the name that an address was resolved from.
     pub fn learn_hostname(&self, address: &Address, name: &str) {
-        self.0
-            .hostnames
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(address.clone(), name.to_owned());
+        lock(&self.0.hostnames).insert(address.clone(), name.to_owned());
     }
 
     fn hostname_of(&self, address: &Address) -> Option<String> {
-        self.0.hostnames.lock().unwrap_or_else(PoisonError::into_inner).get(address).cloned()
+        lock(&self.0.hostnames).get(address).cloned()
     }
 
     /// Connects to a node, by way of the `--map` rules. A certificate may name the node's host name or its

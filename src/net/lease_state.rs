@@ -1,12 +1,13 @@
 //! Whether a run still holds its lease, which decides whether its commands are sent.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use redis::{Arg, Cmd};
 
 use super::Wait;
+use super::lock;
 use crate::error::Cause;
 
 /// A holder stops short of the lapse, which leaves time for what it has sent to arrive.
@@ -34,7 +35,7 @@ impl LeaseState {
     }
 
     pub fn is_in_doubt(&self) -> bool {
-        let (steady, wall) = *self.confirmed.lock().unwrap_or_else(PoisonError::into_inner);
+        let (steady, wall) = *lock(&self.confirmed);
         steady.elapsed().max(wall.elapsed().unwrap_or_default()) > DOUBT
     }
 
@@ -61,7 +62,7 @@ impl LeaseState {
     }
 
     pub fn confirm(&self, sent: (Instant, SystemTime)) {
-        let mut confirmed = self.confirmed.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut confirmed = lock(&self.confirmed);
         if sent.0 > confirmed.0 {
             *confirmed = sent;
         }

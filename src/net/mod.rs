@@ -17,7 +17,7 @@ pub(crate) use command::command;
 pub use command_log::CommandLog;
 pub use connection::Connection;
 pub use connector::Connector;
-pub use parallel::in_parallel;
+pub use parallel::{in_parallel, lock};
 pub use resp::error_text;
 pub use retry::Retry;
 pub use settings::{Family, Login, Secret, Settings, Timeouts, TlsOptions};

@@ -1,6 +1,10 @@
-use std::sync::Mutex;
-use std::sync::PoisonError;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
+
+/// Locks although another thread has panicked. That ends the run, and leaves no shared value half changed.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// Runs `work` on all items at once, so that any number of frozen nodes costs one timeout. Results
 /// are in the items' order.
@@ -11,7 +15,7 @@ pub fn in_parallel<T: Send, R: Send>(
     let items: Vec<(usize, T)> = items.into_iter().enumerate().collect();
     let helpers = items.len().saturating_sub(1);
     let queue = Mutex::new(items.into_iter());
-    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let next = || lock(&queue).next();
     let drain =
         || std::iter::from_fn(next).map(|(position, item)| (position, work(item))).collect::<Vec<_>>();
 

@@ -28,6 +28,24 @@ impl Wait {
         self.again_scaled(1.0)
     }
 
+    /// Polls until what `read` gives has stayed the same for `quiet`, it gives `None`, or the time is up.
+    pub fn until_unchanged<T: PartialEq, E>(
+        mut self,
+        quiet: Duration,
+        mut read: impl FnMut() -> Result<Option<T>, E>,
+    ) -> Result<(), E> {
+        let (mut last, mut changed_at) = (None, Duration::ZERO);
+        while let now @ Some(_) = read()? {
+            if now != last {
+                (last, changed_at) = (now, self.elapsed());
+            }
+            if self.elapsed() > changed_at + quiet || !self.again() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn again_scaled(&mut self, scale: f64) -> bool {
         let Some(left) = self.limit.checked_sub(self.elapsed()) else { return false };
         let pause = (self.elapsed() / 32).max(self.woke.elapsed());

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::{Cmd, Value};
+use redis::{Cmd, ToRedisArgs, Value};
 
 use super::{ClusterNode, Reply, SlotKeys};
 use crate::error::{NodeError, unless_refused};
@@ -135,9 +135,8 @@ impl Lister<'_> {
             let turn;
             (turn, left) = left.split_at_mut(if left.len() < 2 * most { left.len() } else { most });
             if *self.can_size {
-                let replies = self
-                    .node
-                    .ask_of_keys(turn.iter().map(|key| (&["MEMORY", "USAGE"][..], &key.0)), self.asking)?;
+                let replies =
+                    self.node.ask_of_keys(turn.iter().map(|key| ("MEMORY", "USAGE", &key.0)), self.asking)?;
                 for (key, reply) in turn.iter_mut().zip(replies) {
                     match size_in(reply)? {
                         Some(bytes) => key.1 = bytes,
@@ -172,13 +171,8 @@ impl Lister<'_> {
             };
             let (count, turn) = (keys.iter().take_while(fits).count(), std::mem::take(&mut keys));
             let (turn, rest) = turn.split_at_mut(count);
-            let mut commands = Vec::new();
-            for key in turn.iter() {
-                commands.extend(self.asking.then(|| command!("ASKING")));
-                commands.push(command!("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES));
-            }
-            let skipped = usize::from(self.asking);
-            let replies = self.node.pipeline(&commands)?.into_iter().skip(skipped).step_by(skipped + 1);
+            let commands = turn.iter().map(|key| ("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES));
+            let replies = self.node.ask_of_keys(commands, self.asking)?;
             for (key, reply) in turn.iter_mut().zip(replies) {
                 key.1 = size_in(reply)?.unwrap_or(key.1);
             }
@@ -189,7 +183,7 @@ impl Lister<'_> {
 
     /// Estimates the sizes from the lengths. False if the node refuses that too.
     fn size_by_length(&mut self, keys: &mut [&mut SizedKey]) -> Result<bool, NodeError> {
-        let kinds = self.node.ask_of_keys(keys.iter().map(|key| (&["TYPE"][..], &key.0)), self.asking)?;
+        let kinds = self.node.ask_of_keys(keys.iter().map(|key| ("TYPE", &key.0)), self.asking)?;
         let mut is_told = !kinds.iter().any(|kind| kind.as_ref().is_err_and(NodeError::is_denied));
         let measure = |kind: Reply| {
             let kind: String = self.node.convert(kind).ok()?;
@@ -197,7 +191,7 @@ impl Lister<'_> {
         };
         let measured =
             Vec::from_iter(keys.iter_mut().zip(kinds).filter_map(|(key, kind)| Some((key, measure(kind)?))));
-        let commands = measured.iter().map(|(key, (_, command, _))| (std::slice::from_ref(command), &key.0));
+        let commands = measured.iter().map(|(key, (_, command, _))| (command, &key.0));
         let lengths = self.node.ask_of_keys(commands, self.asking)?;
         for ((key, (.., bytes)), length) in measured.into_iter().zip(lengths) {
             let length = size_in(length)?;
@@ -221,7 +215,7 @@ pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
 impl ClusterNode {
     /// Those of the keys that are big for their type.
     pub fn big_keys_among(&mut self, keys: &[&SizedKey], asking: bool) -> Result<Vec<BigKey>, NodeError> {
-        let replies = self.ask_of_keys(keys.iter().map(|key| (&["TYPE"][..], &key.0)), asking)?;
+        let replies = self.ask_of_keys(keys.iter().map(|key| ("TYPE", &key.0)), asking)?;
         let big = |(&(name, bytes), reply): (&&SizedKey, _)| {
             let kind = unless_refused(self.convert::<String>(reply)).ok().flatten();
             BigKey::new(name, self.address(), *bytes, kind.as_deref())
@@ -229,20 +223,20 @@ impl ClusterNode {
         Ok(keys.iter().zip(replies).filter_map(big).collect())
     }
 
-    /// Sends commands that are some words and a key, and gives the replies.
-    fn ask_of_keys<'a>(
+    /// Sends commands that change nothing, each after ASKING if `asking`, and gives their replies.
+    pub fn ask_of_keys(
         &mut self,
-        commands: impl Iterator<Item = (&'a [&'a str], &'a Vec<u8>)>,
+        commands: impl Iterator<Item = impl ToRedisArgs>,
         asking: bool,
     ) -> Result<Vec<Reply>, NodeError> {
         // One buffer for all, since allocating each command would keep the server waiting.
         let (mut command, mut packed, mut count) = (Cmd::new(), Vec::new(), 0);
-        for (words, key) in commands {
+        for words in commands {
             if asking {
                 command!("ASKING").write_packed_command(&mut packed);
             }
             command.clear();
-            command.arg(words).arg(key).write_packed_command(&mut packed);
+            command.arg(words).write_packed_command(&mut packed);
             count += 1;
         }
         if count > 0 {

@@ -36,17 +36,13 @@ impl ClusterNode {
     /// Waits until clients have stopped coming to a node that serves no slot. Each that it redirects learns the new
     /// owner at once, where one that finds it gone waits for its own retry.
     pub fn await_last_redirect(&mut self, gives_up: impl Fn() -> bool) {
-        let (mut wait, mut last) = (Wait::up_to(LONGEST_REDIRECTING), (0, Duration::ZERO));
         // Before Redis 6.2 there is no such count, and the wait is the shortest.
-        while let Ok(errors) = self.optional::<Info>(command!("INFO", "errorstats")) {
-            let redirects = errors.unwrap_or_default().errors_of("MOVED");
-            if redirects != last.0 {
-                last = (redirects, wait.elapsed());
-            }
-            if wait.elapsed() > last.1 + WITHOUT_REDIRECTS || gives_up() || !wait.again() {
-                return;
-            }
-        }
+        let redirects = || {
+            let errors = self.optional::<Info>(command!("INFO", "errorstats"));
+            errors.map(|errors| (!gives_up()).then(|| errors.unwrap_or_default().errors_of("MOVED")))
+        };
+        // A node that does not answer redirects nobody.
+        Wait::up_to(LONGEST_REDIRECTING).until_unchanged(WITHOUT_REDIRECTS, redirects).ok();
     }
 
     pub fn leave_cluster(&mut self, action: RemovalAction) -> Result<()> {

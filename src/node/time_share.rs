@@ -1,13 +1,14 @@
 //! Shares one node's time between its clients and all of our workers.
 
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use super::ClusterNode;
 use super::traffic::TrafficReader;
 use crate::error::{NodeError, Result};
+use crate::net::lock;
 use crate::plan::slots::clients::{ClientMeter, Clients, Traffic};
 
 /// The statistics are read soon after the start, and then at intervals that double up to the longest.
@@ -39,10 +40,6 @@ struct State {
     reader: TrafficReader,
     paid_until: Instant,
     quickest_reading: Duration,
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl TimeShare {

@@ -4,8 +4,9 @@ use serde::Serialize;
 
 use super::json::Bytes;
 use super::originals::RemedyShown;
-use super::{Report, Ui, key_text};
+use super::{Report, Ui};
 use crate::error::{Code, Conflict, Details, Guard, Problem, RemedyPart, Suggestion, Taken, Unfinished};
+use crate::topology::key_text;
 
 const KEYS_NAMED: usize = 100;
 

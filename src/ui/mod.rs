@@ -121,11 +121,3 @@ impl Ui {
 fn join<T: ToString>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
 }
-
-/// A key's name as text: as it is if it is printable, with escapes if not.
-fn key_text(key: &[u8]) -> String {
-    match std::str::from_utf8(key) {
-        Ok(text) if !text.contains(char::is_control) => text.to_owned(),
-        _ => key.escape_ascii().to_string(),
-    }
-}

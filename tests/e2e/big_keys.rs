@@ -1,6 +1,6 @@
 //! Keys whose MIGRATE blocks a node for long.
 
-use testbed::{Cluster, Gate, Role, Server, Setup, THIRDS, key_in};
+use testbed::{Cluster, Flavour, Gate, Role, Server, Setup, THIRDS, key_in};
 
 use crate::stops::kill_after;
 use crate::support::{json, reshard, restricted, suggested, trib};
@@ -46,6 +46,17 @@ fn rebalance_and_add_node_move_other_slots_than_those_with_big_keys() {
     assert!(cluster.slot_counts().iter().all(|slots| slots.abs_diff(3277) <= 1));
     keys.iter().for_each(|key| assert_eq!(cluster[0].get::<usize>(&format!("del {key}")), 1));
     cluster.assert_filled(20_000, 10);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_rebalance_avoids_big_keys_just_where_it_cannot_move_atomically() {
+    let cluster = Cluster::thirds(&Setup::of(Flavour::named("redis-8.10")), &[Role::Master("")]);
+    put_string(&cluster[0], 7, 3);
+    let rebalance = format!("rebalance {} --use-empty-masters --simulate", cluster.entry());
+    trib(&rebalance).run().succeeds().omits("Slot 7 stays");
+    cluster[0].run(&format!("hpersist {} fields 1 a", key_in(0, "hash")));
+    trib(&rebalance).run().succeeds().says("Slot 7 stays");
 }
 
 #[test]

@@ -94,6 +94,7 @@ fn bad_input_names_its_cause_before_any_connection() {
         ("rebalance @ --threshold 1,5", "decimal point"),
         ("create @ --replicas -1", "whole number"),
         ("check @ --slots 1", "option of 'reshard'"),
+        ("check @ --max-load 1", "'reshard', 'rebalance'"),
         ("check @ @", "Wrong number"),
         ("check localhost:99999", "1 to 65535"),
         ("check @ -t soon", "from 0 up"),

@@ -2,14 +2,13 @@
 
 mod apply;
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use super::args::{Entry, KeyArgs, MoveArgs};
 use crate::cli::{Access, Conventions, GeneralArgs, Password};
 use crate::cluster::{ClusterManager, Lease};
 use crate::error::{Allowed, Code, Guard, Problem, Remedy, Result};
-use crate::migrate::{Engine, MoveOptions};
+use crate::migrate::{self, Engine, MoveOptions};
 use crate::net::{Connector, Login, Settings, Wait};
 use crate::plan::{Move, advice};
 use crate::signals::Signals;
@@ -124,13 +123,8 @@ impl<'a> Context<'a> {
         if moves.is_empty() {
             return Ok(());
         }
-        let is_party =
-            |member: &Member| moves.iter().any(|step| [step.source, step.target].contains(&member.id()));
-        let apis: HashMap<_, _> = cluster.try_on(is_party, |node, _| node.job_api())?.into_iter().collect();
-        let by_keys = |step: &Move| {
-            let [source, target] = [step.source, step.target].map(|id| apis.get(&id).copied().flatten());
-            self.moving.obstacle_to_jobs().is_some() || source.is_none() || source != target
-        };
+        let pairs = migrate::pairs_moving_by_keys(cluster, moves, &self.moving)?;
+        let by_keys = |step: &Move| pairs.contains(&(step.source, step.target));
         self.ui.show_search();
         let avoided = cluster.avoid_big_keys(moves, by_keys, load, self.moving.max_load);
         self.ui.hide_progress();

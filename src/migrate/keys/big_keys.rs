@@ -6,9 +6,9 @@ use std::sync::MutexGuard;
 use crate::cluster::NodeTimeouts;
 use crate::error::Result;
 use crate::migrate::pair::Pair;
-use crate::migrate::run::lock;
 use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Key, Notice};
+use crate::net::lock;
 use crate::plan::slots::big_keys::BigKey;
 
 #[derive(Default)]

@@ -153,12 +153,10 @@ impl Doubts {
     ) -> Result<Vec<Key>, NodeError> {
         let target = &mut pair.target.node;
         target.select(database)?;
-        let each = |name: &str| {
-            Vec::from_iter(keys.iter().flat_map(|key| [command!("ASKING"), command!(name, key)]))
-        };
+        let each = |name: &'static str| keys.iter().map(move |key| (name, key));
         // WATCH covers the time from the reading of the statistics to the deletion.
         let (is_watched, session) =
-            (target.pipeline(&each("WATCH"))?.iter().all(Result::is_ok), target.interruptions());
+            (target.ask_of_keys(each("WATCH"), true)?.iter().all(Result::is_ok), target.interruptions());
         let is_untouched =
             self.traffic_before.zip(worker.target.time.read_traffic(target)?).is_some_and(|(before, now)| {
                 now.stores == before.stores
@@ -175,7 +173,7 @@ impl Doubts {
         }
         // This ends the WATCH, and a transaction whose EXEC was refused.
         target.disconnect();
-        let kinds = target.pipeline(&each("TYPE"))?.into_iter().skip(1).step_by(2);
+        let kinds = target.ask_of_keys(each("TYPE"), true)?.into_iter();
         let is_gone = |kind| {
             unless_refused(target.convert::<String>(kind)).is_ok_and(|kind| kind.as_deref() == Some("none"))
         };
@@ -212,16 +210,8 @@ pub fn keys_gone(before: &Result<Value, NodeError>, after: &Result<Value, NodeEr
 
 /// Waits until the target has stored what the source sent before it gave up.
 fn await_late_keys(pair: &mut Pair) -> Result<(), NodeError> {
-    let target = &mut pair.target.node;
-    let (mut wait, mut last) = (Wait::up_to(LONGEST_WAIT_FOR_QUIET), (None, Duration::ZERO));
-    loop {
-        let stats: Option<Info> = target.optional(command!("INFO", "commandstats"))?;
-        let stored = Some(stats.map(|stats| stats.calls_of(&["restore-asking"])));
-        if stored != last.0 {
-            last = (stored, wait.elapsed());
-        }
-        if wait.elapsed() > last.1 + QUIET || !wait.again() {
-            return Ok(());
-        }
-    }
+    Wait::up_to(LONGEST_WAIT_FOR_QUIET).until_unchanged(QUIET, || {
+        let stats: Option<Info> = pair.target.node.optional(command!("INFO", "commandstats"))?;
+        Ok(Some(stats.unwrap_or_default().calls_of(&["restore-asking"])))
+    })
 }

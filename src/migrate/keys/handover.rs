@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
-use crate::migrate::run::{SharedNode, lock};
-use crate::net::Wait;
+use crate::migrate::run::SharedNode;
+use crate::net::{Wait, lock};
 use crate::node::SlotState;
 use crate::plan::slots::closing;
 use crate::plan::slots::closing::Rollback;

@@ -19,7 +19,7 @@ use crate::migrate::worker::Worker;
 use crate::net::command;
 use crate::node::{Reply, SizedKey, SlotKeys, size_in};
 use crate::plan::slots::big_keys::LEAST_NAMED_BYTES;
-use crate::topology::{Slot, SlotSet};
+use crate::topology::{Slot, SlotSet, key_text};
 
 const FEWEST_KEYS_LISTED: usize = 128;
 const MOST_KEYS_LISTED: usize = 2000;
@@ -367,7 +367,7 @@ impl Pump<'_, '_> {
                 Code::ClusterChanged,
                 format!(
                     "Key {} stays on {} although MIGRATE succeeds.",
-                    first.escape_ascii(),
+                    key_text(first),
                     self.pair.source.node.address()
                 ),
                 Remedy::fix("A script or module may be writing it there. Stop that, then run"),

@@ -108,8 +108,24 @@ impl<'a> Window<'_, 'a> {
         pair.target.node.set_slots(&pending, SlotState::Importing(pair.source.id))?;
         self.progress.empty_on_target.note(pair, &pending)?;
 
-        let mut waiting = pending.clone();
-        let mut were_open = &pending & &views.source.own().open_slots();
+        let were_open = &pending & &views.source.own().open_slots();
+        let owes_replicas = self.move_in_openings(pair, worker, pending.clone(), were_open)?;
+        pair.release(&pending)?;
+        if owes_replicas {
+            pair.await_replicas(worker.report)?;
+        }
+        Ok(())
+    }
+
+    /// Opens, empties and hands over the prepared slots, first those that `were_open` already. True if the target's
+    /// replicas have yet to confirm keys.
+    fn move_in_openings(
+        &mut self,
+        pair: &mut Pair,
+        worker: &mut Worker<'a>,
+        mut waiting: SlotSet,
+        mut were_open: SlotSet,
+    ) -> Result<bool> {
         let mut owes_replicas = false;
         while !waiting.is_empty() {
             let started = Instant::now();
@@ -139,11 +155,7 @@ impl<'a> Window<'_, 'a> {
             self.on_keys += if is_narrow { started.elapsed() } else { emptied };
             waiting = &waiting - &slots;
         }
-        pair.release(&pending)?;
-        if owes_replicas {
-            pair.await_replicas(worker.report)?;
-        }
-        Ok(())
+        Ok(owes_replicas)
     }
 
     /// Lists and sizes the keys, and deals with the big ones. Gives the slots that stay in the window.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::HumanBytes;
 
 use super::moves::Move;
-use crate::topology::{Address, Slot, SlotSet};
+use crate::topology::{Address, Slot, SlotSet, key_text};
 
 /// How fast a value is dumped, sent and restored: one that is rebuilt element by element, and any other.
 const ELEMENT_BYTES_PER_MS: u64 = 40_000;
@@ -61,7 +61,7 @@ impl BigKey {
 /// Such as `Key k on a:6379 takes 9.00 MiB`.
 impl fmt::Display for BigKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Key {} on {} takes {}", self.name.escape_ascii(), self.node, HumanBytes(self.bytes))
+        write!(f, "Key {} on {} takes {}", key_text(&self.name), self.node, HumanBytes(self.bytes))
     }
 }
 

@@ -9,6 +9,7 @@ use super::tombstones::Tombstones;
 use crate::cluster::{Batch, Router};
 use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::node::MemoryGuard;
+use crate::topology::key_text;
 use crate::transfer::Key;
 use crate::transfer::copy::{BatchSize, Dump, concerns_one_key};
 use crate::transfer::fingerprints::Fingerprints;
@@ -94,7 +95,7 @@ impl<'a> Mirror<'a> {
                     self.deletions += u64::from(deleted == Value::Int(1));
                 }
                 Err(error) if concerns_one_key(&error) => {
-                    let what = format!("Key {} cannot be copied. {error}", key.escape_ascii());
+                    let what = format!("Key {} cannot be copied. {error}", key_text(key));
                     return Err(Problem::new(
                         Code::Unsupported,
                         what,

@@ -9,7 +9,7 @@ use crate::cluster::{Batch, ClusterManager, Router};
 use crate::error::{Code, Details, Guard, NodeError, Problem, Remedy, Result, Taken};
 use crate::node::{ClusterNode, MemoryGuard, Reply};
 use crate::plan::data::Existing;
-use crate::topology::{Member, RdbFormat, first_rdb_readers};
+use crate::topology::{Member, RdbFormat, first_rdb_readers, key_text};
 use crate::transfer::rdb::{Record, payload};
 use crate::transfer::{Key, key_total};
 
@@ -37,7 +37,7 @@ pub fn check(
     check_versions(router, &probe_keys, survey)?;
     if !options.allowed.has(Guard::Version) {
         for (&version, key) in &survey.versions {
-            let release = format!("{} for key {}", first_rdb_readers(version), key.escape_ascii());
+            let release = format!("{} for key {}", first_rdb_readers(version), key_text(key));
             cluster.require_replicas_read(&RdbFormat {
                 release,
                 version: Some(version),
@@ -72,7 +72,7 @@ fn check_versions(router: &mut Router, probe_keys: &[Key], survey: &Survey) -> R
                     let what = format!(
                         "Node {} cannot read key {}, whose encoding needs {} (RDB version {version}).",
                         error.address,
-                        key.escape_ascii(),
+                        key_text(key),
                         first_rdb_readers(version)
                     );
                     return Err(Problem::new(
@@ -155,7 +155,7 @@ fn check_largest_value(router: &mut Router, survey: &Survey) -> Result<()> {
         if router.node(&owner)?.setting::<u64>(setting)?.is_some_and(|limit| limit <= *bytes) {
             let what = format!(
                 "Key {} takes {}, more than {owner} accepts in one command.",
-                key.escape_ascii(),
+                key_text(key),
                 HumanBytes(*bytes)
             );
             return Err(Problem::new(

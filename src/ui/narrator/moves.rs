@@ -7,11 +7,11 @@ use crate::error::NodeError;
 use crate::migrate::{Event, Notice};
 use crate::node::{Evictions, SlotKeys};
 use crate::plan::Move;
-use crate::topology::{JobApi, Slot, SlotSet, Snapshot};
+use crate::topology::{JobApi, Slot, SlotSet, Snapshot, key_text};
 use crate::ui::json::Bytes;
 use crate::ui::progress::keys_and_rate;
-use crate::ui::reports::{heading, route, size_of};
-use crate::ui::{Report, Ui, join, key_text};
+use crate::ui::reports::{heading, route};
+use crate::ui::{Report, Ui, join};
 
 /// Callers take a server's error code on stdout for a failure, even one that we got past.
 fn plain_reason(why: &str) -> String {
@@ -213,7 +213,7 @@ impl MoveLines {
                 return ui.tip("Stopping once the open slots are closed. A second signal stops at once.");
             }
             Notice::BigKey(key) => {
-                format!("{}. It moves alone, and blocks both nodes for {}.", size_of(key), key.stall_text())
+                format!("{key}. It moves alone, and blocks both nodes for {}.", key.stall_text())
             }
             Notice::KeysUnsized { source } => format!(
                 "Could not look for big keys on {source}, since it tells us neither their sizes nor their lengths."

@@ -1,12 +1,11 @@
 //! Big keys, as a plan deals with them.
 
-use indicatif::HumanBytes;
 use serde::{Serialize, Serializer};
 
 use crate::plan::slots::big_keys::BigKey;
 use crate::topology::{Address, Slot};
 use crate::ui::json::Bytes;
-use crate::ui::{Report, Ui, key_text};
+use crate::ui::{Report, Ui};
 
 const KEYS_NAMED: usize = 10;
 
@@ -24,11 +23,6 @@ struct Listed<'a> {
     node: &'a Address,
     bytes: u64,
     stall_ms: u128,
-}
-
-/// Such as `Key k on a:6379 takes 9.00 MiB`.
-pub fn size_of(key: &BigKey) -> String {
-    format!("Key {} on {} takes {}", key_text(&key.name), key.node, HumanBytes(key.bytes))
 }
 
 impl Serialize for BigKeys<'_> {
@@ -52,13 +46,13 @@ impl Report for BigKeys<'_> {
     fn write(&self, ui: &mut Ui) {
         let (Self::Avoided(keys) | Self::Ahead(keys)) = self;
         for key in keys.iter().take(KEYS_NAMED) {
-            let (size, stall, slot) = (size_of(key), key.stall_text(), key.slot());
+            let (stall, slot) = (key.stall_text(), key.slot());
             ui.note(match self {
                 Self::Avoided(_) => format!(
-                    "{size}, and would block it for {stall}. Slot {slot} stays, and another moves instead."
+                    "{key}, and would block it for {stall}. Slot {slot} stays, and another moves instead."
                 ),
                 Self::Ahead(_) => {
-                    format!("{size}. It is in slot {slot}, and will block that node for {stall}.")
+                    format!("{key}. It is in slot {slot}, and will block that node for {stall}.")
                 }
             });
         }

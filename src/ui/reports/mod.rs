@@ -16,7 +16,7 @@ mod strays;
 mod verify;
 
 pub use big_keys::BigKeys;
-pub(super) use big_keys::size_of;
+
 pub use call::Calling;
 pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};

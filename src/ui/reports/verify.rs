@@ -2,9 +2,10 @@
 
 use serde::Serialize;
 
+use crate::topology::key_text;
 use crate::transfer::verify::{Difference, Mismatch, Tally};
 use crate::ui::json::Bytes;
-use crate::ui::{Report, Ui, key_text};
+use crate::ui::{Report, Ui};
 
 /// A terminal gets this many, unless with --verbose. A pipe gets all.
 const LISTED_ON_A_TERMINAL: u64 = 100;

@@ -79,3 +79,30 @@ fn a_key_that_a_client_may_have_written_again_is_kept_and_named() {
     cluster.assert_settled();
     assert_eq!(cluster[1].key_count(), KEYS);
 }
+
+#[test]
+fn a_client_that_deletes_one_late_key_itself_does_not_keep_the_others_from_being_deleted() {
+    let cluster = Cluster::standard();
+    let (mut running, mut client) = delete_during_a_pause(&cluster, "--timeout 1500");
+    let deleted = deleted(&mut client);
+    running.signal(Signal::STOP);
+    cluster[1].signal(Signal::CONT);
+    let late = || {
+        let on_target: Vec<String> = cluster[1].get(&format!("cluster getkeysinslot 0 {KEYS}"));
+        Vec::from_iter(on_target.into_iter().filter(|key| deleted.contains(key)))
+    };
+    eventually("the late keys arrive", || late().len() > 1);
+
+    // Writes that are held back run in order, so the client's comes between our WATCH and our EXEC.
+    let held = |clients: &str| cluster[1].field("info clients", "blocked_clients") == clients;
+    cluster[1].run("client pause 100000 write");
+    let mut rival = cluster[1].connect();
+    rival.send(&redis::pipe().cmd("ASKING").del(&late()[0]).get_packed_pipeline()).unwrap();
+    eventually("the client waits", || held("1"));
+    running.signal(Signal::CONT);
+    eventually("our deletion waits", || held("2"));
+    cluster[1].run("client unpause");
+
+    running.finish().succeeds();
+    assert_eq!(late(), [""; 0]);
+}
