@@ -1,5 +1,6 @@
 //! Runs the moves of one phase, each on a thread, and as many at once as fit.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -53,6 +54,7 @@ pub fn run_phase(
 ) -> Result<()> {
     // The channel has no bound, so a reader of our output who stalls never holds a slot open.
     let (sender, receiver) = mpsc::channel();
+    let keys_moved = &AtomicU64::new(0);
     let mut running: Vec<Running> = Vec::new();
     let mut outcome = Ok(());
     let mut has_noticed_stop = false;
@@ -63,7 +65,7 @@ pub fn run_phase(
             if let Some(position) = waiting.iter().position(is_free).filter(|_| may_start) {
                 let (task, sender) = (waiting.remove(position), sender.clone());
                 running.push(Running::of(&task, moves));
-                scope.spawn(move || work(task, run, &sender));
+                scope.spawn(move || work(task, run, &sender, keys_moved));
                 continue;
             }
             if running.is_empty() {
@@ -72,7 +74,12 @@ pub fn run_phase(
             if run.is_interrupted() && !std::mem::replace(&mut has_noticed_stop, true) {
                 report(Event::Notice(Notice::Stopping));
             }
-            match receiver.recv_timeout(Duration::from_millis(50)) {
+            let message = receiver.recv_timeout(Duration::from_millis(50));
+            match keys_moved.swap(0, Ordering::Relaxed) {
+                0 => {}
+                keys => report(Event::KeysMoved(keys)),
+            }
+            match message {
                 Ok(Message::Event(event)) => report(event),
                 Ok(Message::Ended(step, result)) => {
                     running.retain(|other| other.step != step);
@@ -84,9 +91,13 @@ pub fn run_phase(
     })
 }
 
-fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>) {
+fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>, keys_moved: &AtomicU64) {
     let step = task.step;
-    let report = &mut |event| drop(sender.send(Message::Event(event)));
+    let report = &mut |event| match event {
+        // Waking the scheduler for each MIGRATE would take CPU time from servers on the same machine.
+        Event::KeysMoved(keys) => _ = keys_moved.fetch_add(keys, Ordering::Relaxed),
+        event => _ = sender.send(Message::Event(event)),
+    };
     report(Event::Started { step });
     // The scheduler waits for this worker's last message, so a bug must not swallow it.
     let outcome =

@@ -1,21 +1,23 @@
 //! Lists and sizes the keys of slots, which costs clients nothing but the node's time.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use redis::{Cmd, ToRedisArgs, Value};
+use redis::{ToRedisArgs, Value};
 
 use super::{ClusterNode, Reply, SlotKeys};
 use crate::error::{NodeError, unless_refused};
-use crate::net::command;
 use crate::plan::slots::big_keys::{BigKey, LEAST_BIG_BYTES};
 use crate::topology::{Slot, SlotSet};
 
 /// GETKEYSINSLOT cannot page, and blocks the node for some milliseconds with this many.
 const MOST_KEYS_OF_A_SLOT: usize = 50_000;
 /// What a server sizes in about a millisecond.
-const KEYS_PER_SHORT_TURN: usize = 1024;
-/// A server reads a long pipeline in pieces, and serves its other clients in between.
-const KEYS_PER_LONG_TURN: usize = 8192;
+const KEYS_PER_TURN: u64 = 1024;
+/// While no client needs the node, this many turns are under way, so that it never waits for us. A server reads
+/// a long pipeline in pieces, and serves its other clients in between.
+const TURNS_AT_ONCE: usize = 8;
+/// Listing a slot costs as much as listing this many keys more.
+const KEYS_PER_SLOT: u64 = 4;
 
 /// A smaller key is a string, is stored in one piece, or has no more elements than a server samples by default.
 const LEAST_SAMPLED_BYTES: u64 = 400;
@@ -69,7 +71,7 @@ pub struct Lister<'a> {
     pub asking: bool,
     /// Cleared once the node refuses MEMORY USAGE.
     pub can_size: &'a mut bool,
-    /// Called before each turn. It may pause, and tells whether the turn must be short.
+    /// Called before each turn. It may pause, and tells whether the turns must go one at a time.
     pub give_way: &'a mut dyn FnMut(&mut ClusterNode) -> bool,
 }
 
@@ -99,91 +101,88 @@ impl Lister<'_> {
         let mut listing = Listing::default();
         for database in self.node.info("keyspace")?.databases().into_keys() {
             self.node.select(database)?;
-            let mut slots = slots.iter().peekable();
-            while slots.peek().is_some() {
-                let (mut room, mut turn) = (self.next_turn() as u64, Vec::new());
-                while let Some(slot) = slots.next_if(|_| room > 0) {
-                    room = room.saturating_sub(counts.get(&slot).map_or(0, |&keys| keys).saturating_add(4));
-                    turn.push(slot);
-                }
-                let commands = turn.iter().map(|slot| command!("CLUSTER", "GETKEYSINSLOT", slot, per_slot));
-                let names: Vec<Vec<Vec<u8>>> = self.node.query_all(&Vec::from_iter(commands))?;
-                let sized = |(slot, names): (Slot, Vec<Vec<u8>>)| {
-                    let bytes = largest.get(&slot).copied().unwrap_or(0);
-                    (slot, Vec::from_iter(names.into_iter().map(|name| (name, bytes))))
-                };
-                let mut found = Vec::from_iter(turn.into_iter().zip(names).map(sized));
-                let unknown = found.iter_mut().filter(|(slot, _)| !largest.contains_key(slot));
-                self.size(unknown.flat_map(|(_, keys)| keys).collect(), &mut listing)?;
-                found.retain(|(_, keys)| !keys.is_empty());
-                listing.keys.extend(found.into_iter().map(|(slot, keys)| ((database, slot), keys)));
+            let list = |slot| {
+                let keys = counts.get(&slot).map_or(0, |&keys| keys).saturating_add(KEYS_PER_SLOT);
+                (("CLUSTER", "GETKEYSINSLOT", slot, per_slot), keys)
+            };
+            let mut found = Vec::new();
+            for (slot, reply) in slots.iter().zip(self.ask_in_turns(slots.iter().map(list), false)?) {
+                let bytes = largest.get(&slot).copied().unwrap_or(0);
+                let names: Vec<Vec<u8>> = self.node.convert(reply)?;
+                found.push((slot, Vec::from_iter(names.into_iter().map(|name| (name, bytes)))));
             }
+            let unknown = found.iter_mut().filter(|(slot, _)| !largest.contains_key(slot));
+            self.size(unknown.flat_map(|(_, keys)| keys).collect(), &mut listing)?;
+            found.retain(|(_, keys)| !keys.is_empty());
+            listing.keys.extend(found.into_iter().map(|(slot, keys)| ((database, slot), keys)));
         }
         Ok(listing)
     }
 
-    fn next_turn(&mut self) -> usize {
-        if (self.give_way)(self.node) { KEYS_PER_SHORT_TURN } else { KEYS_PER_LONG_TURN }
+    /// Gives the replies to commands, each of which comes with its cost as a number of keys.
+    fn ask_in_turns(
+        &mut self,
+        commands: impl Iterator<Item = (impl ToRedisArgs, u64)>,
+        asking: bool,
+    ) -> Result<Vec<Reply>, NodeError> {
+        let (mut commands, mut due, mut replies) = (commands.peekable(), VecDeque::new(), Vec::new());
+        while commands.peek().is_some() {
+            let at_once = if (self.give_way)(self.node) { 1 } else { TURNS_AT_ONCE };
+            let mut room = KEYS_PER_TURN;
+            let turn = std::iter::from_fn(|| {
+                let (command, cost) = commands.next_if(|_| room > 0)?;
+                room = room.saturating_sub(cost);
+                Some(command)
+            });
+            due.push_back(self.node.send_each(turn, asking)?);
+            let ahead = if commands.peek().is_some() { at_once - 1 } else { 0 };
+            for count in due.drain(..due.len().saturating_sub(ahead)) {
+                replies.extend(self.node.receive_each(count, asking)?);
+            }
+        }
+        Ok(replies)
     }
 
     /// Fills in the sizes, and adds the keys that are big to the listing.
     fn size(&mut self, mut keys: Vec<&mut SizedKey>, listing: &mut Listing) -> Result<(), NodeError> {
-        let mut left = &mut keys[..];
-        while !left.is_empty() {
-            // The last slot of a listing overfills its turn a little, which is not worth another round trip.
-            let most = self.next_turn();
-            let turn;
-            (turn, left) = left.split_at_mut(if left.len() < 2 * most { left.len() } else { most });
-            if *self.can_size {
-                let replies =
-                    self.node.ask_of_keys(turn.iter().map(|key| ("MEMORY", "USAGE", &key.0)), self.asking)?;
-                for (key, reply) in turn.iter_mut().zip(replies) {
-                    match size_in(reply)? {
-                        Some(bytes) => key.1 = bytes,
-                        None => *self.can_size = false,
-                    }
+        if *self.can_size {
+            let commands = keys.iter().map(|key| (("MEMORY", "USAGE", &key.0), 1));
+            let replies = self.ask_in_turns(commands, self.asking)?;
+            for (key, reply) in keys.iter_mut().zip(replies) {
+                match size_in(reply)? {
+                    Some(bytes) => key.1 = bytes,
+                    None => *self.can_size = false,
                 }
             }
-            if !*self.can_size {
-                listing.has_unsized_keys |= !self.size_by_length(turn)?;
-            }
         }
-        keys.retain(|key| key.1 >= LEAST_SAMPLED_BYTES);
         if *self.can_size {
+            keys.retain(|key| key.1 >= LEAST_SAMPLED_BYTES);
             self.size_closely(&mut keys)?;
+        } else {
+            listing.has_unsized_keys |= !self.size_by_length(&mut keys)?;
         }
-        keys.retain(|key| key.1 >= LEAST_BIG_BYTES);
-        listing
-            .big_keys
-            .extend(self.node.big_keys_among(&Vec::from_iter(keys.iter().map(|key| &**key)), self.asking)?);
+        let large = Vec::from_iter(keys.iter().map(|key| &**key).filter(|key| key.1 >= LEAST_BIG_BYTES));
+        listing.big_keys.extend(self.node.big_keys_among(&large, self.asking)?);
         Ok(())
     }
 
     /// Sizes keys again, from more of their elements. By default a server looks at five, and so misses a few
     /// large values among many small ones.
-    fn size_closely(&mut self, mut keys: &mut [&mut SizedKey]) -> Result<(), NodeError> {
-        while !keys.is_empty() {
-            let mut room = self.next_turn() as u64 * ELEMENTS_PER_COMMAND;
-            let fits = |key: &&&mut SizedKey| {
-                let left = room;
-                room = room.saturating_sub(ELEMENTS_PER_COMMAND + (key.1 / LEAST_ELEMENT_BYTES).min(SAMPLES));
-                left > 0
-            };
-            let (count, turn) = (keys.iter().take_while(fits).count(), std::mem::take(&mut keys));
-            let (turn, rest) = turn.split_at_mut(count);
-            let commands = turn.iter().map(|key| ("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES));
-            let replies = self.node.ask_of_keys(commands, self.asking)?;
-            for (key, reply) in turn.iter_mut().zip(replies) {
-                key.1 = size_in(reply)?.unwrap_or(key.1);
-            }
-            keys = rest;
+    fn size_closely(&mut self, keys: &mut [&mut SizedKey]) -> Result<(), NodeError> {
+        let commands = keys.iter().map(|key| {
+            let elements = (key.1 / LEAST_ELEMENT_BYTES).min(SAMPLES);
+            (("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES), 1 + elements.div_ceil(ELEMENTS_PER_COMMAND))
+        });
+        let replies = self.ask_in_turns(commands, self.asking)?;
+        for (key, reply) in keys.iter_mut().zip(replies) {
+            key.1 = size_in(reply)?.unwrap_or(key.1);
         }
         Ok(())
     }
 
     /// Estimates the sizes from the lengths. False if the node refuses that too.
     fn size_by_length(&mut self, keys: &mut [&mut SizedKey]) -> Result<bool, NodeError> {
-        let kinds = self.node.ask_of_keys(keys.iter().map(|key| ("TYPE", &key.0)), self.asking)?;
+        let kinds = self.ask_in_turns(keys.iter().map(|key| (("TYPE", &key.0), 1)), self.asking)?;
         let mut is_told = !kinds.iter().any(|kind| kind.as_ref().is_err_and(NodeError::is_denied));
         let measure = |kind: Reply| {
             let kind: String = self.node.convert(kind).ok()?;
@@ -191,8 +190,8 @@ impl Lister<'_> {
         };
         let measured =
             Vec::from_iter(keys.iter_mut().zip(kinds).filter_map(|(key, kind)| Some((key, measure(kind)?))));
-        let commands = measured.iter().map(|(key, (_, command, _))| (command, &key.0));
-        let lengths = self.node.ask_of_keys(commands, self.asking)?;
+        let commands = measured.iter().map(|(key, (_, command, _))| ((command, &key.0), 1));
+        let lengths = self.ask_in_turns(commands, self.asking)?;
         for ((key, (.., bytes)), length) in measured.into_iter().zip(lengths) {
             let length = size_in(length)?;
             is_told &= length.is_some();
@@ -215,39 +214,11 @@ pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
 impl ClusterNode {
     /// Those of the keys that are big for their type.
     pub fn big_keys_among(&mut self, keys: &[&SizedKey], asking: bool) -> Result<Vec<BigKey>, NodeError> {
-        let replies = self.ask_of_keys(keys.iter().map(|key| ("TYPE", &key.0)), asking)?;
+        let replies = self.ask_each(keys.iter().map(|key| ("TYPE", &key.0)), asking)?;
         let big = |(&(name, bytes), reply): (&&SizedKey, _)| {
             let kind = unless_refused(self.convert::<String>(reply)).ok().flatten();
             BigKey::new(name, self.address(), *bytes, kind.as_deref())
         };
         Ok(keys.iter().zip(replies).filter_map(big).collect())
-    }
-
-    /// Sends commands that change nothing, each after ASKING if `asking`, and gives their replies.
-    pub fn ask_of_keys(
-        &mut self,
-        commands: impl Iterator<Item = impl ToRedisArgs>,
-        asking: bool,
-    ) -> Result<Vec<Reply>, NodeError> {
-        // One buffer for all, since allocating each command would keep the server waiting.
-        let (mut command, mut packed, mut count) = (Cmd::new(), Vec::new(), 0);
-        for words in commands {
-            if asking {
-                command!("ASKING").write_packed_command(&mut packed);
-            }
-            command.clear();
-            command.arg(words).write_packed_command(&mut packed);
-            count += 1;
-        }
-        if count > 0 {
-            self.send_packed(&packed, count * (1 + usize::from(asking)))?;
-        }
-        let mut next = || {
-            if asking {
-                self.receive()?.ok();
-            }
-            self.receive()
-        };
-        (0..count).map(|_| next()).collect()
     }
 }

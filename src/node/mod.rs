@@ -3,6 +3,7 @@
 mod announced;
 mod client;
 pub mod content;
+mod each;
 mod election;
 mod formats;
 mod functions;

@@ -156,7 +156,7 @@ impl Doubts {
         let each = |name: &'static str| keys.iter().map(move |key| (name, key));
         // WATCH covers the time from the reading of the statistics to the deletion.
         let (is_watched, session) =
-            (target.ask_of_keys(each("WATCH"), true)?.iter().all(Result::is_ok), target.interruptions());
+            (target.ask_each(each("WATCH"), true)?.iter().all(Result::is_ok), target.interruptions());
         let is_untouched =
             self.traffic_before.zip(worker.target.time.read_traffic(target)?).is_some_and(|(before, now)| {
                 now.stores == before.stores
@@ -173,7 +173,7 @@ impl Doubts {
         }
         // This ends the WATCH, and a transaction whose EXEC was refused.
         target.disconnect();
-        let kinds = target.ask_of_keys(each("TYPE"), true)?.into_iter();
+        let kinds = target.ask_each(each("TYPE"), true)?.into_iter();
         let is_gone = |kind| {
             unless_refused(target.convert::<String>(kind)).is_ok_and(|kind| kind.as_deref() == Some("none"))
         };
