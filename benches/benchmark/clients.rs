@@ -32,9 +32,9 @@ fn repeating(mut request: impl FnMut() + Send, work: impl FnOnce() -> Sample) ->
 }
 
 /// Writes the value that the key has already, so that it can still be checked afterwards.
-fn rewrite(number: usize) -> Cmd {
+fn rewrite(number: usize, bytes: usize) -> Cmd {
     let mut command = redis::cmd("SET");
-    command.arg(numbered_key(number)).arg(numbered_value(number, 100));
+    command.arg(numbered_key(number)).arg(numbered_value(number, bytes));
     command
 }
 
@@ -62,12 +62,17 @@ pub fn with_bystander(server: &Server, work: impl FnOnce() -> Sample) -> Sample 
 }
 
 /// Nine GETs to one SET, one at a time and without a pause, on keys that stay on `server`.
-pub fn with_busy_client(server: &Server, numbers: &[usize], work: impl FnOnce() -> Sample) -> Sample {
+pub fn with_busy_client(
+    server: &Server,
+    numbers: &[usize],
+    bytes: usize,
+    work: impl FnOnce() -> Sample,
+) -> Sample {
     let (mut connection, requests) = (server.connect(), AtomicUsize::new(0));
     let request = || {
         let number = any_of(numbers);
         match requests.fetch_add(1, Ordering::Relaxed) % 10 {
-            0 => rewrite(number).exec(&mut connection).unwrap(),
+            0 => rewrite(number, bytes).exec(&mut connection).unwrap(),
             _ => redis::cmd("GET").arg(numbered_key(number)).exec(&mut connection).unwrap(),
         }
     };
@@ -112,7 +117,7 @@ pub fn with_writer(cluster: &Cluster, keys: usize, work: impl FnOnce() -> Sample
     let (mut client, mut number) = (Client::new(cluster, PATIENCE), 0);
     let (mut last_success, mut longest_gap, mut errors) = (Instant::now(), Duration::ZERO, 0.0);
     let write = || {
-        if let Answer::Done { .. } = client.send(&numbered_key(number), &rewrite(number)) {
+        if let Answer::Done { .. } = client.send(&numbered_key(number), &rewrite(number, 100)) {
             longest_gap = longest_gap.max(last_success.elapsed());
             (last_success, number) = (Instant::now(), rand::random_range(0..keys));
         } else {
