@@ -55,6 +55,7 @@ pub fn run(bench: &mut Bench) {
     };
     bench.row("reshard-busy", &[OURS, GENTLE, REDIS_CLI], |tool| busy(tool, SMALL_VALUES));
     bench.row("reshard-busy-16kb", &[OURS, REDIS_CLI], |tool| busy(tool, LARGE_VALUES));
+    bench.row("reshard-busy-100kb", &[OURS, REDIS_CLI], |tool| busy(tool, (20_000, 100_000)));
     let multi_key = |tool, cluster: Cluster| {
         reshard_under(tool, &cluster, SMALL_VALUES, |cluster, work| {
             with_multi_key_client(cluster, &numbers_in(MOVING, MILLION), work)

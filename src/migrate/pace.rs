@@ -23,8 +23,8 @@ const REDIS_CLI_BATCH: usize = 10;
 /// Slots with few keys may stay open for this multiple of the time that the marking alone takes. Opened one by
 /// one, they would move no faster than under redis-cli, and slower once we pause.
 const LEAST_NARROW_AGE: f64 = 2.0;
-/// All that redis-cli spends on a slot without keys, besides round trips, in seconds.
-const REDIS_CLI_SLOT_COST: f64 = 1e-3;
+/// How long redis-cli leaves the source to its clients for each slot, besides the round trips of its keys, in seconds.
+const REDIS_CLI_SLOT_PAUSE: f64 = 0.9e-3;
 const MOST_NARROW_SLOTS: usize = 32;
 /// A batch's bounds fall no lower than this part of the first one's. Beyond that, its size is hardly
 /// what makes it slow, and smaller batches would only pay the same price more often.
@@ -32,6 +32,11 @@ const LEAST_SHARE: f64 = 1.0 / 16.0;
 
 pub fn weight_of(bytes: u64) -> f64 {
     1.0 + bytes as f64 / BYTES_PER_WEIGHT
+}
+
+/// The cost of a MIGRATE without its keys, from the time that a trial with one key of this size took.
+pub fn cost_of_migrate(trial: Duration, bytes: u64) -> Duration {
+    trial.saturating_sub(Duration::from_secs_f64(weight_of(bytes) * FIRST_COST))
 }
 
 /// Models a burst's time on the source as a cost per MIGRATE plus a cost per unit of weight.
@@ -129,14 +134,18 @@ impl BurstPace {
         keys.div_ceil(REDIS_CLI_BATCH) as f64 * (2.0 * self.round_trip + self.per_migrate)
     }
 
-    /// The share of the source's time with which these slots move as fast as under redis-cli. With large values
-    /// that is most of it, and redis-cli takes as much.
+    /// The share of the source's time that redis-cli would take for these slots, and with which they move no slower.
+    /// With large values that is most of it.
     pub fn share_to_keep_up(&self, slots: impl Iterator<Item = (usize, f64)>) -> f64 {
-        let add = |(on_keys, other): (f64, f64), (keys, weight): (usize, f64)| {
-            (on_keys + self.per_weight() * weight, other + REDIS_CLI_SLOT_COST + self.redis_cli_batches(keys))
+        let add = |(on_keys, pauses): (f64, f64), (keys, weight): (usize, f64)| {
+            let round_trips = 2 * keys.div_ceil(REDIS_CLI_BATCH);
+            (
+                on_keys + self.per_weight() * weight + if keys > 0 { self.per_migrate } else { 0.0 },
+                pauses + REDIS_CLI_SLOT_PAUSE + self.round_trip * round_trips as f64,
+            )
         };
-        let (on_keys, other) = slots.fold((0.0, f64::MIN_POSITIVE), add);
-        on_keys / (on_keys + other)
+        let (on_keys, pauses) = slots.fold((0.0, f64::MIN_POSITIVE), add);
+        on_keys / (on_keys + pauses)
     }
 
     /// How long to wait after a burst of this weight before the next is sent.
@@ -257,7 +266,13 @@ mod tests {
         let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
         settle(&mut pace, MS / 10, MS / 100);
         let share = |bytes| pace.share_to_keep_up([(60, 60.0 * weight_of(bytes))].into_iter());
-        assert!(share(100) < 0.3 && share(100_000) > 0.9, "{} {}", share(100), share(100_000));
+        assert!(share(100) < 0.36 && share(100_000) > 0.9, "{} {}", share(100), share(100_000));
+    }
+
+    #[test]
+    fn a_large_key_in_the_trial_is_not_taken_for_a_slow_link() {
+        assert_eq!(cost_of_migrate(MS, 100 << 10), Duration::ZERO);
+        assert_eq!(cost_of_migrate(11 * MS, 99 << 10), 10 * MS);
     }
 
     #[test]

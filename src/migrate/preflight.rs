@@ -3,14 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::atomic::hazards;
-use super::pace::BurstPace;
+use super::pace::{BurstPace, cost_of_migrate};
 use super::pair::Pair;
 use super::restart_check::RestartCheck;
 use super::task::Task;
 use super::{Engine, Key, MoveOptions};
 use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
-use crate::node::{ClusterNode, Delivery, Lister, SlotKeys, SlotState, quickest_of_three};
+use crate::node::{ClusterNode, Delivery, Lister, SizedKey, SlotKeys, SlotState, quickest_of_three};
 use crate::plan::slots::big_keys::LEAST_BIG_BYTES;
 use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
 
@@ -155,11 +155,11 @@ pub fn check_keys_engine(pair: &mut Pair, counts: &SlotKeys, options: &MoveOptio
 
 /// Has the source offer the target a copy of one key. The target is not importing its slot, so it
 /// redirects the key, which it does only after accepting the login and the command.
-fn check_route(pair: &mut Pair, key: Key, options: &MoveOptions) -> Result<()> {
+fn check_route(pair: &mut Pair, (key, bytes): SizedKey, options: &MoveOptions) -> Result<()> {
     let error = match time_offer(pair, key) {
         Ok(took) => {
-            pair.pace =
-                BurstPace::new(options.max_stall, pair.round_trip, took.saturating_sub(pair.round_trip));
+            let per_migrate = cost_of_migrate(took.saturating_sub(pair.round_trip), bytes);
+            pair.pace = BurstPace::new(options.max_stall, pair.round_trip, per_migrate);
             return Ok(());
         }
         Err(error) if error.is_transient() && error.code() != Some("IOERR") => return Err(error.into()),
@@ -208,12 +208,12 @@ fn time_offer(pair: &mut Pair, key: Key) -> Result<Duration, NodeError> {
 
 /// A key for the trial, whose database it leaves selected. A big one would block the source before anything
 /// guards against that.
-fn small_key(node: &mut ClusterNode, slots: &SlotSet) -> Result<Option<Key>, NodeError> {
+fn small_key(node: &mut ClusterNode, slots: &SlotSet) -> Result<Option<SizedKey>, NodeError> {
     let listing = Lister { node, asking: false, can_size: &mut true, give_way: &mut |_| false }
         .sample(slots, PROBE_KEYS)?;
     let keys =
         listing.keys.iter().flat_map(|(&(database, _), keys)| keys.iter().map(move |key| (database, key)));
     // A size of 0 is that of a key which has gone, or could not be sized.
     let smallest = keys.filter(|(_, key)| key.1 < LEAST_BIG_BYTES).min_by_key(|(_, key)| (key.1 == 0, key.1));
-    smallest.map(|(database, key)| node.select(database).map(|()| key.0.clone())).transpose()
+    smallest.map(|(database, key)| node.select(database).map(|()| key.clone())).transpose()
 }
