@@ -51,6 +51,8 @@ pub struct BurstPace {
     ceiling: f64,
     typical_time: f64,
     quickest_marking: Option<f64>,
+    /// What opening and handing over one slot usually takes. On a starved machine that is far above the quickest.
+    usual_marking: f64,
     /// What each slot adds to that. Valkey hands over one at a time.
     marking_per_slot: f64,
 }
@@ -69,6 +71,7 @@ impl BurstPace {
             ceiling: LEAST_WEIGHT,
             typical_time: stall.as_secs_f64(),
             quickest_marking: None,
+            usual_marking: 0.0,
             marking_per_slot: 0.0,
         }
     }
@@ -105,8 +108,7 @@ impl BurstPace {
     /// How many slots to open together where an open slot hurts clients: as many as stay open for about as long
     /// as each would under redis-cli, and at least one. `slots` are each one's keys and their weight.
     pub fn narrow_opening(&self, slots: impl Iterator<Item = (usize, f64)>) -> usize {
-        let marking =
-            (MARKING_COST + MARKING_ROUND_TRIPS * self.round_trip).max(self.quickest_marking.unwrap_or(0.0));
+        let marking = (MARKING_COST + MARKING_ROUND_TRIPS * self.round_trip).max(self.usual_marking);
         let (mut together, mut one_by_one) = (marking, 0.0);
         let fits = |&(position, (keys, weight)): &(usize, (usize, f64))| {
             let on_keys = self.per_weight() * weight;
@@ -124,8 +126,12 @@ impl BurstPace {
     pub fn record_marking(&mut self, slots: usize, took: Duration) {
         let took = took.as_secs_f64();
         let quickest = *self.quickest_marking.insert(took.min(self.quickest_marking.unwrap_or(took)));
-        // One pause must not shrink the next dozen openings.
-        let per_slot = ((took - quickest) / slots.max(1) as f64).min(quickest / 2.0);
+        // One pause must neither widen nor shrink the next dozen openings. A long time for several slots may be
+        // due to their number, and would make openings grow without end.
+        let usual = self.usual_marking.max(quickest);
+        let sample = took.min(if slots == 1 { usual * 3.0 } else { usual });
+        self.usual_marking = usual * MEMORY + sample * (1.0 - MEMORY);
+        let per_slot = ((took - usual) / slots.max(1) as f64).clamp(0.0, usual / 2.0);
         self.marking_per_slot = self.marking_per_slot * MEMORY + per_slot * (1.0 - MEMORY);
     }
 
@@ -259,6 +265,23 @@ mod tests {
         };
         assert_eq!([0, 1, 60, 100_000].map(|keys| opening(MS / 20, keys)), [MOST_NARROW_SLOTS, 4, 2, 2]);
         assert!(opening(20 * MS, 60) > 10);
+    }
+
+    #[test]
+    fn openings_widen_where_one_slot_is_usually_slow_to_mark_but_not_where_each_adds_to_that() {
+        let last_opening = |marking: fn(usize) -> Duration| {
+            let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
+            settle(&mut pace, MS / 10, MS / 50);
+            pace.record_marking(1, MS);
+            let mut open = || {
+                let slots = pace.narrow_opening(std::iter::repeat((60, 60.0)));
+                pace.record_marking(slots, marking(slots));
+                slots
+            };
+            (0..100).map(|_| open()).last().unwrap()
+        };
+        assert!(last_opening(|_| 8 * MS) > 1);
+        assert_eq!(last_opening(|slots| MS * slots as u32), 1);
     }
 
     #[test]

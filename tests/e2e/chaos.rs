@@ -14,6 +14,8 @@ use crate::support::{reshard, trib};
 const KEYS: usize = 20_000;
 const VALUE_BYTES: usize = 50;
 const SHORT_RUN: u64 = 7;
+/// Thousands of narrow openings through proxies take minutes while four clusters share two cores.
+const LONGEST_MOVE: Duration = Duration::from_secs(600);
 /// A write that its master acknowledged this shortly before crashing may not have been replicated.
 const REPLICATION_LAG: Duration = Duration::from_millis(500);
 
@@ -76,22 +78,19 @@ impl Round {
         let target = (source + self.random.random_range(1..3)) % 3;
         self.victim = *[source, target].choose(&mut self.random).unwrap();
         let options = format!("--engine {engine} --wait-timeout 30");
-        let mut running = match self.random.random_range(0..if engine == "keys" { 3 } else { 2 }) {
-            0 => {
-                reshard(&self.cluster, source, target, self.random.random_range(3000..5000), &options).spawn()
-            }
+        let program = match self.random.random_range(0..if engine == "keys" { 3 } else { 2 }) {
+            0 => reshard(&self.cluster, source, target, self.random.random_range(3000..5000), &options),
             2 => {
                 let (entry, target) = (self.cluster.entry(), Cluster::preset_id(target));
                 trib(&format!("reshard {entry} --from all --to {target} --slots 8000 --yes {options}"))
-                    .spawn()
             }
             _ => trib(&format!(
                 "rebalance {} --weight {}=0.2 {options}",
                 self.cluster.entry(),
                 Cluster::preset_id(source)
-            ))
-            .spawn(),
+            )),
         };
+        let mut running = program.patience(LONGEST_MOVE).spawn();
         let is_under_way = || {
             self.cluster[source].slots().contains('[')
                 || self.cluster[source].has_child()
