@@ -201,11 +201,8 @@ fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNod
 /// that one, whatever they were told.
 fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
     let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
-    while let Some(stale) = cluster.snapshot().stale_entries().first() {
+    while let Some((subject, what)) = wrong_address(cluster) {
         if !wait.again() {
-            let (viewer, subject) =
-                (cluster.snapshot().label(stale.viewer), cluster.snapshot().label(stale.subject));
-            let what = format!("Node {viewer} still lists {subject} at an address that does not lead to it.");
             let next = format!(
                 "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
             );
@@ -214,6 +211,22 @@ fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
         cluster.refresh()?;
     }
     Ok(())
+}
+
+/// A node that is listed or announced at an address that does not lead to it, and a sentence that says so.
+fn wrong_address(cluster: &mut ClusterManager) -> Option<(String, String)> {
+    if let Some(stale) = cluster.snapshot().stale_entries().first() {
+        let [viewer, subject] = [stale.viewer, stale.subject].map(|id| cluster.snapshot().label(id));
+        let what = format!("Node {viewer} still lists {subject} at an address that does not lead to it.");
+        return Some((subject, what));
+    }
+    // Its peers' entries can all look right for a moment, between one attempt to connect and the next.
+    cluster.misannounced().into_iter().find_map(|id| {
+        let ip = cluster.node(id).ok()?.announced_ip("cluster-announce-ip")?;
+        let subject = cluster.snapshot().label(id);
+        let what = format!("Node {subject} announces {ip}, which does not lead to it.");
+        Some((subject, what))
+    })
 }
 
 /// Waits until no node suspects another. Peers hold a master failed for two node timeouts, and other commands
