@@ -88,7 +88,8 @@ pub fn peak_megabytes(pid: u32) -> Option<f64> {
 }
 
 /// Runs a program to its successful end.
-pub fn time(program: Program, servers: &[Server]) -> Sample {
+pub fn time<'a>(program: Program, servers: impl IntoIterator<Item = &'a Server>) -> Sample {
+    let servers = Vec::from_iter(servers);
     let server_cpu = || {
         servers
             .iter()

@@ -13,6 +13,11 @@ use crate::table::Bench;
 
 const RELAY: Tool = Tool::Ours("--cluster-relay");
 const PIPE: Tool = Tool::Other("redis-cli --pipe, one for each master, all at once");
+const FROM_FILE: Tool = Tool::Other("import --from-file");
+const COPY: Tool = Tool::Other("import --copy");
+const COPY_BY_MIGRATE: Tool = Tool::Other("import --copy --pipeline 1000");
+const VERIFY: Tool = Tool::Other("verify");
+const MOVE: Tool = Tool::Other("import");
 const WRITES_PER_SECOND: u32 = 20_000;
 const WRITES_PER_TURN: u32 = 100;
 const WRITING_SECONDS: u32 = 15;
@@ -29,7 +34,23 @@ pub fn run(bench: &mut Bench) {
     });
     bench.row("follow-lag", &[OURS], |_| follow(MILLION));
     bench.row("follow-lag-10m", &[OURS], |_| follow(10 * MILLION));
-    bench.row("verify", &[OURS], |_| verify(MILLION));
+    let mut source = None;
+    bench.row("copy", &[FROM_FILE, COPY, COPY_BY_MIGRATE, VERIFY], |tool| {
+        copy(tool, source.get_or_insert_with(|| saved(source_with(MILLION))), MILLION)
+    });
+    let mut source = None;
+    bench.row("copy-hashes", &[FROM_FILE, COPY, COPY_BY_MIGRATE, VERIFY], |tool| {
+        copy(tool, source.get_or_insert_with(|| saved(source_with_hashes(MILLION))), MILLION)
+    });
+    let mut source = None;
+    bench.row("big-hash", &[FROM_FILE, COPY, VERIFY, MOVE], |tool| {
+        let source = source.get_or_insert_with(|| source_with(0));
+        if source.key_count() == 0 {
+            source.fill_key("big", "hash", 5 * MILLION, 16);
+            source.run("save");
+        }
+        with_longest_stall(tool, source)
+    });
 }
 
 fn three() -> Cluster {
@@ -136,10 +157,65 @@ fn probe_lags(source: &Server, cluster: &Cluster, is_done: &AtomicBool) -> Vec<f
     (0..).take_while(|_| !is_done.load(Ordering::Relaxed)).map(lag).collect()
 }
 
-fn verify(keys: usize) -> Sample {
-    let (mut cluster, source) = (three(), source_with(keys));
-    cluster.fill(keys, 100);
-    let program = OURS.program(&format!("verify {} --cluster-from {}", cluster.entry(), source.address()));
-    cluster.servers.push(source);
-    time(program, &cluster.servers)
+fn saved(source: Server) -> Server {
+    source.run("save");
+    source
+}
+
+/// Each has five fields of 20 bytes, and a TTL.
+fn source_with_hashes(keys: usize) -> Server {
+    let source = source_with(0);
+    for numbers in Vec::from_iter(0..keys).chunks(5000) {
+        let mut pipeline = redis::pipe();
+        for &number in numbers {
+            let (key, value) = (testbed::numbered_key(number), testbed::numbered_value(number, 100));
+            pipeline.cmd("HSET").arg(&key).arg(Vec::from_iter(value.chunks(20).enumerate()));
+            pipeline.cmd("EXPIRE").arg(&key).arg(86_400);
+        }
+        pipeline.exec(&mut source.connect()).unwrap();
+    }
+    source
+}
+
+/// The tool's name is its command. For `verify`, the cluster is loaded first.
+fn data_command(tool: Tool, source: &Server, cluster: &Cluster) -> Program {
+    let from_file =
+        format!("import {} --from-file {}/dump.rdb", cluster.entry(), source.directory().display());
+    if tool == VERIFY {
+        OURS.program(&from_file).run().exits(0);
+    }
+    let from_source = format!("{} {} --from {}", tool.name(), cluster.entry(), source.address());
+    OURS.program(if tool == FROM_FILE { &from_file } else { &from_source })
+}
+
+fn copy(tool: Tool, source: &Server, keys: usize) -> Sample {
+    let cluster = three();
+    let sample = time(data_command(tool, source, &cluster), cluster.servers.iter().chain([source]));
+    assert_eq!(cluster.masters().map(Server::key_count).sum::<usize>(), keys);
+    sample
+}
+
+/// Adds the longest that any server took to answer a PING.
+fn with_longest_stall(tool: Tool, source: &Server) -> Sample {
+    let (cluster, is_done) = (three(), AtomicBool::new(false));
+    let (program, servers) =
+        (data_command(tool, source, &cluster), Vec::from_iter(cluster.servers.iter().chain([source])));
+    let ping = |server: &Server| {
+        let (mut connection, mut longest) = (server.connect(), Duration::ZERO);
+        while !is_done.load(Ordering::Relaxed) {
+            let asked = Instant::now();
+            redis::cmd("PING").exec(&mut connection).unwrap();
+            longest = longest.max(asked.elapsed());
+            thread::sleep(Duration::from_millis(2));
+        }
+        longest
+    };
+    let (sample, longest) = thread::scope(|scope| {
+        let pings = Vec::from_iter(servers.iter().map(|server| scope.spawn(|| ping(server))));
+        let sample = time(program, servers.iter().copied());
+        is_done.store(true, Ordering::Relaxed);
+        (sample, pings.into_iter().map(|ping| ping.join().unwrap()).max().unwrap())
+    });
+    assert_eq!(Client::new(&cluster, testbed::PATIENCE).get::<usize>("hlen big"), 5 * MILLION);
+    sample.with_cost("longest stall, ms", longest.as_secs_f64() * 1000.0, 0)
 }

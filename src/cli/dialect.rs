@@ -37,7 +37,7 @@ pub struct Conventions {
     pub opens_check_with_info: bool,
     /// Whether add-node and import refuse a cluster that fails its check.
     pub requires_health: bool,
-    pub import_stops_at_failure: bool,
+    pub import_stops_at_collision: bool,
     pub asks_again_for_nodes: bool,
     pub drops_target_from_sources: bool,
     pub ignores_replica_weights: bool,
@@ -79,7 +79,7 @@ impl Program {
             findings_fail_check: !(is_trib && self.name() == "redis-trib.rb"),
             opens_check_with_info: !is_trib,
             requires_health: !is_trib,
-            import_stops_at_failure: !is_trib,
+            import_stops_at_collision: !is_trib,
             asks_again_for_nodes: is_trib,
             drops_target_from_sources: !is_trib,
             ignores_replica_weights: !is_trib,

@@ -7,6 +7,7 @@ mod dialect;
 mod hand_over;
 mod manual;
 mod operands;
+mod repeats;
 mod spelling;
 mod usage;
 pub mod values;

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{Arg, Command, ValueEnum};
 
-use super::{Usage, operands};
+use super::{Usage, operands, repeats};
 use crate::error::Guard;
 use crate::topology::Mapping;
 
@@ -185,6 +185,17 @@ impl Line {
                 .map(OsString::from)
                 .collect();
         }
+        if flag == "--from-file" {
+            // A shell turns *.rdb into several words. Before the cluster's address, only a word like a path is one.
+            let has_address = self.operands.len() > 2
+                || self.operands.iter().skip(1).any(|word| word.as_bytes().contains(&b':'));
+            let is_like_path =
+                |word: &str| !word.contains("://") && (word.contains('/') || word.contains(".rdb"));
+            let is_file = |next: &mut OsString| {
+                is_value(next) && (has_address || is_like_path(&next.to_string_lossy()))
+            };
+            values.extend(std::iter::from_fn(|| rest.pop_front_if(is_file)));
+        }
         self.options.push(Typed { text, flag, values });
     }
 
@@ -215,10 +226,15 @@ impl Line {
         if let Some(option) = &self.lacks_value {
             return Err(refuse(option, format!("{option} needs a value.")));
         }
-        let mut options = Vec::new();
+        let (mut options, mut given) = (Vec::new(), Vec::new());
         for option in &self.options {
             if self.is_kept(command, option).map_err(|why| refuse(&option.shown(), why))? {
                 options.extend(option.words());
+                let arg = command
+                    .into_iter()
+                    .chain([&self.definition])
+                    .find_map(|command| find(command, &option.flag));
+                given.extend(arg.map(|arg| (arg, &option.values[..])));
             }
         }
         let Some(command) = command else {
@@ -230,6 +246,7 @@ impl Line {
                 Usage::UnknownCommand(name)
             });
         };
+        repeats::require_no_value_is_dropped(&name, &given)?;
         let operands = operands::tidy(command, self.operands[1..].to_vec());
         words.push(name.into());
         words.extend(operands.uri.map(|uri| [OsStr::new("--uri"), &uri].join(OsStr::new("="))));

@@ -26,4 +26,4 @@ pub use lease::Lease;
 pub use loads::{Estimate, Measure};
 pub use manager::ClusterManager;
 pub use node_timeouts::NodeTimeouts;
-pub use router::{Batch, Pending, Router};
+pub use router::{Batch, Router};

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::num::{NonZeroU64, NonZeroUsize};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::OsStringExt;
 use std::time::Duration;
 
 use clap::Args;
@@ -11,7 +11,7 @@ use crate::cli::values;
 use crate::migrate::Engine;
 use crate::plan::data::Existing;
 use crate::topology::{Address, Zone};
-use crate::transfer::pattern::Pattern;
+use crate::transfer::{KeyFilter, Pace};
 
 /// The end of a subcommand's help. Each line is what follows the program's name.
 pub fn examples(lines: &[&str]) -> String {
@@ -70,14 +70,35 @@ pub struct MoveArgs {
 
 #[derive(Args)]
 pub struct MatchArgs {
-    /// Only keys that match, as for SCAN: user:*
+    /// Only keys that match, as for SCAN: user:*; may be repeated
     #[arg(long = "match", value_name = "PATTERN")]
-    pattern: Option<OsString>,
+    matches: Vec<OsString>,
+    /// Leave out keys that match; may be repeated
+    #[arg(long = "exclude", value_name = "PATTERN")]
+    excludes: Vec<OsString>,
 }
 
 impl MatchArgs {
-    pub fn pattern(&self) -> Option<Pattern> {
-        self.pattern.as_ref().map(|pattern| Pattern::new(pattern.as_bytes()))
+    pub fn filter(&self) -> KeyFilter {
+        let bytes =
+            |patterns: &[OsString]| patterns.iter().cloned().map(OsString::into_vec).collect::<Vec<_>>();
+        KeyFilter::new(bytes(&self.matches), bytes(&self.excludes))
+    }
+}
+
+#[derive(Args)]
+pub struct PaceArgs {
+    /// Take no more keys than this each second
+    #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroU64>)]
+    max_keys_per_second: Option<NonZeroU64>,
+    /// Take at most this part of any server's time
+    #[arg(long, value_name = "PERCENT", value_parser = values::share)]
+    max_load: Option<f64>,
+}
+
+impl PaceArgs {
+    pub fn pace(&self) -> Pace {
+        Pace { max_load: self.max_load, max_keys_per_second: self.max_keys_per_second }
     }
 }
 

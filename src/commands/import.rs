@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use super::args::{Entry, ExistingArgs, MatchArgs, examples};
+use super::args::{Entry, ExistingArgs, MatchArgs, PaceArgs, examples};
 use super::source::{self, SourceArgs};
 use super::{Context, Flow, Manner};
 use crate::cli::{Source, values};
@@ -15,25 +15,28 @@ use crate::execute::Input;
 use crate::plan::data::Existing;
 use crate::plan::{Plan, Step, advice};
 use crate::transfer::restore::{self, Archive};
-use crate::transfer::{import, key_total};
+use crate::transfer::{databases, import, key_total};
 use crate::ui::Announcement;
 use crate::ui::reports::{Listing, OtherDatabases, SourceKeys};
 
 #[derive(Args)]
-#[command(after_help = examples(&["import a:6379 --from old:6379 --copy", "import a:6379 --from old:6379 --follow", "import a:6379 --from-file dump.rdb"]))]
+#[command(after_help = examples(&["import a:6379 --from old:6379 --copy", "import a:6379 --from old:6379 --follow", "import a:6379 --from-file dump.rdb", "import a:6379 --from-file dumps/ --exclude 'tmp:*'"]))]
 pub struct ImportArgs {
     #[command(flatten)]
     pub entry: Entry,
     /// The server that has the keys: host:port, or a redis:// or rediss:// URI
     #[arg(long, value_name = "SOURCE", required_unless_present = "from_file")]
     pub from: Option<Source>,
-    /// Load an RDB file instead
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["from", "from_cluster", "follow", "relay"])]
-    pub from_file: Option<PathBuf>,
+    /// Load RDB files instead, plain, gzip or zstd: files, a folder, or - for standard input; may be repeated
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["from", "from_cluster", "follow", "relay"])]
+    pub from_file: Vec<PathBuf>,
     #[command(flatten)]
     pub source: SourceArgs,
     #[command(flatten)]
     pub matching: MatchArgs,
+    /// Import the function libraries too [default: only from files, and without --match]
+    #[arg(long)]
+    pub functions: bool,
     /// Leave the keys on the source too
     #[arg(long)]
     pub copy: bool,
@@ -48,6 +51,8 @@ pub struct ImportArgs {
     /// Send at most this many keys with one MIGRATE
     #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
     pub pipeline: Option<NonZeroUsize>,
+    #[command(flatten)]
+    pub pace: PaceArgs,
 }
 
 pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
@@ -62,20 +67,24 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
     let mut source = source::open(&connector, (from, &args.source), args.source.from_cluster)?;
     let mut target = Router::of_cluster(cluster);
     source::require_distinct(&mut source, &mut target)?;
-    let mut databases = import::databases(&mut source)?;
+    let mut databases = databases(&mut source)?;
     let keys = databases.remove(&source.database()).unwrap_or(0);
     context.ui.show(&SourceKeys::new(source.database(), keys));
     context.ui.show(&OtherDatabases { keys: &databases, are_not: "imported" });
-    source::warn_of_libraries(context, &mut source, &mut target)?;
+    if !args.functions {
+        source::warn_of_libraries(context, &mut source, &mut target)?;
+    }
 
     let options = import::Options {
         copy: args.copy,
         existing: args.existing.policy(),
-        pattern: args.matching.pattern(),
+        filter: args.matching.filter(),
+        loads_functions: args.functions,
+        pace: args.pace.pace(),
         relay: args.relay,
         keys_per_migrate: args.pipeline,
         timeout: context.access.migrate_timeout.unwrap_or(context.access.timeouts.reply),
-        stops_at_failure: context.conventions.import_stops_at_failure,
+        stops_at_collision: context.conventions.import_stops_at_collision,
     };
     let step = if args.follow {
         require_nothing_to_overwrite(&mut target, options.existing)?;
@@ -83,7 +92,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
     } else {
         Step::ImportKeys {
             source: from.address.clone(),
-            keys: options.pattern.is_none().then_some(keys),
+            keys: options.filter.admits_all().then_some(keys),
             deletes_from_source: !args.copy,
         }
     };
@@ -103,10 +112,13 @@ fn require_nothing_to_overwrite(cluster: &mut Router, existing: Existing) -> Res
 }
 
 fn import_file(context: &mut Context, args: &ImportArgs) -> Flow {
-    let archive = Archive::of_file(&args.from_file.clone().unwrap_or_default())?;
+    let (archive, filter) = (Archive::of_paths(&args.from_file)?, args.matching.filter());
+    super::restore::require_all_slots(context, &archive)?;
     let options = restore::Options {
         database: Some(args.source.from_db.unwrap_or(0)),
-        pattern: args.matching.pattern(),
+        loads_functions: args.functions || !filter.picks_keys(),
+        filter,
+        pace: args.pace.pace(),
         existing: args.existing.policy(),
         allowed: context.allowed,
     };

@@ -66,9 +66,9 @@ pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mu
     match wanted.zip(read(target)?) {
         Some((mut lacking, loaded)) => {
             lacking.retain(|name, code| loaded.iter().any(|all| all.get(name) != Some(code)));
-            for name in lacking.keys() { context.ui.warning(format!("The cluster lacks the source's function library {}. Load it with call and FUNCTION LOAD.", name.escape_ascii())); }
-        }
-        None => context.ui.note("Could not tell whether the cluster has the source's function libraries: FUNCTION LIST is denied."),
+            lacking.keys().for_each(|name| context.ui.show(&Announcement::LacksLibrary(name)));
+}
+None => context.ui.note("Could not tell whether the cluster has the source's function libraries: FUNCTION LIST is denied."),
     }
     Ok(())
 }

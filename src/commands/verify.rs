@@ -1,21 +1,23 @@
 //! `verify`.
 
 use std::num::NonZeroU64;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
 
-use super::args::{Entry, MatchArgs, examples};
+use super::args::{Entry, MatchArgs, PaceArgs, examples};
 use super::source::{self, SourceArgs};
 use super::{Context, Flow};
 use crate::cli::{Source, values};
 use crate::cluster::Router;
 use crate::error::{Code, Details, Problem, Remedy};
+use crate::node::MemoryGuard;
 use crate::topology::Health;
 use crate::transfer::verify::{Mismatch, Options, Tally, Verify};
-use crate::transfer::{import, key_total, stale_replicas};
+use crate::transfer::{Limits, databases, key_total, stale_replicas};
 use crate::ui::Announcement;
-use crate::ui::reports::{Compared, Differences, OtherDatabases};
+use crate::ui::reports::{Compared, Differences, Evicted, OtherDatabases};
 
 #[derive(Args)]
 #[command(after_help = examples(&["verify a:6379 --from old:6379", "verify a:6379 --from old:6379 --sample 10000"]))]
@@ -35,6 +37,8 @@ pub struct VerifyArgs {
     /// How far two lifetimes may be apart
     #[arg(long, value_name = "MS", default_value = "2000", value_parser = values::milliseconds)]
     pub ttl_tolerance: Duration,
+    #[command(flatten)]
+    pub pace: PaceArgs,
 }
 
 pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
@@ -48,7 +52,7 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     source::require_distinct(&mut source, &mut target)?;
     context.ui.heading(format!("Comparing cluster {} with {}", args.entry.address, args.from.address));
     context.ui.show(&Differences::default());
-    let mut databases = import::databases(&mut source)?;
+    let mut databases = databases(&mut source)?;
     databases.remove(&source.database());
     context.ui.show(&OtherDatabases { keys: &databases, are_not: "compared" });
     source::warn_of_libraries(context, &mut source, &mut target)?;
@@ -57,18 +61,20 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
         .for_each(|replica| context.ui.show(&Announcement::SourceIsStale(replica)));
 
     let options = Options {
-        pattern: args.matching.pattern(),
+        filter: args.matching.filter(),
         sample: args.sample.map(u64::from),
         ttl_tolerance: args.ttl_tolerance,
     };
     let total = key_total(&mut source)?.saturating_add(key_total(&mut target)?);
-    context.ui.keys_begin((options.pattern.is_none() && options.sample.is_none()).then_some(total));
+    context.ui.keys_begin((options.filter.admits_all() && options.sample.is_none()).then_some(total));
     let report = &mut |mismatch: Option<Mismatch>, tally: Tally| {
         context.ui.keys_done(tally.source_keys + tally.cluster_keys);
         mismatch.iter().for_each(|mismatch| context.ui.show(&Differences::of(mismatch, tally)));
     };
-    let tally = Verify::new(&mut source, &mut target, &options, report).run()?;
+    let limits = Arc::new(Limits::new(args.pace.pace(), context.allowed, MemoryGuard::default()));
+    let tally = Verify::new((&source, &target), &limits, &options, report)?.run()?;
     context.ui.hide_progress();
+    context.ui.show(&Evicted { evictions: &limits.finish()? });
     let compared = Compared::of(tally);
     context.ui.show(&compared);
     if tally.differences > 0 {

@@ -22,11 +22,19 @@ pub struct Conflict {
     pub keys: Vec<Vec<u8>>,
 }
 
-/// Keys of a backup that the cluster already has.
+/// Keys of some files that the cluster already has, or that another file has too.
 #[derive(Debug, Clone, Default)]
 pub struct Taken {
     pub count: u64,
     pub examples: Vec<Vec<u8>>,
+}
+
+impl Taken {
+    pub fn add(&mut self, key: &[u8]) {
+        const KEYS_NAMED: usize = 10;
+        self.count += 1;
+        self.examples.extend((self.examples.len() < KEYS_NAMED).then(|| key.to_vec()));
+    }
 }
 
 /// A refusal that scripts know by the originals' own words. The UI has those for each dialect.

@@ -34,6 +34,8 @@ pub enum Guard {
     ReplacedMaster,
     /// A big key may block its node for long enough to cause a failover
     BigKey,
+    /// The base of an append-only file lacks the writes that came after it
+    LaterWrites,
 }
 
 impl Guard {

@@ -1,13 +1,15 @@
 //! The steps that bring keys into the cluster.
 
+use std::sync::Arc;
+
 use super::{Event, Events, Executor};
 use crate::cluster::Router;
 use crate::error::{Code, Details, Guard, Problem, Remedy, Result};
-use crate::node::MemoryGuard;
-use crate::transfer::follow::Follow;
+use crate::plan::data::Existing;
+use crate::transfer::follow::{Follow, Sources};
 use crate::transfer::import::{self, Import};
 use crate::transfer::restore::{self, Archive, Survey};
-use crate::transfer::{key_total, stale_replicas};
+use crate::transfer::{Limits, functions, key_total, stale_replicas};
 
 /// What a step reads keys from. The command has opened it, in order to plan.
 pub enum Input<'a> {
@@ -21,9 +23,9 @@ fn wrong_input() -> Problem {
 }
 
 /// Ends a load. Evictions fail it, unless they were accepted beforehand.
-fn conclude<T>(outcome: Result<T>, memory: &mut MemoryGuard, events: Events) -> Result<T> {
+fn conclude<T>(outcome: Result<T>, limits: &Limits, events: Events) -> Result<T> {
     let outcome = outcome.and_then(|tally| {
-        events(Event::Evicted(&memory.finish()?));
+        events(Event::Evicted(&limits.finish()?));
         Ok(tally)
     });
     outcome.map_err(|problem| match problem.guard {
@@ -34,6 +36,12 @@ fn conclude<T>(outcome: Result<T>, memory: &mut MemoryGuard, events: Events) -> 
     })
 }
 
+/// The end of a load that has named some keys as failed.
+fn not_all_loaded(keys: u64, next: &str) -> Problem {
+    let next = format!("{next} Remove the cause that is given for each, or leave them out with --exclude.");
+    Problem::new(Code::PartlyDone, format!("{keys} key(s) could not be loaded."), Remedy::options(next))
+}
+
 fn warn_if_stale(source: &mut Router, events: Events) -> Result<()> {
     stale_replicas(source)?.iter().for_each(|replica| events(Event::SourceIsStale(replica)));
     Ok(())
@@ -41,7 +49,15 @@ fn warn_if_stale(source: &mut Router, events: Events) -> Result<()> {
 
 impl Executor<'_> {
     pub(super) fn check_source(&mut self, deletes: bool, events: Events) -> Result<()> {
-        let Input::Source(source, _) = &mut self.input else { return Err(wrong_input()) };
+        let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
+        if options.loads_functions {
+            functions::check(
+                self.cluster,
+                &functions::of_source(source)?,
+                options.existing,
+                "Leave out --functions.",
+            )?;
+        }
         // In an open slot, the transaction that guards a key's deletion would be redirected half-way.
         for master in if deletes && source.is_cluster() { source.masters() } else { Vec::new() } {
             let open = source.node(&master)?.view()?.own().open_slots();
@@ -66,24 +82,55 @@ impl Executor<'_> {
         formats.iter().try_for_each(|format| self.cluster.require_replicas_read(format))
     }
 
-    pub(super) fn import_keys(&mut self, events: Events) -> Result<()> {
+    /// Loads the source's function libraries, if that was asked for.
+    fn import_functions(&mut self, existing: Option<Existing>, events: Events) -> Result<()> {
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
-        let (mut target, mut memory) =
-            (Router::of_cluster(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
+        if options.loads_functions {
+            let libraries = functions::of_source(source)?;
+            events(Event::LibrariesImported(functions::load(
+                self.cluster,
+                &libraries,
+                existing.unwrap_or(options.existing),
+            )?));
+        }
+        Ok(())
+    }
+
+    fn limits(&mut self) -> Result<Arc<Limits>> {
+        let pace = match &self.input {
+            Input::Source(_, options) => options.pace,
+            Input::Files(_, _, options) => options.pace,
+            Input::None => return Err(wrong_input()),
+        };
+        Ok(Arc::new(Limits::new(
+            pace,
+            self.options.allowed,
+            self.cluster.guard_memory(self.options.allowed)?,
+        )))
+    }
+
+    pub(super) fn import_keys(&mut self, events: Events) -> Result<()> {
+        self.import_functions(None, events)?;
+        let (limits, target) = (self.limits()?, Router::of_cluster(self.cluster));
+        let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let report = &mut |event: import::Event, tally| events(Event::Import(event, tally));
-        let outcome = Import::new(source, &mut target, options, report).run(self.signals, &mut memory);
-        let tally = conclude(outcome, &mut memory, events)?;
+        let outcome =
+            Import::new((source, &target), &limits, (options, self.signals), report).and_then(Import::run);
+        let tally = conclude(outcome, &limits, events)?;
         events(Event::Imported(tally));
         if tally.failed > 0 {
-            let next = format!(
-                "{} key(s) were not imported and are still on the source. For those that the cluster has, add --replace or --skip-existing.",
-                tally.failed
-            );
+            let mut next = format!("{} key(s) were not imported and are still on the source.", tally.failed);
+            if tally.collided > 0 {
+                next += " For those that the cluster has, add --replace or --skip-existing.";
+            }
+            if tally.failed > tally.collided {
+                next += " Remove the cause that is given for each and run this again with --skip-existing, or leave them out with --exclude.";
+            }
             let what = format!("{} key(s) were not imported.", tally.failed);
             return Err(Problem::new(Code::PartlyDone, what, Remedy::options(next)).with(Details::Reported));
         }
         let remaining = key_total(source)?.saturating_sub(tally.skipped);
-        if remaining > 0 && !options.copy && options.pattern.is_none() {
+        if remaining > 0 && !options.copy && options.filter.admits_all() {
             events(Event::KeysRemain(remaining));
         }
         Ok(())
@@ -91,42 +138,51 @@ impl Executor<'_> {
 
     pub(super) fn check_following(&mut self) -> Result<()> {
         let Input::Source(source, _) = &mut self.input else { return Err(wrong_input()) };
-        Follow::new(
-            (source, &mut Router::of_cluster(self.cluster)),
-            &mut MemoryGuard::default(),
-            None,
-            &mut |_, _| {},
-        )
-        .listen()
+        Sources::default().listen(source)
     }
 
     pub(super) fn follow_source(&mut self, events: Events) -> Result<()> {
+        self.import_functions(None, events)?;
+        let (limits, target) = (self.limits()?, Router::of_cluster(self.cluster));
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
-        let (mut target, mut memory) =
-            (Router::of_cluster(self.cluster), self.cluster.guard_memory(self.options.allowed)?);
         let report = &mut |event, status| events(Event::Follow(event, status));
-        let outcome = Follow::new((source, &mut target), &mut memory, options.pattern.as_ref(), report)
-            .run(self.signals);
-        let status = conclude(outcome, &mut memory, events)?;
+        let outcome = Follow::new((source, &target), &limits, &options.filter, report)
+            .and_then(|follow| follow.run(self.signals));
+        let ended = conclude(outcome, &limits, events)?;
         warn_if_stale(source, events)?;
-        events(Event::Followed(status));
-        Ok(())
+        // Changes to functions are not announced, and the masters may be others by now.
+        if options.loads_functions {
+            self.cluster.refresh()?;
+            self.import_functions(Some(Existing::Replace), events)?;
+        }
+        events(Event::Followed(&ended));
+        match ended.failed.len() as u64 {
+            0 => Ok(()),
+            keys => Err(not_all_loaded(keys, "The other keys are current. Do not cut over without these.")
+                .then(Remedy::options("Then run this again with --replace."))),
+        }
     }
 
-    pub(super) fn check_files(&mut self) -> Result<()> {
+    pub(super) fn check_files(&mut self, events: Events) -> Result<()> {
         let Input::Files(archive, survey, options) = self.input else { return Err(wrong_input()) };
         let mut router = Router::of_cluster(self.cluster);
-        restore::check(self.cluster, &mut router, (archive, survey), options)
+        let lacking = restore::check(self.cluster, &mut router, (archive, survey), options)?;
+        lacking.iter().for_each(|module| events(Event::LacksModule(module)));
+        Ok(())
     }
 
     pub(super) fn load_files(&mut self, events: Events) -> Result<()> {
+        let limits = self.limits()?;
         let Input::Files(archive, survey, options) = self.input else { return Err(wrong_input()) };
-        let mut memory = self.cluster.guard_memory(self.options.allowed)?;
-        let progress = &mut |tally| events(Event::Loading(tally));
+        let report = &mut |event: restore::Event, tally| events(Event::Loading(event, tally));
         let outcome =
-            restore::load(self.cluster, &mut memory, (archive, survey), (options, self.signals), progress);
-        let tally = conclude(outcome, &mut memory, events)?;
-        events(Event::Loaded(tally));
-        Ok(())
+            restore::load(self.cluster, &limits, (archive, survey), (options, self.signals), report);
+        let tally = conclude(outcome, &limits, events)?;
+        events(Event::Loaded { tally, by_owner: archive.has_owners });
+        match tally.failed {
+            0 => Ok(()),
+            keys => Err(not_all_loaded(keys, "The other keys are loaded.")
+                .then(Remedy::options("Then run this again with --skip-existing."))),
+        }
     }
 }

@@ -70,9 +70,16 @@ pub enum Event<'a> {
     /// The source is a replica without a link to its master.
     SourceIsStale(&'a Address),
     Follow(follow::Event, follow::Status),
-    Followed(follow::Status),
-    Loading(restore::Tally),
-    Loaded(restore::Tally),
+    Followed(&'a follow::Ended),
+    LibrariesImported(usize),
+    /// The cluster cannot read the values of this module type.
+    LacksModule(&'a str),
+    Loading(restore::Event<'a>, restore::Tally),
+    /// `by_owner` is whether the slots' owners have decided between the copies of a key.
+    Loaded {
+        tally: restore::Tally,
+        by_owner: bool,
+    },
     /// Evictions during a load, which were accepted beforehand.
     Evicted(&'a [Evictions]),
 }

@@ -62,7 +62,7 @@ impl Executor<'_> {
                         self.check_following()?;
                     }
                 }
-                Step::LoadFiles(_) => self.check_files()?,
+                Step::LoadFiles(_) => self.check_files(events)?,
                 _ => {}
             }
         }

@@ -14,7 +14,7 @@ mod run;
 mod scheduler;
 mod survey;
 mod task;
-mod throttle;
+
 mod unfinished;
 mod worker;
 

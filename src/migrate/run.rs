@@ -7,9 +7,9 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::MoveOptions;
-use super::throttle::Throttle;
 use crate::cluster::{ClusterManager, NodeTimeouts};
 use crate::error::Result;
+use crate::net::Throttle;
 use crate::net::lock;
 use crate::node::{ClusterNode, TimeShare};
 use crate::signals::Signals;

@@ -9,9 +9,11 @@ mod parallel;
 mod resp;
 mod retry;
 mod settings;
+mod throttle;
 mod tls;
 mod transport;
 mod wait;
+mod workers;
 
 pub(crate) use command::command;
 pub use command_log::CommandLog;
@@ -21,4 +23,6 @@ pub use parallel::{in_parallel, lock};
 pub use resp::error_text;
 pub use retry::Retry;
 pub use settings::{Family, Login, Secret, Settings, Timeouts, TlsOptions};
+pub use throttle::Throttle;
 pub use wait::Wait;
+pub use workers::Workers;

@@ -18,6 +18,8 @@ pub struct ClusterNode {
     /// Dropped after any I/O failure, so that a late reply is never taken for the next one.
     connection: Option<Connection>,
     database: u32,
+    /// Whether our reads are not to count as uses of a key, for the server's LRU and LFU.
+    pub is_no_touch: bool,
     /// INFO's server section. It goes with the connection, since the next may reach another process.
     identity: Option<Info>,
     /// How many open connections have been lost or given up.
@@ -25,7 +27,6 @@ pub struct ClusterNode {
     log: CommandLog,
     /// Since the last [`Self::take_busy_time`]: how long we have waited for replies, and for how many pipelines.
     waited: (Duration, u32),
-    /// When we last sent or received.
     last_io: Instant,
     /// Further connections to the same server; see `slot_states`.
     pub lanes: Vec<ClusterNode>,
@@ -38,6 +39,7 @@ impl ClusterNode {
             connector,
             connection: None,
             database: 0,
+            is_no_touch: false,
             identity: None,
             interruptions: 0,
             log: CommandLog::default(),
@@ -65,7 +67,11 @@ impl ClusterNode {
 
     /// The same server and database, on a connection of its own.
     pub fn new_connection(&self) -> Self {
-        Self { database: self.database, ..self.connector.node(self.address.clone()) }
+        Self {
+            database: self.database,
+            is_no_touch: self.is_no_touch,
+            ..self.connector.node(self.address.clone())
+        }
     }
 
     pub fn disconnect(&mut self) {
@@ -113,6 +119,13 @@ impl ClusterNode {
         }
         if self.database != 0 {
             greet(command!("SELECT", self.database), Cause::Refused)?;
+        }
+        if self.is_no_touch {
+            match greet(command!("CLIENT", "NO-TOUCH", "ON"), Cause::Refused) {
+                // Reading matters more than leaving no trace.
+                Err(Cause::Refused(_)) => {}
+                outcome => outcome?,
+            }
         }
         Ok(connection)
     }
@@ -208,6 +221,11 @@ impl ClusterNode {
     pub fn take_busy_time(&mut self, round_trip: Duration) -> Duration {
         let (waited, pipelines) = std::mem::take(&mut self.waited);
         waited.saturating_sub(round_trip.saturating_mul(pipelines))
+    }
+
+    /// When we last sent or received.
+    pub fn last_io(&self) -> Instant {
+        self.last_io
     }
 
     pub fn round_trip(&mut self) -> Result<Duration, NodeError> {

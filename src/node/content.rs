@@ -66,7 +66,7 @@ pub fn compare(first: &mut KeyReader, second: &mut KeyReader, key: &[u8]) -> Res
 }
 
 /// The command that reads the whole of a value of this TYPE, and its words after the key.
-pub fn read_command(kind: &str) -> Option<(&'static str, &'static [&'static [u8]])> {
+fn read_command(kind: &str) -> Option<(&'static str, &'static [&'static [u8]])> {
     Some(match kind {
         "string" => ("GET", &[]),
         "list" => ("LRANGE", &[b"0", b"-1"]),
@@ -79,11 +79,11 @@ pub fn read_command(kind: &str) -> Option<(&'static str, &'static [&'static [u8]
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Content(Vec<Vec<Vec<u8>>>);
+struct Content(Vec<Vec<Vec<u8>>>);
 
 impl Content {
     /// Makes it from the reply to [`read_command`].
-    pub fn of(kind: &str, reply: Value) -> Self {
+    fn of(kind: &str, reply: Value) -> Self {
         let elements = match reply {
             Value::Array(elements) => elements,
             value => vec![value],
@@ -98,11 +98,6 @@ impl Content {
             rows.sort_unstable();
         }
         Self(rows)
-    }
-
-    /// The first word of each element: for a hash, its fields.
-    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.iter().filter_map(|row| row.first()).map(Vec::as_slice)
     }
 }
 

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, VecDeque};
 
 use redis::{ToRedisArgs, Value};
 
+use super::key_sizes::{SAMPLES, cost_of_closer_look};
 use super::{ClusterNode, Reply, SlotKeys};
 use crate::error::{NodeError, unless_refused};
 use crate::plan::slots::big_keys::{BigKey, LEAST_BIG_BYTES};
-use crate::topology::{Slot, SlotSet};
+use crate::topology::{KeyType, Slot, SlotSet};
 
 /// GETKEYSINSLOT cannot page, and blocks the node for some milliseconds with this many.
 const MOST_KEYS_OF_A_SLOT: usize = 50_000;
@@ -18,23 +19,6 @@ const KEYS_PER_TURN: u64 = 1024;
 const TURNS_AT_ONCE: usize = 8;
 /// Listing a slot costs as much as listing this many keys more.
 const KEYS_PER_SLOT: u64 = 4;
-
-/// A smaller key is a string, is stored in one piece, or has no more elements than a server samples by default.
-const LEAST_SAMPLED_BYTES: u64 = 400;
-const SAMPLES: u64 = 5000;
-const LEAST_ELEMENT_BYTES: u64 = 48;
-/// A server looks at this many elements in the time of one small command.
-const ELEMENTS_PER_COMMAND: u64 = 20;
-
-/// For each type, the command that gives its length, and the bytes that a small element takes.
-const LENGTHS: [(&str, &str, u64); 6] = [
-    ("string", "STRLEN", 1),
-    ("hash", "HLEN", 64),
-    ("set", "SCARD", 64),
-    ("zset", "ZCARD", 128),
-    ("list", "LLEN", 16),
-    ("stream", "XLEN", 32),
-];
 
 /// A key's name, and its size in bytes or 0 where that is unknown.
 pub type SizedKey = (Vec<u8>, u64);
@@ -156,7 +140,7 @@ impl Lister<'_> {
             }
         }
         if *self.can_size {
-            keys.retain(|key| key.1 >= LEAST_SAMPLED_BYTES);
+            keys.retain(|key| cost_of_closer_look(key.1).is_some());
             self.size_closely(&mut keys)?;
         } else {
             listing.has_unsized_keys |= !self.size_by_length(&mut keys)?;
@@ -166,12 +150,10 @@ impl Lister<'_> {
         Ok(())
     }
 
-    /// Sizes keys again, from more of their elements. By default a server looks at five, and so misses a few
-    /// large values among many small ones.
+    /// Sizes keys again, from more of their elements.
     fn size_closely(&mut self, keys: &mut [&mut SizedKey]) -> Result<(), NodeError> {
         let commands = keys.iter().map(|key| {
-            let elements = (key.1 / LEAST_ELEMENT_BYTES).min(SAMPLES);
-            (("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES), 1 + elements.div_ceil(ELEMENTS_PER_COMMAND))
+            (("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES), cost_of_closer_look(key.1).unwrap_or(1))
         });
         let replies = self.ask_in_turns(commands, self.asking)?;
         for (key, reply) in keys.iter_mut().zip(replies) {
@@ -184,18 +166,15 @@ impl Lister<'_> {
     fn size_by_length(&mut self, keys: &mut [&mut SizedKey]) -> Result<bool, NodeError> {
         let kinds = self.ask_in_turns(keys.iter().map(|key| (("TYPE", &key.0), 1)), self.asking)?;
         let mut is_told = !kinds.iter().any(|kind| kind.as_ref().is_err_and(NodeError::is_denied));
-        let measure = |kind: Reply| {
-            let kind: String = self.node.convert(kind).ok()?;
-            LENGTHS.iter().find(|(name, ..)| *name == kind)
-        };
+        let measure = |kind: Reply| KeyType::named(&self.node.convert::<String>(kind).ok()?);
         let measured =
             Vec::from_iter(keys.iter_mut().zip(kinds).filter_map(|(key, kind)| Some((key, measure(kind)?))));
-        let commands = measured.iter().map(|(key, (_, command, _))| ((command, &key.0), 1));
+        let commands = measured.iter().map(|(key, kind)| ((kind.length_command(), &key.0), 1));
         let lengths = self.ask_in_turns(commands, self.asking)?;
-        for ((key, (.., bytes)), length) in measured.into_iter().zip(lengths) {
+        for ((key, kind), length) in measured.into_iter().zip(lengths) {
             let length = size_in(length)?;
             is_told &= length.is_some();
-            key.1 = length.unwrap_or(0).saturating_mul(*bytes);
+            key.1 = length.unwrap_or(0).saturating_mul(kind.least_element_bytes());
         }
         Ok(is_told)
     }

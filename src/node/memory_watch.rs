@@ -1,6 +1,6 @@
-//! Watches a master's memory while keys arrive, since it would evict without a word.
+//! Watches a server's memory while keys arrive or are read, since it would evict without a word.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{ClusterNode, Info};
 use crate::error::NodeError;
@@ -132,7 +132,14 @@ impl MemoryWatch {
         self.evictions()
     }
 
-    fn evictions(&self) -> Option<u64> {
+    pub fn read_if_older(&mut self, age: Duration) {
+        if self.last.at.elapsed() >= age {
+            self.read();
+        }
+    }
+
+    /// Like [`Self::verdict`], by the last reading.
+    pub fn evictions(&self) -> Option<u64> {
         Some(self.last.evicted.saturating_sub(self.evicted_before)).filter(|&keys| keys > 0)
     }
 

@@ -1,4 +1,4 @@
-//! Tests whether our user may run commands, without running them.
+//! Tests whether our user may run commands.
 
 use redis::{Cmd, Value};
 
@@ -7,6 +7,16 @@ use crate::error::NodeError;
 use crate::net::command;
 
 impl ClusterNode {
+    /// Whether the node has each of these commands, and lets our user run it. They are run, so they must only
+    /// read. A key that is off limits or elsewhere says nothing against its command.
+    pub fn offers<const N: usize>(&mut self, commands: &[Cmd; N]) -> Result<[bool; N], NodeError> {
+        let replies = self.pipeline(commands)?;
+        let is_withheld = |error: &NodeError| {
+            error.is_denied() && !error.refusal().is_some_and(|text| text.contains("permissions to access"))
+        };
+        Ok(std::array::from_fn(|position| !replies[position].as_ref().is_err_and(is_withheld)))
+    }
+
     /// Fails if one of the commands is denied or disabled. A server checks that when it queues a command
     /// in a transaction, which is then discarded. Where MULTI itself is denied, nothing is tested.
     pub fn require_rights(&mut self, commands: &[Cmd]) -> Result<(), NodeError> {

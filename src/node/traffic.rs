@@ -133,3 +133,10 @@ impl TrafficReader {
         Ok(())
     }
 }
+
+impl ClusterNode {
+    /// How many commands have run that may store something. `None` if the node does not tell.
+    pub fn store_count(&mut self) -> Result<Option<u64>, NodeError> {
+        Ok(TrafficReader::default().read(self)?.map(|traffic| traffic.stores))
+    }
+}

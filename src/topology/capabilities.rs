@@ -20,8 +20,22 @@ type Version = [u32; 3];
 /// A feature or a fault that only some releases have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Capability {
-    /// RESTORE takes ABSTTL.
+    /// RESTORE takes ABSTTL, IDLETIME and FREQ.
     AbsoluteTtl,
+
+    /// CLIENT NO-TOUCH, with which reading a key does not count as a use.
+    NoTouch,
+    /// HSET takes several fields.
+    HsetOfMany,
+    /// HPEXPIREAT and HPEXPIRETIME.
+    FieldTtl,
+    Streams,
+    /// XGROUP CREATECONSUMER.
+    CreatesConsumers,
+    /// A stream counts the entries that were added, and each group those that it has read.
+    StreamCounters,
+    /// XNACK, which leaves a pending entry without a consumer.
+    Xnack,
     Acl,
     Functions,
     /// CLUSTER FORGET is passed on to other nodes for 60 s.
@@ -68,6 +82,13 @@ impl Capability {
         // Redis numbers the release candidates of 8.4 as 8.3.
         match self {
             Self::AbsoluteTtl => [since(5, 0), ALL],
+            Self::StreamCounters => [since(7, 0), ALL],
+            Self::NoTouch => [since(7, 2), ALL],
+            Self::HsetOfMany => [since(4, 0), ALL],
+            Self::FieldTtl => [since(7, 4), since(9, 0)],
+            Self::Streams => [since(5, 0), ALL],
+            Self::CreatesConsumers => [since(6, 2), ALL],
+            Self::Xnack => [since(8, 8), NONE],
             Self::Acl => [since(6, 0), ALL],
             Self::Functions => [since(7, 0), ALL],
 
@@ -251,13 +272,25 @@ mod tests {
                 if flavour.is_valkey { "cluster getslotmigrations" } else { "cluster migration status all" };
             for (capability, command) in [
                 (Capability::Acl, "acl list"),
+                (Capability::NoTouch, "client no-touch on"),
                 (Capability::Functions, "function list"),
                 (Capability::SlotStats, "cluster slot-stats slotsrange 0 1"),
                 (Capability::AtomicMigration, jobs),
             ] {
                 assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
             }
-            let payload: Vec<u8> = Setup::plain(flavour).standalone().start().get("set k v ; dump k");
+            let server = Setup::plain(flavour).standalone().start();
+            for (capability, command) in [
+                (Capability::HsetOfMany, "hset h a 1 b 2"),
+                (Capability::FieldTtl, "hpexpiretime h fields 1 a"),
+                (Capability::Streams, "xgroup create s g 0 mkstream"),
+                (Capability::CreatesConsumers, "xgroup createconsumer s g c"),
+                (Capability::StreamCounters, "xsetid s 1-1 entriesadded 1"),
+                (Capability::Xnack, "xnack s g fail ids 1 1-1"),
+            ] {
+                assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
+            }
+            let payload: Vec<u8> = server.get("set k v ; dump k");
             assert_eq!(listed.rdb_version(), Some(payload[payload.len() - 10].into()), "{listed}");
         }
     }

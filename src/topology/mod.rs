@@ -30,7 +30,7 @@ pub use agreement::{Lag, LagKind};
 pub use capabilities::{Capabilities, Capability, Product, first_rdb_readers};
 pub use health::Health;
 pub use job::{Job, JobApi, JobState};
-pub use key::key_text;
+pub use key::{KeyType, key_text};
 pub use node_id::NodeId;
 pub use node_name::{Lookup, NodeName};
 pub use place::{Closeness, Place, Places, Zone};

@@ -1,6 +1,6 @@
 //! A set of key names in about six bytes each.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 
 /// A vector grows by this much at a time; doubling would waste up to half of the memory.
 const GROWTH: usize = 16;
@@ -20,18 +20,18 @@ impl Default for Fingerprints {
 }
 
 impl Fingerprints {
-    fn locate(&self, key: &[u8]) -> (usize, [u8; 6], Result<usize, usize>) {
+    fn locate(&self, key: impl Hash) -> (usize, [u8; 6], Result<usize, usize>) {
         let [first, second, rest @ ..] = self.hasher.hash_one(key).to_le_bytes();
         let shard = usize::from(u16::from_le_bytes([first, second]));
         (shard, rest, self.shards[shard].binary_search(&rest))
     }
 
-    pub fn contains(&self, key: &[u8]) -> bool {
+    pub fn contains(&self, key: impl Hash) -> bool {
         self.locate(key).2.is_ok()
     }
 
     /// Adds a name. False if it was there already.
-    pub fn insert(&mut self, key: &[u8]) -> bool {
+    pub fn insert(&mut self, key: impl Hash) -> bool {
         let (shard, rest, Err(position)) = self.locate(key) else { return false };
         let shard = &mut self.shards[shard];
         if shard.len() == shard.capacity() {
@@ -42,7 +42,7 @@ impl Fingerprints {
         true
     }
 
-    pub fn remove(&mut self, key: &[u8]) {
+    pub fn remove(&mut self, key: impl Hash) {
         if let (shard, _, Ok(position)) = self.locate(key) {
             self.shards[shard].remove(position);
             self.count -= 1;

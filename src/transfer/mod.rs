@@ -1,20 +1,30 @@
 //! Data in and out of a cluster.
 
 pub mod backup;
-mod copy;
+mod clocks;
+mod copier;
+mod filter;
 mod fingerprints;
 pub mod follow;
+pub mod functions;
 pub mod import;
+mod large;
+mod limits;
 mod manifest;
-pub mod pattern;
+mod pattern;
 pub mod rdb;
-mod relay;
+mod read;
 pub mod restore;
-
 mod scan;
+mod setback;
 mod sync;
+mod value;
 pub mod verify;
+mod write;
 
-pub use scan::{key_total, stale_replicas};
+pub use copier::Remark;
+pub use filter::KeyFilter;
+pub use limits::{Limits, Pace};
+pub use scan::{databases, key_total, stale_replicas};
 
 type Key = Vec<u8>;

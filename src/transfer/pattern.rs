@@ -30,11 +30,6 @@ impl Pattern {
     }
 }
 
-/// Whether a key matches. Without a pattern, every key does.
-pub fn admits(pattern: Option<&Pattern>, key: &[u8]) -> bool {
-    pattern.is_none_or(|pattern| pattern.matches(key))
-}
-
 /// The rest of the pattern, if its first element matches `byte`.
 fn take_one(pattern: &[u8], byte: u8) -> Option<&[u8]> {
     match pattern {

@@ -1,22 +1,21 @@
 //! Lists the keys of a server or of a whole cluster, a page at a time.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
 use super::Key;
-use super::pattern::Pattern;
+use super::filter::KeyFilter;
 use crate::cluster::Router;
 use crate::error::{Code, NodeError, Problem, Result};
 use crate::net::command;
 use crate::node::ClusterNode;
 use crate::topology::{Address, Slot, SlotSet};
 
-/// How long one page should take, with whatever is done to its keys.
-const PAGE_TIME: Duration = Duration::from_millis(20);
-/// On a slow link, a page takes this many round trips instead; it spends several on waiting alone.
-const PAGE_ROUND_TRIPS: u32 = 20;
-const FEWEST_KEYS: usize = 32;
+/// A page has this many keys for each millisecond of a round trip, so that a slow link is not idle.
+const USUAL_KEYS: usize = 1024;
 const MOST_KEYS: usize = 8192;
+/// The first page is small, and so measures the round trip.
+const FIRST_KEYS: usize = 32;
 
 /// Each master, with its own and its open slots if it is in a cluster.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,49 +36,52 @@ impl Layout {
 
 pub struct Scan {
     layout: Layout,
-    pattern: Option<Pattern>,
+    filter: KeyFilter,
     master: usize,
     cursor: u64,
-    page_size: usize,
     last_page: HashSet<Key>,
-    last_started: Option<Instant>,
-    quickest_reply: Duration,
+    quickest_reply: Option<Duration>,
 }
 
 impl Scan {
-    pub fn new(router: &mut Router, pattern: Option<&Pattern>) -> Result<Self, NodeError> {
+    pub fn new(router: &mut Router, filter: &KeyFilter) -> Result<Self, NodeError> {
         Ok(Self {
             layout: Layout::read(router)?,
-            pattern: pattern.cloned(),
+            filter: filter.clone(),
             master: 0,
             cursor: 0,
-            page_size: FEWEST_KEYS,
             last_page: HashSet::new(),
-            last_started: None,
-            quickest_reply: Duration::MAX,
+            quickest_reply: None,
         })
     }
 
-    /// Some keys, perhaps none, and the node that has them. Keys that no client can reach are left out.
-    pub fn next_page(&mut self, router: &mut Router) -> Result<Option<(Address, Vec<Key>)>, NodeError> {
+    /// Up to about `most` keys, perhaps none, and the node that has them. Keys that no client can reach are left
+    /// out.
+    pub fn next_page(
+        &mut self,
+        router: &mut Router,
+        most: usize,
+    ) -> Result<Option<(Address, Vec<Key>)>, NodeError> {
         let Some((address, slots)) = self.layout.0.get(self.master) else { return Ok(None) };
-        if let Some(started) = self.last_started.replace(Instant::now()) {
-            let goal = PAGE_TIME.max(self.quickest_reply.saturating_mul(PAGE_ROUND_TRIPS));
-            let scale = (goal.as_secs_f64() / started.elapsed().as_secs_f64()).clamp(0.5, 2.0);
-            self.page_size = ((self.page_size as f64 * scale) as usize).clamp(FEWEST_KEYS, MOST_KEYS);
-        }
-        let filter = self.pattern.as_ref().map(|pattern| ("MATCH", pattern.as_bytes()));
-        let scan = command!("SCAN", self.cursor, filter, "COUNT", self.page_size);
-        let asked = Instant::now();
-        let (cursor, keys): (u64, Vec<Key>) = router.retry(
+        let count = self.quickest_reply.map_or(FIRST_KEYS, |time| {
+            (time.as_millis() as usize).saturating_mul(USUAL_KEYS).clamp(USUAL_KEYS, MOST_KEYS)
+        });
+        let pattern = self.filter.scan_pattern().map(|pattern| ("MATCH", pattern));
+        let scan = command!("SCAN", self.cursor, pattern, "COUNT", count.min(most));
+        let ((cursor, keys), took): ((u64, Vec<Key>), _) = router.retry(
             |router| router.masters().contains(address),
-            |router| router.node(address)?.query(scan.clone()),
+            |router| {
+                let (node, asked) = (router.node(address)?, Instant::now());
+                Ok((node.query(scan.clone())?, asked.elapsed()))
+            },
         )?;
-        self.quickest_reply = self.quickest_reply.min(asked.elapsed());
+        self.quickest_reply = Some(self.quickest_reply.map_or(took, |time| time.min(took)));
         // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
         let page: HashSet<Key> = keys.into_iter().collect();
-        let is_served = |key: &&Key| slots.as_ref().is_none_or(|slots| slots.contains(Slot::of_key(key)));
-        let keys = page.difference(&self.last_page).filter(is_served).cloned().collect();
+        let is_wanted = |key: &&Key| {
+            self.filter.admits(key) && slots.as_ref().is_none_or(|slots| slots.contains(Slot::of_key(key)))
+        };
+        let keys = page.difference(&self.last_page).filter(is_wanted).cloned().collect();
         (self.cursor, self.last_page) = (cursor, page);
         self.master += usize::from(cursor == 0);
         Ok(Some((address.clone(), keys)))
@@ -123,4 +125,18 @@ pub fn stale_replicas(source: &mut Router) -> Result<Vec<Address>, NodeError> {
         .filter(|(_, state)| state.text("master_link_status") == Some("down"))
         .map(|(address, _)| address)
         .collect())
+}
+
+/// Keys in each database of a source, summed over its masters.
+pub fn databases(source: &mut Router) -> Result<BTreeMap<u32, u64>, NodeError> {
+    let mut totals = BTreeMap::new();
+    for master in source.masters() {
+        for (database, keys) in source.node(&master)?.info("keyspace")?.databases() {
+            totals
+                .entry(database)
+                .and_modify(|total: &mut u64| *total = total.saturating_add(keys))
+                .or_insert(keys);
+        }
+    }
+    Ok(totals)
 }

@@ -31,6 +31,7 @@ pub enum Announcement<'a> {
     SourceUserIgnored(&'a str),
     /// The source is a replica without a link to its master.
     SourceIsStale(&'a Address),
+    LacksLibrary(&'a [u8]),
     /// A refusal after which the question is asked again.
     Refusal(&'a Original),
 }
@@ -65,7 +66,11 @@ impl Report for Announcement<'_> {
             }
             Self::SourceUserIgnored(user) => ui.warning_aside(format!("The source's user {user} is ignored without {}.", ui.spelled("--from-pass"))),
             Self::SourceIsStale(source) => ui.warning(format!("Source {source} is a replica without a link to its master, and may lack the master's changes.")),
-Self::Refusal(original) => drop(ui.refuse_as_original(original)),
+Self::LacksLibrary(name) => {
+                let (name, option) = (name.escape_ascii(), ui.spelled("--functions"));
+                ui.warning(format!("The cluster lacks the source's function library {name}. An import with {option} loads it."))
+            }
+            Self::Refusal(original) => drop(ui.refuse_as_original(original)),
         }
     }
 }

@@ -131,3 +131,27 @@ impl Cluster {
         self[holder].run(&format!("cluster setslot {slot} stable"));
     }
 }
+
+impl Server {
+    /// Fills a key with `count` elements of about `bytes` each. `kind` is as TYPE names it.
+    pub fn fill_key(&self, key: &str, kind: &str, count: usize, bytes: usize) {
+        let mut connection = self.connect();
+        for numbers in Vec::from_iter(0..count).chunks(PIPELINE_BYTES / (bytes + 100) + 1) {
+            let mut pipeline = redis::pipe();
+            for &number in numbers {
+                let value = numbered_value(number, bytes);
+                match kind {
+                    "string" => pipeline.cmd("APPEND").arg(key),
+                    "list" => pipeline.cmd("RPUSH").arg(key),
+                    "set" => pipeline.cmd("SADD").arg(key),
+                    "zset" => pipeline.cmd("ZADD").arg(key).arg(number as f64 / 7.0),
+                    "hash" => pipeline.cmd("HSET").arg(key).arg(number),
+                    "stream" => pipeline.cmd("XADD").arg(key).arg(format!("{}-0", number + 1)).arg("field"),
+                    other => panic!("cannot fill a {other}"),
+                }
+                .arg(value);
+            }
+            pipeline.exec(&mut connection).unwrap();
+        }
+    }
+}

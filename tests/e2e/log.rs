@@ -75,7 +75,7 @@ fn runs_append_and_no_password_key_or_value_is_written() {
         format!("call {entry} config set maxmemory-policy hidden-13"),
         format!("call {entry} 'set hidden-14 hidden-15'"),
         format!("copy-config {entry} users masterauth --from aaaa --to bbbb --yes"),
-        format!("import {entry} {from}"),
+        format!("import {entry} {from} --pipeline 10"),
         format!("import {entry} {from} --relay"),
     ];
     for command in &commands {

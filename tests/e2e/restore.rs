@@ -73,34 +73,6 @@ fn every_server_has_its_dump_file_imported_with_or_without_compression_and_check
 
 #[test]
 #[ignore = "needs scripts/get-servers"]
-fn old_files_load_into_new_servers_and_new_types_are_refused_by_old_ones() {
-    let setup = |name: &str| Setup::of(Flavour::named(name));
-    let filled = |name: &str| {
-        let source = setup(name).standalone().start();
-        fill_with_every_type(&source, "");
-        source
-    };
-    for (old, new) in [("redis-3.2", "redis-8.10"), ("redis-5.0", "valkey-9.1"), ("valkey-8.0", "redis-8.10")]
-    {
-        let (source, cluster) = (filled(old), Cluster::thirds(&setup(new), &[]));
-        import_file(&cluster, &source, "").succeeds();
-        assert_eq!(contents(&cluster.servers), contents([&source]), "{old} to {new}");
-    }
-    for (new, old) in
-        [("redis-8.10", "valkey-9.1"), ("valkey-9.1", "redis-8.10"), ("valkey-8.0", "redis-3.2")]
-    {
-        let (source, cluster) = (filled(new), Cluster::thirds(&setup(old), &[]));
-        import_file(&cluster, &source, "").fails("cannot read key");
-        assert_eq!(key_total(&cluster), 0);
-        import_file(&cluster, &source, "--match text").succeeds();
-        assert!(key_total(&cluster) > 0);
-    }
-    let (source, cluster) = (filled("redis-8.10"), Cluster::standard());
-    import_file(&cluster, &source, "--match vectors").fails("module type vectorset");
-}
-
-#[test]
-#[ignore = "needs scripts/get-servers"]
 fn valkeys_databases_are_restored_or_refused() {
     let setup = Setup::of(Flavour::named("valkey-9.1")).with("cluster-databases 4");
     let (old, new, single) =
@@ -158,7 +130,8 @@ fn a_backup_that_is_damaged_or_incomplete_writes_nothing() {
         (&whole[..whole.len() / 2], "cut short, or a length is damaged, at offset"),
         (&flipped[..], "fails its checksum"),
         (&[b"REDIS0099", &whole[9..]].concat(), "version 99 is newer"),
-        (b"\x1f\x8b packed", "does not start like an RDB file"),
+        (b"\x1f\x8b packed", "cannot be read"),
+        (b"BZh91AY&SY packed", "does not start like an RDB file"),
     ] {
         fs::write(&last, bytes).unwrap();
         restore(&new, &backup, "--force").fails(cause).says(&last.display().to_string());

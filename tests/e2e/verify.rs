@@ -72,7 +72,7 @@ fn a_write_that_arrives_late_is_no_difference() {
     let mut monitor = cluster[0].connect();
     redis::cmd("MONITOR").exec(&mut monitor).unwrap();
     let running = trib(&format!("verify {} --from {}", cluster.entry(), source.address())).spawn();
-    while !format!("{:?}", monitor.receive().unwrap()).contains("PTTL") {}
+    while !format!("{:?}", monitor.receive().unwrap()).contains("DUMP") {}
     cluster[0].run("set late new");
     running.finish().succeeds();
 }

@@ -10,9 +10,16 @@ pub struct Batch {
     commands: Vec<(Slot, Range<usize>)>,
     /// Whether it writes keys, and so is logged.
     pub is_change: bool,
+    /// Whether a lost connection fails it. Otherwise its commands are sent again.
+    pub is_sent_once: bool,
 }
 
 impl Batch {
+    /// For writes that must not run twice, or that may be the reason why a server hangs up.
+    pub fn of_single_writes() -> Self {
+        Self { is_change: true, is_sent_once: true, ..Self::default() }
+    }
+
     /// The commands `NAME KEY`, for each key and each name.
     pub fn for_each<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>, names: &[&str]) -> Self {
         let mut batch = Self::default();
@@ -23,7 +30,7 @@ impl Batch {
     }
 
     pub fn push(&mut self, name: &str, key: &[u8], rest: &[&[u8]]) {
-        self.is_change |= matches!(name, "RESTORE" | "DEL");
+        self.is_change |= matches!(name, "RESTORE" | "DEL" | "UNLINK");
         self.push_words(key, &[name.as_bytes(), key], rest);
     }
 
@@ -48,6 +55,10 @@ impl Batch {
 
     pub fn len(&self) -> usize {
         self.commands.len()
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn byte_count(&self) -> usize {

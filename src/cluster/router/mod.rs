@@ -1,16 +1,19 @@
 //! Sends commands on keys to whichever node serves them: in a cluster, or on one standalone server.
 
 mod batch;
+mod load_cap;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use redis::{FromRedisValue, Value};
 
+use self::load_cap::LoadCap;
 use super::ClusterManager;
 use crate::error::{Cause, NodeError};
-use crate::net::{Connector, Retry};
+use crate::net::{Connector, Retry, command};
 use crate::node::{ClusterNode, Reply, RestartWatch};
-use crate::topology::{Address, SLOT_COUNT, Slot, SlotSet};
+use crate::topology::{Address, Capability, SLOT_COUNT, Slot, SlotSet};
 
 pub use batch::Batch;
 
@@ -27,6 +30,8 @@ pub struct Router {
     nodes: Vec<RoutedNode>,
     /// Positions in `nodes`, by slot.
     owners: Vec<Option<usize>>,
+    is_no_touch: bool,
+    load_cap: Option<LoadCap>,
 }
 
 struct RoutedNode {
@@ -42,7 +47,7 @@ struct RoutedCommand {
 }
 
 /// A batch whose replies have yet to be read. Nothing else may be sent before they are.
-pub struct Pending {
+struct Pending {
     batch: Batch,
     sent: Vec<Dispatch>,
 }
@@ -62,6 +67,8 @@ impl Router {
             database: 0,
             nodes: Vec::new(),
             owners: vec![None; SLOT_COUNT],
+            is_no_touch: false,
+            load_cap: None,
         }
     }
 
@@ -78,6 +85,51 @@ impl Router {
             master.slots().iter().for_each(|slot| router.owners[slot.index()] = Some(index));
         }
         router
+    }
+
+    /// The same servers and database, on connections of its own.
+    pub fn new_connections(&self) -> Self {
+        let node = |known: &RoutedNode| RoutedNode {
+            node: known.node.new_connection(),
+            restarts: RestartWatch::default(),
+        };
+        Self {
+            connector: self.connector.clone(),
+            nodes: self.nodes.iter().map(node).collect(),
+            owners: self.owners.clone(),
+            load_cap: self.load_cap.clone(),
+            ..*self
+        }
+    }
+
+    /// Has our reads leave the keys' LRU and LFU data alone. False if a master does not allow that.
+    pub fn leave_usage_alone(&mut self) -> Result<bool, NodeError> {
+        let turn_on = |node: &mut ClusterNode| {
+            Ok(node.has(Capability::NoTouch)?
+                && node.optional::<Value>(command!("CLIENT", "NO-TOUCH", "ON"))?.is_some())
+        };
+        let answers = self.ask_masters(turn_on)?;
+        self.is_no_touch = answers.iter().any(|&(_, is_on)| is_on);
+        self.nodes.iter_mut().for_each(|known| known.node.is_no_touch = self.is_no_touch);
+        Ok(answers.iter().all(|&(_, is_on)| is_on))
+    }
+
+    /// Holds this router, and those made from it, to a share of each server's time.
+    pub fn cap_load(&mut self, share: f64) -> Result<(), NodeError> {
+        self.load_cap = Some(LoadCap::new(
+            share,
+            self.ask_masters(ClusterNode::round_trip)?
+                .into_iter()
+                .map(|(_, time)| time)
+                .min()
+                .unwrap_or(Duration::ZERO),
+        ));
+        Ok(())
+    }
+
+    /// Pauses, if the load is capped, for what a connection has taken of its server's time.
+    pub fn give_way(&self, node: &mut ClusterNode) {
+        self.load_cap.iter().for_each(|cap| cap.give_way(node));
     }
 
     pub fn connector(&self) -> &Connector {
@@ -99,10 +151,9 @@ impl Router {
 
     fn index_of(&mut self, address: &Address) -> usize {
         self.nodes.iter().position(|known| known.node.address() == address).unwrap_or_else(|| {
-            self.nodes.push(RoutedNode {
-                node: self.connector.node(address.clone()),
-                restarts: RestartWatch::default(),
-            });
+            let mut node = self.connector.node(address.clone());
+            node.is_no_touch = self.is_no_touch;
+            self.nodes.push(RoutedNode { node, restarts: RestartWatch::default() });
             self.nodes.len() - 1
         })
     }
@@ -115,6 +166,7 @@ impl Router {
 
     fn open(&mut self, index: usize) -> Result<&mut ClusterNode, NodeError> {
         let RoutedNode { node, restarts } = &mut self.nodes[index];
+        self.load_cap.iter().for_each(|cap| cap.give_way(node));
         if restarts.run_id().is_none() {
             restarts.has_restarted(node)?;
         }
@@ -217,21 +269,29 @@ impl Router {
         address.map(|address| self.index_of(address)).or_else(|| self.owners[slots.iter().next()?.index()])
     }
 
+    /// Each command's reply, after following redirections and outlasting failures that pass. A command
+    /// whose connection was lost is sent again, so it may have run twice; see [`Batch::is_sent_once`].
     pub fn run(&mut self, batch: Batch) -> Result<Vec<Reply>, NodeError> {
-        let pending = self.start(batch);
+        let commands = (0..batch.len()).map(|position| RoutedCommand { position, asked: None }).collect();
+        let pending = self.dispatch(batch, commands);
         self.finish(pending)
+    }
+
+    /// One command, whose words name `key`.
+    pub fn ask(&mut self, key: &[u8], words: &[&[u8]]) -> Result<Reply, NodeError> {
+        let mut batch = Batch::default();
+        batch.push_words(key, words, &[]);
+        Ok(self.run(batch)?.pop().unwrap_or(Ok(Value::Nil)))
+    }
+
+    pub fn convert<T: FromRedisValue>(&self, reply: Reply) -> Result<T, NodeError> {
+        self.nodes[0].node.convert(reply)
     }
 
     /// A batch in which every command must succeed.
     pub fn query<T: FromRedisValue>(&mut self, batch: Batch) -> Result<Vec<T>, NodeError> {
         let replies = self.run(batch)?;
-        replies.into_iter().map(|reply| self.nodes[0].node.convert(reply)).collect()
-    }
-
-    /// Sends a batch, so that the caller can prepare the next while the servers work.
-    pub fn start(&mut self, batch: Batch) -> Pending {
-        let commands = (0..batch.len()).map(|position| RoutedCommand { position, asked: None }).collect();
-        self.dispatch(batch, commands)
+        replies.into_iter().map(|reply| self.convert(reply)).collect()
     }
 
     fn dispatch(&mut self, batch: Batch, commands: Vec<RoutedCommand>) -> Pending {
@@ -249,13 +309,11 @@ impl Router {
         Pending { sent: queues.into_iter().map(send).collect(), batch }
     }
 
-    /// Each command's reply, after following redirections and outlasting failures that pass. A command
-    /// whose connection was lost is sent again, so it may have run twice.
-    pub fn finish(&mut self, mut pending: Pending) -> Result<Vec<Reply>, NodeError> {
+    fn finish(&mut self, mut pending: Pending) -> Result<Vec<Reply>, NodeError> {
         let mut replies: Vec<Reply> = (0..pending.batch.len()).map(|_| Ok(Value::Nil)).collect();
         let mut retry = Retry::up_to(self.connector.settings().timeouts.wait);
         for round in 1.. {
-            let (mut again, mut obstacles) = (Vec::new(), Vec::new());
+            let (mut again, mut obstacles, mut lost) = (Vec::new(), Vec::new(), None);
             for Dispatch { index, commands, sent } in pending.sent {
                 let (mut failure, count, mut failed, mut first_error) = (sent.err(), commands.len(), 0, None);
                 for routed in commands {
@@ -287,6 +345,10 @@ impl Router {
                 if let Some(index) = index.filter(|_| pending.batch.is_change) {
                     tracing::info!(event = "keys", node = %self.nodes[index].node.address(), count, failed, error = first_error);
                 }
+                lost = lost.or(failure);
+            }
+            if let Some(error) = lost.filter(|_| pending.batch.is_sent_once) {
+                return Err(error);
             }
             let is_redirected = |error: &NodeError| error.redirection().is_some();
             let Some(worst) =

@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::HumanBytes;
 
 use super::moves::Move;
-use crate::topology::{Address, Slot, SlotSet, key_text};
+use crate::topology::{Address, KeyType, Slot, SlotSet, key_text};
 
 /// How fast a value is dumped, sent and restored: one that is rebuilt element by element, and any other.
 const ELEMENT_BYTES_PER_MS: u64 = 40_000;
@@ -14,12 +14,18 @@ const FLAT_BYTES_PER_MS: u64 = 100_000;
 /// From this stall, a rebalance prefers another slot.
 const WORTH_AVOIDING: Duration = Duration::from_millis(20);
 /// From this stall, a key is named, and its slot moves alone.
-const WORTH_NAMING: Duration = Duration::from_millis(100);
+pub const WORTH_NAMING: Duration = Duration::from_millis(100);
 
 /// The least size of a key, of any type, that is worth avoiding.
 pub const LEAST_BIG_BYTES: u64 = WORTH_AVOIDING.as_millis() as u64 * ELEMENT_BYTES_PER_MS;
 /// The same for one that is worth naming.
 pub const LEAST_NAMED_BYTES: u64 = WORTH_NAMING.as_millis() as u64 * ELEMENT_BYTES_PER_MS;
+
+/// About how long it takes to dump, send and restore a value that takes `bytes` of memory.
+pub fn stall_of(bytes: u64, kind: Option<KeyType>) -> Duration {
+    let rate = if kind.is_some_and(KeyType::is_flat) { FLAT_BYTES_PER_MS } else { ELEMENT_BYTES_PER_MS };
+    Duration::from_millis(bytes / rate)
+}
 
 #[derive(Debug, Clone)]
 pub struct BigKey {
@@ -33,11 +39,7 @@ pub struct BigKey {
 impl BigKey {
     /// `None` for a key that is not worth avoiding. `kind` is what TYPE says, if it does.
     pub fn new(name: &[u8], node: &Address, bytes: u64, kind: Option<&str>) -> Option<Self> {
-        let rate = match kind {
-            Some("string" | "list" | "stream") => FLAT_BYTES_PER_MS,
-            _ => ELEMENT_BYTES_PER_MS,
-        };
-        let stall = Duration::from_millis(bytes / rate);
+        let stall = stall_of(bytes, kind.and_then(KeyType::named));
         (stall >= WORTH_AVOIDING).then(|| Self { name: name.to_vec(), node: node.clone(), bytes, stall })
     }
 

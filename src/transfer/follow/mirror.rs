@@ -1,54 +1,82 @@
 //! Makes keys in the cluster what they are on the source, and remembers which it has imported.
 
-use std::collections::HashSet;
-use std::time::Duration;
+use std::collections::{BTreeMap, HashSet};
+use std::time::{Duration, Instant};
 
-use redis::Value;
-
+use super::Event;
+use super::groups::Groups;
+use super::large_keys::{Copied, Done, LargeKeys};
+use super::rests::Rests;
 use super::tombstones::Tombstones;
-use crate::cluster::{Batch, Router};
-use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
-use crate::node::MemoryGuard;
-use crate::topology::key_text;
-use crate::transfer::Key;
-use crate::transfer::copy::{BatchSize, Dump, concerns_one_key};
+use crate::cluster::Batch;
+use crate::error::{Cause, NodeError, Result};
+use crate::plan::slots::big_keys::stall_of;
+use crate::topology::KeyType;
+use crate::transfer::copier::Copier;
 use crate::transfer::fingerprints::Fingerprints;
-use crate::transfer::rdb::payload;
+use crate::transfer::large::LargeKey;
+use crate::transfer::rdb::{decode, payload};
+use crate::transfer::read::{Found, Read, Unread};
+use crate::transfer::write::{Write, Written};
+use crate::transfer::{Key, Remark};
 
-/// Beyond this many, streams are found by a rescan instead of by name.
-const MOST_STREAMS: usize = 50_000;
+/// After a copy, a key rests for this many times as long as that took.
+const REST_FACTOR: u32 = 10;
+/// A smaller payload needs no rest.
+const LEAST_RESTING_BYTES: usize = 32 << 10;
+/// A key that is held back for this long is named.
+const REST_WORTH_NAMING: Duration = Duration::from_millis(500);
 
-pub struct Mirror<'a> {
-    pub source: &'a mut Router,
-    pub target: &'a mut Router,
-    memory: &'a mut MemoryGuard,
-    pub batch_size: BatchSize,
+pub struct Mirror {
+    pub copier: Copier,
+    pub groups: Groups,
     pub imported: Fingerprints,
-    deleted: Tombstones,
-    /// `None` once there are too many.
-    pub streams: Option<HashSet<Key>>,
+    /// Keys whose last copy has failed, each with the reason.
+    pub failed: BTreeMap<Key, String>,
+    /// What is yet to be told.
+    pub news: Vec<Event>,
     pub copies: u64,
     pub deletions: u64,
+    deleted: Tombstones,
+    rests: Rests,
+    large_keys: LargeKeys,
+    /// Keys that are large in the cluster, each with what to say if it is held back.
+    large: BTreeMap<Key, Option<Remark>>,
+    named: HashSet<Key>,
 }
 
-impl<'a> Mirror<'a> {
-    pub fn new(source: &'a mut Router, target: &'a mut Router, memory: &'a mut MemoryGuard) -> Self {
-        Self {
-            source,
-            target,
-            memory,
-            batch_size: BatchSize::default(),
+impl Mirror {
+    pub fn new(mut copier: Copier) -> Result<Self> {
+        Ok(Self {
+            groups: Groups::new(&copier)?,
+            large_keys: LargeKeys::start(copier.new_connections())?,
+            news: copier.remarks.drain(..).map(Event::Remark).collect(),
+            copier,
             imported: Fingerprints::default(),
-            deleted: Tombstones::default(),
-            streams: Some(HashSet::new()),
+            failed: BTreeMap::new(),
             copies: 0,
             deletions: 0,
-        }
+            deleted: Tombstones::default(),
+            rests: Rests::default(),
+            large: BTreeMap::new(),
+            named: HashSet::new(),
+        })
     }
 
-    pub fn copy(&mut self, mut keys: &[Key]) -> Result<()> {
-        while let Some(batch) = self.batch_size.next(&mut keys) {
-            self.copy_batch(batch)?;
+    /// Copies or deletes keys that had not changed before `since`. Large ones, and those that rest, come later.
+    pub fn copy(&mut self, mut keys: Vec<Key>, since: Instant) -> Result<()> {
+        for key in keys.extract_if(.., |key| self.rests.holds(key, since)) {
+            let remark = self.large.get_mut(&key).and_then(Option::take);
+            self.news.extend(remark.filter(|_| self.named.insert(key)).map(Event::Remark));
+        }
+        self.copier.source.limits.admit(keys.len());
+        let mut unread = Unread::of(keys);
+        while let Some(reads) = self.copier.source.next_batch(&mut unread)? {
+            // What was just read from a restarted source is not to be trusted yet.
+            if let Some(address) = self.copier.source.router.take_restart() {
+                return Err(NodeError { address, cause: Cause::Restarted }.into());
+            }
+            self.apply(reads, since)?;
         }
         Ok(())
     }
@@ -57,66 +85,128 @@ impl<'a> Mirror<'a> {
     pub fn prune(&mut self, mut keys: Vec<Key>) -> Result<()> {
         keys.iter().filter(|key| self.deleted.contains(key)).for_each(|key| _ = self.imported.insert(key));
         keys.retain(|key| self.imported.contains(key));
-        let mut exists = self.source.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
+        let mut exists =
+            self.copier.source.router.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
         keys.retain(|_| exists.next() == Some(false));
-        self.copy(&keys)
+        self.copy(keys, Instant::now())
     }
 
-    fn copy_batch(&mut self, keys: &[Key]) -> Result<()> {
-        self.memory.require_room(0, Duration::ZERO)?;
-        let dumps = Dump::read_all(self.source, keys)?;
-        // What was just read from a restarted source is not to be trusted yet.
-        if let Some(address) = self.source.take_restart() {
-            return Err(NodeError { address, cause: Cause::Restarted }.into());
-        }
-        self.batch_size.record(&dumps);
-        let (mut batch, mut written) = (Batch::default(), Vec::new());
-        for (key, dump) in keys.iter().zip(dumps) {
-            self.note_kind(key, dump.as_ref());
-            match dump {
-                Some(mut dump) => {
-                    dump.push_restore(&mut batch, key, true);
-                    self.imported.insert(key);
-                    written.push((key, true));
+    fn apply(&mut self, reads: Vec<Read<Key>>, since: Instant) -> Result<()> {
+        let (mut writes, mut gone) = (Vec::new(), Vec::new());
+        for Read { item: key, found } in reads {
+            self.groups.note_kind(&key, found.payload().is_some_and(payload::is_stream));
+            match found {
+                Found::Whole(dump) => {
+                    // Before the write, whose answer may be lost.
+                    self.imported.insert(&key);
+                    writes.push(Write { key, dump, replace: true });
                 }
-                None if self.imported.contains(key) => {
-                    batch.push("DEL", key, &[]);
-                    written.push((key, false));
+                Found::Large(bytes) => self.copy_later(LargeKey { key, bytes, refusal: None }, since)?,
+                Found::Missing => {
+                    self.failed.remove(&key);
+                    gone.extend(self.imported.contains(&key).then_some(key));
                 }
-                None => {}
             }
         }
-        for ((key, is_copy), reply) in written.into_iter().zip(self.target.run(batch)?) {
-            match reply {
-                Ok(_) if is_copy => self.copies += 1,
-                Ok(deleted) => {
-                    self.imported.remove(key);
-                    self.deleted.insert(key);
-                    self.deletions += u64::from(deleted == Value::Int(1));
+        self.delete(gone)?;
+        for Write { key, .. } in &writes {
+            // RESTORE would block its master while it frees the large value.
+            if self.large.remove(key).is_some() {
+                self.copier.target.unlink(key)?;
+            }
+        }
+        let results = self.copier.target.write(&mut writes)?;
+        for (Write { key, dump, .. }, written) in writes.into_iter().zip(results) {
+            let bytes = dump.payload.len() as u64;
+            if dump.payload.len() >= LEAST_RESTING_BYTES {
+                let took = stall_of(bytes, decode::type_of(&dump.payload)).max(Duration::from_millis(5));
+                self.rests.hold(&key, Some(Instant::now() + took * REST_FACTOR));
+            }
+            match written {
+                Written::Stored | Written::Busy => self.note_copy(&key),
+                Written::Refused(why) => self.note_failure(key, why),
+                Written::Unreadable(why) => {
+                    self.copy_later(LargeKey { key, bytes, refusal: Some(why) }, since)?
                 }
-                Err(error) if concerns_one_key(&error) => {
-                    let what = format!("Key {} cannot be copied. {error}", key_text(key));
-                    return Err(Problem::new(
-                        Code::Unsupported,
-                        what,
-                        Remedy::options(
-                            "Its type may be too new for the cluster, or need a module. --match can leave it out.",
-                        ),
-                    ));
-                }
-                Err(error) => return Err(error.into()),
             }
         }
         Ok(())
     }
 
-    fn note_kind(&mut self, key: &Key, dump: Option<&Dump>) {
-        let Some(streams) = &mut self.streams else { return };
-        if dump.is_some_and(|dump| payload::is_stream(&dump.payload)) {
-            streams.insert(key.clone());
-        } else if !streams.is_empty() {
-            streams.remove(key);
+    fn delete(&mut self, keys: Vec<Key>) -> Result<()> {
+        if keys.is_empty() {
+            return Ok(());
         }
-        self.streams.take_if(|streams| streams.len() > MOST_STREAMS);
+        // What the source has evicted may now be in the cluster alone.
+        self.copier.source.limits.confirm_source_lost_nothing()?;
+        for key in keys.iter().filter(|&key| self.large.remove(key).is_some()) {
+            self.deletions += u64::from(self.copier.target.unlink(key)?);
+        }
+        self.deletions += self
+            .copier
+            .target
+            .router
+            .query::<u64>(Batch::for_each(&keys, &["DEL"]))?
+            .iter()
+            .filter(|&&count| count == 1)
+            .count() as u64;
+        for key in &keys {
+            self.imported.remove(key);
+            self.deleted.insert(key);
+        }
+        Ok(())
+    }
+
+    fn copy_later(&mut self, large: LargeKey, since: Instant) -> Result<(), NodeError> {
+        let kind = self.copier.source.types(&[&large.key])?.pop().flatten();
+        self.groups.note_kind(&large.key, kind == Some(KeyType::Stream));
+        self.imported.insert(&large.key);
+        // Were a later change copied meanwhile, the older value would overwrite it.
+        self.rests.hold(&large.key, None);
+        self.large_keys.push(large, since);
+        Ok(())
+    }
+
+    fn note_copy(&mut self, key: &Key) {
+        self.copies += 1;
+        self.failed.remove(key);
+    }
+
+    fn note_failure(&mut self, key: Key, why: String) {
+        if self.failed.insert(key.clone(), why.clone()).is_none() {
+            self.news.push(Event::Failed { key, why });
+        }
+    }
+
+    /// Takes in the large keys that have been copied, and copies those whose rest is over. Once the follow is ending,
+    /// no change from before the `cutoff` rests.
+    pub fn catch_up(&mut self, cutoff: Option<Instant>) -> Result<()> {
+        while let Some(Done { job, took, outcome }) = self.large_keys.poll(cutoff.is_some()) {
+            let (LargeKey { key, bytes, .. }, every) = (job.large, took * REST_FACTOR);
+            // After a failure of another kind, the wait for a node says nothing about the key.
+            self.rests
+                .hold(&key, Some(Instant::now() + if outcome.is_ok() { every } else { Duration::ZERO }));
+            let backs_off = Remark::BacksOff { key: key.clone(), bytes, every };
+            self.large.insert(key.clone(), (every >= REST_WORTH_NAMING).then_some(backs_off));
+            let (copied, remark) = outcome?;
+            self.news.extend(remark.filter(|_| self.named.insert(key.clone())).map(Event::Remark));
+            match copied {
+                Copied::Stored => self.note_copy(&key),
+                Copied::Failed(why) => self.note_failure(key, why),
+                Copied::Again => self.copy(vec![key], job.since)?,
+            }
+        }
+        let (keys, times): (Vec<_>, Vec<_>) = self.rests.take_due(Instant::now(), cutoff).into_iter().unzip();
+        times.into_iter().min().map_or(Ok(()), |since| self.copy(keys, since))
+    }
+
+    /// The large keys that are yet to be copied, each with a time before which it had not changed.
+    pub fn large_keys(&self) -> impl Iterator<Item = (&Key, Instant)> {
+        self.large_keys.waiting()
+    }
+
+    /// Like [`Self::large_keys`], with the keys that rest.
+    pub fn waiting(&self) -> impl Iterator<Item = (&Key, Instant)> {
+        self.large_keys().chain(self.rests.waiting())
     }
 }

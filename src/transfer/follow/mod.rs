@@ -4,30 +4,42 @@
 //! the order of changes does not matter, and whatever may have been missed is found by another scan.
 
 mod backlog;
+mod groups;
+mod large_keys;
 mod listener;
 mod mirror;
+mod rests;
+mod sources;
 mod target_loss;
 mod tombstones;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::backlog::Backlog;
-use self::listener::{Listener, SourceState, UnnamedChanges};
+use self::listener::UnnamedChanges;
 use self::mirror::Mirror;
+use self::sources::emptied;
 use self::target_loss::TargetLossWatch;
-use super::pattern::{Pattern, admits};
-use super::scan::{Layout, Scan, key_total};
+use super::copier::Copier;
+use super::scan::{Scan, key_total};
+use super::{Key, KeyFilter, Limits, Remark};
 use crate::cluster::{Batch, Router};
 use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::net::Retry;
-use crate::node::MemoryGuard;
+use crate::node::ClusterNode;
 use crate::signals::Signals;
-use crate::topology::{Address, SlotSet};
+use crate::topology::{Address, KeyType};
+
+pub use self::sources::Sources;
 
 /// Changes gather for this long, so that a busy key is not copied for each of them.
 const PAUSE: Duration = Duration::from_millis(20);
 const AUDIT_EVERY: Duration = Duration::from_millis(200);
+/// The backlog is copied for this long at a time. Names that we have not read take memory on the source.
+const ROUND: Duration = Duration::from_millis(100);
+const KEYS_PER_TURN: usize = 2048;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rescan {
@@ -36,7 +48,6 @@ pub enum Rescan {
     Overflow,
     SourceChanged,
     ClusterChanged,
-    Streams,
     Notifications,
     QuietCommands,
 }
@@ -48,6 +59,12 @@ pub enum Event {
     Current,
     /// What is being waited out.
     Retrying(NodeError),
+    /// A key could not be copied. It is tried again when it changes.
+    Failed {
+        key: Key,
+        why: String,
+    },
+    Remark(Remark),
     Stopping,
     /// It ends with an error, after it had begun to copy.
     Abandoned,
@@ -57,13 +74,20 @@ pub enum Event {
 pub struct Status {
     pub is_scanning: bool,
     pub keys: u64,
+    pub failed: u64,
     pub copies: u64,
     pub deletions: u64,
     pub backlog: usize,
-    /// How old the changes in the last round were by its end, at most.
+    /// How old the oldest change was at the end of the last round, of those that it copied or left.
     pub lag: Duration,
     /// At the end: the source changed again after the last changes were taken.
     pub is_still_written: bool,
+}
+
+pub struct Ended {
+    pub status: Status,
+    /// The keys that the cluster lacks, or has in an older state, each with the reason.
+    pub failed: BTreeMap<Key, String>,
 }
 
 enum Phase {
@@ -73,13 +97,10 @@ enum Phase {
 }
 
 pub struct Follow<'a> {
-    mirror: Mirror<'a>,
-    pattern: Option<&'a Pattern>,
+    mirror: Mirror,
+    filter: &'a KeyFilter,
     report: &'a mut dyn FnMut(Event, Status),
-    listeners: Vec<Listener>,
-    /// Each source master with its slots, as it was last seen.
-    states: HashMap<Address, (SourceState, SlotSet)>,
-    layout: Option<Layout>,
+    sources: Sources,
     target_loss: TargetLossWatch,
     phase: Phase,
     /// Waits for the running scan to end. Starting over at each cause might never get through.
@@ -89,6 +110,10 @@ pub struct Follow<'a> {
     /// The scan that this calls for waits until the end, or an application that uses them would get no rest.
     had_quiet_commands: bool,
     backlog: Backlog,
+    /// When a scan ended whose large keys are still being copied.
+    scanned_at: Option<Instant>,
+    /// Once it is ending: every change from before this time must be copied.
+    cutoff: Option<Instant>,
     polled_at: Instant,
     audited_at: Instant,
     lag: Duration,
@@ -96,50 +121,74 @@ pub struct Follow<'a> {
 
 impl<'a> Follow<'a> {
     pub fn new(
-        (source, target): (&'a mut Router, &'a mut Router),
-        memory: &'a mut MemoryGuard,
-        pattern: Option<&'a Pattern>,
+        (source, target): (&Router, &Router),
+        limits: &Arc<Limits>,
+        filter: &'a KeyFilter,
         report: &'a mut dyn FnMut(Event, Status),
-    ) -> Self {
-        Self {
-            mirror: Mirror::new(source, target, memory),
-            pattern,
+    ) -> Result<Self> {
+        Ok(Self {
+            mirror: Mirror::new(Copier::open(source, target, limits)?)?,
+            filter,
             report,
-            listeners: Vec::new(),
-            states: HashMap::new(),
-            layout: None,
+            sources: Sources::default(),
             target_loss: TargetLossWatch::default(),
             phase: Phase::Following,
             wanted: None,
             has_restarted: false,
             had_quiet_commands: false,
             backlog: Backlog::default(),
+            scanned_at: None,
+            cutoff: None,
             polled_at: Instant::now(),
             audited_at: Instant::now(),
             lag: Duration::ZERO,
-        }
+        })
     }
 
-    /// Runs until a signal. Every change that the source made before it is then in the cluster.
-    pub fn run(mut self, signals: &Signals) -> Result<Status> {
+    fn source(&mut self) -> &mut Router {
+        &mut self.mirror.copier.source.router
+    }
+
+    /// Runs until a signal. Every change that the source made before it is then in the cluster, or named as failed.
+    pub fn run(mut self, signals: &Signals) -> Result<Ended> {
         let _deferral = signals.defer();
-        self.listen()?;
-        self.keep_up(signals).inspect_err(|_| self.tell(Event::Abandoned))
+        self.sources.listen(&mut self.mirror.copier.source.router)?;
+        let status = self.keep_up(signals).inspect_err(|_| self.tell(Event::Abandoned))?;
+        Ok(Ended { status, failed: std::mem::take(&mut self.mirror.failed) })
     }
 
     fn keep_up(&mut self, signals: &Signals) -> Result<Status> {
-        self.phase = Phase::Copying(Scan::new(self.mirror.source, self.pattern)?);
+        self.phase = Phase::Copying(Scan::new(&mut self.mirror.copier.source.router, self.filter)?);
         while !signals.received() {
             self.turn(false)?;
         }
         self.tell(Event::Stopping);
+        let stores = self.source().ask_masters(ClusterNode::store_count).ok();
         // Names are announced after the reply to a command, so the first poll may be just too early.
         self.turn(true)?;
         self.turn(true)?;
         self.wanted = self.wanted.or(self.had_quiet_commands.then_some(Rescan::QuietCommands));
-        let deadline = Instant::now() + self.mirror.source.connector().settings().timeouts.long_wait;
-        while !matches!(self.phase, Phase::Following) || self.wanted.is_some() {
+        self.drain()?;
+        // This comparison of the groups must find the cluster as the other changes have left it.
+        self.mirror.groups.hurry();
+        self.drain()?;
+        let is_still_written = self.is_still_written(stores.as_deref()).unwrap_or(true);
+        Ok(Status { is_still_written, backlog: 0, ..self.status() })
+    }
+
+    /// Copies every change that is known by now, and all that a running scan or comparison finds.
+    fn drain(&mut self) -> Result<()> {
+        let deadline = Instant::now() + self.source().connector().settings().timeouts.long_wait;
+        let mut cutoff = Instant::now();
+        loop {
+            self.cutoff = Some(cutoff);
+            let was_searching = self.is_searching();
             self.turn(false)?;
+            if was_searching || self.is_searching() {
+                cutoff = Instant::now();
+            } else if self.oldest_change().is_none_or(|since| since > cutoff) {
+                return Ok(());
+            }
             if Instant::now() > deadline {
                 return Err(Problem::new(
                     Code::TimedOut,
@@ -148,64 +197,42 @@ impl<'a> Follow<'a> {
                 ));
             }
         }
-        let is_still_written = self.is_still_written().unwrap_or(true);
-        Ok(Status { is_still_written, backlog: 0, ..self.status() })
     }
 
-    fn is_still_written(&mut self) -> Result<bool> {
+    fn is_searching(&self) -> bool {
+        !matches!(self.phase, Phase::Following) || self.wanted.is_some() || self.mirror.groups.is_comparing()
+    }
+
+    fn oldest_change(&self) -> Option<Instant> {
+        self.mirror.waiting().map(|(_, since)| since).chain(self.backlog.oldest()).min()
+    }
+
+    /// `stores` are the masters' counts of writes when the signal came.
+    fn is_still_written(&mut self, stores: Option<&[(Address, Option<u64>)]>) -> Result<bool> {
         std::thread::sleep(PAUSE);
         self.hear(true)?;
-        // Keys are also named when they expire, and when they change in another database.
-        let named = self.backlog.take(usize::MAX);
-        let exist = self.mirror.source.query::<bool>(Batch::for_each(&named, &["EXISTS"]))?;
-        Ok(exist.contains(&true) || self.wanted.is_some() || !matches!(self.phase, Phase::Following))
-    }
-
-    /// Tests that the source can be followed, and changes nothing.
-    pub fn listen(&mut self) -> Result<()> {
-        let source = &mut *self.mirror.source;
-        self.listeners.clear();
-        self.layout = Some(Layout::read(source)?);
-        self.listeners = source
-            .masters()
-            .iter()
-            .map(|master| Listener::start(source.node(master)?))
-            .collect::<Result<_>>()?;
-        self.require_source_kept_keys()
-    }
-
-    /// Fails if a server of the source has come back with under half of its keys. Keys that the source has
-    /// lost must not be deleted from the cluster too.
-    fn require_source_kept_keys(&mut self) -> Result<()> {
-        let mut states = HashMap::new();
-        for listener in &mut self.listeners {
-            let (now, address) = (listener.state()?, listener.address());
-            let slots = self.layout.as_ref().and_then(|layout| layout.slots_of(address)).unwrap_or_default();
-            let was_replaced =
-                |(_, had): &&(SourceState, SlotSet)| !had.is_empty() && (had - &slots).is_empty();
-            let (event, before) = match self.states.get(address) {
-                None => ("has taken over", self.states.values().find(was_replaced)),
-                same => ("has restarted", same),
-            };
-            if let Some((before, _)) = before
-                && before.history != now.history
-                && now.keys < before.keys / 2
-            {
-                return Err(emptied(&format!("Source {address} {event}"), now.keys, before.keys));
-            }
-            states.insert(address.clone(), (now, slots));
-        }
-        self.states = states;
-        Ok(())
+        let mut named = self.backlog.take(usize::MAX);
+        named.extend(self.mirror.waiting().map(|(key, _)| key.clone()));
+        // Keys are also named when they expire, when they change in another database, and when a hash's field expires.
+        let exist = self.source().query::<bool>(Batch::for_each(&named, &["EXISTS"]))?;
+        let existing =
+            Vec::from_iter(named.into_iter().zip(exist).filter_map(|(key, exists)| exists.then_some(key)));
+        let now = self.source().ask_masters(ClusterNode::store_count)?;
+        let has_stored = stores != Some(&now) || now.iter().any(|(_, count)| count.is_none());
+        let kinds = self.mirror.copier.source.types(&existing)?;
+        Ok(kinds.iter().any(|&kind| has_stored || kind != Some(KeyType::Hash))
+            || self.wanted.is_some()
+            || !matches!(self.phase, Phase::Following))
     }
 
     fn status(&self) -> Status {
         Status {
-            is_scanning: !matches!(self.phase, Phase::Following),
-            keys: self.mirror.imported.count(),
+            is_scanning: !matches!(self.phase, Phase::Following) || self.scanned_at.is_some(),
+            keys: self.mirror.imported.count().saturating_sub(self.mirror.failed.len() as u64),
+            failed: self.mirror.failed.len() as u64,
             copies: self.mirror.copies,
             deletions: self.mirror.deletions,
-            backlog: self.backlog.count(),
+            backlog: self.backlog.count() + self.mirror.waiting().count(),
             lag: self.lag,
             is_still_written: false,
         }
@@ -213,11 +240,11 @@ impl<'a> Follow<'a> {
 
     fn tell(&mut self, event: Event) {
         let status = self.status();
-        (self.report)(event, status);
+        self.mirror.news.drain(..).chain([event]).for_each(|event| (self.report)(event, status));
     }
 
     fn turn(&mut self, must_audit: bool) -> Result<()> {
-        let (started, patience) = (Instant::now(), self.mirror.source.connector().settings().timeouts.wait);
+        let (started, patience) = (Instant::now(), self.source().connector().settings().timeouts.wait);
         let mut retry = Retry::up_to(patience);
         let mut outcome = self.step(must_audit);
         while let Err(error) = outcome {
@@ -238,36 +265,54 @@ impl<'a> Follow<'a> {
         Ok(())
     }
 
-    /// Copies the backlog as it is now, then one page of any scan.
+    /// Copies the backlog for a round, then one page of any scan.
     fn step(&mut self, must_audit: bool) -> Result<()> {
         self.hear(must_audit)?;
-        self.tell(Event::Progress);
-        let oldest = self.backlog.oldest();
-        while self.backlog.count() > 0 {
-            self.mirror.copy(&self.backlog.take(self.mirror.batch_size.keys()))?;
+        let (started, oldest) = (Instant::now(), self.oldest_change());
+        let most = self.mirror.copier.source.limits.most_keys();
+        while let Some(since) = self.backlog.oldest().filter(|_| started.elapsed() < ROUND) {
+            self.mirror.copy(self.backlog.take(most.min(KEYS_PER_TURN)), since)?;
         }
+        self.mirror.catch_up(self.cutoff)?;
         self.lag = oldest.map_or(Duration::ZERO, |since| since.elapsed());
+        // Once it is ending, a group that is still in use must not start one comparison after another.
+        let Mirror { groups, copier, .. } = &mut self.mirror;
+        let streams = groups.step(&mut copier.source, self.filter, self.cutoff.is_none())?;
+        self.mirror.copy(streams, self.cutoff.unwrap_or(started))?;
+        self.scan_a_page(most)?;
+        if self
+            .scanned_at
+            .take_if(|ended| self.mirror.large_keys().all(|(_, since)| since > *ended))
+            .is_some()
+        {
+            self.tell(Event::Current);
+        }
+        self.tell(Event::Progress);
+        Ok(())
+    }
+
+    fn scan_a_page(&mut self, most: usize) -> Result<()> {
+        let Copier { source, target, .. } = &mut self.mirror.copier;
         match &mut self.phase {
-            Phase::Copying(scan) => match scan.next_page(self.mirror.source)? {
-                Some((_, keys)) => self.mirror.copy(&keys)?,
+            Phase::Copying(scan) => match scan.next_page(&mut source.router, most)? {
+                Some((_, keys)) => self.mirror.copy(keys, Instant::now())?,
                 None => {
-                    self.phase = Phase::Following;
-                    if self.wanted.is_none() {
-                        self.tell(Event::Current);
-                    }
+                    (self.phase, self.scanned_at) =
+                        (Phase::Following, self.wanted.is_none().then(Instant::now))
                 }
             },
-            Phase::Pruning(scan) => match scan.next_page(self.mirror.target)? {
+            Phase::Pruning(scan) => match scan.next_page(&mut target.router, usize::MAX)? {
                 Some((_, keys)) => self.mirror.prune(keys)?,
                 None => {
                     self.wanted = self
                         .wanted
-                        .or((!scan.is_complete(self.mirror.target)?).then_some(Rescan::ClusterChanged));
-                    self.phase = Phase::Copying(Scan::new(self.mirror.source, self.pattern)?);
+                        .or((!scan.is_complete(&mut target.router)?).then_some(Rescan::ClusterChanged));
+                    self.phase = Phase::Copying(Scan::new(&mut source.router, self.filter)?);
                 }
             },
             Phase::Following => match self.wanted.take() {
                 Some(cause) => self.rescan(cause)?,
+                None if self.backlog.count() > 0 || self.mirror.groups.is_comparing() => {}
                 None => std::thread::sleep(PAUSE),
             },
         }
@@ -277,11 +322,11 @@ impl<'a> Follow<'a> {
     fn hear(&mut self, must_audit: bool) -> Result<()> {
         let since = std::mem::replace(&mut self.polled_at, Instant::now());
         let is_audit = must_audit || self.audited_at.elapsed() > AUDIT_EVERY;
-        let (mut news, pattern, backlog) = (UnnamedChanges::default(), self.pattern, &mut self.backlog);
-        for listener in &mut self.listeners {
+        let (mut news, filter, backlog) = (UnnamedChanges::default(), self.filter, &mut self.backlog);
+        for listener in &mut self.sources.listeners {
             listener.poll(
                 &mut |key| {
-                    if admits(pattern, &key) {
+                    if filter.admits(&key) {
                         backlog.push(key, since)
                     }
                 },
@@ -291,17 +336,12 @@ impl<'a> Follow<'a> {
                 listener.audit(&mut news)?;
             }
         }
-        let streams = self.mirror.streams.as_ref();
-        streams
-            .filter(|_| news.groups_changed)
-            .into_iter()
-            .flatten()
-            .for_each(|key| backlog.push(key.clone(), since));
+        self.mirror.groups.may_have_changed |= news.groups_changed;
+        let Copier { source, target, .. } = &mut self.mirror.copier;
         let causes = [
             (news.was_flushed, Rescan::Flush),
             (backlog.take_overflow(), Rescan::Overflow),
-            (news.groups_changed && streams.is_none(), Rescan::Streams),
-            (self.target_loss.is_broken(self.mirror.target, must_audit)?, Rescan::ClusterChanged),
+            (self.target_loss.is_broken(&mut target.router, must_audit)?, Rescan::ClusterChanged),
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));
@@ -311,19 +351,21 @@ impl<'a> Follow<'a> {
         }
         if is_audit || news.was_flushed {
             self.audited_at = Instant::now();
-            if self.layout.as_ref() != Some(&Layout::read(self.mirror.source)?) {
+            if !self.sources.is_current(&mut source.router)? {
                 return self.start_over(Rescan::SourceChanged, false);
             }
-            self.require_source_kept_keys()?;
+            self.sources.require_kept_keys()?;
+            // A master may be new, or have been given a maxmemory.
+            source.limits.watch(&mut source.router)?;
         }
         Ok(())
     }
 
     fn start_over(&mut self, cause: Rescan, has_restarted: bool) -> Result<()> {
         self.has_restarted |= has_restarted;
-        self.listen()?;
-        let (left, had) = (key_total(self.mirror.source)?, self.mirror.imported.count());
-        self.has_restarted |= self.mirror.source.take_restart().is_some();
+        self.sources.listen(&mut self.mirror.copier.source.router)?;
+        let (left, had) = (key_total(self.source())?, self.mirror.imported.count());
+        self.has_restarted |= self.source().take_restart().is_some();
         if std::mem::take(&mut self.has_restarted) && left < had / 2 {
             return Err(emptied("The source has restarted", left, had));
         }
@@ -331,19 +373,9 @@ impl<'a> Follow<'a> {
     }
 
     fn rescan(&mut self, cause: Rescan) -> Result<()> {
-        (self.wanted, self.had_quiet_commands) = (None, false);
-        self.phase = Phase::Pruning(Scan::new(self.mirror.target, self.pattern)?);
+        (self.wanted, self.had_quiet_commands, self.scanned_at) = (None, false, None);
+        self.phase = Phase::Pruning(Scan::new(&mut self.mirror.copier.target.router, self.filter)?);
         self.tell(Event::Rescanning(cause));
         Ok(())
     }
-}
-
-fn emptied(event: &str, left: u64, had: u64) -> Problem {
-    Problem::new(
-        Code::KeysLost,
-        format!(
-            "{event} with {left} keys, where there were {had}. The cluster may be the only copy, and is left as it was."
-        ),
-        Remedy::options("Cut over to the cluster, or reload the source and run this again with --replace."),
-    )
 }

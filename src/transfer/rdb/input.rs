@@ -30,6 +30,8 @@ pub enum Damage {
     Invalid(&'static str),
     #[error("it is an append-only file, and commands follow its RDB part")]
     AppendOnly,
+    #[error("another RDB file follows its end")]
+    Concatenated,
     #[error("it fails its checksum")]
     Checksum,
     #[error("it cannot be read: {0}")]
@@ -53,6 +55,12 @@ pub struct Input<R> {
     /// Covers the file up to `base`.
     digest: Digest,
     kept: Option<Vec<u8>>,
+}
+
+impl<'a> Input<&'a [u8]> {
+    pub fn of(bytes: &'a [u8]) -> Self {
+        Self::new(bytes, bytes.len() as u64)
+    }
 }
 
 impl<R: Read> Input<R> {
@@ -84,13 +92,13 @@ impl<R: Read> Input<R> {
         self.error(Damage::Invalid(what))
     }
 
-    fn refill(&mut self) -> Result<(), RdbError> {
+    /// False at the end.
+    fn refill(&mut self) -> Result<bool, RdbError> {
         self.digest.update(&self.buffer);
         (self.base, self.position) = (self.offset(), 0);
         self.buffer.clear();
         match self.reader.by_ref().take(BUFFER_BYTES as u64).read_to_end(&mut self.buffer) {
-            Ok(0) => Err(self.error(Damage::CutShort)),
-            Ok(_) => Ok(()),
+            Ok(bytes) => Ok(bytes > 0),
             Err(error) => Err(self.error(Damage::Unreadable(error))),
         }
     }
@@ -100,8 +108,8 @@ impl<R: Read> Input<R> {
             return Err(self.error(Damage::CutShort));
         }
         while count > 0 {
-            if self.position == self.buffer.len() {
-                self.refill()?;
+            if self.position == self.buffer.len() && !self.refill()? {
+                return Err(self.error(Damage::CutShort));
             }
             let piece = &self.buffer[self.position..];
             let piece = &piece[..count.min(piece.len() as u64) as usize];
@@ -206,8 +214,30 @@ impl<R: Read> Input<R> {
         self.string_into(&mut text).map(|()| text)
     }
 
-    /// Checks the file's checksum. Whatever follows is ignored: redis-cli leaves the tail of a longer file
-    /// that it overwrites.
+    /// A score of a sorted set that has them as text.
+    pub fn score_as_text(&mut self) -> Result<Vec<u8>, RdbError> {
+        let mut text = Vec::new();
+        match self.byte()? {
+            253 => text.extend(b"nan"),
+            254 => text.extend(b"inf"),
+            255 => text.extend(b"-inf"),
+            length => self.take(length.into(), |piece| text.extend_from_slice(piece))?,
+        }
+        Ok(text)
+    }
+
+    /// Reads all that is left. Gives its first few bytes, and how many there are in all.
+    pub fn rest(&mut self) -> Result<(Vec<u8>, u64), RdbError> {
+        const FEW: usize = 16;
+        let (start, mut first) = (self.offset(), Vec::new());
+        while self.position < self.buffer.len() || self.refill()? {
+            first.extend(self.buffer[self.position..].iter().take(FEW - first.len()));
+            self.position = self.buffer.len();
+        }
+        Ok((first, self.offset() - start))
+    }
+
+    /// Checks the file's checksum.
     pub fn verify_end(&mut self, has_checksum: bool) -> Result<(), RdbError> {
         let mut digest = self.digest;
         digest.update(&self.buffer[..self.position]);

@@ -1,8 +1,12 @@
 //! Walks an RDB file, finding each value's bounds without decoding it.
 
+pub mod decode;
+pub mod encode;
 mod input;
 mod lzf;
+mod packed;
 pub mod payload;
+mod stream;
 mod template;
 #[cfg(test)]
 mod tests;
@@ -10,6 +14,7 @@ mod value;
 
 use std::io::Read;
 
+use super::value::Usage;
 use crate::topology::Product;
 use input::Input;
 use template::Templates;
@@ -31,7 +36,7 @@ const EXPIRY_SECONDS: u8 = 253;
 const DATABASE: u8 = 254;
 pub const END: u8 = 255;
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
-/// Several files are read at once, and each must not hold on to room for its largest value.
+
 const KEPT_PAYLOAD_BYTES: usize = 1 << 20;
 
 #[derive(Debug)]
@@ -43,6 +48,12 @@ pub enum Record<'a> {
     ModuleData {
         module: String,
     },
+    /// The file is the base of an append-only file. The writes that came later are in other files.
+    AppendOnlyBase,
+    /// Bytes after the end. redis-cli leaves the tail of a longer file that it overwrites.
+    Tail {
+        bytes: u64,
+    },
 }
 
 #[derive(Debug)]
@@ -51,13 +62,18 @@ pub struct Entry<'a> {
     pub name: &'a [u8],
     /// In milliseconds since 1970.
     pub expires_at: Option<i64>,
+    pub usage: Option<Usage>,
     /// The oldest RDB version that has the value's encoding.
     pub version: u16,
     /// The module whose type it is.
     pub module: Option<String>,
     /// For RESTORE. Empty unless payloads were asked for.
-    pub payload: &'a [u8],
+    pub payload: Vec<u8>,
     pub bytes: u64,
+}
+
+pub fn starts_like_rdb(bytes: &[u8]) -> bool {
+    bytes.starts_with(b"REDIS0") || bytes.starts_with(b"VALKEY")
 }
 
 pub struct Walker<R> {
@@ -67,16 +83,20 @@ pub struct Walker<R> {
     wants_payloads: bool,
     database: u32,
     is_preamble: bool,
+    has_ended: bool,
     templates: Templates,
     name: Vec<u8>,
     payload: Vec<u8>,
 }
 
 impl<R: Read> Walker<R> {
-    /// `length` is the file's, against which every length in it is checked before memory is taken.
+    /// `length` is the file's, or more if that is not known. Memory is taken only as bytes arrive.
     pub fn new(reader: R, length: u64, wants_payloads: bool) -> Result<Self, RdbError> {
         let mut input = Input::new(reader, length);
-        let header: [u8; 9] = input.array().map_err(|_| RdbError { offset: 0, damage: Damage::NotRdb })?;
+        let header: [u8; 9] = input.array().map_err(|error| match error.damage {
+            Damage::Unreadable(_) => error,
+            _ => RdbError { offset: 0, damage: Damage::NotRdb },
+        })?;
         let (product, digits) = match (header.strip_prefix(b"REDIS"), header.strip_prefix(b"VALKEY")) {
             (Some(digits), _) => (Product::Redis, digits),
             (_, digits) => (Product::Valkey, digits.unwrap_or_default()),
@@ -93,6 +113,7 @@ impl<R: Read> Walker<R> {
             wants_payloads,
             database: 0,
             is_preamble: false,
+            has_ended: false,
             templates: Templates::default(),
             name: Vec::new(),
             payload: Vec::new(),
@@ -101,13 +122,13 @@ impl<R: Read> Walker<R> {
 
     /// `None` at the end, once the checksum has been verified.
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>, RdbError> {
-        let mut expires_at = None;
+        let (mut expires_at, mut usage) = (None, None);
         self.payload.clear();
-        self.payload.shrink_to(KEPT_PAYLOAD_BYTES);
-        loop {
+
+        while !self.has_ended {
             let input = &mut self.input;
             match input.byte()? {
-                END => return self.end().map(|()| None),
+                END => return self.end(),
                 DATABASE => {
                     self.database =
                         input.length()?.try_into().map_err(|_| input.invalid("a database number"))?
@@ -115,11 +136,13 @@ impl<R: Read> Walker<R> {
                 EXPIRY_SECONDS => expires_at = Some(i64::from(i32::from_le_bytes(input.array()?)) * 1000),
                 EXPIRY_MILLISECONDS => expires_at = Some(i64::from_le_bytes(input.array()?)),
                 TABLE_SIZES => input.skip_lengths(2)?,
-                AUXILIARY => {
-                    self.is_preamble |= [input.string()?, input.string()?] == [&b"aof-preamble"[..], b"1"]
-                }
-                FREQUENCY => input.skip(1)?,
-                IDLE_TIME => input.skip_lengths(1)?,
+                AUXILIARY => match (&input.string()?[..], &input.string()?[..]) {
+                    (b"aof-preamble", b"1") => self.is_preamble = true,
+                    (b"aof-base", b"1") => return Ok(Some(Record::AppendOnlyBase)),
+                    _ => {}
+                },
+                FREQUENCY => usage = Some(Usage::Frequency(input.byte()?)),
+                IDLE_TIME => usage = Some(Usage::IdleSeconds(input.length()?)),
                 SLOT_INFO => input.skip_lengths(3)?,
                 FUNCTION => return Ok(Some(Record::Library(input.string()?))),
                 MODULE_DATA => return Ok(Some(Record::ModuleData { module: value::skip_module(input)? })),
@@ -132,20 +155,32 @@ impl<R: Read> Walker<R> {
                     input.keeping(Some(&mut self.payload), value::skip_key_meta)?;
                 }
                 TEMPLATE if self.product == Product::Redis => self.templates.define(input)?,
-                kind => return self.entry(kind, expires_at).map(|entry| Some(Record::Key(entry))),
+                kind => return self.entry(kind, expires_at, usage).map(|entry| Some(Record::Key(entry))),
             }
         }
+        Ok(None)
     }
 
-    fn end(&mut self) -> Result<(), RdbError> {
+    fn end(&mut self) -> Result<Option<Record<'_>>, RdbError> {
         self.input.verify_end(self.version >= FIRST_VERSION_WITH_CHECKSUM)?;
-        if self.is_preamble && !self.input.is_at_end() {
-            return Err(RdbError { offset: self.input.offset(), damage: Damage::AppendOnly });
-        }
-        Ok(())
+        self.has_ended = true;
+        let (offset, (start, bytes)) = (self.input.offset(), self.input.rest()?);
+        let damage = match &start[..] {
+            [] => return Ok(None),
+            [b'*', b'1'..=b'9', b'\r', b'\n', ..] => Damage::AppendOnly,
+            _ if self.is_preamble => Damage::AppendOnly,
+            _ if starts_like_rdb(&start) => Damage::Concatenated,
+            _ => return Ok(Some(Record::Tail { bytes })),
+        };
+        Err(RdbError { offset, damage })
     }
 
-    fn entry(&mut self, kind: u8, expires_at: Option<i64>) -> Result<Entry<'_>, RdbError> {
+    fn entry(
+        &mut self,
+        kind: u8,
+        expires_at: Option<i64>,
+        usage: Option<Usage>,
+    ) -> Result<Entry<'_>, RdbError> {
         let (input, product) = (&mut self.input, self.product);
         let unknown = || RdbError { offset: input.offset() - 1, damage: Damage::UnknownType(kind) };
         let oldest = product.oldest_rdb_version_with(kind).ok_or_else(unknown)?;
@@ -159,19 +194,27 @@ impl<R: Read> Walker<R> {
             input
                 .keeping(self.wants_payloads.then_some(&mut self.payload), |input| value::skip(input, kind))?
         };
-        if self.wants_payloads {
-            payload::seal(&mut self.payload, version);
-        } else {
-            self.payload.clear();
-        }
+        let payload = match self.wants_payloads {
+            true => {
+                payload::seal(&mut self.payload, version);
+                // A large one is handed over, not copied. Several files are read at once, and none keeps room for it.
+                if self.payload.len() > KEPT_PAYLOAD_BYTES {
+                    std::mem::take(&mut self.payload)
+                } else {
+                    self.payload.clone()
+                }
+            }
+            false => Vec::new(),
+        };
         let bytes = input.offset() - start;
         Ok(Entry {
             database: self.database,
             name: &self.name,
             expires_at,
+            usage,
             version,
             module,
-            payload: &self.payload,
+            payload,
             bytes,
         })
     }

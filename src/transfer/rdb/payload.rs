@@ -5,23 +5,24 @@
 
 use crc_fast::{CrcAlgorithm, checksum};
 
+use super::stream;
 use crate::node::content::DUMP_FOOTER;
 use crate::topology::Product;
 
 pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
-
-/// A type that no server has.
-const NO_TYPE: u8 = 200;
 
 pub fn seal(payload: &mut Vec<u8>, version: u16) {
     payload.extend(version.to_le_bytes());
     payload.extend(checksum(CRC64, payload).to_le_bytes());
 }
 
+pub fn version(payload: &[u8]) -> Option<u16> {
+    payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
+}
+
 /// Lowers the version of a payload that DUMP gave, where its type is known.
 pub fn restamp(payload: &mut Vec<u8>) {
-    let Some((&[kind, ..], &[low, high, ..])) = payload.split_last_chunk::<DUMP_FOOTER>() else { return };
-    let version = u16::from_le_bytes([low, high]);
+    let (Some(&kind), Some(version)) = (body(payload).first(), version(payload)) else { return };
     let product = Product::of_rdb_version(version);
     if let Some(oldest) = product
         .oldest_rdb_version_with(kind)
@@ -38,16 +39,5 @@ pub fn body(payload: &[u8]) -> &[u8] {
 }
 
 pub fn is_stream(payload: &[u8]) -> bool {
-    matches!(payload.first(), Some(15 | 19 | 21 | 26 | 27))
-}
-
-pub fn has_field_lifetimes(payload: &[u8]) -> bool {
-    matches!(payload.first(), Some(22..=25))
-}
-
-/// Stores nothing: a server that reads this version objects to the type, any other to the version.
-pub fn probe(version: u16) -> Vec<u8> {
-    let mut payload = vec![NO_TYPE];
-    seal(&mut payload, version);
-    payload
+    payload.first().is_some_and(|&kind| stream::generation(kind).is_some())
 }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::io::Read;
 
 use super::input::{Input, RdbError};
+use super::packed;
+use crate::transfer::value::parse;
 
 const PACKED_WITH_NAMES: u8 = 29;
 const PACKED_BY_REFERENCE: u8 = 30;
@@ -11,7 +13,7 @@ const LISTED_WITH_NAMES: u8 = 31;
 const LISTED_BY_REFERENCE: u8 = 32;
 /// The names follow as a count and that many strings, which is how the file has them.
 const NAMES_AS_STRINGS: u8 = 1;
-const LISTPACK_HEADER: usize = 6;
+const NAMES_AS_LISTPACK: u8 = 0;
 
 pub fn refers_to_one(kind: u8) -> bool {
     matches!(kind, PACKED_BY_REFERENCE | LISTED_BY_REFERENCE)
@@ -35,7 +37,8 @@ impl Templates {
     pub fn expand<R: Read>(&self, input: &mut Input<R>, kind: u8, out: &mut Vec<u8>) -> Result<(), RdbError> {
         let mut packed = Vec::new();
         let id = match kind {
-            PACKED_BY_REFERENCE => first_integer(&input.keeping(Some(&mut packed), Input::string)?),
+            PACKED_BY_REFERENCE => packed::listpack(&input.keeping(Some(&mut packed), Input::string)?)
+                .and_then(|words| parse(words.first()?)),
             _ => Some(input.length()?),
         };
         let (count, names) =
@@ -51,16 +54,23 @@ impl Templates {
     }
 }
 
-/// A listpack's first entry, if it is a number from 0 up.
-fn first_integer(listpack: &[u8]) -> Option<u64> {
-    let (&first, rest) = listpack.get(LISTPACK_HEADER..)?.split_first()?;
-    let little_endian =
-        |bytes| Some(rest.get(..bytes)?.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)));
-    match first {
-        0x00..0x80 => Some(first.into()),
-        0xc0..0xd0 => Some(u64::from(first - 0xc0) << 8 | little_endian(1)?),
-        0xf1..=0xf3 => little_endian(usize::from(first - 0xf1) + 2),
-        0xf4 => little_endian(8),
+/// The names and values, in turn, of a hash in the form that DUMP gives it. `None` if it is damaged.
+pub fn names_and_values<R: Read>(input: &mut Input<R>, kind: u8) -> Result<Option<Vec<Vec<u8>>>, RdbError> {
+    let strings =
+        |input: &mut Input<R>, count: u64| (0..count).map(|_| input.string()).collect::<Result<Vec<_>, _>>();
+    let names = match input.byte()? {
+        NAMES_AS_LISTPACK => packed::listpack(&input.string()?),
+        NAMES_AS_STRINGS => Some(input.length().and_then(|count| strings(input, count))?),
         _ => None,
-    }
+    };
+    let Some(names) = names else { return Ok(None) };
+    let values = match kind {
+        // The template's number comes first.
+        PACKED_WITH_NAMES => {
+            packed::listpack(&input.string()?).and_then(|words| Some(words.get(1..)?.to_vec()))
+        }
+        _ => Some(strings(input, names.len() as u64)?),
+    };
+    let values = values.filter(|values| values.len() == names.len());
+    Ok(values.map(|values| names.into_iter().zip(values).flat_map(<[_; 2]>::from).collect()))
 }

@@ -22,6 +22,10 @@ fn walk(bytes: &[u8]) -> Result<(usize, usize), RdbError> {
     while let Some(record) = walker.next_record()? {
         if let Record::Key(entry) = record {
             (keys, largest) = (keys + 1, largest.max(entry.payload.len()));
+            // What a damaged value decodes to does not matter here, only that decoding ends without a panic.
+            if let Ok(Some(mut decoder)) = decode::Decoder::open(&entry.payload) {
+                while let Ok(Some(_)) = decoder.next_page() {}
+            }
         }
     }
     Ok((keys, largest))
@@ -44,9 +48,11 @@ fn any_damage() -> impl Strategy<Value = Vec<(prop::sample::Index, u8)>> {
 }
 
 #[test]
-fn every_key_is_found_and_what_follows_the_checksum_is_ignored() {
+fn every_key_is_found_and_a_tail_is_refused_if_it_holds_more_data() {
     let (file, keys) = &*FILE;
     assert_eq!(walk(&[file, &b"left over"[..]].concat()).unwrap().0, *keys);
+    let error = |tail: &[u8]| walk(&[file, tail].concat()).unwrap_err().to_string();
+    assert!(error(file).contains("another RDB file") && error(b"*2\r\n$6\r\nSELECT").contains("append-only"));
 }
 
 #[test]

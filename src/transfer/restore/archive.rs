@@ -1,29 +1,25 @@
 //! The RDB files to load, and which slots each speaks for.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::error::{Code, Problem, Result};
+use super::folder;
+use super::part::{Part, plain_name};
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::topology::SlotSet;
 use crate::transfer::manifest::FILE_NAME;
-use crate::transfer::rdb::{Damage, RdbError, Record, Walker};
 
+#[derive(Default)]
 pub struct Archive {
     pub parts: Vec<Part>,
     /// Slots whose master has no file.
     pub missing: SlotSet,
-}
-
-pub struct Part {
-    pub path: PathBuf,
-    /// The slots in which this file's copy of a key is the one that clients were served.
-    pub slots: SlotSet,
-    /// Kept open, so that every pass reads the same file, even if a new backup takes its name.
-    file: File,
-    pub bytes: u64,
+    /// Whether it is one backup, whose `nodes.json` says which file has the right copy of each key.
+    pub has_owners: bool,
+    /// Files of a folder that are not loaded.
+    pub left_out: Vec<PathBuf>,
 }
 
 #[derive(Deserialize)]
@@ -40,20 +36,60 @@ struct Listed {
 }
 
 impl Archive {
-    pub fn of_file(path: &Path) -> Result<Self> {
-        Ok(Self { parts: vec![Part::open(path.to_owned(), SlotSet::all())?], missing: SlotSet::default() })
+    /// Each path is a file, a folder, a backup, or `-` for standard input.
+    pub fn of_paths(paths: &[PathBuf]) -> Result<Self> {
+        let (mut all, mut seen) = (Self::default(), Vec::new());
+        for path in paths {
+            let one = |part| Self { parts: vec![part], ..Self::default() };
+            let is_standard_input = path == Path::new("-");
+            let more = match path {
+                _ if is_standard_input && seen.contains(path) => continue,
+                _ if is_standard_input => one(Part::of_standard_input()?),
+                _ if find_manifest(path).is_some() => Self::of_backup(path)?,
+                _ if path.is_dir() => folder::dumps_in(path).map(|(parts, left_out)| Self {
+                    parts,
+                    left_out,
+                    ..Self::default()
+                })?,
+                _ => one(Part::open(path.clone(), SlotSet::all())?),
+            };
+            // A file that is named twice is loaded once.
+            for part in more.parts {
+                let name = part
+                    .path
+                    .canonicalize()
+                    .ok()
+                    .filter(|_| !is_standard_input)
+                    .unwrap_or_else(|| part.path.clone());
+                if !seen.contains(&name) {
+                    seen.push(name);
+                    all.parts.push(part);
+                }
+            }
+            all.missing |= &more.missing;
+            all.left_out.extend(more.left_out);
+            all.has_owners = more.has_owners && paths.len() == 1;
+        }
+        Ok(all)
     }
 
     pub fn of_backup(directory: &Path) -> Result<Self> {
-        let path = directory.join(FILE_NAME);
+        let path = find_manifest(directory).unwrap_or_else(|| directory.join(FILE_NAME));
         let refuse = |why: String| {
             Problem::new(
                 Code::File,
                 format!("Cannot use '{}': {why}", path.display()),
-                "Give a directory that backup wrote. A single RDB file loads with import --from-file.",
+                Remedy::options(
+                    "Give a directory that backup wrote. Other RDB files, or a folder of them, load with import --from-file.",
+                ),
             )
         };
-        let text = std::fs::read_to_string(&path).map_err(|error| refuse(error.to_string()))?;
+        let text = path
+            .metadata()
+            .map_err(|error| refuse(error.to_string()))
+            .and_then(|_| Part::open(path.clone(), SlotSet::default()))?
+            .text();
+        let text = text.map_err(|error| refuse(error.to_string()))?;
         let mut nodes: Vec<Listed> = serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| refuse(error.to_string()))?;
         nodes.retain(|node| node.replicate.is_none());
@@ -80,17 +116,25 @@ impl Archive {
             }
         }
         parts.sort_by_key(|part| part.slots.iter().next());
-        Ok(Self { parts, missing: &missing | &unclaimed })
+        let is_left_out =
+            |path: &PathBuf| plain_name(path).contains(".rdb") && parts.iter().all(|part| part.path != *path);
+        let mut left_out = Vec::from_iter(files.into_iter().filter(is_left_out));
+        left_out.sort();
+        Ok(Self { parts, missing: &missing | &unclaimed, has_owners: true, left_out })
     }
+}
+
+/// Finds `nodes.json`, which `gzip *` compresses too.
+fn find_manifest(directory: &Path) -> Option<PathBuf> {
+    let files = directory.read_dir().ok()?.flatten().map(|entry| entry.path());
+    files.filter(|path| plain_name(path) == FILE_NAME).min()
 }
 
 impl Listed {
     /// This master's RDB file. A directory that is used again keeps files of nodes that have since gone or
     /// moved.
     fn find_file<'a>(&self, files: &'a [PathBuf]) -> Option<&'a PathBuf> {
-        let ends_with = |path: &Path, end: String| {
-            path.file_name().is_some_and(|name| name.to_string_lossy().ends_with(&end))
-        };
+        let ends_with = |path: &Path, end: String| plain_name(path).ends_with(&end);
         let candidates = files.iter().filter(|path| ends_with(path, format!("-{}.rdb", self.name)));
         candidates.max_by_key(|path| {
             (
@@ -98,64 +142,5 @@ impl Listed {
                 path.metadata().and_then(|file| file.modified()).ok(),
             )
         })
-    }
-}
-
-impl Part {
-    fn open(path: PathBuf, slots: SlotSet) -> Result<Self> {
-        let refuse = |why: String| {
-            Problem::new(
-                Code::File,
-                format!("Cannot read '{}': {why}", path.display()),
-                "An RDB file is expected, unpacked.",
-            )
-        };
-        // Opening a pipe could wait for ever, and it could be read only once.
-        let about = path.metadata().map_err(|error| refuse(error.to_string()))?;
-        if !about.is_file() {
-            return Err(refuse("it is not a regular file".to_owned()));
-        }
-        let file = File::open(&path).map_err(|error| refuse(error.to_string()))?;
-        Ok(Self { path, slots, file, bytes: about.len() })
-    }
-
-    /// Reads the file from its start. All of a part's readers share one position, so only the latest may be
-    /// used.
-    pub fn read(&self, wants_payloads: bool) -> Result<Reader<'_>> {
-        std::io::Seek::rewind(&mut &self.file)?;
-        let walker =
-            Walker::new(&self.file, self.bytes, wants_payloads).map_err(|error| self.damaged(&error))?;
-        Ok(Reader { part: self, walker })
-    }
-
-    pub fn walk(&self, wants_payloads: bool, mut each: impl FnMut(Record) -> Result<()>) -> Result<()> {
-        let mut reader = self.read(wants_payloads)?;
-        while let Some(record) = reader.next_record()? {
-            each(record)?;
-        }
-        Ok(())
-    }
-
-    fn damaged(&self, error: &RdbError) -> Problem {
-        let next = match error.damage {
-            Damage::AppendOnly => "Load it into a server, and import from that.",
-            Damage::NotRdb => "An RDB file is expected, unpacked.",
-            Damage::TooNew(_) | Damage::UnknownType(_) => {
-                "Load it into a server that reads it and import from that, or upgrade redis-trib."
-            }
-            _ => "Copy the file again, or use another backup.",
-        };
-        Problem::new(Code::File, format!("Cannot load '{}': {error}.", self.path.display()), next)
-    }
-}
-
-pub struct Reader<'a> {
-    pub part: &'a Part,
-    walker: Walker<&'a File>,
-}
-
-impl Reader<'_> {
-    pub fn next_record(&mut self) -> Result<Option<Record<'_>>> {
-        self.walker.next_record().map_err(|error| self.part.damaged(&error))
     }
 }

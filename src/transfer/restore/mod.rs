@@ -1,19 +1,21 @@
 //! Loads RDB files into a cluster of any shape. Nothing is written until all of them have been read once.
 
+mod append_only;
 mod archive;
+mod folder;
 mod load;
+mod part;
 mod preflight;
 mod survey;
 
-use std::time::SystemTime;
-
-use super::pattern::{Pattern, admits};
 use super::rdb::Entry;
+use super::{KeyFilter, Pace};
 use crate::error::Allowed;
+use crate::node::now_in_milliseconds;
 use crate::plan::data::Existing;
 
 pub use self::archive::Archive;
-pub use self::load::{Tally, load};
+pub use self::load::{Event, Tally, load};
 pub use self::preflight::check;
 pub use self::survey::Survey;
 
@@ -22,7 +24,9 @@ const FILES_AT_ONCE: usize = 8;
 pub struct Options {
     /// One database, which goes to the cluster's first; or all, each to that of its number.
     pub database: Option<u32>,
-    pub pattern: Option<Pattern>,
+    pub filter: KeyFilter,
+    pub loads_functions: bool,
+    pub pace: Pace,
     pub existing: Existing,
     /// Go ahead although a master may run out of memory.
     pub allowed: Allowed,
@@ -33,12 +37,8 @@ impl Options {
     fn destination(&self, entry: &Entry) -> Option<u32> {
         let database =
             self.database.map_or(Some(entry.database), |chosen| (chosen == entry.database).then_some(0));
-        database.filter(|_| admits(self.pattern.as_ref(), entry.name))
+        database.filter(|_| self.filter.admits(entry.name))
     }
-}
-
-fn now_in_milliseconds() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as i64)
 }
 
 fn has_expired(entry: &Entry) -> bool {

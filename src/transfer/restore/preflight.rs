@@ -2,26 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use indicatif::HumanBytes;
-
 use super::{Archive, Options, Survey, has_expired};
 use crate::cluster::{Batch, ClusterManager, Router};
 use crate::error::{Code, Details, Guard, NodeError, Problem, Remedy, Result, Taken};
 use crate::node::{ClusterNode, MemoryGuard, Reply};
 use crate::plan::data::Existing;
 use crate::topology::{Member, RdbFormat, first_rdb_readers, key_text};
-use crate::transfer::rdb::{Record, payload};
-use crate::transfer::{Key, key_total};
+use crate::transfer::rdb::Record;
+use crate::transfer::{Key, functions, key_total};
 
 const KEYS_PER_BATCH: usize = 2048;
-const KEYS_NAMED: usize = 10;
 
+/// Gives the module types that the cluster cannot read. Their keys will fail, and the rest be loaded.
 pub fn check(
     cluster: &mut ClusterManager,
     router: &mut Router,
     (archive, survey): (&Archive, &Survey),
     options: &Options,
-) -> Result<()> {
+) -> Result<Vec<String>> {
     for &database in &survey.databases {
         router.select(database).map_err(|error| {
             let what = format!(
@@ -34,7 +32,7 @@ pub fn check(
     // A name that nothing has, in a slot of each master.
     let probe_keys: Vec<Key> =
         cluster.snapshot().owners().filter_map(|owner| owner.slots().unused_key()).collect();
-    check_versions(router, &probe_keys, survey)?;
+    check_restore_is_allowed(router, &probe_keys)?;
     if !options.allowed.has(Guard::Version) {
         for (&version, key) in &survey.versions {
             let release = format!("{} for key {}", first_rdb_readers(version), key_text(key));
@@ -45,13 +43,16 @@ pub fn check(
             })?;
         }
     }
-    check_modules(router, &probe_keys, archive, survey)?;
-    check_libraries(cluster, survey, options.existing)?;
-    check_largest_value(router, survey)?;
+    let lacking = lacking_modules(router, &probe_keys, archive, survey)?;
+    functions::check(cluster, &survey.libraries, options.existing, "--match '*' loads the keys alone.")?;
+
     if options.existing == Existing::Refuse {
         check_keys_are_absent(router, (archive, survey), options)?;
     }
-    if options.allowed.has(Guard::Memory) { Ok(()) } else { check_memory(cluster, survey, options.existing) }
+    if !options.allowed.has(Guard::Memory) {
+        check_memory(cluster, survey, options.existing)?;
+    }
+    Ok(lacking)
 }
 
 fn offer(router: &mut Router, probe_keys: &[Key], words: &[&[u8]]) -> Result<Vec<Reply>, NodeError> {
@@ -61,37 +62,23 @@ fn offer(router: &mut Router, probe_keys: &[Key], words: &[&[u8]]) -> Result<Vec
     router.run(batch)
 }
 
-fn check_versions(router: &mut Router, probe_keys: &[Key], survey: &Survey) -> Result<()> {
-    for (&version, key) in survey.versions.iter().rev() {
-        for error in
-            offer(router, probe_keys, &[b"0", &payload::probe(version)])?.into_iter().filter_map(Result::err)
-        {
-            match error.refusal().unwrap_or_default() {
-                text if text.contains("Bad data format") => {}
-                text if text.contains("DUMP payload") => {
-                    let what = format!(
-                        "Node {} cannot read key {}, whose encoding needs {} (RDB version {version}).",
-                        error.address,
-                        key_text(key),
-                        first_rdb_readers(version)
-                    );
-                    return Err(Problem::new(
-                        Code::Unsupported,
-                        what,
-                        Remedy::options(
-                            "Load it into a cluster of that kind, or leave such keys out with --match.",
-                        ),
-                    ));
-                }
-                _ => return Err(error.into()),
-            }
-        }
-    }
-    Ok(())
+/// Offers a payload that no server takes.
+fn check_restore_is_allowed(router: &mut Router, probe_keys: &[Key]) -> Result<(), NodeError> {
+    let is_expected = |error: &NodeError| error.refusal().is_some_and(|text| text.contains("DUMP payload"));
+    offer(router, probe_keys, &[b"0", b"-"])?
+        .into_iter()
+        .filter_map(Result::err)
+        .find(|error| !is_expected(error))
+        .map_or(Ok(()), Err)
 }
 
 /// Offers each type's smallest value, with a lifetime that ended in 1970: it is parsed, and not stored.
-fn check_modules(router: &mut Router, probe_keys: &[Key], archive: &Archive, survey: &Survey) -> Result<()> {
+fn lacking_modules(
+    router: &mut Router,
+    probe_keys: &[Key],
+    archive: &Archive,
+    survey: &Survey,
+) -> Result<Vec<String>> {
     let mut samples = BTreeMap::new();
     for part in archive.parts.iter().filter(|_| !survey.modules.is_empty()) {
         part.walk(true, |record| {
@@ -100,72 +87,17 @@ fn check_modules(router: &mut Router, probe_keys: &[Key], archive: &Archive, sur
                     .module
                     .filter(|module| survey.modules.get(module).is_some_and(|(_, key)| key == entry.name))
             {
-                samples.insert(module, entry.payload.to_vec());
+                samples.insert(module, entry.payload);
             }
             Ok(())
         })?;
     }
+    let mut lacking = Vec::new();
     for (module, sample) in samples {
-        if let Some(error) =
-            offer(router, probe_keys, &[b"1", &sample, b"ABSTTL"])?.into_iter().find_map(Result::err)
-        {
-            let what = format!("Node {} cannot read values of the module type {module}.", error.address);
-            return Err(Problem::new(
-                Code::Unsupported,
-                what,
-                "Load that module on every node, in the same version or a later one.",
-            ));
-        }
+        let replies = offer(router, probe_keys, &[b"1", &sample, b"ABSTTL"])?;
+        lacking.extend(replies.iter().any(Result::is_err).then_some(module));
     }
-    Ok(())
-}
-
-fn check_libraries(cluster: &mut ClusterManager, survey: &Survey, existing: Existing) -> Result<()> {
-    for (id, loaded) in cluster
-        .try_on(|member| member.is_master() && !survey.libraries.is_empty(), |node, _| node.libraries())?
-    {
-        let node = cluster.snapshot().label(id);
-        let loaded = loaded.ok_or_else(|| {
-            Problem::new(
-                Code::Unsupported,
-                format!("Node {node} has no functions, and there are some to load."),
-                Remedy::options("They need Redis 7 or Valkey. --match '*' loads the keys alone."),
-            )
-        })?;
-        let differs = |&(name, code): &(&Key, &Vec<u8>)| loaded.get(name).is_some_and(|other| other != code);
-        if let Some((name, _)) =
-            survey.libraries.iter().find(differs).filter(|_| existing == Existing::Refuse)
-        {
-            let what =
-                format!("Node {node} already has another function library named {}.", name.escape_ascii());
-            return Err(Problem::new(
-                Code::KeyConflict,
-                what,
-                Remedy::options("Add --replace or --skip-existing."),
-            ));
-        }
-    }
-    Ok(())
-}
-
-fn check_largest_value(router: &mut Router, survey: &Survey) -> Result<()> {
-    let (bytes, key) = &survey.largest;
-    let Some(owner) = router.owner_of(key).cloned() else { return Ok(()) };
-    for setting in ["proto-max-bulk-len", "client-query-buffer-limit"] {
-        if router.node(&owner)?.setting::<u64>(setting)?.is_some_and(|limit| limit <= *bytes) {
-            let what = format!(
-                "Key {} takes {}, more than {owner} accepts in one command.",
-                key_text(key),
-                HumanBytes(*bytes)
-            );
-            return Err(Problem::new(
-                Code::Unsupported,
-                what,
-                format!("Raise {setting} on the cluster's nodes."),
-            ));
-        }
-    }
-    Ok(())
+    Ok(lacking)
 }
 
 fn check_keys_are_absent(
@@ -182,10 +114,7 @@ fn check_keys_are_absent(
         let mut keys = Vec::new();
         let mut ask = |keys: &mut Vec<Key>| {
             let answers: Vec<bool> = router.query(Batch::for_each(&*keys, &["EXISTS"]))?;
-            for (key, _) in keys.drain(..).zip(answers).filter(|&(_, exists)| exists) {
-                taken.count += 1;
-                taken.examples.extend((taken.examples.len() < KEYS_NAMED).then_some(key));
-            }
+            keys.drain(..).zip(answers).filter(|&(_, exists)| exists).for_each(|(key, _)| taken.add(&key));
             Ok::<_, Problem>(())
         };
         for part in &archive.parts {

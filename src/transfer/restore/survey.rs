@@ -1,16 +1,20 @@
 //! The first pass: verifies the files, and finds what the cluster will have to take.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Mutex;
 use std::sync::mpsc::{self, Sender};
 use std::thread;
 
-use super::archive::Part;
+use super::append_only::{LaterWrites, is_named_as_base, later_writes};
+use super::part::Part;
 use super::{Archive, FILES_AT_ONCE, Options, has_expired};
-use crate::error::Result;
-use crate::net::in_parallel;
+use crate::error::{Result, Taken};
+use crate::net::{in_parallel, lock};
 use crate::node::Libraries;
 use crate::topology::{SLOT_COUNT, Slot};
 use crate::transfer::Key;
+use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 
 /// The least that a server spends on a key besides its name and value.
@@ -19,6 +23,7 @@ const KEYS_PER_REPORT: u64 = 1 << 15;
 
 #[derive(Default)]
 pub struct Survey {
+    /// Those that are in several files count once, unless the files are one backup.
     pub keys: u64,
     pub expired: u64,
     /// Keys in each database that is not loaded.
@@ -26,6 +31,14 @@ pub struct Survey {
     pub libraries: Libraries,
     /// Modules with data that belongs to no key.
     pub modules_with_own_data: BTreeSet<String>,
+    /// Files with bytes after their end, and how many.
+    pub tails: Vec<(PathBuf, u64)>,
+    /// Bases of append-only files, each with a file of later writes, or with `None` if we could not tell.
+    pub stale_bases: Vec<(PathBuf, Option<PathBuf>)>,
+    /// Keys that are in several files, where nothing says which copy is right.
+    pub repeated: Taken,
+    /// Keys that may be in several files, by database and name.
+    pub(super) contested: Option<Fingerprints>,
     /// Positions of the files that hold keys of slots that are not theirs.
     pub(super) with_strays: BTreeSet<usize>,
     pub(super) databases: BTreeSet<u32>,
@@ -35,7 +48,25 @@ pub struct Survey {
     pub(super) modules: BTreeMap<String, (u64, Key)>,
     /// A low estimate, by slot.
     pub(super) bytes: Vec<u64>,
-    pub(super) largest: (u64, Key),
+}
+
+/// What the passes over all files share, to find keys that are in several.
+#[derive(Default)]
+struct Sightings {
+    seen: Fingerprints,
+    contested: Fingerprints,
+    repeated: Taken,
+}
+
+impl Sightings {
+    /// False if the key was seen before.
+    fn add(&mut self, database: u32, key: &[u8]) -> bool {
+        let is_new = self.seen.insert((database, key));
+        if !is_new && self.contested.insert((database, key)) {
+            self.repeated.add(key);
+        }
+        is_new
+    }
 }
 
 impl Survey {
@@ -57,23 +88,34 @@ impl Survey {
     }
 
     fn of_all(archive: &Archive, options: &Options, counted: &Sender<u64>) -> Result<Self> {
-        let mut survey = Self::empty();
+        let (mut survey, sightings) = (Self::empty(), Mutex::default());
         for parts in Vec::from_iter(archive.parts.iter().enumerate()).chunks(FILES_AT_ONCE) {
-            for found in in_parallel(parts, |&part| Self::of_part(part, options, counted)) {
+            for found in
+                in_parallel(parts, |&part| Self::of_part(archive, part, options, &sightings, counted))
+            {
                 survey.absorb(found?);
             }
         }
-        Ok(survey)
+        let Sightings { contested, repeated, .. } = std::mem::take(&mut *lock(&sightings));
+        Ok(Self { contested: (contested.count() > 0).then_some(contested), repeated, ..survey })
     }
 
-    fn of_part((position, part): (usize, &Part), options: &Options, counted: &Sender<u64>) -> Result<Self> {
-        let mut survey = Self::empty();
+    fn of_part(
+        archive: &Archive,
+        (position, part): (usize, &Part),
+        options: &Options,
+        sightings: &Mutex<Sightings>,
+        counted: &Sender<u64>,
+    ) -> Result<Self> {
+        let (mut survey, mut is_base) = (Self::empty(), is_named_as_base(&part.path));
+        let may_repeat = !archive.has_owners && archive.parts.len() > 1;
         part.walk(false, |record| {
             match record {
-                // Whoever picks some keys does not expect the live functions to be rolled back.
-                Record::Library(_) if options.pattern.is_some() => {}
+                Record::Library(_) if !options.loads_functions => {}
                 Record::Library(code) => _ = survey.libraries.entry(library_name(&code)).or_insert(code),
                 Record::ModuleData { module } => drop(survey.modules_with_own_data.insert(module)),
+                Record::AppendOnlyBase => is_base = true,
+                Record::Tail { bytes } => survey.tails.push((part.path.clone(), bytes)),
                 Record::Key(entry) => match options.destination(&entry) {
                     None if options.database.is_none_or(|chosen| chosen == entry.database) => {}
                     None => *survey.left_behind.entry(entry.database).or_default() += 1,
@@ -82,9 +124,13 @@ impl Survey {
                         let slot = Slot::of_key(entry.name);
                         if !part.slots.contains(slot) {
                             survey.with_strays.insert(position);
+                            if archive.has_owners {
+                                lock(sightings).contested.insert((database, entry.name));
+                            }
                         }
-                        survey.count(entry, database, slot);
-                        if survey.keys.is_multiple_of(KEYS_PER_REPORT) {
+                        let is_new = !may_repeat || lock(sightings).add(database, entry.name);
+                        survey.count(entry, database, slot, is_new);
+                        if is_new && survey.keys.is_multiple_of(KEYS_PER_REPORT) {
                             counted.send(KEYS_PER_REPORT).ok();
                         }
                     }
@@ -92,6 +138,11 @@ impl Survey {
             }
             Ok(())
         })?;
+        match is_base.then(|| later_writes(&part.path)) {
+            None | Some(LaterWrites::None) => {}
+            Some(LaterWrites::In(file)) => survey.stale_bases.push((part.path.clone(), Some(file))),
+            Some(LaterWrites::Unknown) => survey.stale_bases.push((part.path.clone(), None)),
+        }
         Ok(survey)
     }
 
@@ -108,8 +159,13 @@ impl Survey {
             versions,
             modules,
             bytes,
-            largest,
+            tails,
+            stale_bases,
+            repeated: _,
+            contested: _,
         } = later;
+        self.tails.extend(tails);
+        self.stale_bases.extend(stale_bases);
         self.keys += keys;
         self.expired += expired;
         left_behind
@@ -122,19 +178,15 @@ impl Survey {
         versions.into_iter().for_each(|(version, key)| _ = self.versions.entry(version).or_insert(key));
         modules.into_iter().for_each(|(module, (bytes, key))| self.note_module(module, bytes, &key));
         self.bytes.iter_mut().zip(bytes).for_each(|(total, bytes)| *total += bytes);
-        if largest.0 > self.largest.0 {
-            self.largest = largest;
-        }
     }
 
-    fn count(&mut self, entry: Entry, database: u32, slot: Slot) {
-        self.keys += 1;
-        self.databases.insert(database);
-        self.bytes[slot.index()] += entry.name.len() as u64 + entry.bytes + KEY_OVERHEAD_BYTES;
-        self.versions.entry(entry.version).or_insert_with(|| entry.name.to_vec());
-        if entry.bytes > self.largest.0 {
-            self.largest = (entry.bytes, entry.name.to_vec());
+    fn count(&mut self, entry: Entry, database: u32, slot: Slot, is_new: bool) {
+        if is_new {
+            self.keys += 1;
+            self.bytes[slot.index()] += entry.name.len() as u64 + entry.bytes + KEY_OVERHEAD_BYTES;
         }
+        self.databases.insert(database);
+        self.versions.entry(entry.version).or_insert_with(|| entry.name.to_vec());
         if let Some(module) = entry.module {
             self.note_module(module, entry.bytes, entry.name);
         }

@@ -1,19 +1,23 @@
 //! Whether a key is the same on two sides: by payload where that is equal, else by content.
 
-use std::collections::{BTreeMap, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redis::{FromRedisValue, Value};
+use redis::Value;
 
 use crate::cluster::{Batch, Router};
-use crate::error::NodeError;
-use crate::node::Reply;
-use crate::node::content::{Content, read_command};
-use crate::transfer::Key;
-use crate::transfer::copy::Dump;
+use crate::error::{NodeError, Result};
+use crate::net::in_parallel;
+use crate::topology::KeyType;
+use crate::transfer::limits::Limits;
+use crate::transfer::rdb::decode::Decoder;
 use crate::transfer::rdb::payload;
+use crate::transfer::read::{Found, Pages, Read, Reader, Unread};
+use crate::transfer::setback::Setback;
+use crate::transfer::value::{Dump, Element, Marks, Summary};
 
-const FIELDS_PER_COMMAND: usize = 1000;
+const VECTORS_PER_BATCH: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Difference {
@@ -28,6 +32,7 @@ pub enum Difference {
     Opaque {
         kind: String,
     },
+    /// The milliseconds that are left.
     Lifetime {
         source: Option<u64>,
         cluster: Option<u64>,
@@ -36,176 +41,231 @@ pub enum Difference {
     Groups,
 }
 
-pub fn is_same(source: &mut Router, target: &mut Router, key: &Key) -> Result<bool, NodeError> {
-    let (_, found) =
-        differences(source, target, std::slice::from_ref(key), source.connector().settings().timeouts.reply)?;
-    Ok(found.iter().all(Option::is_none))
+/// One look at a key that differs.
+pub struct Look {
+    pub difference: Difference,
+    /// A hash of the source's value.
+    pub seen: u64,
+    /// Whether the value was read in pages, which is costly to repeat.
+    pub is_large: bool,
 }
 
-/// The source's dumps, and each key's difference if it has one.
-type Findings = (Vec<Option<Dump>>, Vec<Option<Difference>>);
-
-pub fn differences(
-    source: &mut Router,
-    target: &mut Router,
-    keys: &[Key],
+pub struct Comparer {
+    pub source: Reader,
+    pub target: Reader,
     tolerance: Duration,
-) -> Result<Findings, NodeError> {
-    let started = Instant::now();
-    let (ours, theirs) = (Dump::request(source, keys), Dump::request(target, keys));
-    // Both are received before either failure counts, so that no reply is left for a later command.
-    let (ours, theirs) = (Dump::receive(source, ours), Dump::receive(target, theirs));
-    let (ours, theirs) = (ours?, theirs?);
-    let slack = (tolerance + started.elapsed()).as_millis() as u64;
-    let (mut found, mut unlike) = (Vec::new(), Vec::new());
-    for (position, pair) in ours.iter().zip(&theirs).enumerate() {
-        found.push(match pair {
-            (None, None) => None,
-            (Some(_), None) => Some(Difference::Missing),
-            (None, Some(_)) => Some(Difference::Extra),
-            (Some(ours), Some(theirs)) => {
-                if payload::body(&ours.payload) != payload::body(&theirs.payload) {
-                    unlike.push((
-                        position,
-                        [ours, theirs].iter().any(|dump| payload::has_field_lifetimes(&dump.payload)),
-                    ));
-                }
-                let (source, cluster) = (ours.lifetime, theirs.lifetime);
-                (!is_close(source, cluster, slack)).then_some(Difference::Lifetime { source, cluster })
-            }
-        });
-    }
-    let unlike_keys: Vec<&Key> = unlike.iter().map(|&(position, _)| &keys[position]).collect();
-    let contents = read_contents(source, &unlike_keys)?.into_iter().zip(read_contents(target, &unlike_keys)?);
-    for ((position, has_field_lifetimes), ((kind, ours), (other_kind, theirs))) in
-        unlike.into_iter().zip(contents)
-    {
-        let key = &keys[position];
-        let difference = match ours {
-            _ if kind != other_kind => Some(Difference::Type { source: kind, cluster: other_kind }),
-            None if kind == "vectorset" => {
-                (!has_same_vectors(source, target, key)?).then_some(Difference::Value)
-            }
-            None => Some(Difference::Opaque { kind }),
-            Some(ours) if Some(&ours) != theirs.as_ref() => Some(Difference::Value),
-            Some(ours) if has_field_lifetimes => {
-                let (ours, theirs) =
-                    (field_expiries(source, key, &ours)?, field_expiries(target, key, &ours)?);
-                (!ours.into_iter().zip(theirs).all(|(ours, theirs)| is_close(ours, theirs, slack)))
-                    .then_some(Difference::FieldLifetimes)
-            }
-            Some(_) if kind == "stream" => {
-                (stream_state(source, key)? != stream_state(target, key)?).then_some(Difference::Groups)
-            }
-            Some(_) => None,
-        };
-        found[position] = difference.or(found[position].take());
-    }
-    Ok((ours, found))
 }
 
-fn is_close(ours: Option<u64>, theirs: Option<u64>, slack: u64) -> bool {
+/// A key that one side has.
+struct Held {
+    marks: Marks,
+    payload: Option<Vec<u8>>,
+    /// `None` for a type that has no elements to read.
+    summary: Option<Summary>,
+}
+
+impl Comparer {
+    pub fn open(
+        source: &Router,
+        target: &Router,
+        limits: &Arc<Limits>,
+        tolerance: Duration,
+    ) -> Result<Self, NodeError> {
+        Ok(Self { source: Reader::open(source, limits)?, target: Reader::open(target, limits)?, tolerance })
+    }
+
+    pub fn new_connections(&self) -> Self {
+        Self { source: self.source.new_connections(), target: self.target.new_connections(), ..*self }
+    }
+
+    /// Gives each key back, in another order, with its difference if it has one.
+    pub fn compare<T: AsRef<[u8]>>(&mut self, items: Vec<T>) -> Result<Vec<(T, Option<Look>)>> {
+        let (mut looks, mut ours) = (Vec::with_capacity(items.len()), Unread::of(items));
+        loop {
+            let started = Instant::now();
+            let Some(batch) = self.source.next_batch(&mut ours)? else { return Ok(looks) };
+            let mut theirs = Unread::of(batch);
+            while let Some(batch) = self.target.next_batch(&mut theirs)? {
+                let slack = (self.tolerance + started.elapsed()).as_millis() as u64;
+                for Read { item: Read { item, found: ours }, found: theirs } in batch {
+                    let look = self.look(item.as_ref(), ours, theirs, slack)?;
+                    looks.push((item, look));
+                }
+            }
+        }
+    }
+
+    fn look(&mut self, key: &[u8], ours: Found, theirs: Found, slack: u64) -> Result<Option<Look>> {
+        let mut hasher = DefaultHasher::new();
+        let mut is_large = false;
+        let difference = match (ours, theirs) {
+            (Found::Missing, Found::Missing) => None,
+            (Found::Missing, _) => Some(Difference::Extra),
+            (ours, Found::Missing) => {
+                ours.payload().iter().for_each(|payload| hash_value(payload, &mut hasher));
+                Some(Difference::Missing)
+            }
+            (Found::Whole(ours), Found::Whole(theirs))
+                if payload::body(&ours.payload) == payload::body(&theirs.payload) =>
+            {
+                self.lifetime_difference(ours.marks, theirs.marks, slack)
+                    .inspect(|_| hash_value(&ours.payload, &mut hasher))
+            }
+            (ours, theirs) => {
+                is_large = ours.payload().and(theirs.payload()).is_none();
+                match self.content_difference(key, [ours, theirs], slack, &mut hasher) {
+                    Ok(difference) => difference,
+                    Err(Setback::Fatal(problem)) => return Err(problem),
+                    Err(Setback::Denied(error)) => return Err(error.into()),
+                    // A later look will show what the key has become.
+                    Err(_) => {
+                        rand::random::<u64>().hash(&mut hasher);
+                        Some(Difference::Value)
+                    }
+                }
+            }
+        };
+        Ok(difference.map(|difference| Look { difference, seen: hasher.finish(), is_large }))
+    }
+
+    fn lifetime_difference(&self, ours: Marks, theirs: Marks, slack: u64) -> Option<Difference> {
+        let clocks = (self.source.marks.clock, self.target.marks.clock);
+        let shifted = ours.expires_at.map(|time| time.saturating_add(clocks.0.shift_to(clocks.1)));
+        let left =
+            |marks: Marks, now: i64| marks.expires_at.map(|time| time.saturating_sub(now).max(0) as u64);
+        (!is_close(shifted, theirs.expires_at, slack)).then(|| Difference::Lifetime {
+            source: left(ours, clocks.0.now()),
+            cluster: left(theirs, clocks.1.now()),
+        })
+    }
+
+    fn content_difference(
+        &mut self,
+        key: &[u8],
+        found: [Found; 2],
+        slack: u64,
+        seen: &mut DefaultHasher,
+    ) -> Result<Option<Difference>, Setback> {
+        let are_large = found.iter().all(|found| found.payload().is_none());
+        let sides = [&mut self.source, &mut self.target].into_iter().zip(found);
+        let read = |(reader, found): (&mut Reader, Found)| read_content(reader, key, found);
+        let mut held =
+            if are_large { in_parallel(sides, read) } else { sides.map(read).collect() }.into_iter();
+        let (Some(ours), Some(theirs)) = (held.next().transpose()?, held.next().transpose()?) else {
+            return Ok(None);
+        };
+        match &ours.summary {
+            Some(summary) => summary.hash(seen),
+            None => ours.payload.as_deref().hash(seen),
+        }
+        let bodies = [&ours, &theirs].map(|held| held.payload.as_deref().map(payload::body));
+        let difference = match (&ours.summary, &theirs.summary) {
+            (Some(ours), Some(theirs)) if ours.kind == theirs.kind => match () {
+                () if ours.content() != theirs.content() => Some(Difference::Value),
+                () if ours.groups != theirs.groups => Some(Difference::Groups),
+                () if ours.expiries == theirs.expiries => None,
+                () => (!self.has_close_field_expiries(key, slack)?).then_some(Difference::FieldLifetimes),
+            },
+            _ if bodies[0].is_some() && bodies[0] == bodies[1] => None,
+            _ => match [self.source.ask::<String>("TYPE", key, &[])?, self.target.ask("TYPE", key, &[])?] {
+                [source, cluster] if source != cluster => Some(Difference::Type { source, cluster }),
+                [kind, _] if kind == "vectorset" => {
+                    (!self.has_same_vectors(key)?).then_some(Difference::Value)
+                }
+                [kind, _] => Some(Difference::Opaque { kind }),
+            },
+        };
+        Ok(difference.or_else(|| self.lifetime_difference(ours.marks, theirs.marks, slack)))
+    }
+
+    fn has_close_field_expiries(&mut self, key: &[u8], slack: u64) -> Result<bool, Setback> {
+        let expiry =
+            |field: &Element| if let Element::Field { expires_at, .. } = field { *expires_at } else { None };
+        let bytes = self.source.sizes(&[key])?.pop().unwrap_or(0);
+        let mut pages = Pages::open(&mut self.source, key, KeyType::Hash, bytes)?;
+        while let Some(mut fields) = pages.next_page(&mut self.source)? {
+            let ours = Vec::from_iter(fields.iter().map(expiry));
+            self.target.add_field_expiries(key, &mut fields)?;
+            if !ours
+                .into_iter()
+                .zip(fields.iter().map(expiry))
+                .all(|(ours, theirs)| is_close(ours, theirs, slack))
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A vector set's dump changes with each RESTORE. Its links are left out: they only serve the search.
+    fn has_same_vectors(&mut self, key: &[u8]) -> Result<bool, NodeError> {
+        let count: usize = self.source.ask("VCARD", key, &[])?;
+        if count != self.target.ask::<usize>("VCARD", key, &[])? {
+            return Ok(false);
+        }
+        let names: Vec<Vec<u8>> = self.source.ask("VRANDMEMBER", key, &[&count.to_string()])?;
+        for names in names.chunks(VECTORS_PER_BATCH) {
+            let read = |reader: &mut Reader| {
+                let mut batch = Batch::default();
+                for name in names {
+                    batch.push("VEMB", key, &[name, b"RAW"]);
+                    batch.push("VGETATTR", key, &[name]);
+                }
+                reader.router.run(batch)?.into_iter().collect::<Result<Vec<Value>, _>>()
+            };
+            if read(&mut self.source)? != read(&mut self.target)? {
+                return Ok(false);
+            }
+        }
+        Ok(names.len() == count)
+    }
+}
+
+fn is_close(ours: Option<i64>, theirs: Option<i64>, slack: u64) -> bool {
     ours.zip(theirs).map_or(ours == theirs, |(ours, theirs)| ours.abs_diff(theirs) <= slack)
 }
 
-/// Each key's type, and its content if the type can be read.
-fn read_contents(router: &mut Router, keys: &[&Key]) -> Result<Vec<(String, Option<Content>)>, NodeError> {
-    let kinds: Vec<String> = router.query(Batch::for_each(keys, &["TYPE"]))?;
-    let mut batch = Batch::default();
-    for (key, kind) in keys.iter().zip(&kinds) {
-        let (name, rest) = read_command(kind).unwrap_or(("EXISTS", &[]));
-        batch.push(name, key, rest);
-    }
-    let content = |(kind, reply): (String, Reply)| {
-        let content = unless_changed(reply)?
-            .filter(|_| read_command(&kind).is_some())
-            .map(|value| Content::of(&kind, value));
-        Ok((kind, content))
+/// Reads a value's elements: from its payload if it has one that we can read, else in pages, and else from a dump
+/// of whatever size.
+fn read_content(reader: &mut Reader, key: &[u8], found: Found) -> Result<Held, Setback> {
+    let bytes = match &found {
+        Found::Whole(Dump { payload, marks }) => match summary_of(payload) {
+            Some(summary) => return Ok(Held { marks: *marks, payload: None, summary: Some(summary) }),
+            None => payload.len() as u64,
+        },
+        Found::Large(bytes) => *bytes,
+        Found::Missing => return Err(Setback::Changed),
     };
-    kinds.into_iter().zip(router.run(batch)?).map(content).collect()
-}
-
-/// Converts a reply about a key. `None` if the key has changed its type or gone since the last command, which
-/// a later look will show.
-fn unless_changed(reply: Reply) -> Result<Option<Value>, NodeError> {
-    match reply {
-        Err(error) if matches!(error.code(), Some("WRONGTYPE" | "NOGROUP" | "ERR")) => Ok(None),
-        reply => reply.map(Some),
-    }
-}
-
-fn ask<T: FromRedisValue + Default>(
-    router: &mut Router,
-    key: &[u8],
-    first: &[&[u8]],
-    rest: &[&[u8]],
-) -> Result<T, NodeError> {
-    let mut batch = Batch::default();
-    batch.push_words(key, first, rest);
-    let value = router.run(batch)?.pop().map(unless_changed).transpose()?.flatten();
-    Ok(value.and_then(|value| T::from_redis_value(value).ok()).unwrap_or_default())
-}
-
-/// When a hash's fields expire. A server without field TTLs has none.
-fn field_expiries(router: &mut Router, key: &[u8], hash: &Content) -> Result<Vec<Option<u64>>, NodeError> {
-    let mut expiries = Vec::new();
-    for fields in hash.names().collect::<Vec<_>>().chunks(FIELDS_PER_COMMAND) {
-        let count = fields.len().to_string();
-        let mut times: Vec<i64> =
-            ask(router, key, &[b"HPEXPIRETIME", key, b"FIELDS", count.as_bytes()], fields)?;
-        times.resize(fields.len(), -1);
-        expiries.extend(times.into_iter().map(|time| u64::try_from(time).ok()));
-    }
-    Ok(expiries)
-}
-
-/// Whether two vector sets are equal. A vector set's dump changes with each RESTORE. Its links are left out:
-/// they only serve the search.
-fn has_same_vectors(source: &mut Router, target: &mut Router, key: &[u8]) -> Result<bool, NodeError> {
-    let count: usize = ask(source, key, &[b"VCARD", key], &[])?;
-    if count != ask::<usize>(target, key, &[b"VCARD", key], &[])? {
-        return Ok(false);
-    }
-    let names: Vec<Vec<u8>> = ask(source, key, &[b"VRANDMEMBER", key, count.to_string().as_bytes()], &[])?;
-    for names in names.chunks(FIELDS_PER_COMMAND) {
-        let read = |router: &mut Router| {
-            let mut batch = Batch::default();
-            for name in names {
-                batch.push("VEMB", key, &[name, b"RAW"]);
-                batch.push("VGETATTR", key, &[name]);
+    if let Some(kind) = reader.types(&[key])?.pop().flatten() {
+        match reader.summarize(key, kind, bytes) {
+            Err(Setback::Denied(_)) => {}
+            summary => {
+                let (summary, (_, marks)) =
+                    (Some(summary?), reader.type_and_marks(key)?.ok_or(Setback::Changed)?);
+                return Ok(Held { marks, payload: None, summary });
             }
-            router.run(batch)?.into_iter().map(unless_changed).collect::<Result<Vec<_>, _>>()
-        };
-        if read(source)? != read(target)? {
-            return Ok(false);
         }
     }
-    Ok(names.len() == count)
+    let Dump { payload, marks } = match found {
+        Found::Whole(dump) => dump,
+        _ => reader.dump_alone(key, bytes)?.ok_or(Setback::Changed)?,
+    };
+    Ok(Held { marks, summary: summary_of(&payload), payload: Some(payload) })
 }
 
-/// A group's position, its consumers, and each pending entry's ID, consumer and number of deliveries.
-type Group = (Option<Value>, Vec<Option<Value>>, Vec<(String, Vec<u8>, u64)>);
-type Groups = BTreeMap<Vec<u8>, Group>;
-type Fields = HashMap<String, Value>;
-
-/// A stream's last ID and its groups, without the idle times, which no two servers share.
-fn stream_state(router: &mut Router, key: &[u8]) -> Result<(Option<Value>, Groups), NodeError> {
-    let mut groups = BTreeMap::new();
-    for mut group in ask::<Vec<Fields>>(router, key, &[b"XINFO", b"GROUPS", key], &[])? {
-        let name: Vec<u8> =
-            group.remove("name").and_then(|name| Vec::from_redis_value(name).ok()).unwrap_or_default();
-        let consumers: Vec<Fields> = ask(router, key, &[b"XINFO", b"CONSUMERS", key, &name], &[])?;
-        let consumers = consumers.into_iter().map(|mut consumer| consumer.remove("name")).collect();
-        let count = group
-            .remove("pending")
-            .and_then(|count| usize::from_redis_value(count).ok())
-            .unwrap_or(0)
-            .to_string();
-        let pending: Vec<(String, Vec<u8>, i64, u64)> =
-            ask(router, key, &[b"XPENDING", key, &name, b"-", b"+", count.as_bytes()], &[])?;
-        let pending =
-            pending.into_iter().map(|(id, consumer, _, deliveries)| (id, consumer, deliveries)).collect();
-        groups.insert(name, (group.remove("last-delivered-id"), consumers, pending));
+/// By content where it can, since one value has different payloads by the way in which it was read.
+fn hash_value(payload: &[u8], hasher: &mut DefaultHasher) {
+    match summary_of(payload) {
+        Some(summary) => summary.hash(hasher),
+        None => Some(payload).hash(hasher),
     }
-    Ok((ask::<Fields>(router, key, &[b"XINFO", b"STREAM", key], &[])?.remove("last-generated-id"), groups))
+}
+
+fn summary_of(payload: &[u8]) -> Option<Summary> {
+    let mut decoder = Decoder::open(payload).ok()??;
+    let mut summary = Summary::new(&decoder.outline);
+    while let Some(page) = decoder.next_page().ok()? {
+        page.iter().for_each(|element| summary.add(element));
+    }
+    Some(summary)
 }

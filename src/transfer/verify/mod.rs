@@ -1,30 +1,35 @@
 //! Compares a cluster's keys with a source's, allowing for writes that are still on their way.
 
-pub mod compare;
+mod compare;
+mod sample;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::hash::{BuildHasher, RandomState};
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Key;
-use super::copy::{BatchSize, Dump};
-use super::pattern::Pattern;
+use self::compare::Look;
+use self::sample::sample;
+use super::fingerprints::Fingerprints;
 use super::scan::{Scan, key_total};
+use super::{Key, KeyFilter, Limits};
 use crate::cluster::{Batch, Router};
-use crate::error::{NodeError, Result};
-use crate::net::command;
+use crate::error::Result;
+use crate::net::Workers;
 
-pub use self::compare::Difference;
+pub use self::compare::{Comparer, Difference};
 
-/// A difference counts only if it is still there after this many more looks, this far apart.
+/// A difference counts only if it is still there after this many more looks, this far apart. For a large key
+/// that has not changed, one more is enough.
 const RECHECKS: u32 = 4;
 const RECHECK_AFTER: Duration = Duration::from_millis(400);
 /// Beyond this, the scan waits for rechecks, which bounds memory.
 const MOST_SUSPECTS: usize = 100_000;
-const SAMPLES_PER_TURN: u64 = 1024;
+/// Of this many source keys, the names are remembered. For any other key of the cluster, the source is asked.
+const MOST_REMEMBERED: u64 = 10_000_000;
+const KEYS_PER_JOB: usize = 8192;
 
 pub struct Options {
-    pub pattern: Option<Pattern>,
+    pub filter: KeyFilter,
     pub sample: Option<u64>,
     pub ttl_tolerance: Duration,
 }
@@ -52,87 +57,122 @@ struct Suspect {
     is_changing: bool,
 }
 
+impl Suspect {
+    fn new(key: Key, due: Instant) -> Self {
+        Self { key, due, looks: 0, last_seen: None, is_changing: false }
+    }
+}
+
+impl AsRef<[u8]> for Suspect {
+    fn as_ref(&self) -> &[u8] {
+        &self.key
+    }
+}
+
+type Looks = Result<Vec<(Suspect, Option<Look>)>>;
+
 pub struct Verify<'a> {
-    source: &'a mut Router,
-    target: &'a mut Router,
+    /// For the scans.
+    sides: Comparer,
+    workers: Workers<Vec<Suspect>, Looks>,
+    limits: &'a Limits,
     options: &'a Options,
     report: &'a mut dyn FnMut(Option<Mismatch>, Tally),
-    batch_size: BatchSize,
+    on_source: Fingerprints,
     suspects: VecDeque<Suspect>,
-    hasher: RandomState,
     tally: Tally,
 }
 
 impl<'a> Verify<'a> {
     pub fn new(
-        source: &'a mut Router,
-        target: &'a mut Router,
+        (source, target): (&Router, &Router),
+        limits: &'a Arc<Limits>,
         options: &'a Options,
         report: &'a mut dyn FnMut(Option<Mismatch>, Tally),
-    ) -> Self {
-        let (batch_size, hasher) = (BatchSize::default(), RandomState::new());
-        Self {
-            source,
-            target,
+    ) -> Result<Self> {
+        let mut sides = Comparer::open(source, target, limits, options.ttl_tolerance)?;
+        limits.watch(&mut sides.source.router)?;
+        limits.watch(&mut sides.target.router)?;
+        Ok(Self {
+            workers: Workers::start(
+                (0..limits.lanes()?).map(|_| sides.new_connections()),
+                Comparer::compare,
+            )?,
+            sides,
+            limits,
             options,
             report,
-            batch_size,
+            on_source: Fingerprints::default(),
             suspects: VecDeque::new(),
-            hasher,
             tally: Tally::default(),
-        }
+        })
+    }
+
+    fn source(&mut self) -> &mut Router {
+        &mut self.sides.source.router
+    }
+
+    fn target(&mut self) -> &mut Router {
+        &mut self.sides.target.router
     }
 
     pub fn run(mut self) -> Result<Tally> {
-        let (pattern, most) =
-            (self.options.pattern.as_ref(), key_total(self.source)?.max(key_total(self.target)?));
+        let (filter, most) = (&self.options.filter, key_total(self.source())?.max(key_total(self.target())?));
+        let page = self.limits.most_keys().min(KEYS_PER_JOB);
         if let Some(count) = self.options.sample.filter(|&count| count < most) {
             self.tally.is_sample = true;
-            let (ours, theirs) = (sample(self.source, count, pattern)?, sample(self.target, count, pattern)?);
-            self.compare_values(&ours)?;
-            self.look_for_extras(theirs)?;
+            let (ours, theirs) =
+                (sample(self.source(), count, filter)?, sample(self.target(), count, filter)?);
+            ours.chunks(page).try_for_each(|keys| self.compare_values(keys.to_vec()))?;
+            theirs.chunks(page).try_for_each(|keys| self.look_for_extras(keys.to_vec()))?;
         } else {
-            let mut scan = Scan::new(self.source, pattern)?;
-            while let Some((_, keys)) = scan.next_page(self.source)? {
-                self.compare_values(&keys)?;
+            let mut scan = Scan::new(self.source(), filter)?;
+            while let Some((_, keys)) = scan.next_page(self.source(), page)? {
+                self.compare_values(keys)?;
             }
-            scan.confirm_complete(self.source)?;
-            let mut scan = Scan::new(self.target, pattern)?;
-            while let Some((_, keys)) = scan.next_page(self.target)? {
+            scan.confirm_complete(self.source())?;
+            let mut scan = Scan::new(self.target(), filter)?;
+            while let Some((_, keys)) = scan.next_page(self.target(), usize::MAX)? {
                 self.look_for_extras(keys)?;
             }
-            scan.confirm_complete(self.target)?;
+            scan.confirm_complete(self.target())?;
         }
-        self.recheck(0)?;
+        while !self.suspects.is_empty() || !self.workers.is_idle() {
+            self.recheck(0)?;
+            self.workers.next_result().into_iter().try_for_each(|looks| self.take(looks))?;
+        }
         Ok(self.tally)
     }
 
-    fn compare_values(&mut self, mut keys: &[Key]) -> Result<(), NodeError> {
-        while let Some(batch) = self.batch_size.next(&mut keys) {
-            self.tally.source_keys += batch.len() as u64;
-            self.examine(batch.iter().cloned().map(Suspect::new).collect())?;
-            self.recheck(MOST_SUSPECTS)?;
+    fn compare_values(&mut self, keys: Vec<Key>) -> Result<()> {
+        self.tally.source_keys += keys.len() as u64;
+        if self.on_source.count() < MOST_REMEMBERED {
+            keys.iter().for_each(|key| _ = self.on_source.insert(key));
         }
-        Ok(())
+        let now = Instant::now();
+        self.examine(keys.into_iter().map(|key| Suspect::new(key, now)).collect())?;
+        self.recheck(MOST_SUSPECTS)
     }
 
-    fn look_for_extras(&mut self, keys: Vec<Key>) -> Result<(), NodeError> {
+    fn look_for_extras(&mut self, mut keys: Vec<Key>) -> Result<()> {
         self.tally.cluster_keys += keys.len() as u64;
-        let known: Vec<bool> = self.source.query(Batch::for_each(&keys, &["EXISTS"]))?;
+        keys.retain(|key| !self.on_source.contains(key));
+        self.limits.admit(keys.len());
+        let known: Vec<bool> = self.source().query(Batch::for_each(&keys, &["EXISTS"]))?;
         let extras = keys.into_iter().zip(known).filter(|&(_, is_known)| !is_known);
-        self.suspects.extend(extras.map(|(key, _)| Suspect::new(key)));
+        self.suspects.extend(extras.map(|(key, _)| Suspect::new(key, Instant::now())));
         self.recheck(MOST_SUSPECTS)
     }
 
     /// Looks again at the suspects that are due, and waits for more while there are over `most`.
-    fn recheck(&mut self, most: usize) -> Result<(), NodeError> {
+    fn recheck(&mut self, most: usize) -> Result<()> {
         while let Some(next) =
             self.suspects.front().filter(|next| next.due <= Instant::now() || self.suspects.len() > most)
         {
             std::thread::sleep(next.due.saturating_duration_since(Instant::now()));
             let now = Instant::now();
             let due = std::iter::from_fn(|| self.suspects.pop_front_if(|next| next.due <= now))
-                .take(self.batch_size.keys())
+                .take(self.limits.most_keys().min(KEYS_PER_JOB))
                 .collect();
             self.examine(due)?;
         }
@@ -140,25 +180,19 @@ impl<'a> Verify<'a> {
         Ok(())
     }
 
-    fn examine(&mut self, suspects: Vec<Suspect>) -> Result<(), NodeError> {
-        let keys: Vec<Key> = suspects.iter().map(|suspect| suspect.key.clone()).collect();
-        let (dumps, differences) =
-            compare::differences(self.source, self.target, &keys, self.options.ttl_tolerance)?;
-        self.batch_size.record(&dumps);
+    fn examine(&mut self, suspects: Vec<Suspect>) -> Result<()> {
+        self.limits.admit(suspects.len());
+        self.workers.submit(suspects).into_iter().try_for_each(|looks| self.take(looks))
+    }
+
+    fn take(&mut self, looks: Looks) -> Result<()> {
         let due = Instant::now() + RECHECK_AFTER;
-        for ((suspect, dump), difference) in suspects.into_iter().zip(dumps).zip(differences) {
-            let Some(difference) = difference else { continue };
-            let seen = Some(self.hasher.hash_one(dump.map(|Dump { payload, .. }| payload)));
-            let is_changing =
-                suspect.is_changing || (suspect.last_seen.is_some() && suspect.last_seen != seen);
-            if suspect.looks < RECHECKS {
-                self.suspects.push_back(Suspect {
-                    due,
-                    looks: suspect.looks + 1,
-                    last_seen: seen,
-                    is_changing,
-                    ..suspect
-                });
+        for (suspect, look) in looks? {
+            let Some(Look { difference, seen, is_large }) = look else { continue };
+            let is_changing = suspect.is_changing || suspect.last_seen.is_some_and(|last| last != seen);
+            if suspect.looks < if is_large && !is_changing { 1 } else { RECHECKS } {
+                let (looks, last_seen) = (suspect.looks + 1, Some(seen));
+                self.suspects.push_back(Suspect { due, looks, last_seen, is_changing, ..suspect });
             } else {
                 self.tally.differences += 1;
                 (self.report)(Some(Mismatch { key: suspect.key, difference, is_changing }), self.tally);
@@ -166,47 +200,4 @@ impl<'a> Verify<'a> {
         }
         Ok(())
     }
-}
-
-impl Suspect {
-    fn new(key: Key) -> Self {
-        Self { key, due: Instant::now(), looks: 0, last_seen: None, is_changing: false }
-    }
-}
-
-/// About `count` random keys, from each master in proportion to what it holds.
-fn sample(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<Vec<Key>, NodeError> {
-    if pattern.is_some() {
-        return first_matches(router, count, pattern);
-    }
-    let (total, mut keys) = (key_total(router)?.max(1), BTreeSet::new());
-    for master in router.masters() {
-        let node = router.node(&master)?;
-        let mut left = count.saturating_mul(node.query(command!("DBSIZE"))?).div_ceil(total).min(count);
-        while left > 0 {
-            let turn = left.min(SAMPLES_PER_TURN);
-            keys.extend(
-                node.query_all::<Option<Key>>(&vec![command!("RANDOMKEY"); turn as usize])?
-                    .into_iter()
-                    .flatten(),
-            );
-            left -= turn;
-        }
-    }
-    Ok(keys.into_iter().collect())
-}
-
-/// The first keys that match, from each master. Random keys might all miss the pattern. SCAN's order is as
-/// good as random.
-fn first_matches(router: &mut Router, count: u64, pattern: Option<&Pattern>) -> Result<Vec<Key>, NodeError> {
-    let quota = count.div_ceil(router.masters().len().max(1) as u64) as usize;
-    let (mut scan, mut found) = (Scan::new(router, pattern)?, BTreeMap::<_, Vec<Key>>::new());
-    while let Some((master, page)) = scan.next_page(router)? {
-        let keys = found.entry(master.clone()).or_default();
-        keys.extend(page.into_iter().take(quota - keys.len()));
-        if keys.len() == quota {
-            scan.skip_rest_of(&master);
-        }
-    }
-    Ok(found.into_values().flatten().collect())
 }

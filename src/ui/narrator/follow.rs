@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use indicatif::HumanCount;
 use serde::Serialize;
 
-use crate::transfer::follow::{Event, Rescan, Status};
+use super::data::{describe_failure, show_failure, show_remark};
+use crate::transfer::follow::{Ended, Event, Rescan, Status};
 use crate::ui::{Report, Ui};
 
 /// Without a terminal, a line this often takes the place of the spinner.
@@ -35,25 +36,21 @@ impl From<Status> for Copies {
     }
 }
 
-impl Report for Copies {
-    fn write(&self, ui: &mut Ui) {
-        let (Counts { imported, copies, deletions }, Some(is_still_written)) =
-            (&self.keys, self.still_written)
-        else {
-            return;
-        };
-        if is_still_written {
-            ui.warning("The source is still being written to. Its later changes are not in the cluster.");
-        }
+impl Report for Copies {}
+
+pub fn show_end(ui: &mut Ui, Ended { status, failed }: &Ended) {
+    ui.hide_progress();
+    ui.show(&Copies { still_written: Some(status.is_still_written), ..(*status).into() });
+    if status.is_still_written {
+        ui.warning("The source is still being written to. Its later changes are not in the cluster.");
+    }
+    failed.iter().for_each(|(key, why)| show_failure(ui, key, why));
+    if failed.is_empty() {
+        let Status { keys, copies, deletions, .. } = status;
         ui.ok(format!(
-            "The backlog is drained: {imported} keys, after {copies} copies and {deletions} deletions."
+            "The backlog is drained: {keys} keys, after {copies} copies and {deletions} deletions."
         ));
     }
-}
-
-pub fn show_end(ui: &mut Ui, status: Status) {
-    ui.hide_progress();
-    ui.show(&Copies { still_written: Some(status.is_still_written), ..status.into() });
 }
 
 pub struct FollowLines {
@@ -71,6 +68,9 @@ impl FollowLines {
     pub fn show(&mut self, ui: &mut Ui, event: &Event, status: Status) {
         match event {
             Event::Progress => self.progress(ui, status),
+            Event::Failed { key, why } => ui.warning(describe_failure(key, why)),
+            Event::Remark(remark) => show_remark(ui, remark),
+            Event::Current if status.failed > 0 => ui.heading(format!("In sync with {} keys, but not with the {} that failed; following changes. Interrupt to finish.", status.keys, status.failed)),
             Event::Current => ui.heading(format!(
                 "In sync with {} keys; following changes. Interrupt to finish.",
                 status.keys
@@ -94,7 +94,7 @@ impl FollowLines {
                         "a master of the cluster restarted, was flushed or replaced, or slots moved",
                     Rescan::Notifications => "the source's keyspace notifications were changed",
                     Rescan::QuietCommands => "the source ran commands that it does not announce",
-                    Rescan::Streams => "a group changed in one of very many streams",
+
                 }
             )),
         }

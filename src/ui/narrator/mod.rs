@@ -11,7 +11,7 @@ use super::{Report, Ui};
 use crate::execute::Event;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
 use crate::topology::{Address, NodeId, Snapshot};
-use data::{Imported, Loaded};
+use data::Imported;
 use follow::FollowLines;
 use moves::MoveLines;
 
@@ -138,15 +138,13 @@ impl<'a> Narrator<'a> {
             Event::KeysRemain(keys) => ui.warning(format!("The source holds {keys} keys again; something still writes to it.")),
             Event::SourceIsStale(source) => ui.show(&super::Announcement::SourceIsStale(source)),
             Event::Follow(event, status) => self.following.show(ui, &event, status),
-            Event::Followed(status) => follow::show_end(ui, status),
-            Event::Loading(tally) => ui.show(&Loaded::from(tally)),
-            Event::Loaded(tally) => data::show_loaded(ui, tally),
-            Event::Evicted([]) => {}
-            Event::Evicted(evictions) => {
-                let nodes = evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys));
-                ui.warning(format!("Keys were evicted meanwhile on {}.", super::join(nodes, ", ")));
-            }
-        }
+            Event::Followed(ended) => follow::show_end(ui, ended),
+            Event::LibrariesImported(libraries) => ui.show(&data::LibrariesImported { libraries }),
+            Event::LacksModule(module) => ui.warning(format!("The cluster cannot read values of the module type {module}, so their keys will fail. Load that module on every node, in the same version or a later one.")),
+            Event::Loading(event, tally) => data::show_loading(ui, &event, tally),
+            Event::Loaded { tally, by_owner } => data::show_loaded(ui, tally, by_owner),
+            Event::Evicted(evictions) => ui.show(&super::reports::Evicted { evictions }),
+}
     }
 
     fn begin(&mut self, step: &Step, snapshot: &Snapshot) {

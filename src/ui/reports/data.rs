@@ -6,10 +6,13 @@ use std::path::Path;
 use indicatif::HumanBytes;
 use serde::Serialize;
 
+use crate::node::Evictions;
 use crate::plan::data::BackupFile;
 use crate::topology::Snapshot;
-use crate::transfer::restore::Archive;
+use crate::transfer::restore::{Archive, Survey};
 use crate::ui::{NodeRef, Report, Ui};
+
+const FILES_NAMED: usize = 10;
 
 #[derive(Serialize)]
 pub struct BackupFiles {
@@ -47,6 +50,8 @@ impl Report for BackupFiles {
 #[derive(Serialize)]
 pub struct FilesToLoad {
     files: Vec<LoadedFile>,
+    #[serde(skip)]
+    left_out: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -58,6 +63,7 @@ struct LoadedFile {
 impl FilesToLoad {
     pub fn of(archive: &Archive) -> Self {
         Self {
+            left_out: archive.left_out.iter().map(|path| format!("'{}'", path.display())).collect(),
             files: archive
                 .parts
                 .iter()
@@ -74,6 +80,14 @@ impl Report for FilesToLoad {
             self.files.len(),
             HumanBytes(self.files.iter().map(|file| file.bytes).sum())
         ));
+        if let Some(named) = self.left_out.chunks(FILES_NAMED).next() {
+            let more = if named.len() < self.left_out.len() { ", ..." } else { "" };
+            ui.note(format!(
+                "{} other file(s) are left out: {}{more}",
+                self.left_out.len(),
+                named.join(", ")
+            ));
+        }
     }
 }
 
@@ -117,6 +131,51 @@ impl Report for OtherDatabases<'_> {
             ui.warning(format!(
                 "The source's DB {database} holds {keys} keys, which are not {}.",
                 self.are_not
+            ));
+        }
+    }
+}
+
+/// Warns of evictions that were accepted beforehand.
+#[derive(Serialize)]
+pub struct Evicted<'a> {
+    #[serde(skip)]
+    pub evictions: &'a [Evictions],
+}
+
+impl Report for Evicted<'_> {
+    fn write(&self, ui: &mut Ui) {
+        let nodes =
+            Vec::from_iter(self.evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys)));
+        if !nodes.is_empty() {
+            ui.warning(format!("Keys were evicted meanwhile on {}.", nodes.join(", ")));
+        }
+    }
+}
+
+/// Warns of what the first pass has found in some files, and will not load.
+#[derive(Serialize)]
+pub struct NotLoaded<'a> {
+    #[serde(skip)]
+    pub survey: &'a Survey,
+}
+
+impl Report for NotLoaded<'_> {
+    fn write(&self, ui: &mut Ui) {
+        ui.show(&OtherDatabases { keys: &self.survey.left_behind, are_not: "imported" });
+        for module in &self.survey.modules_with_own_data {
+            ui.warning(format!("Module type {module} has data outside of keys, such as index definitions, which is not loaded."));
+        }
+        for (path, bytes) in &self.survey.tails {
+            ui.warning(format!(
+                "'{}' has {bytes} bytes after the end of its RDB data, which are not loaded.",
+                path.display()
+            ));
+        }
+        for (path, _) in self.survey.stale_bases.iter().filter(|(_, later)| later.is_none()) {
+            ui.warning(format!(
+                "'{}' is the base of an append-only file. Its incr files are not beside it, so we could not tell whether it lacks later writes.",
+                path.display()
             ));
         }
     }

@@ -21,7 +21,7 @@ pub use call::Calling;
 pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};
 pub use coverage::{AtStake, UncoveredGroup, UncoveredSlots};
-pub use data::{BackupFiles, FilesToLoad, OtherDatabases, SourceKeys};
+pub use data::{BackupFiles, Evicted, FilesToLoad, NotLoaded, OtherDatabases, SourceKeys};
 pub use doctor::{Findings, Picture};
 pub use layout::NewCluster;
 pub use membership::{Concerning, Found, NoPromotions, NoResyncs, StrangerFound, UnreadAddress};

@@ -1,9 +1,10 @@
+//! `--max-keys-per-second`.
+
 use std::num::NonZeroU64;
 use std::sync::Mutex;
-
 use std::time::{Duration, Instant};
 
-use crate::net::lock;
+use super::lock;
 
 /// How far the run may fall behind its rate and then catch up, which covers its handovers.
 const CREDIT: Duration = Duration::from_millis(100);

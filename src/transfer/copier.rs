@@ -1,0 +1,75 @@
+//! The two ends of an import, for one thread.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Key;
+use super::limits::Limits;
+use super::read::{Reader, UNUSED_KEY, UsageKind};
+use super::write::Writer;
+use crate::cluster::Router;
+use crate::error::NodeError;
+use crate::net::command;
+
+/// Something about a copy that the operator should know, and that does not fail it.
+#[derive(Debug, Clone)]
+pub enum Remark {
+    /// The cluster's clock is this many milliseconds ahead of the source's, and expiry times are shifted by that.
+    ClocksDiffer(i64),
+    /// The source evicts by LRU or LFU, and counts our reads as uses.
+    ReadsCountAsUses,
+    /// The key changed while it was read in pages.
+    MixedMoments(Key),
+    /// A large key could not go in pieces, and has blocked the source.
+    TakenWhole { key: Key, stall: Duration, why: String },
+    /// A follow copies this key at most this often.
+    BacksOff { key: Key, bytes: u64, every: Duration },
+}
+
+pub struct Copier {
+    pub source: Reader,
+    pub target: Writer,
+    /// What there is to say before the first key.
+    pub remarks: Vec<Remark>,
+}
+
+impl Copier {
+    pub fn open(source: &Router, target: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
+        let (mut source, mut target) = (Reader::open(source, limits)?, Writer::open(target, limits)?);
+        limits.watch(&mut source.router)?;
+        target.shift = source.marks.clock.shift_to(target.clock);
+        let (ours, theirs) = (evicts_by(&mut source.router)?, evicts_by(&mut target.router)?);
+        let trial = [command!("OBJECT", "IDLETIME", UNUSED_KEY)];
+        let may_ask = source
+            .router
+            .ask_masters(|node| node.offers(&trial))?
+            .iter()
+            .all(|&(_, [is_offered])| is_offered);
+        // As in an RDB file, usage is left out where nothing evicts by it. A server has idle times unless it uses LFU.
+        source.marks.usage = ours.or(theirs.filter(|&kind| kind == UsageKind::Idle)).filter(|_| may_ask);
+        let remarks = [
+            (target.shift != 0).then_some(Remark::ClocksDiffer(target.shift)),
+            (ours.is_some() && !source.is_no_touch).then_some(Remark::ReadsCountAsUses),
+        ];
+        Ok(Self { source, target, remarks: remarks.into_iter().flatten().collect() })
+    }
+
+    pub fn new_connections(&self) -> Self {
+        Self {
+            source: self.source.new_connections(),
+            target: self.target.new_connections(),
+            remarks: Vec::new(),
+        }
+    }
+}
+
+/// What the masters' eviction policy goes by, if by usage.
+fn evicts_by(router: &mut Router) -> Result<Option<UsageKind>, NodeError> {
+    Ok(router.ask_masters(|node| node.info("memory"))?.iter().find_map(|(_, memory)| {
+        match memory.text("maxmemory_policy")?.rsplit('-').next()? {
+            "lru" => Some(UsageKind::Idle),
+            "lfu" => Some(UsageKind::Frequency),
+            _ => None,
+        }
+    }))
+}

@@ -1,0 +1,221 @@
+//! Copies or moves one key that is too large for a batch, reading it in pages and building it in pieces.
+//!
+//! Pages are of different moments. A hash, set, sorted set or stream that changes meanwhile still yields every
+//! element that it had throughout. A list or a string may shift under the pages, and is never published then.
+
+mod watch;
+
+use std::time::Duration;
+
+use indicatif::HumanBytes;
+
+use self::watch::Watch;
+use super::Key;
+use super::copier::{Copier, Remark};
+use super::read::Pages;
+use super::setback::Setback;
+use super::value::{StreamState, Summary};
+use super::write::{LONGEST_STALL, Rebuild, Written};
+use crate::cluster::Batch;
+use crate::error::{Code, Guard, Problem, Result, unless_refused};
+use crate::net::command;
+use crate::plan::slots::big_keys::{WORTH_NAMING, stall_of};
+use crate::topology::KeyType;
+
+/// A key that cannot go in pieces goes whole if that blocks the source no longer, which causes no failover.
+pub const LONGEST_LAST_RESORT: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct LargeKey {
+    pub key: Key,
+    /// The memory that it takes.
+    pub bytes: u64,
+    /// The cluster's refusal of its dump, if that is why it is here.
+    pub refusal: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Order<'a> {
+    pub replace: bool,
+    /// Whether the key is taken off the source.
+    pub deletes: bool,
+    /// The last attempt of a copy accepts pages of different moments, where the type allows.
+    pub attempts: u32,
+    /// For how long the key may block the source, if it cannot go in pieces.
+    pub longest_stall: Duration,
+    pub must_stop: &'a dyn Fn() -> bool,
+}
+
+pub enum LargeOutcome {
+    Written(Written, Option<Remark>),
+    Gone,
+    /// The caller is to send it in one piece.
+    TakeWhole(Option<Remark>),
+    /// The text says why that is a failure.
+    KeepsChanging(String),
+}
+
+impl Copier {
+    pub fn copy_large(&mut self, large: &LargeKey, order: Order) -> Result<LargeOutcome> {
+        // It may have waited for its turn.
+        let bytes = self.source.sizes(&[&large.key])?.pop().unwrap_or(large.bytes);
+        let large = &LargeKey { bytes, ..large.clone() };
+        let LargeKey { key, bytes, refusal } = large;
+        if *bytes == 0 {
+            return Ok(LargeOutcome::Gone);
+        }
+        let kind = self.source.types(&[key])?.pop().flatten();
+        let has_room = self.source.limits.has_room_to_dump(*bytes)?;
+        if refusal.is_none()
+            && has_room
+            && stall_of(*bytes, kind) <= LONGEST_STALL
+            && self.target.accepts(*bytes)
+        {
+            return Ok(LargeOutcome::TakeWhole(None));
+        }
+        let Some(kind) = kind else {
+            return Ok(self.last_resort(
+                large,
+                None,
+                "its type cannot be read in pages".to_owned(),
+                Duration::MAX,
+            ));
+        };
+        let is_taken = |copier: &mut Self| {
+            unless_refused(copier.target.router.query::<bool>(Batch::for_each([key], &["EXISTS"])))
+        };
+        if !order.replace && is_taken(self)? == Some(vec![true]) {
+            return Ok(LargeOutcome::Written(Written::Busy, None));
+        }
+        let (mut is_published, mut attempts) = (false, order.attempts);
+        let outcome = loop {
+            attempts = attempts.saturating_sub(1);
+            let order = Order { replace: order.replace || is_published, ..order };
+            match self.attempt(large, kind, order, attempts == 0 && !order.deletes, &mut is_published) {
+                Ok(written @ LargeOutcome::Written(..)) => return Ok(written),
+                Ok(outcome) => break outcome,
+                Err(Setback::Fatal(problem)) => return Err(problem),
+                Err(Setback::Changed | Setback::Lost(_)) if attempts > 0 => {}
+                Err(Setback::Changed) => {
+                    let why = "it keeps changing while it is read in pages".to_owned();
+                    break match self.last_resort(large, Some(kind), why, order.longest_stall) {
+                        LargeOutcome::Written(Written::Refused(why), _) => LargeOutcome::KeepsChanging(why),
+                        whole => whole,
+                    };
+                }
+                Err(Setback::Denied(error)) => {
+                    break self.last_resort(large, Some(kind), error.to_string(), Duration::MAX);
+                }
+                Err(Setback::Lost(why) | Setback::Unfit(why)) => {
+                    break self.last_resort(large, Some(kind), why, order.longest_stall);
+                }
+            }
+        };
+        // A key that fails to move is left on the source alone, as one that collides is.
+        if is_published {
+            self.target.unlink(key)?;
+        }
+        Ok(outcome)
+    }
+
+    /// What becomes of a key that cannot go in pieces, for the reason `why`.
+    fn last_resort(
+        &self,
+        large: &LargeKey,
+        kind: Option<KeyType>,
+        why: String,
+        longest_stall: Duration,
+    ) -> LargeOutcome {
+        let (limits, size, stall) =
+            (&self.source.limits, HumanBytes(large.bytes), stall_of(large.bytes, kind));
+        let why = match &large.refusal {
+            Some(refusal) => format!("{refusal}; {why}"),
+            None if !limits.may_dump(large.bytes) => {
+                format!(
+                    "{why}. In one piece, its {size} would make the source evict keys. Raise the source's maxmemory"
+                )
+            }
+            None if stall > longest_stall && !limits.allowed.has(Guard::BigKey) => format!(
+                "{why}. In one piece, its {size} would block the source for about {:.1} s, which --allow big-key accepts",
+                stall.as_secs_f64()
+            ),
+            None => {
+                let remark = Remark::TakenWhole { key: large.key.clone(), stall, why };
+                return LargeOutcome::TakeWhole((stall >= WORTH_NAMING).then_some(remark));
+            }
+        };
+        LargeOutcome::Written(Written::Refused(why), None)
+    }
+
+    fn attempt(
+        &mut self,
+        &LargeKey { ref key, bytes, .. }: &LargeKey,
+        kind: KeyType,
+        order: Order,
+        accepts_changes: bool,
+        is_published: &mut bool,
+    ) -> Result<LargeOutcome, Setback> {
+        let Self { source, target, .. } = self;
+        source.router.take_restart();
+        let holder = source.router.owner_of(key).cloned().ok_or(Setback::Changed)?;
+        // A WATCH tells only once. One tells before the key is published, and one guards its deletion.
+        let mut check = unless_refused(Watch::start(source.router.node(&holder)?, key, None))?;
+        let deletion = order
+            .deletes
+            .then(|| Watch::start(source.router.node(&holder)?, key, Some(command!("UNLINK", key))));
+        let mut deletion = deletion.transpose().map_err(|error| match error.refusal() {
+            Some(_) => Setback::Denied(error),
+            None => error.into(),
+        })?;
+        let mut pages = Pages::open(source, key, kind, bytes)?;
+        let mut summary = Summary::new(&pages.outline);
+        let mut rebuild = Rebuild::begin(target, key, pages.outline.clone())?;
+        rebuild.require_string_fits(if kind == KeyType::String { pages.length } else { 0 })?;
+        while let Some(page) = pages.next_page(source)? {
+            rebuild.add(&page)?;
+            page.iter().filter(|_| check.is_none()).for_each(|element| summary.add(element));
+            check.iter_mut().chain(&mut deletion).try_for_each(Watch::keep_alive)?;
+            if (order.must_stop)() {
+                let next = "Run the import again for the rest.";
+                return Err(Problem::new(
+                    Code::Interrupted,
+                    "Stopped by a signal, within a large key.",
+                    next,
+                )
+                .into());
+            }
+        }
+        let Some((kind_now, marks)) = source.type_and_marks(key)? else { return Ok(LargeOutcome::Gone) };
+        let is_untouched = match check {
+            Some(check) => check.commit()?,
+            // Without WATCH, a second reading tells.
+            None => source
+                .summarize(key, kind, bytes)
+                .map(|again| again.content() == summary.content() && again.expiries == summary.expiries)?,
+        };
+        // WATCH overlooks changes to a stream's groups.
+        let groups_now =
+            if kind == KeyType::Stream { source.stream_states(&[key])?.pop().flatten() } else { None };
+        let has_changed = !is_untouched
+            || pages.read != pages.length
+            || groups_now.as_ref().map(StreamState::digest) != summary.groups;
+        // A cursor means nothing to another server or another type, which may end the scan early.
+        let is_same_value = kind_now == Some(kind)
+            && source.router.owner_of(key) == Some(&holder)
+            && source.router.take_restart().is_none();
+        if !is_same_value
+            || (has_changed && (!accepts_changes || matches!(kind, KeyType::String | KeyType::List)))
+        {
+            return Err(Setback::Changed);
+        }
+        let written = rebuild.publish(marks, order.replace)?;
+        if let Some(deletion) = deletion.filter(|_| written == Written::Stored) {
+            *is_published = true;
+            // If the answer is lost, the cluster may have the only copy, and must keep it.
+            if !deletion.commit().map_err(Problem::from)? {
+                return Err(Setback::Changed);
+            }
+        }
+        Ok(LargeOutcome::Written(written, has_changed.then(|| Remark::MixedMoments(key.clone()))))
+    }
+}

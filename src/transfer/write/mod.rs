@@ -1,0 +1,330 @@
+//! Writes values into the cluster: with RESTORE where that takes them, and else in another encoding or in pieces.
+
+mod rebuild;
+mod stream;
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::HumanBytes;
+
+use super::Key;
+use super::clocks::Clock;
+use super::limits::Limits;
+use super::rdb::decode::{self, Decoder};
+use super::rdb::{RdbError, encode, payload};
+use super::setback::Setback;
+use super::value::{Dump, Element, Usage};
+use crate::cluster::{Batch, Router};
+use crate::error::{Cause, NodeError, Result};
+use crate::node::{ClusterNode, Reply};
+use crate::plan::slots::big_keys::stall_of;
+use crate::topology::{Capabilities, Capability, KeyType, Product, first_rdb_readers};
+
+pub use self::rebuild::Rebuild;
+
+/// A value that would block a server for longer goes in pieces.
+pub const LONGEST_STALL: Duration = Duration::from_millis(50);
+/// The settings that bound one command.
+const SIZE_LIMITS: [&str; 2] = ["proto-max-bulk-len", "client-query-buffer-limit"];
+/// Neither can be set lower, so this is what a server takes that does not show them.
+const LEAST_SIZE_LIMIT: u64 = 1 << 20;
+/// For the other words of a command.
+const MARGIN_BYTES: u64 = 8 << 10;
+/// Elements take about this many times more in memory than in a payload.
+const ELEMENT_GROWTH: u64 = 4;
+const MOST_REBUILDS: u32 = 3;
+/// How RESTORE refuses a payload's RDB version, and its content.
+const TOO_NEW: &str = "ERR DUMP payload";
+const BAD_DATA: &str = "ERR Bad data";
+
+pub struct Write {
+    pub key: Key,
+    pub dump: Dump,
+    pub replace: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Written {
+    Stored,
+    /// The cluster has the key, and it was not to be replaced.
+    Busy,
+    /// The text says why.
+    Refused(String),
+    /// Neither the cluster nor we can read the encoding. The text says what it needs.
+    Unreadable(String),
+}
+
+pub struct Writer {
+    pub router: Router,
+    pub limits: Arc<Limits>,
+    pub clock: Clock,
+    /// What is added to expiry times, since they are by another clock.
+    pub shift: i64,
+    servers: Arc<[Capabilities]>,
+    /// The lowest value of each of [`SIZE_LIMITS`], where it is known.
+    size_limits: [Option<u64>; 2],
+    /// The RDB types that the cluster has refused as too new.
+    too_new: BTreeSet<u8>,
+}
+
+impl Writer {
+    /// Opens connections of its own to a router's servers.
+    pub fn open(router: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
+        let mut router = router.new_connections();
+        limits.cap_load(&mut router)?;
+        let read = |node: &mut ClusterNode| {
+            Ok((node.capabilities()?, [node.setting::<u64>(SIZE_LIMITS[0])?, node.setting(SIZE_LIMITS[1])?]))
+        };
+        let (servers, settings): (Vec<_>, Vec<_>) =
+            router.ask_masters(read)?.into_iter().map(|(_, facts)| facts).unzip();
+        Ok(Self {
+            clock: Clock::of(&mut router)?,
+            router,
+            limits: limits.clone(),
+            shift: 0,
+            servers: servers.into(),
+            size_limits: [0, 1].map(|setting| settings.iter().map(|values| values[setting]).min().flatten()),
+            too_new: BTreeSet::new(),
+        })
+    }
+
+    pub fn new_connections(&self) -> Self {
+        Self {
+            router: self.router.new_connections(),
+            limits: self.limits.clone(),
+            servers: self.servers.clone(),
+            too_new: self.too_new.clone(),
+            ..*self
+        }
+    }
+
+    fn has(&self, capability: Capability) -> bool {
+        self.servers.iter().all(|server| server.has(capability))
+    }
+
+    /// Whether it is certain that one command may carry this many bytes.
+    pub fn accepts(&self, bytes: u64) -> bool {
+        self.size_limits
+            .iter()
+            .all(|limit| bytes.saturating_add(MARGIN_BYTES) <= limit.unwrap_or(LEAST_SIZE_LIMIT))
+    }
+
+    /// Fails if it is certain that one command may not. `what` names the bytes.
+    pub fn require_below_limits(&self, what: &str, bytes: u64) -> Result<(), Setback> {
+        SIZE_LIMITS
+            .iter()
+            .zip(self.size_limits)
+            .try_for_each(|(setting, limit)| require_below(what, bytes, setting, limit))
+    }
+
+    /// Writes values of any size and encoding. The results are in their order.
+    pub fn write(&mut self, writes: &mut [Write]) -> Result<Vec<Written>> {
+        writes.iter_mut().for_each(|write| payload::restamp(&mut write.dump.payload));
+        let mut results = vec![None; writes.len()];
+        // A second round sends those whose encoding was refused in the first.
+        for is_first_round in [true, false] {
+            let (mut batch, mut sent) = (Batch::default(), Vec::new());
+            for (position, write) in writes.iter().enumerate() {
+                if results[position].is_some() {
+                    continue;
+                }
+                results[position] = self.prepare(write, &mut batch)?;
+                sent.extend(results[position].is_none().then_some(position));
+            }
+            if sent.is_empty() {
+                break;
+            }
+            self.limits.require_room_to_write(batch.byte_count() as u64)?;
+            for (position, reply) in sent.into_iter().zip(self.router.run(batch)?) {
+                let payload = &writes[position].dump.payload;
+                results[position] = match reply {
+                    Err(error) if is_first_round && is_foreign(payload, &error) => {
+                        self.too_new.extend(payload.first());
+                        None
+                    }
+                    reply => Some(judge(payload, reply)?),
+                };
+            }
+        }
+        Ok(results.into_iter().flatten().collect())
+    }
+
+    /// Adds a value's RESTORE to the batch. One that cannot go in a batch is written now, and its result given.
+    fn prepare(&mut self, write: &Write, batch: &mut Batch) -> Result<Option<Written>> {
+        let original = &write.dump.payload;
+        let payload = match original.first().is_some_and(|kind| self.too_new.contains(kind)) {
+            _ if !self.is_small(original) => None,
+            true => self.in_plain_encoding(original).filter(|plain| self.is_small(plain)).map(Cow::Owned),
+            false => Some(Cow::Borrowed(&original[..])),
+        };
+        let Some(payload) = payload else { return self.write_alone(write).map(Some) };
+        self.push_restore(batch, write, &payload);
+        Ok(None)
+    }
+
+    fn is_small(&self, payload: &[u8]) -> bool {
+        let (bytes, kind) = (payload.len() as u64, decode::type_of(payload));
+        let growth = if kind.is_some_and(KeyType::is_flat) { 1 } else { ELEMENT_GROWTH };
+        self.accepts(bytes) && stall_of(bytes * growth, kind) <= LONGEST_STALL
+    }
+
+    /// `None` for a value that has no plain encoding, or that the cluster cannot hold.
+    fn in_plain_encoding(&self, payload: &[u8]) -> Option<Vec<u8>> {
+        let (mut decoder, mut elements) = (Decoder::open(payload).ok()??, Vec::new());
+        while let Some(page) = decoder.next_page().ok()? {
+            elements.extend(page);
+        }
+        self.require_field_ttls_fit(&elements).ok()?;
+        let product = self.servers.first().map_or(Product::Redis, Capabilities::product);
+        encode::collection(decoder.outline.kind, &elements, product)
+    }
+
+    fn require_field_ttls_fit(&self, elements: &[Element]) -> Result<(), Setback> {
+        let expires = |element: &Element| matches!(element, Element::Field { expires_at: Some(_), .. });
+        if self.has(Capability::FieldTtl) || !elements.iter().any(expires) {
+            return Ok(());
+        }
+        Err(Setback::Unfit("it has fields with a TTL, which need Redis 7.4 or Valkey 9".to_owned()))
+    }
+
+    fn push_restore(&self, batch: &mut Batch, Write { key, dump, replace }: &Write, payload: &[u8]) {
+        let is_absolute = self.has(Capability::AbsoluteTtl);
+        let expires_at = dump.marks.expires_at.map(|time| time.saturating_add(self.shift));
+        // A lifetime of 0 would mean none.
+        let lifetime = expires_at
+            .map_or(0, |time| if is_absolute { time } else { time.saturating_sub(self.clock.now()) }.max(1));
+        let usage = dump.marks.usage.filter(|_| is_absolute).map(|usage| match usage {
+            Usage::IdleSeconds(seconds) => (&b"IDLETIME"[..], seconds.min(u32::MAX.into())),
+            Usage::Frequency(count) => (&b"FREQ"[..], count.into()),
+        });
+        let (mut digits, mut usage_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let mut words = Vec::with_capacity(6);
+        words.extend([digits.format(lifetime).as_bytes(), payload]);
+        words.extend(replace.then_some(&b"REPLACE"[..]));
+        words.extend((is_absolute && expires_at.is_some()).then_some(&b"ABSTTL"[..]));
+        if let Some((option, amount)) = usage {
+            words.extend([option, usage_digits.format(amount).as_bytes()]);
+        }
+        batch.push("RESTORE", key, &words);
+    }
+
+    /// Builds a value in pieces. Where that cannot be done, a RESTORE of its own may still take it.
+    fn write_alone(&mut self, write: &Write) -> Result<Written> {
+        let mut why = None;
+        for _ in 0..MOST_REBUILDS {
+            match self.rebuild(write) {
+                Ok(Some(written)) => return Ok(written),
+                Ok(None) | Err(Setback::Changed) => {}
+                Err(Setback::Fatal(problem)) => return Err(problem),
+                Err(Setback::Lost(text)) => {
+                    why = Some(text);
+                    continue;
+                }
+                Err(Setback::Denied(error)) => why = Some(format!("it must be built in pieces. {error}")),
+                Err(Setback::Unfit(text)) => why = Some(text),
+            }
+            break;
+        }
+        Ok(match (self.restore_alone(write)?, why) {
+            (Written::Refused(_) | Written::Unreadable(_), Some(why)) => Written::Refused(why),
+            (written, _) => written,
+        })
+    }
+
+    /// `None` for an encoding that we cannot read.
+    fn rebuild(&mut self, Write { key, dump, replace }: &Write) -> Result<Option<Written>, Setback> {
+        let damaged = |error: RdbError| Setback::Unfit(error.damage.to_string());
+        let Some(mut decoder) = Decoder::open(&dump.payload).map_err(damaged)? else { return Ok(None) };
+        let mut rebuild = Rebuild::begin(self, key, decoder.outline.clone())?;
+        while let Some(page) = decoder.next_page().map_err(damaged)? {
+            rebuild.add(&page)?;
+        }
+        rebuild.publish(dump.marks, *replace).map(Some)
+    }
+
+    fn restore_alone(&mut self, write: &Write) -> Result<Written> {
+        let bytes = write.dump.payload.len() as u64;
+        if let Err(Setback::Unfit(why)) = self.require_below_limits("its dump", bytes) {
+            return Ok(Written::Refused(why));
+        }
+        self.limits.require_room_to_write(bytes)?;
+        let mut batch = Batch::of_single_writes();
+        batch.is_sent_once = !self.accepts(bytes);
+        self.push_restore(&mut batch, write, &write.dump.payload);
+        match self
+            .router
+            .run(batch)
+            .and_then(|mut replies| replies.pop().map(|reply| judge(&write.dump.payload, reply)).transpose())
+        {
+            Err(error) if !self.accepts(bytes) && may_be_about_size(&error) => {
+                Ok(Written::Refused(too_large(bytes, &error)))
+            }
+            written => Ok(written?.unwrap_or(Written::Stored)),
+        }
+    }
+
+    /// Deletes a key that may be large, without blocking its master where UNLINK is to be had.
+    pub fn unlink(&mut self, key: &[u8]) -> Result<bool, NodeError> {
+        match self.router.query(Batch::for_each([key], &["UNLINK"])) {
+            Err(error) if error.is_denied() => self.router.query(Batch::for_each([key], &["DEL"])),
+            outcome => outcome,
+        }
+        .map(|deleted: Vec<bool>| deleted == [true])
+    }
+}
+
+fn require_below(what: &str, bytes: u64, setting: &str, limit: Option<u64>) -> Result<(), Setback> {
+    let Some(limit) = limit.filter(|&limit| bytes > limit) else { return Ok(()) };
+    let (bytes, limit) = (HumanBytes(bytes), HumanBytes(limit));
+    Err(Setback::Unfit(format!(
+        "{what} takes {bytes}, and the cluster's {setting} is {limit}. Raise that setting"
+    )))
+}
+
+/// A server hangs up on a command that is too large, and its reply may be lost with the connection.
+fn may_be_about_size(error: &NodeError) -> bool {
+    matches!(error.cause, Cause::Dropped(_))
+        || error.refusal().is_some_and(|text| text.contains("bulk length"))
+}
+
+fn too_large(bytes: u64, error: &NodeError) -> String {
+    let [first, second] = SIZE_LIMITS;
+    format!("{} in one command may be above the cluster's {first} or {second}. {error}", HumanBytes(bytes))
+}
+
+/// Reads the reply to a RESTORE. A refusal that is not about this one key is an error.
+fn judge(payload: &[u8], reply: Reply) -> Result<Written, NodeError> {
+    let Err(error) = reply else { return Ok(Written::Stored) };
+    let why = match error.refusal().unwrap_or_default() {
+        text if text.starts_with("BUSYKEY") => return Ok(Written::Busy),
+        text if text.starts_with("CLUSTERDOWN Hash slot not served") => {
+            return Ok(Written::Refused(error.to_string()));
+        }
+        text if text.starts_with(TOO_NEW) => {
+            match first_rdb_readers(payload::version(payload).unwrap_or(0)) {
+                readers if readers.is_empty() => format!("its encoding is too new for {}", error.address),
+                readers => format!("its encoding needs {readers}, which {} does not run", error.address),
+            }
+        }
+        text if text.starts_with(BAD_DATA) && decode::type_of(payload).is_some() => {
+            format!("its value may be damaged. {error}")
+        }
+        text if text.starts_with(BAD_DATA) => format!("its type may need a module. {error}"),
+        _ => return Err(error),
+    };
+    Ok(if decode::type_of(payload).is_some() { Written::Refused(why) } else { Written::Unreadable(why) })
+}
+
+/// Whether a refused payload is in an encoding that the cluster lacks and we can read. A server that tries any
+/// version calls the other product's encodings bad data; of a shared encoding, that means damage.
+fn is_foreign(payload: &[u8], error: &NodeError) -> bool {
+    let text = error.refusal().unwrap_or_default();
+    let is_shared =
+        |version| [Product::Redis, Product::Valkey].iter().all(|product| product.may_read_rdb(version));
+    decode::type_of(payload).is_some()
+        && (text.starts_with(TOO_NEW)
+            || (text.starts_with(BAD_DATA) && !payload::version(payload).is_some_and(is_shared)))
+}

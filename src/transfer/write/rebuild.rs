@@ -1,0 +1,290 @@
+//! Builds one value with ordinary commands, under a name of its own in the same slot, and renames it when it is whole.
+
+use std::sync::LazyLock;
+
+use redis::Value;
+
+use super::stream::StreamRebuild;
+use super::{SIZE_LIMITS, Writer, Written, may_be_about_size, require_below, too_large};
+use crate::cluster::Batch;
+use crate::error::NodeError;
+use crate::net::command;
+use crate::topology::{Capability, KeyType, SLOT_COUNT, Slot};
+use crate::transfer::Key;
+use crate::transfer::setback::Setback;
+use crate::transfer::value::{Element, Marks, Outline, PAGE_BYTES, score_text};
+
+const SUFFIX: &[u8] = b":redis-trib-partial";
+/// What a killed run leaves expires this many milliseconds after its last piece.
+const PARTIAL_LIFETIME: i64 = 3_600_000;
+
+/// For each slot, a number that hashes to it.
+static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
+    let mut tags = vec![0; SLOT_COUNT];
+    (0..1 << 17).for_each(|number: u32| tags[Slot::of_key(number.to_string().as_bytes()).index()] = number);
+    tags
+});
+
+/// Dropping it deletes what was not published.
+pub struct Rebuild<'a> {
+    writer: &'a mut Writer,
+    key: &'a [u8],
+    partial: Key,
+    kind: KeyType,
+    stream: Option<StreamRebuild>,
+    /// The length that it must have, by what we have sent and the master has answered.
+    length: u64,
+    /// How many fields may expire before it is whole.
+    expiring: u64,
+    is_published: bool,
+}
+
+/// A name in the key's slot. It starts with the key if it can, so that the same ACL patterns cover it.
+fn partial_name(key: &[u8]) -> Key {
+    let (slot, name) = (Slot::of_key(key), [key, SUFFIX].concat());
+    let tag = format!("{{{}}}", TAGS[slot.index()]).into_bytes();
+    let keeps_start =
+        [name.clone(), [&name[..], &tag].concat()].into_iter().find(|name| Slot::of_key(name) == slot);
+    keeps_start.unwrap_or_else(|| [tag, name].concat())
+}
+
+/// What a failure to write means for the value.
+fn setback(error: NodeError) -> Setback {
+    match error.code() {
+        _ if error.is_denied() => Setback::Denied(error),
+        Some("NOGROUP") => Setback::Lost(error.to_string()),
+        Some("ERR") if error.refusal() == Some("ERR no such key") => Setback::Lost(error.to_string()),
+        // RENAME cannot run in a slot that stays open.
+        Some("ERR" | "TRYAGAIN") => Setback::Unfit(error.to_string()),
+        None if error.is_transient() => Setback::Lost(error.to_string()),
+        _ => Setback::Fatal(error.into()),
+    }
+}
+
+impl<'a> Rebuild<'a> {
+    pub fn begin(writer: &'a mut Writer, key: &'a [u8], outline: Outline) -> Result<Self, Setback> {
+        if outline.kind == KeyType::Stream && !writer.has(Capability::Streams) {
+            return Err(Setback::Unfit("it is a stream, which needs Redis 5".to_owned()));
+        }
+        let (partial, stream) = (partial_name(key), outline.stream.map(StreamRebuild::new));
+        writer.unlink(&partial).map_err(setback)?;
+        let mut batch = Batch::of_single_writes();
+        stream.iter().for_each(|_| StreamRebuild::push_creation(&mut batch, &partial));
+        let mut rebuild = Self {
+            writer,
+            key,
+            partial,
+            kind: outline.kind,
+            stream,
+            length: 0,
+            expiring: 0,
+            is_published: false,
+        };
+        rebuild.send(batch)?;
+        Ok(rebuild)
+    }
+
+    /// Fails if the cluster cannot hold a string of this length. The limit on one command bounds APPEND too.
+    pub fn require_string_fits(&self, length: u64) -> Result<(), Setback> {
+        require_below("the string", length, SIZE_LIMITS[0], self.writer.size_limits[0])
+    }
+
+    fn send(&mut self, mut batch: Batch) -> Result<Vec<Value>, Setback> {
+        batch.push("PEXPIRE", &self.partial, &[PARTIAL_LIFETIME.to_string().as_bytes()]);
+        let bytes = batch.byte_count() as u64;
+        self.writer.limits.require_room_to_write(bytes)?;
+        self.writer.router.query(batch).map_err(|error| match may_be_about_size(&error) {
+            true if !self.writer.accepts(bytes) => Setback::Unfit(too_large(bytes, &error)),
+            _ => setback(error),
+        })
+    }
+
+    pub fn add(&mut self, mut elements: &[Element]) -> Result<(), Setback> {
+        self.writer.require_field_ttls_fit(elements)?;
+        while !elements.is_empty() {
+            let mut bytes = 0;
+            let fitting = elements.iter().take_while(|element| {
+                bytes += element.byte_count();
+                bytes <= 2 * PAGE_BYTES
+            });
+            let (now, later) = elements.split_at(fitting.count().max(1));
+            self.add_batch(now)?;
+            elements = later;
+        }
+        Ok(())
+    }
+
+    fn add_batch(&mut self, elements: &[Element]) -> Result<(), Setback> {
+        let largest = elements.iter().map(Element::byte_count).max().unwrap_or(0);
+        self.writer.require_below_limits("one of its elements", largest as u64)?;
+        let (mut batch, added) = (
+            Batch::of_single_writes(),
+            elements.iter().map(|element| element.length_in(self.kind)).sum::<u64>(),
+        );
+        let (name, per_command) = match self.kind {
+            KeyType::String => self.require_string_fits(self.length + added).map(|()| ("APPEND", 1))?,
+            KeyType::List => ("RPUSH", elements.len()),
+            KeyType::Set => ("SADD", elements.len()),
+            KeyType::SortedSet => ("ZADD", elements.len()),
+            KeyType::Hash => {
+                ("HSET", if self.writer.has(Capability::HsetOfMany) { elements.len() } else { 1 })
+            }
+            KeyType::Stream => ("XADD", 1),
+        };
+        for elements in elements.chunks(per_command) {
+            if let (Some(stream), [Element::Entry { id, .. }]) = (&mut self.stream, elements) {
+                stream.push_stand_ins(&mut batch, &self.partial, Some(*id));
+            }
+            let texts = Vec::from_iter(elements.iter().map(leading_text));
+            batch.push(name, &self.partial, &words_of(elements, &texts));
+        }
+        let additions = batch.len();
+        self.push_field_expiries(&mut batch, elements);
+        let counts = self.send(batch)?.into_iter().take(additions).map(|reply| match reply {
+            Value::Int(count) => count.unsigned_abs(),
+            _ => 0,
+        });
+        // A scan may give an element twice, so only the master knows how many were new.
+        self.length = self.length.saturating_add(if self.kind.is_flat() {
+            added
+        } else {
+            counts.fold(0, u64::saturating_add)
+        });
+        Ok(())
+    }
+
+    fn push_field_expiries(&mut self, batch: &mut Batch, elements: &[Element]) {
+        let soon = self.writer.clock.now().saturating_add(PARTIAL_LIFETIME);
+        for element in elements {
+            if let Element::Field { name, expires_at: Some(time), .. } = element {
+                self.expiring += u64::from(*time < soon);
+                batch.push(
+                    "HPEXPIREAT",
+                    &self.partial,
+                    &[time.to_string().as_bytes(), b"FIELDS", b"1", name],
+                );
+            }
+        }
+    }
+
+    /// Gives the value its name, if all of it is there. A failover, an eviction or a repeated command would each
+    /// show in its length.
+    pub fn publish(mut self, marks: Marks, replace: bool) -> Result<Written, Setback> {
+        if let Some(stream) = self.stream.take() {
+            let servers = self.writer.servers.clone();
+            let has = |capability| servers.iter().all(|server| server.has(capability));
+            stream.finish(&self.partial.clone(), &has, &mut |batch| self.send(batch).map(drop))?;
+        }
+        let length = self.ask(self.kind.length_command(), &self.partial.clone())?;
+        if !(self.length.saturating_sub(self.expiring)..=self.length).contains(&length) {
+            return Err(Setback::Lost(format!("the cluster has {length} of its {} elements", self.length)));
+        }
+        let expires_at = marks.expires_at.map(|time| time.saturating_add(self.writer.shift));
+        if expires_at.is_some_and(|time| time <= self.writer.clock.now())
+            || (length == 0 && self.expiring > 0)
+        {
+            // RESTORE answers OK for a value that has expired, too.
+            replace.then(|| self.writer.unlink(self.key)).transpose().map_err(setback)?;
+            return Ok(Written::Stored);
+        }
+        // Before the renaming, or a killed run could leave the key with the lifetime of a partial one.
+        let mut batch = Batch::of_single_writes();
+        match expires_at {
+            Some(time) => batch.push("PEXPIREAT", &self.partial, &[time.to_string().as_bytes()]),
+            None => batch.push("PERSIST", &self.partial, &[]),
+        }
+        self.writer.router.query::<Value>(batch).map_err(setback)?;
+        self.is_published = (replace && self.swap_in()) || self.rename(replace)?;
+        Ok(if self.is_published { Written::Stored } else { Written::Busy })
+    }
+
+    fn ask(&mut self, name: &str, key: &[u8]) -> Result<u64, Setback> {
+        Ok(self.writer.router.query(Batch::for_each([key], &[name])).map_err(setback)?.pop().unwrap_or(0))
+    }
+
+    /// False if the name is taken.
+    fn rename(&mut self, replace: bool) -> Result<bool, Setback> {
+        let mut batch = Batch::of_single_writes();
+        batch.push(if replace { "RENAME" } else { "RENAMENX" }, &self.partial, &[self.key]);
+        Ok(self.writer.router.query::<Value>(batch).map_err(setback)? != [Value::Int(0)])
+    }
+
+    /// Renames it in one transaction with an UNLINK, since RENAME would block the master while it frees a large old
+    /// value. False if that has not worked.
+    fn swap_in(&mut self) -> bool {
+        let Some(owner) = self.writer.router.owner_of(self.key).cloned() else { return false };
+        let swap =
+            [command!("UNLINK", self.key), command!("RENAME", &self.partial, self.key), command!("EXEC")];
+        let replies = self.writer.router.node(&owner).and_then(|node| {
+            node.run(command!("MULTI"))?;
+            node.probe(|node| node.send_in_session(&swap))?;
+            let replies = swap.iter().map(|_| node.receive()).collect::<Result<Vec<_>, _>>()?;
+            // Where EXEC is denied, the transaction may still be open.
+            if replies.iter().any(Result::is_err) {
+                node.disconnect();
+            }
+            Ok(replies)
+        });
+        matches!(replies.as_deref(), Ok([_, _, Ok(Value::Array(done))]) if done.last() == Some(&Value::Okay))
+    }
+}
+
+impl Drop for Rebuild<'_> {
+    fn drop(&mut self) {
+        // It is not sent again after a lost connection, since the key expires anyway.
+        for name in ["UNLINK", "DEL"].into_iter().filter(|_| !self.is_published) {
+            let mut batch = Batch::of_single_writes();
+            batch.push(name, &self.partial, &[]);
+            if !self.writer.router.query::<Value>(batch).is_err_and(|error| error.is_denied()) {
+                break;
+            }
+        }
+    }
+}
+
+/// The score or the ID that comes before an element's own words.
+fn leading_text(element: &Element) -> String {
+    match element {
+        Element::Scored { score, .. } => score_text(*score),
+        Element::Entry { id, .. } => id.to_string(),
+        _ => String::new(),
+    }
+}
+
+fn words_of<'e>(elements: &'e [Element], texts: &'e [String]) -> Vec<&'e [u8]> {
+    let mut all: Vec<&[u8]> = Vec::new();
+    for (element, text) in elements.iter().zip(texts) {
+        match element {
+            Element::Plain(bytes) => all.push(bytes),
+            Element::Scored { member, .. } => all.extend([text.as_bytes(), member]),
+            Element::Field { name, value, .. } => all.extend([&name[..], value]),
+            Element::Entry { words, .. } => {
+                all.extend([text.as_bytes()].into_iter().chain(words.iter().map(Vec::as_slice)))
+            }
+        }
+    }
+    all
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn every_slot_has_a_tag() {
+        let slots = TAGS.iter().map(|number| Slot::of_key(number.to_string().as_bytes()).index());
+        assert!(slots.eq(0..SLOT_COUNT));
+    }
+
+    proptest! {
+
+        #[test]
+        fn a_partial_key_is_in_its_keys_slot(key in "[ab{}]{0,6}") {
+            let partial = partial_name(key.as_bytes());
+            prop_assert_eq!(Slot::of_key(&partial), Slot::of_key(key.as_bytes()));
+            prop_assert!(key.contains('{') || partial.starts_with(key.as_bytes()), "it starts otherwise");
+        }
+    }
+}
