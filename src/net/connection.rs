@@ -100,10 +100,9 @@ impl Connection {
 
     pub fn receive(&mut self, time: Duration) -> Result<Value, Cause> {
         self.skip_naming_reply(time)?;
-        let value = if resp::take_buffered_okay(&mut self.stream) {
-            Value::Okay
-        } else {
-            self.read_with(time, resp::read_value)?
+        let value = match resp::take_buffered(&mut self.stream) {
+            Some(value) => value,
+            None => self.read_with(time, resp::read_value)?,
         };
         self.has_answered = true;
         self.replies_due = self.replies_due.saturating_sub(1);

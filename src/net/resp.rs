@@ -22,14 +22,25 @@ pub fn read_value(input: &mut impl BufRead) -> io::Result<Value> {
     Reader { input, allowance: MAX_REPLY_BYTES, line: Vec::new() }.value(0)
 }
 
-/// Takes an `OK` off the input, if one is already there. Bulk loads get millions, and little else.
-pub fn take_buffered_okay(input: &mut BufReader<impl Read>) -> bool {
-    const OKAY: &[u8] = b"+OK\r\n";
-    let is_okay = input.buffer().starts_with(OKAY);
-    if is_okay {
-        input.consume(OKAY.len());
-    }
-    is_okay
+/// Takes a short reply off the input, if all of it is already there. The data commands get millions of these, and
+/// this needs neither a deadline nor a buffer of its own.
+pub fn take_buffered(input: &mut BufReader<impl Read>) -> Option<Value> {
+    const LONGEST_HEADER: usize = 24;
+    let buffer = input.buffer();
+    let end = buffer.iter().take(LONGEST_HEADER).position(|&byte| byte == b'\n')? + 1;
+    let (kind, text) = buffer[..end].strip_suffix(b"\r\n")?.split_first()?;
+    let number = || std::str::from_utf8(text).ok()?.parse::<i64>().ok();
+    let (value, end) = match kind {
+        b'+' if text == b"OK" => (Value::Okay, end),
+        b':' => (Value::Int(number()?), end),
+        b'$' => {
+            let body = buffer[end..].get(..usize::try_from(number()?).ok()?.checked_add(2)?)?;
+            (Value::BulkString(body.strip_suffix(b"\r\n")?.to_vec()), end + body.len())
+        }
+        _ => return None,
+    };
+    input.consume(end);
+    Some(value)
 }
 
 /// The error as the server wrote it; `Display` rewords it.
@@ -182,6 +193,12 @@ mod tests {
         #[test]
         fn whatever_is_accepted_means_the_same_to_the_redis_crate(pieces in proptest::collection::vec(any_piece(), 0..12)) {
             let bytes = pieces.concat();
+            let mut buffered = BufReader::new(&bytes[..]);
+            buffered.fill_buf().unwrap();
+            if let Some(quick) = take_buffered(&mut buffered) {
+                let mut rest = &bytes[..];
+                prop_assert_eq!((quick, buffered.buffer()), (read_value(&mut rest).unwrap(), rest));
+            }
             if let (Ok(ours), Ok(theirs)) = (read(&bytes), redis::parse_redis_value(&bytes)) {
                 prop_assert_eq!(ours, theirs);
             }

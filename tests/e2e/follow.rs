@@ -27,7 +27,7 @@ fn write_at_random(source: &Server, seed: u64, count: usize) {
     for turn in 0..count {
         let [a, b, stream] = [("key:", 60), ("key:", 60), ("stream", 3)]
             .map(|(name, keys)| format!("{name}{}", random.random_range(0..keys)));
-        let line = match random.random_range(0..16) {
+        let line = match random.random_range(0..17) {
             0 => format!("mset {a} {turn} {b} {turn}"),
             1 => format!("rename {a} {b}"),
             2 => format!("del {a} {b}"),
@@ -44,6 +44,9 @@ fn write_at_random(source: &Server, seed: u64, count: usize) {
             12 => format!("xreadgroup group {} c{} count 2 streams {stream} >", turn % 3, turn % 2),
             13 => format!("xack {stream} {} {}-{}", turn % 3, seed + 1, turn.saturating_sub(20)),
             14 => format!("xtrim {stream} maxlen 30"),
+            // A key grows past a batch, is renamed over others, shrinks and goes.
+            15 if turn % 8 == 0 => format!("setrange {a} {} {turn}", 1 << random.random_range(8..21)),
+            15 => format!("hset wide {} {turn}", turn % 50),
             _ => format!("sunionstore {a} {b} key:0"),
         };
         redis::Cmd::new().arg(shlex::split(&line).unwrap()).exec(&mut connection).ok();
@@ -51,24 +54,59 @@ fn write_at_random(source: &Server, seed: u64, count: usize) {
     }
 }
 
+/// The source has values of mixed sizes, and little room for replies before it would evict.
+fn follow_random_commands(cluster: &Cluster, source: &Server, excluded: &[&str]) {
+    source.fill(&Vec::from_iter(0..3000), 20);
+    (3000..3010).for_each(|number| source.fill(&[number], 1 << (number - 2989)));
+    source.fill_key("wide", "hash", 30_000, 100);
+    fill_with_every_type(source, "typed:");
+    excluded.iter().for_each(|key| source.run(&format!("del typed:{key}")));
+    let used: u64 = source.field("info memory", "used_memory").parse().unwrap();
+    source.run(&format!(
+        "config set maxmemory {} ; config set maxmemory-policy allkeys-lru",
+        used + (20 << 20)
+    ));
+    let running = std::thread::scope(|scope| {
+        scope.spawn(|| write_at_random(source, 0, 4000));
+        follow(cluster, &source.address(), "")
+    });
+    write_at_random(source, 1, 1000);
+    finish(running).omits("still being written");
+    trib(&format!("verify {} --from {}", cluster.entry(), source.address())).run().succeeds();
+    assert_eq!(source.field("info stats", "evicted_keys"), "0");
+    source.run("config set maxmemory 0");
+    assert!(contents(&cluster.servers) == contents([source]));
+}
+
 #[test]
 fn every_server_is_followed_through_random_commands() {
-    let (cluster, source) = (Cluster::standard(), source_with(3000));
-    fill_with_every_type(&source, "typed:");
+    let (cluster, source) = (Cluster::standard(), source_with(0));
     if source.setup.flavour.version < (6, 0) {
         trib(&format!("import {} --from {} --follow", cluster.entry(), source.address()))
             .run()
             .fails("notify-keyspace-events KA");
         source.run("config set notify-keyspace-events KA");
     }
-    let running = std::thread::scope(|scope| {
-        scope.spawn(|| write_at_random(&source, 0, 4000));
-        follow(&cluster, &source.address(), "")
-    });
-    write_at_random(&source, 1, 1000);
-    finish(running).omits("still being written");
-    assert_eq!(contents(&cluster.servers), contents([&source]));
-    trib(&format!("verify {} --from {}", cluster.entry(), source.address())).run().succeeds();
+    follow_random_commands(&cluster, &source, &[]);
+}
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn another_product_is_followed_through_random_commands() {
+    let setup = |name| Setup::of(Flavour::named(name));
+    // Valkey has no arrays or vector sets, and no pending entry without a consumer.
+    let redis_only = ["array", "ring", "vectors", "stream"];
+    for (from, to, excluded) in [
+        ("redis-8.10", "valkey-9.1", &redis_only[..]),
+        ("valkey-9.1", "redis-8.10", &[]),
+        ("valkey-8.0", "redis-6.2", &[]),
+    ] {
+        follow_random_commands(
+            &Cluster::thirds(&setup(to), &[]),
+            &setup(from).standalone().start(),
+            excluded,
+        );
+    }
 }
 
 #[test]

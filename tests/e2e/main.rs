@@ -8,6 +8,7 @@ mod callers;
 mod chaos;
 mod clients;
 mod create;
+mod data;
 mod doctor;
 mod drill;
 mod failover;

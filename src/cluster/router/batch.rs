@@ -36,21 +36,34 @@ impl Batch {
 
     /// Adds a command whose key is not its second word.
     pub fn push_words(&mut self, key: &[u8], first: &[&[u8]], rest: &[&[u8]]) {
-        let start = self.bytes.len();
+        self.push_in(Slot::of_key(key), first, rest);
+    }
+
+    /// Adds a command for whichever node serves a slot.
+    pub fn push_in(&mut self, slot: Slot, first: &[&[u8]], rest: &[&[u8]]) {
+        let (start, words) = (self.bytes.len(), first.iter().chain(rest));
+        self.bytes.reserve(words.clone().map(|word| word.len() + 32).sum());
         self.push_header(b'*', first.len() + rest.len());
-        for word in first.iter().chain(rest) {
+        for word in words {
             self.push_header(b'$', word.len());
-            self.bytes.reserve(word.len() + 64);
             self.bytes.extend_from_slice(word);
             self.bytes.extend_from_slice(b"\r\n");
         }
-        self.commands.push((Slot::of_key(key), start..self.bytes.len()));
+        self.commands.push((slot, start..self.bytes.len()));
     }
 
     fn push_header(&mut self, kind: u8, length: usize) {
-        self.bytes.push(kind);
-        self.bytes.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-        self.bytes.extend_from_slice(b"\r\n");
+        let digit = |number: usize| b'0' + (number % 10) as u8;
+        // Copying a known number of bytes needs no call.
+        match length {
+            ..10 => self.bytes.extend_from_slice(&[kind, digit(length), b'\r', b'\n']),
+            10..100 => self.bytes.extend_from_slice(&[kind, digit(length / 10), digit(length), b'\r', b'\n']),
+            _ => {
+                self.bytes.push(kind);
+                self.bytes.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+                self.bytes.extend_from_slice(b"\r\n");
+            }
+        }
     }
 
     pub fn len(&self) -> usize {

@@ -383,6 +383,14 @@ impl Router {
 }
 
 fn send_commands(node: &mut ClusterNode, batch: &Batch, commands: &[RoutedCommand]) -> Result<(), NodeError> {
+    if commands.len() == batch.len()
+        && commands
+            .iter()
+            .enumerate()
+            .all(|(position, routed)| routed.position == position && routed.asked.is_none())
+    {
+        return node.send_packed(batch.as_bytes(), batch.len());
+    }
     let (mut bytes, mut count) = (Vec::new(), 0);
     for routed in commands {
         let (_, command) = batch.command(routed.position);

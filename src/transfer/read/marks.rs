@@ -5,6 +5,7 @@ use redis::Value;
 use crate::cluster::Batch;
 use crate::error::NodeError;
 use crate::node::Reply;
+use crate::topology::Slot;
 use crate::transfer::clocks::Clock;
 use crate::transfer::value::{Marks, Usage, parse};
 
@@ -34,14 +35,22 @@ impl MarkReader {
     /// Adds a command on a key, between those that read its marks. Usage comes first, since the command may count
     /// as a use.
     pub fn push(&self, batch: &mut Batch, name: &str, key: &[u8], rest: &[&[u8]]) {
+        let slot = Slot::of_key(key);
         if let Some(usage) = self.usage {
-            let word: &[u8] = if usage == UsageKind::Idle { b"IDLETIME" } else { b"FREQ" };
-            batch.push_words(key, &[b"OBJECT", word, key], &[]);
+            batch.push_in(
+                slot,
+                &[b"OBJECT", if usage == UsageKind::Idle { b"IDLETIME" } else { b"FREQ" }, key],
+                &[],
+            );
         }
-        batch.push(name, key, rest);
-        batch.push(if self.expiry == ExpirySource::Pexpiretime { "PEXPIRETIME" } else { "PTTL" }, key, &[]);
+        batch.push_in(slot, &[name.as_bytes(), key], rest);
+        batch.push_in(
+            slot,
+            &[if self.expiry == ExpirySource::Pexpiretime { b"PEXPIRETIME" } else { b"PTTL" }, key],
+            &[],
+        );
         if self.expiry == ExpirySource::PttlAndTime {
-            batch.push_words(key, &[b"TIME"], &[]);
+            batch.push_in(slot, &[b"TIME"], &[]);
         }
     }
 

@@ -1,6 +1,7 @@
 //! Compares a cluster's keys with a source's, allowing for writes that are still on their way.
 
 mod compare;
+mod key_set;
 mod sample;
 
 use std::collections::VecDeque;
@@ -8,8 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::compare::Look;
+use self::key_set::KeySet;
 use self::sample::sample;
-use super::fingerprints::Fingerprints;
+
 use super::scan::{Scan, key_total};
 use super::{Key, KeyFilter, Limits};
 use crate::cluster::{Batch, Router};
@@ -24,8 +26,6 @@ const RECHECKS: u32 = 4;
 const RECHECK_AFTER: Duration = Duration::from_millis(400);
 /// Beyond this, the scan waits for rechecks, which bounds memory.
 const MOST_SUSPECTS: usize = 100_000;
-/// Of this many source keys, the names are remembered. For any other key of the cluster, the source is asked.
-const MOST_REMEMBERED: u64 = 10_000_000;
 const KEYS_PER_JOB: usize = 8192;
 
 pub struct Options {
@@ -78,7 +78,7 @@ pub struct Verify<'a> {
     limits: &'a Limits,
     options: &'a Options,
     report: &'a mut dyn FnMut(Option<Mismatch>, Tally),
-    on_source: Fingerprints,
+
     suspects: VecDeque<Suspect>,
     tally: Tally,
 }
@@ -102,7 +102,7 @@ impl<'a> Verify<'a> {
             limits,
             options,
             report,
-            on_source: Fingerprints::default(),
+
             suspects: VecDeque::new(),
             tally: Tally::default(),
         })
@@ -126,37 +126,48 @@ impl<'a> Verify<'a> {
             ours.chunks(page).try_for_each(|keys| self.compare_values(keys.to_vec()))?;
             theirs.chunks(page).try_for_each(|keys| self.look_for_extras(keys.to_vec()))?;
         } else {
+            let before = [KeySet::read(self.source())?, KeySet::read(self.target())?];
             let mut scan = Scan::new(self.source(), filter)?;
             while let Some((_, keys)) = scan.next_page(self.source(), page)? {
                 self.compare_values(keys)?;
             }
             scan.confirm_complete(self.source())?;
+            self.settle()?;
+            // If the cluster has every key of the source and no more than that many, it has no other.
+            if self.tally.differences == 0
+                && before.iter().all(|keys| keys.count() == Some(self.tally.source_keys))
+                && before == [KeySet::read(self.source())?, KeySet::read(self.target())?]
+            {
+                return Ok(Tally { cluster_keys: self.tally.source_keys, ..self.tally });
+            }
             let mut scan = Scan::new(self.target(), filter)?;
-            while let Some((_, keys)) = scan.next_page(self.target(), usize::MAX)? {
+            while let Some((_, keys)) = scan.next_page(self.target(), page)? {
                 self.look_for_extras(keys)?;
             }
             scan.confirm_complete(self.target())?;
         }
+        self.settle().map(|()| self.tally)
+    }
+
+    /// Waits until every key so far has had its last look.
+    fn settle(&mut self) -> Result<()> {
         while !self.suspects.is_empty() || !self.workers.is_idle() {
             self.recheck(0)?;
             self.workers.next_result().into_iter().try_for_each(|looks| self.take(looks))?;
         }
-        Ok(self.tally)
+        Ok(())
     }
 
     fn compare_values(&mut self, keys: Vec<Key>) -> Result<()> {
         self.tally.source_keys += keys.len() as u64;
-        if self.on_source.count() < MOST_REMEMBERED {
-            keys.iter().for_each(|key| _ = self.on_source.insert(key));
-        }
         let now = Instant::now();
         self.examine(keys.into_iter().map(|key| Suspect::new(key, now)).collect())?;
         self.recheck(MOST_SUSPECTS)
     }
 
-    fn look_for_extras(&mut self, mut keys: Vec<Key>) -> Result<()> {
+    fn look_for_extras(&mut self, keys: Vec<Key>) -> Result<()> {
         self.tally.cluster_keys += keys.len() as u64;
-        keys.retain(|key| !self.on_source.contains(key));
+
         self.limits.admit(keys.len());
         let known: Vec<bool> = self.source().query(Batch::for_each(&keys, &["EXISTS"]))?;
         let extras = keys.into_iter().zip(known).filter(|&(_, is_known)| !is_known);
