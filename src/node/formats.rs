@@ -33,6 +33,16 @@ impl ClusterNode {
         Ok(format)
     }
 
+    /// Whether it has a module loaded. `None` if it does not tell.
+    pub fn has_modules(&mut self) -> Result<Option<bool>, NodeError> {
+        Ok(self.optional::<Vec<redis::Value>>(command!("MODULE", "LIST"))?.map(|modules| !modules.is_empty()))
+    }
+
+    /// Whether any module's value would end this server. Which types its modules have, it does not tell.
+    pub fn exits_on_module_value(&mut self) -> Result<bool, NodeError> {
+        Ok(self.has(Capability::ExitsOnUnknownModule)? && self.has_modules()? == Some(false))
+    }
+
     /// Refuses if this node cannot read a format. `sender` is the node that writes in that format, if a node
     /// does.
     pub fn require_reads(&mut self, written: &RdbFormat, sender: Option<&Address>) -> Result<()> {

@@ -1,11 +1,14 @@
 //! The MIGRATE command.
 
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use redis::Cmd;
 
+use super::ClusterNode;
+use crate::error::NodeError;
 use crate::net::{Login, command};
-use crate::topology::Address;
+use crate::topology::{Address, Capability};
 
 /// How a source reaches, and logs in to, a target.
 #[derive(Debug, Clone)]
@@ -21,6 +24,13 @@ pub struct Delivery {
     pub timeout: Duration,
     pub copy: bool,
     pub replace: bool,
+}
+
+impl ClusterNode {
+    /// The most keys that one of its MIGRATEs may carry. `asked` is `--pipeline`.
+    pub fn most_keys_per_migrate(&mut self, asked: Option<NonZeroUsize>) -> Result<usize, NodeError> {
+        Ok(if self.has(Capability::MigrateSpreadsTtls)? { 1 } else { asked.map_or(usize::MAX, usize::from) })
+    }
 }
 
 impl Route {

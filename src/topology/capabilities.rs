@@ -64,6 +64,10 @@ pub enum Capability {
     LongFailoverPause,
     /// An I/O thread sends live writes ahead of a job's snapshot, which then overwrites them.
     ThreadsReorderJobs,
+    /// A MIGRATE of several keys gives one that has no TTL the TTL of the key before it.
+    MigrateSpreadsTtls,
+    /// RESTORE of a value whose module is not loaded ends the server.
+    ExitsOnUnknownModule,
     /// MSETEX may be accepted for any slot.
     MayMisrouteMsetex,
 }
@@ -106,6 +110,8 @@ impl Capability {
             Self::ReusesElectionVotes => [ALL, [0; 3]..[9, 0, 0]],
             Self::LongFailoverPause => [[6, 2, 0]..[6, 3, 0], NONE],
             Self::ThreadsReorderJobs => [NONE, [0; 3]..[9, 1, 2]],
+            Self::MigrateSpreadsTtls => [[3, 0, 0]..[3, 2, 7], NONE],
+            Self::ExitsOnUnknownModule => [[4, 0, 0]..[6, 2, 0], NONE],
             Self::MayMisrouteMsetex => [NONE, ALL],
         }
     }

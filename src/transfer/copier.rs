@@ -40,11 +40,7 @@ impl Copier {
         target.shift = source.marks.clock.shift_to(target.clock);
         let (ours, theirs) = (evicts_by(&mut source.router)?, evicts_by(&mut target.router)?);
         let trial = [command!("OBJECT", "IDLETIME", UNUSED_KEY)];
-        let may_ask = source
-            .router
-            .ask_masters(|node| node.offers(&trial))?
-            .iter()
-            .all(|&(_, [is_offered])| is_offered);
+        let may_ask = !source.router.is_any_master(|node| Ok(node.offers(&trial)? == [false]))?;
         // As in an RDB file, usage is left out where nothing evicts by it. A server has idle times unless it uses LFU.
         source.marks.usage = ours.or(theirs.filter(|&kind| kind == UsageKind::Idle)).filter(|_| may_ask);
         let remarks = [

@@ -102,13 +102,13 @@ fn read(kind: &str, ask: &mut dyn FnMut(&str, &str) -> RedisResult<Value>) -> Ve
             .map(|name| text(ask("vemb", name).unwrap()) + &text(ask("vgetattr", name).unwrap()))
             .into(),
         "zset" => {
-            let scores: Vec<(String, f64)> =
+            let scores: Vec<(Vec<u8>, f64)> =
                 Vec::from_redis_value(ask("zrange", "0 -1 withscores").unwrap()).unwrap();
-            vec![format!("{scores:?}")]
+            vec![scores.iter().map(|(member, score)| format!("{} {score} ", member.escape_ascii())).collect()]
         }
         "hash" => {
-            let fields: BTreeMap<String, String> =
-                BTreeMap::from_redis_value(ask("hgetall", "").unwrap()).unwrap();
+            let pairs = elements(ask("hgetall", "")).into_iter().map(text).collect::<Vec<_>>();
+            let fields: BTreeMap<_, _> = pairs.chunks(2).map(|pair| (&pair[0], &pair[1])).collect();
             let expiries = ask("hpexpiretime", "fields 3 a 0 2")
                 .map_or_else(|_| Vec::new(), |times| Vec::<i64>::from_redis_value(times).unwrap());
             vec![format!(

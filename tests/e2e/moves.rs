@@ -81,3 +81,21 @@ fn a_threshold_of_zero_balances_exactly() {
     assert_eq!(cluster.slot_counts(), [5462, 5461, 5461]);
     rebalance().says("No rebalancing needed");
 }
+
+/// Before Redis 3.2.7, a MIGRATE of several keys would give the others the TTL of one.
+#[test]
+fn every_server_gives_no_ttl_to_a_key_that_has_none() {
+    let (cluster, source) = (Cluster::standard(), crate::support::source_with(0));
+    let fill = |server: &testbed::Server, name: &str| {
+        for number in 0..20 {
+            server.run(&format!("set {{b}}{name}{number} v ; set {{b}}{name}{number}:brief v ex 100000"));
+        }
+    };
+    fill(&cluster[0], "moved");
+    fill(&source, "imported");
+    trib(&format!("import {} --from {} --pipeline 100", cluster.entry(), source.address())).run().succeeds();
+    trib(&format!("reshard {} --slot-range 3300 --to {} --yes", cluster.entry(), cluster[1].address()))
+        .run()
+        .succeeds();
+    assert!(cluster[1].field("info keyspace", "db0").starts_with("keys=80,expires=40,"));
+}

@@ -240,6 +240,13 @@ impl Router {
         )
     }
 
+    pub fn is_any_master(
+        &mut self,
+        question: impl Fn(&mut ClusterNode) -> Result<bool, NodeError>,
+    ) -> Result<bool, NodeError> {
+        Ok(self.ask_masters(question)?.iter().any(|&(_, answer)| answer))
+    }
+
     /// Learns the owners again from the first node that answers.
     pub fn refresh(&mut self) -> Result<(), NodeError> {
         let mut outcome = Ok(());

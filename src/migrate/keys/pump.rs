@@ -193,7 +193,7 @@ impl Pump<'_, '_> {
 
     fn pack_migration(&mut self) -> (Option<Batch>, Vec<Step>) {
         let run = self.worker.run;
-        let most = run.options.keys_per_migrate.map_or(usize::MAX, usize::from).min(self.most_unsized_keys());
+        let most = self.pair.most_keys_per_migrate.min(self.most_unsized_keys());
         let most = run
             .throttle
             .as_ref()

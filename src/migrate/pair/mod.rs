@@ -49,6 +49,8 @@ pub struct Pair {
     pub pace: BurstPace,
     /// Whether the source answers MEMORY USAGE.
     pub can_size_keys: bool,
+    /// One, until the source is known.
+    pub most_keys_per_migrate: usize,
     /// Whether the source holds stray keys, of slots that it does not own.
     pub is_gathering: bool,
     pub memory: MemoryGuard,
@@ -82,6 +84,7 @@ impl Pair {
             round_trip: Duration::ZERO,
             pace: BurstPace::new(options.max_stall, Duration::ZERO, Duration::ZERO),
             can_size_keys: true,
+            most_keys_per_migrate: 1,
             is_gathering: false,
             looked_at: None,
             memory: MemoryGuard::default(),
@@ -95,6 +98,7 @@ impl Pair {
         let source = &mut self.source.node;
         self.node_timeout = source.node_timeout()?;
         self.round_trip = source.round_trip()?;
+        self.most_keys_per_migrate = source.most_keys_per_migrate(options.keys_per_migrate)?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
         self.target_replicates_marks = self.target.node.has(Capability::ReplicatesMarks)?;
         self.choose_port()

@@ -12,6 +12,7 @@ use crate::cluster::Router;
 use crate::error::{NodeError, unless_refused};
 use crate::net::command;
 use crate::node::ClusterNode;
+use crate::topology::Capability;
 use crate::transfer::copier::Copier;
 use crate::transfer::read::UNUSED_KEY;
 
@@ -37,15 +38,21 @@ impl Engine {
         if let Some(why) = obstacle_to_migrate(source, target)? {
             return Ok(Self::RelayOnly(why));
         }
-        let is_near = source.ask_masters(ClusterNode::round_trip)?.iter().all(|&(_, time)| time < NEAR);
+        if copier.target.exits_on_module_value
+            && source.is_any_master(|node| Ok(node.has_modules()? == Some(true)))?
+        {
+            return Ok(Self::RelayOnly("a value of the source's modules would crash the cluster's servers"));
+        }
+        let is_near = !source.is_any_master(|node| Ok(node.round_trip()? >= NEAR))?;
+        let is_faulty = source.is_any_master(|node| node.has(Capability::MigrateSpreadsTtls))?;
         let why = match (options.keys_per_migrate, copier.source.marks.usage) {
             (None, Some(_)) => "MIGRATE drops LRU and LFU data",
+            (None, None) if is_faulty => "the source's MIGRATE is safe only for one key at a time",
             (None, None) if options.copy && is_near => "that is faster, and blocks the source less",
             _ => return Ok(Self::Migrate),
         };
-        let may_relay =
-            source.ask_masters(|node| allows_relay(node, !options.copy))?.iter().all(|&(_, may)| may);
-        Ok(if may_relay { Self::RelayIsBetter(why) } else { Self::Migrate })
+        let is_denied = source.is_any_master(|node| Ok(!allows_relay(node, !options.copy)?))?;
+        Ok(if is_denied { Self::Migrate } else { Self::RelayIsBetter(why) })
     }
 
     pub fn why_relay(self) -> Option<&'static str> {

@@ -39,6 +39,8 @@ impl Import<'_> {
 
     /// Sends keys that are known to fit in one batch.
     pub(super) fn migrate_keys(&mut self, holder: &Address, keys: Vec<Key>) -> Result<()> {
+        let asked = self.options.keys_per_migrate;
+        let most = self.source().node(holder)?.most_keys_per_migrate(asked)?;
         let mut by_owner: BTreeMap<Option<Address>, Vec<Key>> = BTreeMap::new();
         for key in keys {
             let owner = self.target().owner_of(&key);
@@ -57,11 +59,7 @@ impl Import<'_> {
                 continue;
             };
             while !keys.is_empty() && !self.must_stop() {
-                let most = if self.reached.contains(&owner) {
-                    self.options.keys_per_migrate.map_or(usize::MAX, usize::from)
-                } else {
-                    1
-                };
+                let most = if self.reached.contains(&owner) { most } else { 1 };
                 let batch = keys.split_off(keys.len().saturating_sub(most));
                 self.send_batch(holder, &owner, batch)?;
             }

@@ -41,3 +41,7 @@ pub fn body(payload: &[u8]) -> &[u8] {
 pub fn is_stream(payload: &[u8]) -> bool {
     payload.first().is_some_and(|&kind| stream::generation(kind).is_some())
 }
+
+pub fn is_of_module(payload: &[u8]) -> bool {
+    matches!(payload.first(), Some(6 | 7))
+}

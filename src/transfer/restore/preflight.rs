@@ -79,6 +79,9 @@ fn lacking_modules(
     archive: &Archive,
     survey: &Survey,
 ) -> Result<Vec<String>> {
+    if !survey.modules.is_empty() && router.is_any_master(ClusterNode::exits_on_module_value)? {
+        return Ok(survey.modules.keys().cloned().collect());
+    }
     let mut samples = BTreeMap::new();
     for part in archive.parts.iter().filter(|_| !survey.modules.is_empty()) {
         part.walk(true, |record| {

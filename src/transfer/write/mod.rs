@@ -66,6 +66,7 @@ pub struct Writer {
     servers: Arc<[Capabilities]>,
     /// The lowest value of each of [`SIZE_LIMITS`], where it is known.
     size_limits: [Option<u64>; 2],
+    pub exits_on_module_value: bool,
     /// The RDB types that the cluster has refused as too new.
     too_new: BTreeSet<u8>,
 }
@@ -82,6 +83,7 @@ impl Writer {
             router.ask_masters(read)?.into_iter().map(|(_, facts)| facts).unzip();
         Ok(Self {
             clock: Clock::of(&mut router)?,
+            exits_on_module_value: router.is_any_master(ClusterNode::exits_on_module_value)?,
             router,
             limits: limits.clone(),
             shift: 0,
@@ -155,6 +157,11 @@ impl Writer {
     /// Adds a value's RESTORE to the batch. One that cannot go in a batch is written now, and its result given.
     fn prepare(&mut self, write: &Write, batch: &mut Batch) -> Result<Option<Written>> {
         let original = &write.dump.payload;
+        if self.exits_on_module_value && payload::is_of_module(original) {
+            return Ok(Some(Written::Refused(
+                "its type needs a module, and the cluster has none".to_owned(),
+            )));
+        }
         let payload = match original.first().is_some_and(|kind| self.too_new.contains(kind)) {
             _ if !self.is_small(original) => None,
             true => self.in_plain_encoding(original).filter(|plain| self.is_small(plain)).map(Cow::Owned),

@@ -67,8 +67,8 @@ fn several_files_a_folder_and_standard_input_load_plain_or_compressed() {
 
     put(&folder, "d.rdb.xz", b"\xfd7zXZ\0 packed");
     import(&cluster, &format!("--from-file {:?}", folder.path()), b"").fails("d.rdb.xz").says("gzip or zstd");
-    import(&cluster, &format!("--from-file {:?}", TempDir::new().unwrap().path()), b"")
-        .fails("holds no RDB file");
+    let empty = TempDir::new().unwrap();
+    import(&cluster, &format!("--from-file {:?}", empty.path()), b"").fails("holds no RDB file");
     import(&cluster, "--from-file -", b"").fails("does not start like an RDB file");
     for whole in [fs::read(&b).unwrap(), fs::read(&c).unwrap()] {
         import(&cluster, "--from-file -", &whole[..whole.len() - 2]).fails("Cannot load '-'");

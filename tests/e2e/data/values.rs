@@ -63,7 +63,7 @@ fn large_values_are_compared_and_moved_in_pages() {
         source.fill_key(kind, kind, 12_000, 500);
     }
     fill_stream(&source, "stream", 6000);
-    Way::Copy.run(&cluster, &source, "").succeeds();
+    Way::Copy.run(&cluster, &source, "--relay").succeeds();
     verify(&cluster, &source, "").succeeds();
     cluster[0].run("setrange string 5999990 changed ; lset list -2 x ; spop set ; sadd set x ; zpopmin zset ; zadd zset 0 x");
     cluster[0].run("hset hash 777 x ; xack stream one 5000-0");
