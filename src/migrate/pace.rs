@@ -289,7 +289,12 @@ mod tests {
         let mut pace = BurstPace::new(2 * MS, MS / 20, MS / 10);
         settle(&mut pace, MS / 10, MS / 100);
         let share = |bytes| pace.share_to_keep_up([(60, 60.0 * weight_of(bytes))].into_iter());
-        assert!(share(100) < 0.36 && share(100_000) > 0.9, "{} {}", share(100), share(100_000));
+        assert!(
+            share(100) < crate::plan::slots::clients::LEAST_SHARE && share(100_000) > 0.9,
+            "{} {}",
+            share(100),
+            share(100_000)
+        );
     }
 
     #[test]

@@ -7,6 +7,7 @@ use super::memory_watch::MemoryWatch;
 use super::{ClusterNode, Evictions};
 use crate::error::{Allowed, Guard, NodeError, Problem, Result};
 use crate::net::Wait;
+use crate::topology::Address;
 
 /// Memory is read again after this time.
 const FRESH: Duration = Duration::from_millis(50);
@@ -39,6 +40,10 @@ impl ReadGuard {
             self.watches.push(watch);
         }
         Ok(())
+    }
+
+    pub fn keep_only(&mut self, servers: &[Address]) {
+        self.watches.retain(|watch| servers.contains(watch.address()));
     }
 
     /// The least room of the servers. It fails if one has begun to evict, or is about to.

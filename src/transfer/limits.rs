@@ -57,6 +57,11 @@ impl Limits {
         router.ask_masters(|node| lock(&self.reads).watch(node)).map(drop)
     }
 
+    /// Like [`Self::watch`], and forgets other servers. A former master may be frozen, and would cost a timeout each time.
+    pub fn watch_only(&self, router: &mut Router) -> Result<(), NodeError> {
+        self.watch(router).map(|()| lock(&self.reads).keep_only(&router.masters()))
+    }
+
     /// How many batches may be under way at once.
     pub fn lanes(&self) -> Result<usize> {
         let room = self.room_to_read()?.min(lock(&self.writes).room().unwrap_or(u64::MAX));

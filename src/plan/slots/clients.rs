@@ -6,7 +6,7 @@ use std::time::Duration;
 /// Our share of a node's time falls with its clients' demand: quickly to this, and then slowly to the least.
 /// At these shares a move still ends before redis-cli's, and leaves clients as much as that does.
 const FAIR_SHARE: f64 = 0.62;
-const LEAST_SHARE: f64 = 0.36;
+pub const LEAST_SHARE: f64 = 0.36;
 /// The demand at which we take the least, which is about 3,000 commands a second.
 const FULL_DEMAND: f64 = 3.0;
 /// The room left for each command on a key. It is far more than a server needs, since a client that waits for

@@ -200,6 +200,12 @@ impl Mirror {
         times.into_iter().min().map_or(Ok(()), |since| self.copy(keys, since))
     }
 
+    /// Has the large keys that are on their way looked at again. A scan of the cluster would miss one that arrives after
+    /// it, although the source has lost that key meanwhile.
+    pub fn doubt_large_keys(&mut self) {
+        self.large_keys.waiting().for_each(|(key, since)| _ = self.rests.holds(key, since));
+    }
+
     /// The large keys that are yet to be copied, each with a time before which it had not changed.
     pub fn large_keys(&self) -> impl Iterator<Item = (&Key, Instant)> {
         self.large_keys.waiting()

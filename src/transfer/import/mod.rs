@@ -189,7 +189,10 @@ impl<'a> Import<'a> {
     }
 
     /// Tells what a relay has done, and sends the keys that it has left.
-    fn take(&mut self, Carried { holder, results, large, changing, outcome }: Carried) -> Result<()> {
+    fn take(
+        &mut self,
+        Carried { holder, results, large, changing, follows_migrate, outcome }: Carried,
+    ) -> Result<()> {
         let mut groups: Vec<(Option<Address>, KeyOutcome, Vec<Key>)> = Vec::new();
         for (key, result) in results {
             let owner = self.target().owner_of(&key);
@@ -201,7 +204,7 @@ impl<'a> Import<'a> {
         groups.iter().for_each(|(owner, result, keys)| self.conclude(keys, owner.as_ref(), result));
         outcome?;
         for key in changing {
-            if matches!(self.engine, Engine::RelayIsBetter(_)) {
+            if matches!(self.engine, Engine::RelayIsBetter(_)) && !follows_migrate {
                 self.migrate_keys(&holder, vec![key])?;
             } else {
                 self.conclude_one(key, KeyOutcome::Failed("the key keeps changing on the source".to_owned()));
@@ -230,7 +233,7 @@ impl<'a> Import<'a> {
             // A source would only learn that the cluster has hung up.
             LargeOutcome::TakeWhole(_)
                 if self.engine == Engine::Migrate
-                    && self.relay.copier.target.require_below_limits("", large.bytes).is_ok() =>
+                    && self.relay.copier.target.size_limits.require_below("it", large.bytes).is_ok() =>
             {
                 self.migrate_keys(holder, vec![key])?
             }

@@ -29,7 +29,9 @@ const KEYS_PER_TRANSACTION: usize = 64;
 const MOST_WATCHES: usize = 32;
 /// What a connection takes on the source, with its buffers.
 const CONNECTION_BYTES: u64 = 32 << 10;
-const MOST_ATTEMPTS: u32 = 20;
+const MOST_ATTEMPTS: usize = 20;
+/// An attempt counts once more for each so many bytes, since it blocks the source for longer.
+const BYTES_PER_ATTEMPT: usize = 256 << 10;
 
 /// Whose a copy in the cluster would be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,13 +69,15 @@ pub struct Carried {
     pub large: Vec<LargeKey>,
     /// Keys that changed too often to be moved. They are on the source alone.
     pub changing: Vec<Key>,
+    /// Whether MIGRATE has failed on these keys already.
+    pub follows_migrate: bool,
     pub outcome: Result<()>,
 }
 
 struct KeyInTransit {
     key: Key,
     claim: CopyOwner,
-    attempts: u32,
+    attempts: usize,
 }
 
 impl AsRef<[u8]> for KeyInTransit {
@@ -103,8 +107,14 @@ impl Relay {
 
     pub fn carry(&mut self, Load { holder, keys, claim, is_measured }: Load) -> Carried {
         let items = keys.into_iter().map(|key| KeyInTransit { key, claim, attempts: 0 }).collect();
-        let mut carried =
-            Carried { holder, results: Vec::new(), large: Vec::new(), changing: Vec::new(), outcome: Ok(()) };
+        let mut carried = Carried {
+            holder,
+            results: Vec::new(),
+            large: Vec::new(),
+            changing: Vec::new(),
+            follows_migrate: claim == CopyOwner::InDoubt,
+            outcome: Ok(()),
+        };
         carried.outcome = match (self.deletes, is_measured) {
             (true, _) => self.move_keys(items, is_measured, &mut carried),
             (false, true) => self.copy_keys(Unread::whole(items), &mut carried),
@@ -297,9 +307,10 @@ impl Relay {
                         .results
                         .extend(group.into_iter().map(|(item, _)| (item.key, KeyOutcome::Arrived)));
                 }
-                Ok(_) => changed.extend(
-                    group.into_iter().map(|(item, _)| KeyInTransit { attempts: item.attempts + 1, ..item }),
-                ),
+                Ok(_) => changed.extend(group.into_iter().map(|(item, dump)| KeyInTransit {
+                    attempts: item.attempts + 1 + dump.payload.len() / BYTES_PER_ATTEMPT,
+                    ..item
+                })),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }

@@ -69,7 +69,7 @@ impl Copier {
         if refusal.is_none()
             && has_room
             && stall_of(*bytes, kind) <= LONGEST_STALL
-            && self.target.accepts(*bytes)
+            && self.target.size_limits.accept(*bytes)
         {
             return Ok(LargeOutcome::TakeWhole(None));
         }
@@ -169,8 +169,11 @@ impl Copier {
         })?;
         let mut pages = Pages::open(source, key, kind, bytes)?;
         let mut summary = Summary::new(&pages.outline);
+        if kind == KeyType::String {
+            target.size_limits.require_string_fits(pages.length)?;
+        }
         let mut rebuild = Rebuild::begin(target, key, pages.outline.clone())?;
-        rebuild.require_string_fits(if kind == KeyType::String { pages.length } else { 0 })?;
+
         while let Some(page) = pages.next_page(source)? {
             rebuild.add(&page)?;
             page.iter().filter(|_| check.is_none()).for_each(|element| summary.add(element));

@@ -35,13 +35,16 @@ pub fn string(bytes: &[u8]) -> Option<Vec<u8>> {
     sealed(out, Product::Redis)
 }
 
-/// A list, set, sorted set or hash; `None` for another type. Field TTLs are written as `product` has them.
-pub fn collection(kind: KeyType, elements: &[Element], product: Product) -> Option<Vec<u8>> {
+/// `None` for a stream, and for a string in several pieces. Field TTLs are written as `product` has them.
+pub fn value(kind: KeyType, elements: &[Element], product: Product) -> Option<Vec<u8>> {
     let expiry =
         |element: &Element| if let Element::Field { expires_at, .. } = element { *expires_at } else { None };
     let earliest = elements.iter().filter_map(expiry).min();
     let mut out = match (kind, earliest, product) {
-        (KeyType::String | KeyType::Stream, ..) => return None,
+        (KeyType::String, ..) => {
+            return if let [Element::Plain(text)] = elements { string(text) } else { None };
+        }
+        (KeyType::Stream, ..) => return None,
         (KeyType::List, ..) => vec![1],
         (KeyType::Set, ..) => vec![2],
         (KeyType::SortedSet, ..) => vec![3],

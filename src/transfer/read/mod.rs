@@ -29,8 +29,9 @@ pub use self::pages::Pages;
 pub const UNUSED_KEY: &str = "redis-trib:probe";
 /// What a key's commands and replies take on the server besides its value.
 const OVERHEAD_BYTES: u64 = 128;
-/// Strings up to this size are read without being sized first; see [`Reader::string_limit`].
-const MOST_STRING_LIMIT: u64 = 16 << 10;
+/// Strings up to this size are read without being sized first; see [`Reader::string_limit`]. A higher
+/// limit would leave too few keys in a batch for a slow link.
+const MOST_STRING_LIMIT: u64 = 1 << 10;
 const LEAST_STRING_LIMIT: u64 = 256;
 
 pub enum Found {

@@ -11,6 +11,8 @@ use crate::transfer::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, Stream
 
 /// The first page is small, in case the elements are larger than the key's size suggests.
 const FIRST_ELEMENTS: u64 = 16;
+/// What HPEXPIRETIME answers for a missing field.
+const GONE: i64 = -2;
 
 pub struct Pages<'a> {
     key: &'a [u8],
@@ -34,7 +36,7 @@ impl Reader {
         self.router.convert(reply)
     }
 
-    /// Sets the expiry time of each field that has one.
+    /// Sets the expiry time of each field that has one, and [`GONE`] for one that is missing.
     pub fn add_field_expiries(&mut self, key: &[u8], fields: &mut [Element]) -> Result<(), NodeError> {
         let names = Vec::from_iter(fields.iter().filter_map(|field| match field {
             Element::Field { name, .. } => Some(&name[..]),
@@ -53,8 +55,7 @@ impl Reader {
         times.resize(fields.len(), -1);
         for (field, time) in fields.iter_mut().zip(times) {
             if let Element::Field { expires_at, .. } = field {
-                // A field that has gone since it was read must not live for ever. It gets a time in 1970.
-                *expires_at = (time != -1).then_some(time.max(1));
+                *expires_at = (time != -1).then_some(time);
             }
         }
         Ok(())
@@ -97,8 +98,8 @@ impl<'a> Pages<'a> {
         let Some(position) = self.position else { return Ok(None) };
         let bytes = reader.limits.batch_bytes()?.min(PAGE_BYTES as u64);
         let count = (bytes / self.element_bytes.0.max(self.element_bytes.1)).clamp(1, self.most_elements);
-        let (kind, page);
-        (kind, (self.position, page)) = (self.outline.kind, self.read_from(reader, position, count)?);
+        let (kind, (next, page)) = (self.outline.kind, self.read_from(reader, position, count)?);
+        self.position = next;
         let Some(mut page) = page else {
             let address = reader.router.owner_of(self.key).cloned().ok_or(Setback::Changed)?;
             return Err(NodeError {
@@ -108,6 +109,7 @@ impl<'a> Pages<'a> {
             .into());
         };
         reader.add_field_expiries(self.key, &mut page)?;
+        page.retain(|element| !matches!(element, Element::Field { expires_at: Some(GONE), .. }));
         let length: u64 = page.iter().map(|element| element.length_in(kind)).sum();
         self.read += length;
         self.element_bytes.1 =

@@ -13,6 +13,7 @@ use self::key_set::KeySet;
 use self::sample::sample;
 
 use super::scan::{Scan, key_total};
+use super::write::is_partial;
 use super::{Key, KeyFilter, Limits};
 use crate::cluster::{Batch, Router};
 use crate::error::Result;
@@ -170,7 +171,7 @@ impl<'a> Verify<'a> {
 
         self.limits.admit(keys.len());
         let known: Vec<bool> = self.source().query(Batch::for_each(&keys, &["EXISTS"]))?;
-        let extras = keys.into_iter().zip(known).filter(|&(_, is_known)| !is_known);
+        let extras = keys.into_iter().zip(known).filter(|(key, is_known)| !is_known && !is_partial(key));
         self.suspects.extend(extras.map(|(key, _)| Suspect::new(key, Instant::now())));
         self.recheck(MOST_SUSPECTS)
     }

@@ -1,6 +1,7 @@
 //! Writes values into the cluster: with RESTORE where that takes them, and else in another encoding or in pieces.
 
 mod rebuild;
+mod size_limits;
 mod stream;
 
 use std::borrow::Cow;
@@ -8,7 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use indicatif::HumanBytes;
+use self::size_limits::SizeLimits;
 
 use super::Key;
 use super::clocks::Clock;
@@ -18,21 +19,15 @@ use super::rdb::{RdbError, encode, payload};
 use super::setback::Setback;
 use super::value::{Dump, Element, Usage};
 use crate::cluster::{Batch, Router};
-use crate::error::{Cause, NodeError, Result};
+use crate::error::{NodeError, Result};
 use crate::node::{ClusterNode, Reply};
 use crate::plan::slots::big_keys::stall_of;
 use crate::topology::{Capabilities, Capability, KeyType, Product, first_rdb_readers};
 
-pub use self::rebuild::Rebuild;
+pub use self::rebuild::{Rebuild, is_partial};
 
 /// A value that would block a server for longer goes in pieces.
 pub const LONGEST_STALL: Duration = Duration::from_millis(50);
-/// The settings that bound one command.
-const SIZE_LIMITS: [&str; 2] = ["proto-max-bulk-len", "client-query-buffer-limit"];
-/// Neither can be set lower, so this is what a server takes that does not show them.
-const LEAST_SIZE_LIMIT: u64 = 1 << 20;
-/// For the other words of a command.
-const MARGIN_BYTES: u64 = 8 << 10;
 /// Elements take about this many times more in memory than in a payload.
 const ELEMENT_GROWTH: u64 = 4;
 const MOST_REBUILDS: u32 = 3;
@@ -64,8 +59,7 @@ pub struct Writer {
     /// What is added to expiry times, since they are by another clock.
     pub shift: i64,
     servers: Arc<[Capabilities]>,
-    /// The lowest value of each of [`SIZE_LIMITS`], where it is known.
-    size_limits: [Option<u64>; 2],
+    pub size_limits: SizeLimits,
     pub exits_on_module_value: bool,
     /// The RDB types that the cluster has refused as too new.
     too_new: BTreeSet<u8>,
@@ -76,19 +70,15 @@ impl Writer {
     pub fn open(router: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
         let mut router = router.new_connections();
         limits.cap_load(&mut router)?;
-        let read = |node: &mut ClusterNode| {
-            Ok((node.capabilities()?, [node.setting::<u64>(SIZE_LIMITS[0])?, node.setting(SIZE_LIMITS[1])?]))
-        };
-        let (servers, settings): (Vec<_>, Vec<_>) =
-            router.ask_masters(read)?.into_iter().map(|(_, facts)| facts).unzip();
+        let servers = router.ask_masters(ClusterNode::capabilities)?.into_iter().map(|(_, server)| server);
         Ok(Self {
             clock: Clock::of(&mut router)?,
+            size_limits: SizeLimits::of(&mut router)?,
             exits_on_module_value: router.is_any_master(ClusterNode::exits_on_module_value)?,
             router,
             limits: limits.clone(),
             shift: 0,
-            servers: servers.into(),
-            size_limits: [0, 1].map(|setting| settings.iter().map(|values| values[setting]).min().flatten()),
+            servers: servers.collect(),
             too_new: BTreeSet::new(),
         })
     }
@@ -105,21 +95,6 @@ impl Writer {
 
     fn has(&self, capability: Capability) -> bool {
         self.servers.iter().all(|server| server.has(capability))
-    }
-
-    /// Whether it is certain that one command may carry this many bytes.
-    pub fn accepts(&self, bytes: u64) -> bool {
-        self.size_limits
-            .iter()
-            .all(|limit| bytes.saturating_add(MARGIN_BYTES) <= limit.unwrap_or(LEAST_SIZE_LIMIT))
-    }
-
-    /// Fails if it is certain that one command may not. `what` names the bytes.
-    pub fn require_below_limits(&self, what: &str, bytes: u64) -> Result<(), Setback> {
-        SIZE_LIMITS
-            .iter()
-            .zip(self.size_limits)
-            .try_for_each(|(setting, limit)| require_below(what, bytes, setting, limit))
     }
 
     /// Writes values of any size and encoding. The results are in their order.
@@ -175,7 +150,7 @@ impl Writer {
     fn is_small(&self, payload: &[u8]) -> bool {
         let (bytes, kind) = (payload.len() as u64, decode::type_of(payload));
         let growth = if kind.is_some_and(KeyType::is_flat) { 1 } else { ELEMENT_GROWTH };
-        self.accepts(bytes) && stall_of(bytes * growth, kind) <= LONGEST_STALL
+        self.size_limits.accept(bytes) && stall_of(bytes * growth, kind) <= LONGEST_STALL
     }
 
     /// `None` for a value that has no plain encoding, or that the cluster cannot hold.
@@ -186,7 +161,7 @@ impl Writer {
         }
         self.require_field_ttls_fit(&elements).ok()?;
         let product = self.servers.first().map_or(Product::Redis, Capabilities::product);
-        encode::collection(decoder.outline.kind, &elements, product)
+        encode::value(decoder.outline.kind, &elements, product)
     }
 
     fn require_field_ttls_fit(&self, elements: &[Element]) -> Result<(), Setback> {
@@ -254,23 +229,17 @@ impl Writer {
 
     fn restore_alone(&mut self, write: &Write) -> Result<Written> {
         let bytes = write.dump.payload.len() as u64;
-        if let Err(Setback::Unfit(why)) = self.require_below_limits("its dump", bytes) {
+        if let Err(Setback::Unfit(why)) = self.size_limits.require_below("its dump", bytes) {
             return Ok(Written::Refused(why));
         }
         self.limits.require_room_to_write(bytes)?;
         let mut batch = Batch::of_single_writes();
-        batch.is_sent_once = !self.accepts(bytes);
+        batch.is_sent_once = !self.size_limits.accept(bytes);
         self.push_restore(&mut batch, write, &write.dump.payload);
-        match self
-            .router
-            .run(batch)
-            .and_then(|mut replies| replies.pop().map(|reply| judge(&write.dump.payload, reply)).transpose())
-        {
-            Err(error) if !self.accepts(bytes) && may_be_about_size(&error) => {
-                Ok(Written::Refused(too_large(bytes, &error)))
-            }
-            written => Ok(written?.unwrap_or(Written::Stored)),
-        }
+        let replies = self.router.run(batch);
+        replies.and_then(|mut replies| judge(&write.dump.payload, replies.swap_remove(0))).or_else(|error| {
+            self.size_limits.explain(bytes, &error).map(Written::Refused).ok_or_else(|| error.into())
+        })
     }
 
     /// Deletes a key that may be large, without blocking its master where UNLINK is to be had.
@@ -281,25 +250,6 @@ impl Writer {
         }
         .map(|deleted: Vec<bool>| deleted == [true])
     }
-}
-
-fn require_below(what: &str, bytes: u64, setting: &str, limit: Option<u64>) -> Result<(), Setback> {
-    let Some(limit) = limit.filter(|&limit| bytes > limit) else { return Ok(()) };
-    let (bytes, limit) = (HumanBytes(bytes), HumanBytes(limit));
-    Err(Setback::Unfit(format!(
-        "{what} takes {bytes}, and the cluster's {setting} is {limit}. Raise that setting"
-    )))
-}
-
-/// A server hangs up on a command that is too large, and its reply may be lost with the connection.
-fn may_be_about_size(error: &NodeError) -> bool {
-    matches!(error.cause, Cause::Dropped(_))
-        || error.refusal().is_some_and(|text| text.contains("bulk length"))
-}
-
-fn too_large(bytes: u64, error: &NodeError) -> String {
-    let [first, second] = SIZE_LIMITS;
-    format!("{} in one command may be above the cluster's {first} or {second}. {error}", HumanBytes(bytes))
 }
 
 /// Reads the reply to a RESTORE. A refusal that is not about this one key is an error.

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use redis::Value;
 
 use super::stream::StreamRebuild;
-use super::{SIZE_LIMITS, Writer, Written, may_be_about_size, require_below, too_large};
+use super::{Writer, Written};
 use crate::cluster::Batch;
 use crate::error::NodeError;
 use crate::net::command;
@@ -48,6 +48,11 @@ fn partial_name(key: &[u8]) -> Key {
     keeps_start.unwrap_or_else(|| [tag, name].concat())
 }
 
+/// Whether a key is one that is being built, or that a killed run has left to expire.
+pub fn is_partial(key: &[u8]) -> bool {
+    key.windows(SUFFIX.len()).any(|part| part == SUFFIX)
+}
+
 /// What a failure to write means for the value.
 fn setback(error: NodeError) -> Setback {
     match error.code() {
@@ -84,19 +89,15 @@ impl<'a> Rebuild<'a> {
         Ok(rebuild)
     }
 
-    /// Fails if the cluster cannot hold a string of this length. The limit on one command bounds APPEND too.
-    pub fn require_string_fits(&self, length: u64) -> Result<(), Setback> {
-        require_below("the string", length, SIZE_LIMITS[0], self.writer.size_limits[0])
-    }
-
     fn send(&mut self, mut batch: Batch) -> Result<Vec<Value>, Setback> {
         batch.push("PEXPIRE", &self.partial, &[PARTIAL_LIFETIME.to_string().as_bytes()]);
         let bytes = batch.byte_count() as u64;
         self.writer.limits.require_room_to_write(bytes)?;
-        self.writer.router.query(batch).map_err(|error| match may_be_about_size(&error) {
-            true if !self.writer.accepts(bytes) => Setback::Unfit(too_large(bytes, &error)),
-            _ => setback(error),
-        })
+        let limits = self.writer.size_limits;
+        self.writer
+            .router
+            .query(batch)
+            .map_err(|error| limits.explain(bytes, &error).map_or_else(|| setback(error), Setback::Unfit))
     }
 
     pub fn add(&mut self, mut elements: &[Element]) -> Result<(), Setback> {
@@ -116,13 +117,15 @@ impl<'a> Rebuild<'a> {
 
     fn add_batch(&mut self, elements: &[Element]) -> Result<(), Setback> {
         let largest = elements.iter().map(Element::byte_count).max().unwrap_or(0);
-        self.writer.require_below_limits("one of its elements", largest as u64)?;
+        self.writer.size_limits.require_below("one of its elements", largest as u64)?;
         let (mut batch, added) = (
             Batch::of_single_writes(),
             elements.iter().map(|element| element.length_in(self.kind)).sum::<u64>(),
         );
         let (name, per_command) = match self.kind {
-            KeyType::String => self.require_string_fits(self.length + added).map(|()| ("APPEND", 1))?,
+            KeyType::String => {
+                self.writer.size_limits.require_string_fits(self.length + added).map(|()| ("APPEND", 1))?
+            }
             KeyType::List => ("RPUSH", elements.len()),
             KeyType::Set => ("SADD", elements.len()),
             KeyType::SortedSet => ("ZADD", elements.len()),

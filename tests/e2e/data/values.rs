@@ -66,13 +66,14 @@ fn large_values_are_compared_and_moved_in_pages() {
     Way::Copy.run(&cluster, &source, "--relay").succeeds();
     verify(&cluster, &source, "").succeeds();
     cluster[0].run("setrange string 5999990 changed ; lset list -2 x ; spop set ; sadd set x ; zpopmin zset ; zadd zset 0 x");
-    cluster[0].run("hset hash 777 x ; xack stream one 5000-0");
+    cluster[0].run("set other:redis-trib-partial v ex 100 ; hset hash 777 x ; xack stream one 5000-0");
     verify(&cluster, &source, "")
         .fails("6 difference(s)")
         .says("groups: stream")
         .omits("still being written");
     assert_eq!(calls(&source, "dump") + calls(&cluster[0], "dump") + calls(&cluster[0], "restore"), 0);
 
+    cluster[0].run("del other:redis-trib-partial");
     let expected = contents([&source]);
     Way::MoveByRelay.program(&cluster, &source, "--replace").run().succeeds();
     assert!(contents(&cluster.servers) == expected && source.key_count() == 0);
