@@ -271,6 +271,12 @@ fn what_keyspace_notifications_miss_is_made_up_for_or_ends_it() {
     finish(running);
     assert_eq!(contents(&cluster.servers).into_keys().collect::<Vec<_>>(), ["kept"]);
 
+    source.run("expire kept 100000");
+    let running = follow(&cluster, &source.address(), "--replace");
+    source.run("persist kept");
+    finish(running);
+    assert_eq!(contents(&cluster.servers), contents([&source]));
+
     let running = follow(&cluster, &source.address(), "--replace");
     source.run("config set notify-keyspace-events Ex");
     running.finish().fails("notify-keyspace-events KA").says("Following has ended");

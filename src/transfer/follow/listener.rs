@@ -25,7 +25,8 @@ const GROUP_COMMANDS: [&str; 10] = [
     "xdelex",
 ];
 /// Commands that can change a key without a keyspace notification.
-const QUIET_COMMANDS: [&str; 3] = ["move", "sinterstore", "pfcount"];
+const QUIET_COMMANDS: [&str; 7] =
+    ["move", "sinterstore", "pfcount", "persist", "restore", "restore-asking", "migrate"];
 const NOTIFICATIONS: &str = "notify-keyspace-events";
 
 /// Changes that the source does not announce by a key's name.

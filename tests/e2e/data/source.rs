@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use testbed::{Cluster, Flavour, Gate, Proxy, Server, Setup, Signal, THIRDS, eventually};
+use testbed::{Cluster, Flavour, Gate, Proxy, Role, Server, Setup, Signal, eventually};
 
 use super::{COPIES, LIVE_COPIES, Way, assert_same, names, one_master, verify};
 use crate::support::{calls, restricted, source_with, trib};
@@ -43,6 +43,7 @@ fn while_running<T>(server: &Server, command: &str, work: impl FnOnce() -> T) ->
 #[test]
 fn every_server_near_its_memory_limit_is_read_without_evicting() {
     let (cluster, source) = (Cluster::standard(), source_with(10_000));
+    source.run("config set notify-keyspace-events KA");
     let large = 10_000..10_040;
     large.clone().for_each(|number| source.fill(&[number], 500_000));
     source.fill(&[20_000], 6 << 20);
@@ -228,22 +229,25 @@ fn every_server_keeps_and_hands_on_what_it_knows_of_usage() {
 }
 
 #[test]
-fn every_server_keeps_expiry_times_over_a_slow_link() {
-    let delay = Duration::from_millis(100);
-    let cluster = Cluster::proxied(&Setup::default(), &THIRDS[..], delay, &Gate::default());
-    let source = Setup::default().standalone().with("notify-keyspace-events KA").start();
-    source.run("set b v ; pexpireat b 4102444800000");
-    let expiry = |server: &Server| {
-        let (left, (seconds, microseconds)): (i64, (i64, i64)) =
-            redis::pipe().atomic().cmd("PTTL").arg("b").cmd("TIME").query(&mut server.connect()).unwrap();
-        left + seconds * 1000 + microseconds / 1000
-    };
-    for way in [Way::Follow, Way::MoveByRelay] {
-        source.run("pexpireat b 4102444800000");
-        way.run(&cluster, &source, "").succeeds();
-        let late = expiry(&cluster[0]) - 4_102_444_800_000;
-        // Before Redis 5, RESTORE takes only a lifetime.
-        assert!(late.abs() < if source.setup.flavour.version >= (5, 0) { 45 } else { 2000 }, "{late} ms");
+#[ignore = "needs scripts/get-servers"]
+fn expiry_times_are_kept_over_a_slow_link() {
+    const YEAR_2100: u64 = 4_102_444_800_000;
+    let cluster = Cluster::proxied(
+        &Setup::default(),
+        &[Role::Master("0-16383")],
+        Duration::from_millis(50),
+        &Gate::default(),
+    );
+    // The old server tells only lifetimes. A loaded host may pause it between that and telling the time.
+    for (flavour, tolerance) in [(Flavour::under_test(), 0), (Flavour::named("redis-5.0"), 20)] {
+        let source = Setup::of(flavour).standalone().with("notify-keyspace-events KA").start();
+        (0..5).for_each(|key| source.run(&format!("set {key} v ; pexpireat {key} {YEAR_2100}")));
+        for way in [Way::Follow, Way::MoveByRelay] {
+            way.run(&cluster, &source, "").succeeds();
+            let off =
+                (0..5).map(|key| cluster[0].get::<u64>(&format!("pexpiretime {key}")).abs_diff(YEAR_2100));
+            assert!(off.min() <= Some(tolerance));
+        }
     }
 }
 
