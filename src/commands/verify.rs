@@ -75,6 +75,9 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     let tally = Verify::new((&source, &target), &limits, &options, report)?.run()?;
     context.ui.hide_progress();
     context.ui.show(&Evicted { evictions: &limits.finish()? });
+    if tally.strays > 0 {
+        context.ui.show(&Announcement::SourceHasStrays(tally.strays));
+    }
     let compared = Compared::of(tally);
     context.ui.show(&compared);
     if tally.differences > 0 {

@@ -114,6 +114,12 @@ impl NodeError {
         self.code() == Some("NOPERM") || self.is_unknown_command()
     }
 
+    /// Whether our user may run the command, but not on that key or channel.
+    pub fn is_off_limits(&self) -> bool {
+        self.code() == Some("NOPERM")
+            && self.refusal().is_some_and(|text| text.contains("permissions to access"))
+    }
+
     /// What this failure to read a node says about it.
     pub fn contact(&self) -> Contact {
         match (&self.cause, self.code()) {
@@ -183,6 +189,10 @@ impl NodeError {
             (_, Some("NOAUTH")) => {
                 text(Code::LoginRefused, "Give the password with -a, --askpass or REDISCLI_AUTH.")
             }
+            _ if self.is_off_limits() => text(
+                Code::CommandDenied,
+                "Widen that user's patterns with ACL SETUSER on every node, or log in as another user. import, restore and verify can keep to the allowed keys with --match.",
+            ),
             (_, Some("NOPERM")) => text(
                 Code::CommandDenied,
                 "Grant that right with ACL SETUSER on every node, or log in as another user.",

@@ -129,7 +129,7 @@ impl Executor<'_> {
             let what = format!("{} key(s) were not imported.", tally.failed);
             return Err(Problem::new(Code::PartlyDone, what, Remedy::options(next)).with(Details::Reported));
         }
-        let remaining = key_total(source)?.saturating_sub(tally.skipped);
+        let remaining = key_total(source)?.saturating_sub(tally.skipped + tally.strays);
         if remaining > 0 && !options.copy && options.filter.admits_all() {
             events(Event::KeysRemain(remaining));
         }

@@ -22,6 +22,8 @@ pub struct ClusterNode {
     pub is_no_touch: bool,
     /// INFO's server section. It goes with the connection, since the next may reach another process.
     identity: Option<Info>,
+    /// Whether the server has ever answered us, on any connection.
+    has_answered: bool,
     /// How many open connections have been lost or given up.
     interruptions: u64,
     log: CommandLog,
@@ -41,6 +43,7 @@ impl ClusterNode {
             database: 0,
             is_no_touch: false,
             identity: None,
+            has_answered: false,
             interruptions: 0,
             log: CommandLog::default(),
             waited: (Duration::ZERO, 0),
@@ -163,7 +166,12 @@ impl ClusterNode {
         let outcome =
             self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
         outcome.map_err(|cause| {
-            let error = self.error(cause);
+            let error = self.error(match cause {
+                Cause::MayExpectTls if self.has_answered => {
+                    Cause::Dropped("Server closed the connection".to_owned())
+                }
+                cause => cause,
+            });
             self.log.abandoned(&self.address, Some(&error));
             self.drop_connection();
             error
@@ -210,6 +218,7 @@ impl ClusterNode {
     /// The next reply as it is, an error reply included.
     pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
         let value = self.with_connection(|connection| connection.receive(time))?;
+        self.has_answered = true;
         let now = Instant::now();
         self.waited.0 += now - std::mem::replace(&mut self.last_io, now);
         self.log.answered(&self.address, || refusal_in(&self.address, &value));

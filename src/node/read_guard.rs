@@ -18,6 +18,16 @@ const ROOM_OF_A_FULL_CACHE: u64 = 1 << 20;
 /// For buffers to be freed.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+impl ClusterNode {
+    /// How many bytes of replies it keeps for one client before it may hang up. `None` if any number, or if it does
+    /// not tell.
+    pub fn reply_limit(&mut self) -> Result<Option<u64>, NodeError> {
+        let limits = self.setting::<String>("client-output-buffer-limit")?.unwrap_or_default();
+        let hard_and_soft = limits.split(' ').skip_while(|&word| word != "normal").skip(1).take(2);
+        Ok(hard_and_soft.filter_map(|bytes| bytes.parse().ok()).filter(|&bytes| bytes > 0).min())
+    }
+}
+
 /// The servers that are read from, and have a maxmemory.
 #[derive(Default)]
 pub struct ReadGuard {

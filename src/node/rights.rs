@@ -11,9 +11,7 @@ impl ClusterNode {
     /// read. A key that is off limits or elsewhere says nothing against its command.
     pub fn offers<const N: usize>(&mut self, commands: &[Cmd; N]) -> Result<[bool; N], NodeError> {
         let replies = self.pipeline(commands)?;
-        let is_withheld = |error: &NodeError| {
-            error.is_denied() && !error.refusal().is_some_and(|text| text.contains("permissions to access"))
-        };
+        let is_withheld = |error: &NodeError| error.is_denied() && !error.is_off_limits();
         Ok(std::array::from_fn(|position| !replies[position].as_ref().is_err_and(is_withheld)))
     }
 

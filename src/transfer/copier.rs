@@ -18,6 +18,8 @@ pub enum Remark {
     ClocksDiffer(i64),
     /// The source evicts by LRU or LFU, and counts our reads as uses.
     ReadsCountAsUses,
+    /// This many keys of a source cluster are on a node that does not serve their slot, and are left out.
+    Strays(u64),
     /// The key changed while it was read in pages.
     MixedMoments(Key),
     /// A large key could not go in pieces, and has blocked the source.

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroU64;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::cluster::Router;
@@ -35,6 +36,8 @@ pub struct Limits {
     throttle: Option<Throttle>,
     reads: Mutex<ReadGuard>,
     writes: Mutex<MemoryGuard>,
+    /// The lowest `client-output-buffer-limit` of the servers that are read from.
+    reply_limit: AtomicU64,
 }
 
 impl Limits {
@@ -45,6 +48,7 @@ impl Limits {
             throttle: pace.max_keys_per_second.map(Throttle::new),
             reads: Mutex::new(ReadGuard::new(allowed)),
             writes: Mutex::new(writes),
+            reply_limit: u64::MAX.into(),
         }
     }
 
@@ -52,14 +56,28 @@ impl Limits {
         self.max_load.map_or(Ok(()), |share| router.cap_load(share))
     }
 
-    /// Watches the memory of the masters that are read from, as they are now.
+    /// Watches the memory of the masters that are read from, and learns how large their replies may be.
     pub fn watch(&self, router: &mut Router) -> Result<(), NodeError> {
-        router.ask_masters(|node| lock(&self.reads).watch(node)).map(drop)
+        let limits =
+            router.ask_masters(|node| lock(&self.reads).watch(node).and_then(|()| node.reply_limit()))?;
+        limits
+            .into_iter()
+            .filter_map(|(_, limit)| limit)
+            .for_each(|limit| _ = self.reply_limit.fetch_min(limit, Ordering::Relaxed));
+        Ok(())
     }
 
-    /// Like [`Self::watch`], and forgets other servers. A former master may be frozen, and would cost a timeout each time.
+    /// Watches the memory of the masters as they are now, and of no others. A former one may be frozen, and would
+    /// cost a timeout each time.
     pub fn watch_only(&self, router: &mut Router) -> Result<(), NodeError> {
-        self.watch(router).map(|()| lock(&self.reads).keep_only(&router.masters()))
+        router.ask_masters(|node| lock(&self.reads).watch(node))?;
+        lock(&self.reads).keep_only(&router.masters());
+        Ok(())
+    }
+
+    /// What one batch or one dump may take of a server's reply buffer.
+    fn most_reply_bytes(&self) -> u64 {
+        self.reply_limit.load(Ordering::Relaxed) / 2
     }
 
     /// How many batches may be under way at once.
@@ -75,11 +93,13 @@ impl Limits {
 
     /// How many bytes the next batch may read.
     pub fn batch_bytes(&self) -> Result<u64> {
-        Ok((self.room_to_read()? / PART_OF_ROOM).clamp(LEAST_BATCH_BYTES, MOST_BATCH_BYTES))
+        Ok((self.room_to_read()? / PART_OF_ROOM)
+            .min(self.most_reply_bytes())
+            .clamp(LEAST_BATCH_BYTES, MOST_BATCH_BYTES))
     }
 
     pub fn has_room_to_dump(&self, bytes: u64) -> Result<bool> {
-        Ok(bytes.saturating_mul(DUMP_MEMORY) <= self.room_to_read()?)
+        Ok(bytes.saturating_mul(DUMP_MEMORY) <= self.room_to_read()? && bytes <= self.most_reply_bytes())
     }
 
     /// Whether a value can be dumped without a server evicting that must not. It may lack the room all the same.

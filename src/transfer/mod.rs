@@ -18,6 +18,7 @@ pub mod restore;
 mod scan;
 mod setback;
 mod sync;
+mod target_watch;
 mod value;
 pub mod verify;
 mod write;

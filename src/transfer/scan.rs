@@ -41,6 +41,8 @@ pub struct Scan {
     cursor: u64,
     last_page: HashSet<Key>,
     quickest_reply: Option<Duration>,
+    /// How many keys were left out since their node does not serve their slot.
+    pub strays: u64,
 }
 
 impl Scan {
@@ -52,6 +54,7 @@ impl Scan {
             cursor: 0,
             last_page: HashSet::new(),
             quickest_reply: None,
+            strays: 0,
         })
     }
 
@@ -78,10 +81,10 @@ impl Scan {
         self.quickest_reply = Some(self.quickest_reply.map_or(took, |time| time.min(took)));
         // After a table shrinks, SCAN repeats some of its last keys, which would collide with themselves.
         let page: HashSet<Key> = keys.into_iter().collect();
-        let is_wanted = |key: &&Key| {
-            self.filter.admits(key) && slots.as_ref().is_none_or(|slots| slots.contains(Slot::of_key(key)))
-        };
-        let keys = page.difference(&self.last_page).filter(is_wanted).cloned().collect();
+        let mut keys =
+            Vec::from_iter(page.difference(&self.last_page).filter(|key| self.filter.admits(key)).cloned());
+        let is_stray = |key: &mut Key| slots.as_ref().is_some_and(|slots| !slots.contains(Slot::of_key(key)));
+        self.strays += keys.extract_if(.., is_stray).count() as u64;
         (self.cursor, self.last_page) = (cursor, page);
         self.master += usize::from(cursor == 0);
         Ok(Some((address.clone(), keys)))

@@ -140,7 +140,7 @@ fn a_source_too_old_to_log_in_or_too_new_to_be_read_is_relayed() {
         let cluster = Cluster::start(&Setup::default().password("secret"), &THIRDS);
         let source = Setup::of(Flavour::named(name)).standalone().start();
         source.fill(&Vec::from_iter(0..300), 20);
-        import(&cluster, &source.address(), "-a secret").succeeds().says("Relaying");
+        import(&cluster, &source.address(), "-a secret --pipeline 100").succeeds().says("Relaying");
         cluster.assert_filled(300, 20);
     }
 }

@@ -10,7 +10,7 @@ pub struct Batch {
     commands: Vec<(Slot, Range<usize>)>,
     /// Whether it writes keys, and so is logged.
     pub is_change: bool,
-    /// Whether a lost connection fails it. Otherwise its commands are sent again.
+    /// Whether a lost connection fails it, and TRYAGAIN is a final reply. Otherwise its commands are sent again.
     pub is_sent_once: bool,
 }
 

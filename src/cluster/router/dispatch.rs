@@ -80,6 +80,9 @@ impl Router {
                         first_error.get_or_insert_with(|| error.without_data());
                     }
                     match reply {
+                        Err(error) if pending.batch.is_sent_once && error.code() == Some("TRYAGAIN") => {
+                            replies[routed.position] = Err(error)
+                        }
                         Err(error)
                             if index.is_some()
                                 && (failure.is_some()

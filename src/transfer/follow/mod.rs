@@ -40,6 +40,8 @@ const AUDIT_EVERY: Duration = Duration::from_millis(200);
 /// The backlog is copied for this long at a time. Names that we have not read take memory on the source.
 const ROUND: Duration = Duration::from_millis(100);
 const KEYS_PER_TURN: usize = 2048;
+/// If this many scans in a row lose their connection, our own reads may be the cause.
+const MOST_BROKEN_SCANS: u32 = 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Rescan {
@@ -110,6 +112,8 @@ pub struct Follow<'a> {
     /// The scan that this calls for waits until the end, or an application that uses them would get no rest.
     had_quiet_commands: bool,
     backlog: Backlog,
+    /// How often it has had to start over since a scan last came to its end.
+    broken_scans: u32,
     /// When a scan ended whose large keys are still being copied.
     scanned_at: Option<Instant>,
     /// Once it is ending: every change from before this time must be copied.
@@ -137,6 +141,7 @@ impl<'a> Follow<'a> {
             has_restarted: false,
             had_quiet_commands: false,
             backlog: Backlog::default(),
+            broken_scans: 0,
             scanned_at: None,
             cutoff: None,
             polled_at: Instant::now(),
@@ -191,7 +196,13 @@ impl<'a> Follow<'a> {
         let (started, patience) = (Instant::now(), self.source().connector().settings().timeouts.wait);
         let mut retry = Retry::up_to(patience);
         let mut outcome = self.step(must_audit);
+        self.broken_scans += u32::from(outcome.is_err());
         while let Err(error) = outcome {
+            if self.broken_scans > MOST_BROKEN_SCANS {
+                return Err(error.then(
+                    "No scan has come to its end. A client-output-buffer-limit on the source can cause that.",
+                ));
+            }
             // The router has retried a refusal for all of that time, and a new scan would not end it.
             let is_lasting = |cause: &NodeError| started.elapsed() > patience && cause.refusal().is_some();
             let Some(cause) = error.transient_cause().filter(|cause| !is_lasting(cause)) else {
@@ -241,8 +252,12 @@ impl<'a> Follow<'a> {
             Phase::Copying(scan) => match scan.next_page(&mut source.router, most)? {
                 Some((_, keys)) => self.mirror.copy(keys, Instant::now())?,
                 None => {
+                    self.mirror
+                        .news
+                        .extend((scan.strays > 0).then_some(Event::Remark(Remark::Strays(scan.strays))));
                     (self.phase, self.scanned_at) =
-                        (Phase::Following, self.wanted.is_none().then(Instant::now))
+                        (Phase::Following, self.wanted.is_none().then(Instant::now));
+                    self.broken_scans = 0;
                 }
             },
             Phase::Pruning(scan) => match scan.next_page(&mut target.router, usize::MAX)? {

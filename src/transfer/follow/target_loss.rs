@@ -1,4 +1,5 @@
-//! Notices when the cluster may have lost keys that were already copied into it.
+//! Notices when the cluster may have lost keys that were already copied into it. Any doubt is enough, since a scan
+//! repairs the loss.
 
 use std::time::{Duration, Instant};
 

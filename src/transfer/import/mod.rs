@@ -18,6 +18,7 @@ use super::filter::KeyFilter;
 use super::large::{LONGEST_LAST_RESORT, LargeKey, LargeOutcome, Order};
 use super::limits::{Limits, Pace};
 use super::scan::Scan;
+use super::target_watch::TargetWatch;
 use super::write::Written;
 use crate::cluster::Router;
 use crate::error::{Code, Problem, Result};
@@ -25,6 +26,10 @@ use crate::net::Workers;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Address;
+
+const AFTER_LOSS_OF_COPIES: &str =
+    "The source still has them. Once the cluster is healthy, run this again with --skip-existing.";
+const AFTER_LOSS: &str = "Keys that have moved are no longer on the source, so check them against a backup of it. Once the cluster is healthy, run this again for the rest.";
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -83,6 +88,8 @@ pub struct Tally {
     /// Those of the failed keys that the cluster has already.
     #[serde(skip)]
     pub collided: u64,
+    #[serde(skip)]
+    pub strays: u64,
 }
 
 pub struct Import<'a> {
@@ -92,6 +99,7 @@ pub struct Import<'a> {
     signals: &'a Signals,
     report: &'a mut dyn FnMut(Event, Tally),
     engine: Engine,
+    watch: TargetWatch,
     /// Masters that the source has sent a key to.
     reached: Vec<Address>,
     tally: Tally,
@@ -107,6 +115,7 @@ impl<'a> Import<'a> {
         let mut copier = Copier::open(source, target, limits)?;
         copier.remarks.drain(..).for_each(|remark| report(Event::Remark(remark), Tally::default()));
         Ok(Self {
+            watch: TargetWatch::start(target, if options.copy { AFTER_LOSS_OF_COPIES } else { AFTER_LOSS })?,
             engine: Engine::choose(&mut copier, options)?,
             relay: Relay::new(copier, options.existing, !options.copy),
             options,
@@ -138,17 +147,21 @@ impl<'a> Import<'a> {
             carried.large.retain(|_| outcome.is_ok());
             outcome = outcome.and(self.take(carried));
         }
-        outcome?;
+        self.watch.conclude(outcome)?;
+        if scan.strays > 0 {
+            (self.report)(Event::Remark(Remark::Strays(scan.strays)), self.tally);
+        }
         if !self.must_stop() {
             scan.confirm_complete(self.source())?;
         }
-        Ok(self.tally)
+        Ok(Tally { strays: scan.strays, ..self.tally })
     }
 
     fn send_pages(&mut self, scan: &mut Scan, workers: &mut Workers<Load, Carried>) -> Result<()> {
         let limits = self.relay.copier.source.limits.clone();
         while let Some((holder, keys)) = scan.next_page(self.source(), limits.most_keys())? {
             limits.admit(keys.len());
+            self.watch.check()?;
             if self.engine == Engine::Migrate {
                 self.migrate_page(&holder, keys)?;
             } else if let Some(carried) = workers.submit(Load::page(holder, keys)) {
@@ -214,6 +227,7 @@ impl<'a> Import<'a> {
     }
 
     fn send_large(&mut self, holder: &Address, large: &LargeKey) -> Result<()> {
+        self.watch.check()?;
         let Options { copy, existing, .. } = *self.options;
         let order = Order {
             replace: existing == Existing::Replace,

@@ -19,6 +19,7 @@ use super::write::{LONGEST_STALL, Rebuild, Written};
 use crate::cluster::Batch;
 use crate::error::{Code, Guard, Problem, Result, unless_refused};
 use crate::net::command;
+use crate::node::RestartWatch;
 use crate::plan::slots::big_keys::{WORTH_NAMING, stall_of};
 use crate::topology::KeyType;
 
@@ -156,13 +157,15 @@ impl Copier {
         is_published: &mut bool,
     ) -> Result<LargeOutcome, Setback> {
         let Self { source, target, .. } = self;
-        source.router.take_restart();
         let holder = source.router.owner_of(key).cloned().ok_or(Setback::Changed)?;
+        let mut restarts = RestartWatch::default();
+        restarts.has_restarted(source.router.node(&holder)?)?;
         // A WATCH tells only once. One tells before the key is published, and one guards its deletion.
         let mut check = unless_refused(Watch::start(source.router.node(&holder)?, key, None))?;
-        let deletion = order
-            .deletes
-            .then(|| Watch::start(source.router.node(&holder)?, key, Some(command!("UNLINK", key))));
+        let mut guard = |name| Watch::start(source.router.node(&holder)?, key, Some(command!(name, key)));
+        let deletion = order.deletes.then(|| {
+            guard("UNLINK").or_else(|error| if error.is_denied() { guard("DEL") } else { Err(error) })
+        });
         let mut deletion = deletion.transpose().map_err(|error| match error.refusal() {
             Some(_) => Setback::Denied(error),
             None => error.into(),
@@ -205,7 +208,7 @@ impl Copier {
         // A cursor means nothing to another server or another type, which may end the scan early.
         let is_same_value = kind_now == Some(kind)
             && source.router.owner_of(key) == Some(&holder)
-            && source.router.take_restart().is_none();
+            && !restarts.has_restarted(source.router.node(&holder)?)?;
         if !is_same_value
             || (has_changed && (!accepts_changes || matches!(kind, KeyType::String | KeyType::List)))
         {

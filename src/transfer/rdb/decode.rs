@@ -47,14 +47,30 @@ impl<'a> Decoder<'a> {
         let earliest_expiry =
             if matches!(encoding, 24 | 25) { i64::from_le_bytes(input.array()?) } else { 0 };
         let is_one_unit = matches!(encoding, 0 | 10..=13 | 16 | 17 | 20 | 25 | 29 | 31);
-        Ok(Some(Self {
+        let mut decoder = Self {
             outline: Outline { kind, stream: stream.transpose()? },
             units: if is_one_unit { 1 } else { input.length()? },
             input,
             encoding: *encoding,
             earliest_expiry,
             waiting: Vec::new().into_iter(),
-        }))
+        };
+        if kind == KeyType::String {
+            decoder.fill()?;
+        }
+        Ok(Some(decoder))
+    }
+
+    /// How much is left of a string. `None` for another type.
+    pub fn string_length(&self) -> Option<u64> {
+        let pieces = self.waiting.as_slice().iter();
+        (self.outline.kind == KeyType::String).then(|| pieces.map(|piece| piece.byte_count() as u64).sum())
+    }
+
+    fn fill(&mut self) -> Result<(), RdbError> {
+        self.units -= 1;
+        self.waiting = self.read_unit()?.ok_or_else(|| self.input.invalid("a value"))?.into_iter();
+        Ok(())
     }
 
     /// `None` after the last page.
@@ -65,8 +81,7 @@ impl<'a> Decoder<'a> {
                 bytes += element.byte_count();
                 page.push(element);
             } else if self.units > 0 {
-                self.units -= 1;
-                self.waiting = self.read_unit()?.ok_or_else(|| self.input.invalid("a value"))?.into_iter();
+                self.fill()?;
             } else if self.outline.kind == KeyType::Stream || self.input.is_at_end() {
                 break;
             } else {

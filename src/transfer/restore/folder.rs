@@ -17,7 +17,10 @@ pub fn dumps_in(folder: &Path) -> Result<(Vec<Part>, Vec<PathBuf>)> {
     };
     let (mut parts, mut others) = (Vec::new(), Vec::new());
     for entry in WalkDir::new(folder).follow_links(true).sort_by_file_name() {
-        let entry = entry.map_err(|error| refuse(error.to_string()))?;
+        let entry = entry.map_err(|error| match error.path().zip(error.io_error()) {
+            Some((path, cause)) => refuse(format!("'{}': {cause}", path.display())),
+            None => refuse(error.to_string()),
+        })?;
         let (kind, path) = (entry.file_type(), entry.into_path());
         let name = plain_name(&path);
         // macOS adds a `._NAME` of its own to each file that it archives.

@@ -13,6 +13,7 @@ use crate::signals::Signals;
 use crate::topology::Slot;
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
+use crate::transfer::target_watch::TargetWatch;
 use crate::transfer::value::{Dump, Marks};
 use crate::transfer::write::{Write, Writer, Written};
 use crate::transfer::{Key, Limits, functions};
@@ -50,6 +51,7 @@ type Outcome = Result<(u64, Vec<(Key, Written)>)>;
 
 struct Loader<'a> {
     workers: Workers<Job, Outcome>,
+    watch: TargetWatch,
     limits: &'a Limits,
     options: &'a Options,
     signals: &'a Signals,
@@ -70,6 +72,10 @@ pub fn load(
     let _deferral = signals.defer();
     let writer = Writer::open(&Router::of_cluster(cluster), limits)?;
     let mut loader = Loader {
+        watch: TargetWatch::start(
+            &writer.router,
+            "Once the cluster is healthy, run this again with --skip-existing.",
+        )?,
         workers: Workers::start((0..limits.lanes()?).map(|_| writer.new_connections()), write)?,
         limits,
         options,
@@ -84,7 +90,8 @@ pub fn load(
     };
     let outcome = loader.load_archive(archive, survey);
     // What has arrived is counted, also after a failure.
-    loader.receive_all(outcome).map(|()| loader.tally)
+    let outcome = loader.receive_all(outcome);
+    loader.watch.conclude(outcome).map(|()| loader.tally)
 }
 
 fn write(writer: &mut Writer, Job { database, mut writes, .. }: Job) -> Outcome {
@@ -198,6 +205,7 @@ impl Loader<'_> {
         // Each batch that is under way is held in memory, so large values would add up.
         let goes_alone = job.bytes > 2 * BATCH_BYTES;
         self.limits.admit(job.writes.len());
+        self.watch.check()?;
         let outcome = self.workers.submit(job).map_or(Ok(()), |outcome| self.take(outcome));
         if goes_alone { self.receive_all(outcome) } else { outcome }
     }

@@ -64,7 +64,9 @@ fn offer(router: &mut Router, probe_keys: &[Key], words: &[&[u8]]) -> Result<Vec
 
 /// Offers a payload that no server takes.
 fn check_restore_is_allowed(router: &mut Router, probe_keys: &[Key]) -> Result<(), NodeError> {
-    let is_expected = |error: &NodeError| error.refusal().is_some_and(|text| text.contains("DUMP payload"));
+    let is_expected = |error: &NodeError| {
+        error.is_off_limits() || error.refusal().is_some_and(|text| text.contains("DUMP payload"))
+    };
     offer(router, probe_keys, &[b"0", b"-"])?
         .into_iter()
         .filter_map(Result::err)

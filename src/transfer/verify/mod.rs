@@ -41,6 +41,8 @@ pub struct Tally {
     pub cluster_keys: u64,
     pub differences: u64,
     pub is_sample: bool,
+    /// Keys of the source that no client can reach.
+    pub strays: u64,
 }
 
 pub struct Mismatch {
@@ -133,6 +135,7 @@ impl<'a> Verify<'a> {
                 self.compare_values(keys)?;
             }
             scan.confirm_complete(self.source())?;
+            self.tally.strays = scan.strays;
             self.settle()?;
             // If the cluster has every key of the source and no more than that many, it has no other.
             if self.tally.differences == 0

@@ -220,6 +220,7 @@ impl Writer {
     fn rebuild(&mut self, Write { key, dump, replace }: &Write) -> Result<Option<Written>, Setback> {
         let damaged = |error: RdbError| Setback::Unfit(error.damage.to_string());
         let Some(mut decoder) = Decoder::open(&dump.payload).map_err(damaged)? else { return Ok(None) };
+        decoder.string_length().map_or(Ok(()), |length| self.size_limits.require_string_fits(length))?;
         let mut rebuild = Rebuild::begin(self, key, decoder.outline.clone())?;
         while let Some(page) = decoder.next_page().map_err(damaged)? {
             rebuild.add(&page)?;
@@ -257,7 +258,7 @@ fn judge(payload: &[u8], reply: Reply) -> Result<Written, NodeError> {
     let Err(error) = reply else { return Ok(Written::Stored) };
     let why = match error.refusal().unwrap_or_default() {
         text if text.starts_with("BUSYKEY") => return Ok(Written::Busy),
-        text if text.starts_with("CLUSTERDOWN Hash slot not served") => {
+        text if text.starts_with("CLUSTERDOWN Hash slot not served") || error.is_off_limits() => {
             return Ok(Written::Refused(error.to_string()));
         }
         text if text.starts_with(TOO_NEW) => {

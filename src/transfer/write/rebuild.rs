@@ -1,6 +1,7 @@
 //! Builds one value with ordinary commands, under a name of its own in the same slot, and renames it when it is whole.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use redis::Value;
 
@@ -8,7 +9,7 @@ use super::stream::StreamRebuild;
 use super::{Writer, Written};
 use crate::cluster::Batch;
 use crate::error::NodeError;
-use crate::net::command;
+use crate::net::{Wait, command};
 use crate::topology::{Capability, KeyType, SLOT_COUNT, Slot};
 use crate::transfer::Key;
 use crate::transfer::setback::Setback;
@@ -17,6 +18,10 @@ use crate::transfer::value::{Element, Marks, Outline, PAGE_BYTES, score_text};
 const SUFFIX: &[u8] = b":redis-trib-partial";
 /// What a killed run leaves expires this many milliseconds after its last piece.
 const PARTIAL_LIFETIME: i64 = 3_600_000;
+/// RENAME cannot run in an open slot. One that is being moved closes soon.
+const OPEN_SLOT_PATIENCE: Duration = Duration::from_secs(2);
+const SLOT_IS_OPEN: &str =
+    "it must be built in pieces, which cannot be done while its slot is open. Run fix on the cluster";
 
 /// For each slot, a number that hashes to it.
 static TAGS: LazyLock<Vec<u32>> = LazyLock::new(|| {
@@ -59,10 +64,27 @@ fn setback(error: NodeError) -> Setback {
         _ if error.is_denied() => Setback::Denied(error),
         Some("NOGROUP") => Setback::Lost(error.to_string()),
         Some("ERR") if error.refusal() == Some("ERR no such key") => Setback::Lost(error.to_string()),
-        // RENAME cannot run in a slot that stays open.
-        Some("ERR" | "TRYAGAIN") => Setback::Unfit(error.to_string()),
+        Some("TRYAGAIN") => Setback::Lost(SLOT_IS_OPEN.to_owned()),
+        Some("ERR") => Setback::Unfit(error.to_string()),
         None if error.is_transient() => Setback::Lost(error.to_string()),
         _ => Setback::Fatal(error.into()),
+    }
+}
+
+/// An open slot answers TRYAGAIN to a command on two keys, of which one is missing.
+fn require_closed_slot(writer: &mut Writer, key: &[u8], partial: &[u8]) -> Result<(), Setback> {
+    let mut wait = Wait::up_to(OPEN_SLOT_PATIENCE);
+    loop {
+        let mut batch = Batch::default();
+        batch.is_sent_once = true;
+        batch.push("EXISTS", partial, &[key]);
+        match writer.router.query::<Value>(batch) {
+            Err(error) if error.code() == Some("TRYAGAIN") && wait.again() => {}
+            Err(error) if error.code() == Some("TRYAGAIN") => {
+                return Err(Setback::Unfit(SLOT_IS_OPEN.to_owned()));
+            }
+            _ => return Ok(()),
+        }
     }
 }
 
@@ -73,6 +95,7 @@ impl<'a> Rebuild<'a> {
         }
         let (partial, stream) = (partial_name(key), outline.stream.map(StreamRebuild::new));
         writer.unlink(&partial).map_err(setback)?;
+        require_closed_slot(writer, key, &partial)?;
         let mut batch = Batch::of_single_writes();
         stream.iter().for_each(|_| StreamRebuild::push_creation(&mut batch, &partial));
         let mut rebuild = Self {
@@ -123,9 +146,7 @@ impl<'a> Rebuild<'a> {
             elements.iter().map(|element| element.length_in(self.kind)).sum::<u64>(),
         );
         let (name, per_command) = match self.kind {
-            KeyType::String => {
-                self.writer.size_limits.require_string_fits(self.length + added).map(|()| ("APPEND", 1))?
-            }
+            KeyType::String => ("APPEND", 1),
             KeyType::List => ("RPUSH", elements.len()),
             KeyType::Set => ("SADD", elements.len()),
             KeyType::SortedSet => ("ZADD", elements.len()),

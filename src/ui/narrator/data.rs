@@ -7,7 +7,7 @@ use crate::topology::{Address, key_text};
 use crate::transfer::import::KeyOutcome;
 use crate::transfer::{Remark, backup, import, restore};
 use crate::ui::json::Bytes;
-use crate::ui::{Report, Ui};
+use crate::ui::{Announcement, Report, Ui};
 
 /// Shows one event of a backup. `received` counts the bytes so far.
 pub fn show_backup(ui: &mut Ui, event: &backup::Event, received: &mut u64) {
@@ -87,6 +87,7 @@ pub fn show_remark(ui: &mut Ui, remark: &Remark) {
         Remark::ReadsCountAsUses => ui.note(
             "The source counts each key that we read as used, since CLIENT NO-TOUCH (Redis 7.2) is missing or denied. A replica as the source would spare its master.",
         ),
+        Remark::Strays(keys) => ui.show(&Announcement::SourceHasStrays(*keys)),
         Remark::MixedMoments(key) => ui.warning(format!("Key {} changed while it was copied in pieces. Its elements are of different moments.", key_text(key))),
         Remark::TakenWhole { key, stall, why } => ui.warning(format!(
             "Key {} goes in one piece, which blocks the source for about {:.1} s: {}.",

@@ -2,6 +2,7 @@
 
 mod files;
 mod source;
+mod unwell;
 mod values;
 
 use testbed::{Cluster, Outcome, Program, Role, Server, Setup, Signal, contents};

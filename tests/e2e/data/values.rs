@@ -124,7 +124,7 @@ fn a_value_above_the_clusters_limit_is_named_with_the_setting_and_the_rest_arriv
         COPIES.into_iter().flat_map(|way| [(way, ""), (way, blind)]).chain([(Way::Move, "")])
     {
         let outcome = way.run(&cluster, &source, options).fails("proto-max-bulk-len").says("2 key(s)");
-        outcome.says("key:0").says("wide").omits("Scanning again");
+        outcome.says("key:0").says("wide").omits("Scanning again").omits("1.25 MiB");
         assert_eq!(names(&cluster), ["small", "zeroes"]);
     }
     cluster[0].run("config set proto-max-bulk-len 3mb");
