@@ -1,5 +1,6 @@
 //! An option that takes one value, and is given two.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 
 use clap::{Arg, ArgAction};
@@ -31,6 +32,9 @@ const LAST_WINS: [&str; 19] = [
 /// The same for names that are an original's only in one subcommand.
 const LAST_WINS_IN: [(&str, &str); 2] = [("import", "from"), ("reshard", "to")];
 
+/// Options that take pairs such as `HOST=NAME`, and keep one right side for each left one.
+const OF_PAIRS: [&str; 2] = ["map", "zone"];
+
 /// `given` are the options as they were typed, each with its values.
 pub fn require_no_value_is_dropped(command: &str, given: &[(&Arg, &[OsString])]) -> Result<(), Usage> {
     for (position, (arg, values)) in given.iter().enumerate() {
@@ -44,6 +48,21 @@ pub fn require_no_value_is_dropped(command: &str, given: &[(&Arg, &[OsString])])
             && !LAST_WINS_IN.contains(&(command, name))
         {
             return Err(Usage::Invalid(format!("--{name} takes one value, and was given different ones.")));
+        }
+    }
+    OF_PAIRS.iter().try_for_each(|name| require_one_value_each(name, given))
+}
+
+fn require_one_value_each(name: &str, given: &[(&Arg, &[OsString])]) -> Result<(), Usage> {
+    let lists = given.iter().filter(|(arg, _)| arg.get_long() == Some(name)).flat_map(|(_, values)| *values);
+    let mut seen = HashMap::new();
+    for (left, right) in lists
+        .filter_map(|list| list.to_str())
+        .flat_map(|list| list.split(','))
+        .filter_map(|pair| pair.split_once('='))
+    {
+        if seen.insert(left.trim(), right.trim()).is_some_and(|earlier| earlier != right.trim()) {
+            return Err(Usage::Invalid(format!("--{name} was given different values for {}.", left.trim())));
         }
     }
     Ok(())

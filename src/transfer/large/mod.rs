@@ -15,7 +15,7 @@ use super::copier::{Copier, Remark};
 use super::read::Pages;
 use super::setback::Setback;
 use super::value::{StreamState, Summary};
-use super::write::{LONGEST_STALL, Rebuild, Written};
+use super::write::{LONGEST_STALL, MOST_REBUILDS, Rebuild, Written};
 use crate::cluster::Batch;
 use crate::error::{Code, Guard, Problem, Result, unless_refused};
 use crate::net::command;
@@ -40,7 +40,7 @@ pub struct Order<'a> {
     pub replace: bool,
     /// Whether the key is taken off the source.
     pub deletes: bool,
-    /// The last attempt of a copy accepts pages of different moments, where the type allows.
+    /// How often it is read if it changes. The last attempt of a copy accepts pages of different moments, where the type allows.
     pub attempts: u32,
     /// For how long the key may block the source, if it cannot go in pieces.
     pub longest_stall: Duration,
@@ -88,27 +88,28 @@ impl Copier {
         if !order.replace && is_taken(self)? == Some(vec![true]) {
             return Ok(LargeOutcome::Written(Written::Busy, None));
         }
-        let (mut is_published, mut attempts) = (false, order.attempts);
+        let (mut is_published, mut attempts, mut losses) = (false, order.attempts, 0);
         let outcome = loop {
-            attempts = attempts.saturating_sub(1);
             let order = Order { replace: order.replace || is_published, ..order };
-            match self.attempt(large, kind, order, attempts == 0 && !order.deletes, &mut is_published) {
+            match self.attempt(large, kind, order, attempts <= 1 && !order.deletes, &mut is_published) {
                 Ok(written @ LargeOutcome::Written(..)) => return Ok(written),
-                Ok(outcome) => break outcome,
+                Ok(outcome) => break Ok(outcome),
+                Err(Setback::Fatal(problem)) if problem.code == Code::Interrupted => break Err(problem),
                 Err(Setback::Fatal(problem)) => return Err(problem),
-                Err(Setback::Changed | Setback::Lost(_)) if attempts > 0 => {}
+                Err(Setback::Changed) if attempts > 1 => attempts -= 1,
+                Err(Setback::Lost(_)) if losses + 1 < MOST_REBUILDS => losses += 1,
                 Err(Setback::Changed) => {
                     let why = "it keeps changing while it is read in pages".to_owned();
-                    break match self.last_resort(large, Some(kind), why, order.longest_stall) {
+                    break Ok(match self.last_resort(large, Some(kind), why, order.longest_stall) {
                         LargeOutcome::Written(Written::Refused(why), _) => LargeOutcome::KeepsChanging(why),
                         whole => whole,
-                    };
+                    });
                 }
                 Err(Setback::Denied(error)) => {
-                    break self.last_resort(large, Some(kind), error.to_string(), Duration::MAX);
+                    break Ok(self.last_resort(large, Some(kind), error.to_string(), Duration::MAX));
                 }
                 Err(Setback::Lost(why) | Setback::Unfit(why)) => {
-                    break self.last_resort(large, Some(kind), why, order.longest_stall);
+                    break Ok(self.last_resort(large, Some(kind), why, order.longest_stall));
                 }
             }
         };
@@ -116,7 +117,7 @@ impl Copier {
         if is_published {
             self.target.unlink(key)?;
         }
-        Ok(outcome)
+        outcome
     }
 
     /// What becomes of a key that cannot go in pieces, for the reason `why`.

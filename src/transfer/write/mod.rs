@@ -30,7 +30,8 @@ pub use self::rebuild::{Rebuild, is_partial};
 pub const LONGEST_STALL: Duration = Duration::from_millis(50);
 /// Elements take about this many times more in memory than in a payload.
 const ELEMENT_GROWTH: u64 = 4;
-const MOST_REBUILDS: u32 = 3;
+/// How often a value is built if the cluster loses some of it each time.
+pub const MOST_REBUILDS: u32 = 3;
 /// How RESTORE refuses a payload's RDB version, and its content.
 const TOO_NEW: &str = "ERR DUMP payload";
 const BAD_DATA: &str = "ERR Bad data";

@@ -173,5 +173,7 @@ fn an_option_with_two_values_is_refused_unless_an_original_takes_the_last() {
     let (cluster, source) = (one_master(&Setup::default()), source_with(1));
     Way::Copy.run(&cluster, &source, "--from-db 1 --cluster-from-db 0").fails("--from-db takes one value");
     verify(&cluster, &source, &format!("--from {}", cluster.entry())).fails("--from takes one value");
+    verify(&cluster, &source, "--map a=127.0.0.1 --map b=127.0.0.1,a=127.0.0.2")
+        .fails("different values for a");
     Way::Copy.run(&cluster, &source, "--from-db 0 --from-db=0 --copy --pipeline 1 --pipeline 2").succeeds();
 }

@@ -114,6 +114,25 @@ fn a_value_has_its_name_only_when_it_is_whole() {
 }
 
 #[test]
+fn a_follow_builds_a_value_again_of_which_the_cluster_lost_a_piece() {
+    let roles = [Role::Master("0-16383")];
+    let cluster = Cluster::proxied(&Setup::default(), &roles, Duration::from_millis(30), &Gate::default());
+    let source = source_with(0);
+    source.fill_key("big", "hash", 20_000, 500);
+    let mut running = Way::Follow.program(&cluster, &source, "").spawn();
+    eventually("a piece is lost", || {
+        cluster[0]
+            .get::<Vec<String>>("keys big:*")
+            .pop()
+            .is_some_and(|key| cluster[0].get(&format!("del {key}")))
+    });
+    running.await_output("In sync");
+    running.signal(Signal::INT);
+    running.finish().succeeds().omits("WARNING");
+    assert_same(&cluster, &source);
+}
+
+#[test]
 fn a_value_above_the_clusters_limit_is_named_with_the_setting_and_the_rest_arrives() {
     let (cluster, source) = (one_master(&Setup::default().with("proto-max-bulk-len 1mb")), source_with(0));
     source.fill(&[0], 2 << 20);
