@@ -5,6 +5,7 @@ mod agreement;
 mod arrivals;
 mod big_keys;
 mod evidence;
+mod examination;
 mod formats;
 mod joining;
 mod lease;

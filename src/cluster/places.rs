@@ -1,10 +1,10 @@
 //! Finds each node's host and zone.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use super::ClusterManager;
-use crate::error::{Code, Problem, Result};
-use crate::topology::{Address, NodeId, Place, Places, Zone};
+use crate::error::{Code, Problem, Remedy, Result};
+use crate::topology::{Address, Member, NodeId, Place, Places, Zone};
 
 impl ClusterManager {
     /// The nodes, up or down, that were reached or are listed under this name or one of its addresses.
@@ -32,6 +32,36 @@ impl ClusterManager {
             ));
         }
         Ok(nodes.into_iter().collect())
+    }
+
+    /// The nodes, up or down, that are in a zone. Refuses if that cannot be told of a master.
+    pub fn nodes_in_zone(&mut self, name: &str, zones: &[Zone]) -> Result<Vec<NodeId>> {
+        let mut zone_of: HashMap<NodeId, String> =
+            self.places(zones)?.0.into_iter().filter_map(|(id, place)| Some((id, place.zone?))).collect();
+        for zone in zones {
+            zone_of.extend(self.nodes_on(&zone.host)?.into_iter().map(|id| (id, zone.name.clone())));
+        }
+        let nodes =
+            BTreeSet::from_iter(zone_of.iter().filter(|(_, zone)| *zone == name.trim()).map(|(&id, _)| id));
+        if nodes.is_empty() {
+            let known = Vec::from_iter(BTreeSet::from_iter(zone_of.into_values())).join(", ");
+            let remedy = match known.is_empty() {
+                true => Remedy::options("No zone is known. Give each host's with --zone HOST=NAME."),
+                false => format!("The zones are {known}.").into(),
+            };
+            return Err(Problem::new(Code::NoSuchNode, format!("No node is in zone '{name}'."), remedy));
+        }
+        // A host that is left out of --zone is meant to be elsewhere. A node's own word may be missing by mistake.
+        let snapshot = self.snapshot();
+        let mut masters = snapshot.owners().map(Member::id).chain(snapshot.absent_holders());
+        match masters.find(|id| !zone_of.contains_key(id)).filter(|_| zones.is_empty()) {
+            None => Ok(nodes.into_iter().collect()),
+            Some(master) => Err(Problem::new(
+                Code::InvalidRequest,
+                format!("We could not tell which zone master {} is in.", snapshot.label(master)),
+                Remedy::options("Give its host's with --zone HOST=NAME."),
+            )),
+        }
     }
 
     /// Each member's host and zone. A zone that is given beats the one that a Valkey node is configured with.

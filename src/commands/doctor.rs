@@ -62,7 +62,7 @@ pub fn run(context: &mut Context, args: &DoctorArgs) -> Flow {
 
 /// Adds those of this run's options that the suggested command needs too.
 fn repeat_options(remedy: &mut Suggestion, args: &DoctorArgs) {
-    if ["spread-replicas", "doctor"].contains(&remedy.subcommand) {
+    if ["spread-replicas", "doctor"].contains(&remedy.subcommand) || remedy.words == ["--balance"] {
         remedy.words.extend(
             args.placing
                 .zones

@@ -1,36 +1,50 @@
 //! `failover`.
 
-use std::collections::HashSet;
+use clap::{ArgGroup, Args};
 
-use clap::Args;
-
-use super::args::{Entry, examples};
+use super::args::{Entry, ZoneArgs, examples};
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
-use crate::error::{Guard, Problem, Result};
+use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::plan::diagnosis::Examination;
+use crate::plan::roles::balance;
 use crate::plan::roles::failover::{Mode, Planner, Promotion, Refusal};
 use crate::plan::roles::refusal::never_synced;
 use crate::plan::{Plan, Purpose, Step, advice};
 use crate::topology::{Certainty, Link, NodeId, NodeName};
-use crate::ui::reports::{NoPromotions, Unread};
+use crate::ui::reports::{MasterCounts, NoPromotions, Unread};
 
 #[derive(Args)]
-#[command(after_help = examples(&["failover a:6379 b:6380", "failover a:6379 --host b"]))]
-#[command(override_usage = "redis-trib failover [OPTIONS] <ADDR> <NODE|--host HOST>")]
+#[command(after_help = examples(&[
+    "failover a:6379 b:6380",
+    "failover a:6379 --host b",
+    "failover a:6379 --zone-out east --zone a=east,b=east,c=west",
+    "failover a:6379 --balance",
+]))]
+#[command(
+    override_usage = "redis-trib failover [OPTIONS] <ADDR> <NODE|--host HOST|--zone-out NAME|--balance>"
+)]
+#[command(group = ArgGroup::new("which").required(true).args(["node", "host", "zone_out", "balance"]))]
 pub struct FailoverArgs {
     #[command(flatten)]
     pub entry: Entry,
     /// A replica to promote, or a master to replace with its most current replica. If the master
     /// is down, add --allow dead-master, which loses the writes that had not reached the replica
-    #[arg(required_unless_present = "host")]
     pub node: Option<NodeName>,
     /// Replace every master on this host with a replica on another
-    #[arg(long, conflicts_with = "node")]
-    pub host: Option<String>,
-    /// Promote without an election if most masters are down. If they are only cut off, both sides take writes
     #[arg(long)]
+    pub host: Option<String>,
+    /// Replace every master in this zone with a replica in another
+    #[arg(long, value_name = "NAME")]
+    pub zone_out: Option<String>,
+    /// Spread the masters over the zones and hosts, with the fewest promotions
+    #[arg(long)]
+    pub balance: bool,
+    /// Promote without an election if most masters are down. If they are only cut off, both sides take writes
+    #[arg(long, conflicts_with = "balance")]
     pub takeover: bool,
+    #[command(flatten)]
+    pub placing: ZoneArgs,
 }
 
 pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
@@ -38,9 +52,17 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
     let is_certain = cluster.snapshot().absent_holders().is_empty()
         || context.await_evidence(cluster, Certainty::Silence)?;
     context.ui.show(&Unread::of(cluster));
+    if args.balance {
+        return balance(context, cluster, args);
+    }
     let named = args.node.as_ref().map(|name| context.require_node(cluster, name)).transpose()?;
-    let on_host = args.host.as_ref().map(|host| cluster.nodes_on(host)).transpose()?;
-    let case = examine(cluster)?;
+    let (leaving, place) = match (&args.host, &args.zone_out) {
+        (Some(host), _) => (cluster.nodes_on(host)?, "on that host"),
+        (_, Some(zone)) => (cluster.nodes_in_zone(zone, &args.placing.zones)?, "in that zone"),
+        _ => (Vec::new(), ""),
+    };
+    cluster.note_candidates();
+    let case = cluster.examine(&args.placing.zones)?;
     let snapshot = &case.snapshot;
 
     let allowed = match (args.takeover, context.allowed.has(Guard::DeadMaster)) {
@@ -48,15 +70,11 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
         (false, true) => Mode::Force,
         (false, false) => Mode::Coordinated,
     };
-    let replicas = snapshot.followers().map(|(replica, _)| replica);
-    let unfit: HashSet<NodeId> =
-        replicas.filter(|&replica| !case.objections_to(replica).is_empty()).collect();
-    let may_be_unread = context.allowed.has(Guard::UnreadNode);
-    let planner =
-        Planner { snapshot, links: &case.links, places: &case.places, allowed, may_be_unread, unfit: &unfit };
+    let (unfit, may_be_unread) = (case.unfit_replicas(), context.allowed.has(Guard::UnreadNode));
+    let planner = Planner { allowed, may_be_unread, ..case.failover_planner(&unfit) };
     let promotions = match named {
         Some(node) => planner.for_node(node).map(|promotion| vec![promotion]),
-        None => planner.away_from(&on_host.unwrap_or_default()),
+        None => planner.away_from(&leaving),
     };
     let promotions = match promotions {
         // The cluster's own failover may have been quicker than the operator.
@@ -70,7 +88,7 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
             return Ok(());
         }
         Ok(promotions) if promotions.is_empty() => {
-            context.ui.show(&NoPromotions::since("no master with slots is on that host"));
+            context.ui.show(&NoPromotions::since(format!("no master with slots is {place}")));
             return Ok(());
         }
         planned => planned.map_err(|refusal| refusal.explain(snapshot))?,
@@ -79,24 +97,68 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
         is_certain || promotions.iter().all(|step| step.mode == Mode::Coordinated),
         context.allowed,
     )?;
-    promotions.iter().try_for_each(|promotion| check_replica(context, &case, promotion))?;
-    let steps =
-        promotions.into_iter().map(|promotion| Step::Promote { promotion, purpose: Purpose::Failover });
+    promote(context, cluster, &case, &promotions)?;
+    Ok(require_no_master_among(cluster, &leaving, place)?)
+}
+
+fn promote(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    case: &Examination,
+    all: &[Promotion],
+) -> Flow {
+    all.iter().try_for_each(|promotion| check_replica(context, case, promotion))?;
+    let steps = all.iter().map(|&promotion| Step::Promote { promotion, purpose: Purpose::Failover });
     context.apply(cluster, &Plan(steps.collect()), Manner::Ask).map(drop)
 }
 
-fn examine(cluster: &mut ClusterManager) -> Result<Examination> {
-    cluster.note_candidates();
-    let (mut links, places) = (cluster.links_after_pending_syncs()?, cluster.places(&[])?);
-    cluster.check_orphans(&mut links)?;
-    let vitals = cluster.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));
-    let vitals = vitals.into_iter().flatten().collect();
-    Ok(Examination { snapshot: cluster.snapshot().clone(), links, places, vitals, ..Examination::default() })
+fn require_no_master_among(cluster: &ClusterManager, nodes: &[NodeId], place: &str) -> Result<()> {
+    cluster.snapshot().owners().find(|owner| nodes.contains(&owner.id())).map_or(Ok(()), |owner| {
+        let what = format!("Master {} is {place}.", owner.address);
+        Err(Problem::new(Code::ClusterChanged, what, "Another failover came in between. Run this again."))
+    })
+}
+
+fn balance(context: &mut Context, cluster: &mut ClusterManager, args: &FailoverArgs) -> Flow {
+    if let Some(&master) = cluster.snapshot().absent_holders().first() {
+        let consequence = "The masters are spread only once all can be read.";
+        return Err(advice::node_unread(cluster.snapshot(), master, consequence).into());
+    }
+    context.require_health(cluster)?;
+    let case = cluster.examine(&args.placing.zones)?;
+    let allowed = context.allowed;
+    let obstacle = |replica| case.obstacle_to_promotion(replica, allowed.has(Guard::UnfitReplica));
+    let promotions = balance::of(&case.snapshot, &case.places, |replica| obstacle(replica).is_none());
+    context.ui.show(&MasterCounts::new(&case.snapshot, &case.places, &promotions));
+    if promotions.is_empty() {
+        context.ui.show(&NoPromotions::since("no promotion would spread the masters better"));
+    } else {
+        promote(context, cluster, &case, &promotions)?;
+    }
+
+    let snapshot = cluster.snapshot();
+    let wanted = balance::of(snapshot, &case.places, |_| true);
+    if let Some(step) = wanted.first() {
+        let Some(why) = wanted.iter().find_map(|step| obstacle(step.replica)) else {
+            let what = format!("Master {} is not where it was planned.", snapshot.label(step.master));
+            let next = "Another failover came in between. Run this again.";
+            return Err(Problem::new(Code::ClusterChanged, what, next).into());
+        };
+        let what = format!("The masters are still uneven. {why}");
+        return Err(
+            Problem::new(Code::ReplicaNotReady, what, Remedy::doctor("Before you try again, run")).into()
+        );
+    }
+    if balance::is_uneven(snapshot, &case.places) {
+        context.ui.warning("Some places have more masters than others, and no replica could even that out.");
+    }
+    context.ui.ok("The masters are spread as well as their replicas allow.");
+    Ok(())
 }
 
 /// Refuses a replica that would serve worse than its live master. Where that is waived, or the master
 /// is down, it warns.
-fn check_replica(context: &mut Context, case: &Examination, step: &Promotion) -> Result<()> {
+pub fn check_replica(context: &mut Context, case: &Examination, step: &Promotion) -> Result<()> {
     let label = case.snapshot.label(step.replica);
     if !case.links.get(&step.replica).is_some_and(Link::has_synced) {
         context.ui.warning(never_synced(&label));

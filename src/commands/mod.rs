@@ -14,6 +14,7 @@ mod doctor;
 mod failover;
 mod fix;
 mod import;
+mod ok_to_stop;
 mod rebalance;
 mod rejoin;
 mod rejoin_guards;
@@ -51,8 +52,10 @@ pub enum Command {
     AddNode(add_node::AddNodeArgs),
     /// Remove a node, alive or dead
     DelNode(del_node::DelNodeArgs),
-    /// Promote a replica without losing a write
+    /// Promote replicas without losing a write: one, a host's or a zone's, or to spread the masters
     Failover(failover::FailoverArgs),
+    /// Tell whether some nodes can be stopped now without losing a write or a slot's service
+    OkToStop(ok_to_stop::OkToStopArgs),
     /// Even out the replicas, and move them off their masters' hosts and zones
     SpreadReplicas(spread_replicas::SpreadReplicasArgs),
     /// Find the risks that check does not look for, each with its remedy
@@ -122,6 +125,7 @@ fn dispatch(context: &mut Context, command: Command) -> Flow {
         Command::AddNode(args) => add_node::run(context, &args),
         Command::DelNode(args) => del_node::run(context, &args),
         Command::Failover(args) => failover::run(context, &args),
+        Command::OkToStop(args) => ok_to_stop::run(context, &args),
         Command::SpreadReplicas(args) => spread_replicas::run(context, &args),
         Command::Doctor(args) => doctor::run(context, &args),
         Command::Rejoin(args) => rejoin::run(context, &args),

@@ -11,6 +11,7 @@ pub enum Code {
     Interrupted,
     Guard,
     CheckFailed,
+    NotOkToStop,
     NodeNotEmpty,
     NodeUnread,
     ReplicaNotReady,

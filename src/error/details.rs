@@ -8,6 +8,8 @@ pub enum Details {
     None,
     /// The report of the command has said what is wrong.
     Reported,
+    /// Like `Reported`, and it has given the remedy too.
+    Advised,
     Node(NodeError),
     Conflict(Conflict),
     Taken(Taken),

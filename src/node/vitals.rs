@@ -4,7 +4,7 @@ use super::slot_stats::{SlotStats, slot_stats_command};
 use super::{ClusterNode, Info};
 use crate::error::{NodeError, unless_refused};
 use crate::net::command;
-use crate::topology::{Capability, Member, SlotSet, Vitals};
+use crate::topology::{Capability, Member, MinReplicas, SlotSet, Vitals};
 
 /// From the beginning of the second in which a server started.
 const STARTING_MILLISECONDS: u64 = 1500;
@@ -27,6 +27,7 @@ impl ClusterNode {
             limit_bytes,
             eviction_policy: memory.text("maxmemory_policy").unwrap_or("noeviction").to_owned(),
             writes: self.reported_writes()?,
+            min_replicas: self.min_replicas(&replication)?,
             is_serving: state.map(|state| state.text("cluster_state") == Some("ok")),
             is_persistent: if has_log { Some(true) } else { saves },
             users: unless_refused(self.users_or_password())?,
@@ -39,6 +40,14 @@ impl ClusterNode {
             hides_jobs: self.hides_jobs()?,
             ..Vitals::default()
         })
+    }
+
+    fn min_replicas(&mut self, replication: &Info) -> Result<MinReplicas, NodeError> {
+        // The field is there only with a min-replicas-to-write.
+        if replication.text("min_slaves_good_slaves").is_none() {
+            return Ok(MinReplicas::Needs(0));
+        }
+        Ok(self.setting("min-slaves-to-write")?.map_or(MinReplicas::Unknown, MinReplicas::Needs))
     }
 
     fn started_by(&mut self) -> Result<Option<u64>, NodeError> {

@@ -40,4 +40,4 @@ pub use slot_set::SlotSet;
 pub use snapshot::{Member, Snapshot};
 pub use stale::StaleEntry;
 pub use view::{NodeEntry, View};
-pub use vitals::{Link, LinkState, MasterLogin, Users, Vitals, Writes};
+pub use vitals::{Link, LinkState, MasterLogin, MinReplicas, Users, Vitals, Writes};

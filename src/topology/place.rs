@@ -19,6 +19,11 @@ pub enum Closeness {
 }
 
 impl Place {
+    /// Its zone. A host in no known zone is taken for a zone of its own.
+    pub fn zone_or_host(&self) -> &str {
+        self.zone.as_deref().unwrap_or(&self.host)
+    }
+
     pub fn closeness(&self, other: &Place) -> Closeness {
         if self.host == other.host {
             Closeness::SameHost
@@ -38,6 +43,16 @@ impl Places {
     pub fn of(&self, id: NodeId) -> &Place {
         static UNKNOWN: Place = Place { host: String::new(), zone: None };
         self.0.get(&id).unwrap_or(&UNKNOWN)
+    }
+
+    /// How many of `others` are in a node's zone, and how many on its host.
+    pub fn crowd(&self, id: NodeId, others: impl Iterator<Item = NodeId>) -> (usize, usize) {
+        others.map(|other| self.closeness(id, other)).fold((0, 0), |(zone, host), closeness| {
+            (
+                zone + usize::from(closeness != Closeness::Apart),
+                host + usize::from(closeness == Closeness::SameHost),
+            )
+        })
     }
 
     pub fn closeness(&self, first: NodeId, second: NodeId) -> Closeness {

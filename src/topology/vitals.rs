@@ -45,6 +45,15 @@ pub enum Writes {
     Unknown,
 }
 
+/// How many replicas must be online for a node to take writes as a master.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum MinReplicas {
+    Needs(u64),
+    /// It has a `min-replicas-to-write`, and does not tell which.
+    #[default]
+    Unknown,
+}
+
 /// Each ACL user's rules, by name. They hold password hashes, and are never shown.
 pub type Users = BTreeMap<String, Vec<String>>;
 
@@ -75,6 +84,7 @@ pub struct Vitals {
     pub limit_bytes: Option<u64>,
     pub eviction_policy: String,
     pub writes: Writes,
+    pub min_replicas: MinReplicas,
     pub is_serving: Option<bool>,
     pub is_persistent: Option<bool>,
     pub has_append_only_file: bool,

@@ -98,11 +98,12 @@ impl Ui {
     }
 
     fn state_cause(&mut self, problem: &Problem) -> RemedyShown {
-        if !matches!(problem.details, Details::Reported | Details::Original(_)) {
+        if !matches!(problem.details, Details::Reported | Details::Advised | Details::Original(_)) {
             self.end_line();
         }
         match &problem.details {
             Details::Reported => {}
+            Details::Advised => return RemedyShown::InJson,
             Details::Node(error) => return self.node_failure(error),
             Details::Original(original) => return self.refuse_as_original(original),
             Details::None if problem.code == Code::Interrupted && problem.unfinished.is_some() => {

@@ -50,6 +50,22 @@ fn defuse(text: &str) -> String {
     safe
 }
 
+/// Breaks a line between words. The later lines are indented.
+fn wrapped(text: &str) -> String {
+    const LINE_WIDTH: usize = 79;
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < LINE_WIDTH || line.trim().is_empty() => {
+                line.extend([" ", word])
+            }
+            Some(_) => lines.push(format!("    {word}")),
+            None => lines.push(word.to_owned()),
+        }
+    }
+    lines.join("\n")
+}
+
 #[derive(Serialize)]
 struct Text<'a> {
     text: std::borrow::Cow<'a, str>,
@@ -87,6 +103,12 @@ impl Ui {
     /// One or more whole lines on stdout. A JSON document leaves them out.
     pub fn line(&mut self, text: impl AsRef<str>) {
         self.lines([text.as_ref().to_owned()]);
+    }
+
+    /// One line of prose, which a terminal gets wrapped. In a pipe it stays one line, for grep.
+    pub(super) fn paragraph(&mut self, text: impl AsRef<str>) {
+        let text = text.as_ref();
+        self.line(if self.stdout.is_terminal { wrapped(text) } else { text.to_owned() });
     }
 
     pub fn heading(&mut self, text: impl AsRef<str>) {

@@ -5,18 +5,20 @@ mod redundancy;
 mod resources;
 mod service;
 mod shards;
+pub mod stopping;
 mod unread;
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use serde::Serialize;
 
 use crate::error::Suggestion;
-use crate::topology::{Health, Link, Member, NodeId, Places, Snapshot, Vitals, Writes};
+use crate::plan::roles::failover::{Mode, Planner};
+use crate::topology::{Health, Link, LinkState, Member, NodeId, Places, Snapshot, Vitals, Writes};
 
 /// Every kind of finding, for `--ignore`.
-pub const KINDS: [&str; 41] = [
+pub const KINDS: [&str; 42] = [
     "no-majority",
     "master-down",
     "failed-node",
@@ -49,6 +51,7 @@ pub const KINDS: [&str; 41] = [
     "single-place",
     "shard-in-one-place",
     "majority-in-one-place",
+    "masters-uneven",
     "stray-keys",
     "memory-near-limit",
     "key-skew",
@@ -150,6 +153,25 @@ impl Examination {
     /// What stands against promoting `replica` while its master is well.
     pub fn objections_to(&self, replica: NodeId) -> Vec<Finding> {
         self.snapshot.member(replica).map(|replica| shards::objections(self, replica)).unwrap_or_default()
+    }
+
+    pub fn unfit_replicas(&self) -> HashSet<NodeId> {
+        let replicas = self.snapshot.followers().map(|(replica, _)| replica);
+        replicas.filter(|&replica| !self.objections_to(replica).is_empty()).collect()
+    }
+
+    /// A planner of failovers in which the master takes part. `unfit` are the [`Self::unfit_replicas`].
+    pub fn failover_planner<'a>(&'a self, unfit: &'a HashSet<NodeId>) -> Planner<'a> {
+        let Self { snapshot, links, places, .. } = self;
+        Planner { snapshot, links, places, allowed: Mode::Coordinated, may_be_unread: false, unfit }
+    }
+
+    /// Why a replica is not to take over from its live master now, as a sentence. `None` if it can.
+    pub fn obstacle_to_promotion(&self, replica: NodeId, may_be_unfit: bool) -> Option<String> {
+        if self.links.get(&replica).is_none_or(|link| link.state != LinkState::Current) {
+            return Some(format!("Replica {} is not in sync.", self.snapshot.label(replica)));
+        }
+        self.objections_to(replica).into_iter().next().filter(|_| !may_be_unfit).map(|finding| finding.what)
     }
 
     /// What [`Self::objections_to`] could not find out.

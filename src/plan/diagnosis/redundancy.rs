@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use super::shards::give_master_login;
 use super::{Examination, Finding, Severity};
 use crate::error::Suggestion;
+use crate::plan::roles::balance;
+use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::spread::{self, Resync, Spread};
 use crate::topology::{LinkState, Member, NodeId, Place, State};
 
@@ -24,9 +26,29 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
         what: format!("Master {} has no replica.", snapshot.label(master)),
         remedy: give_replica(case, &spread, master),
     }));
-    findings.extend(failure_domains(case, &spread, "host", |place| Some(&place.host)));
-    findings.extend(failure_domains(case, &spread, "zone", |place| place.zone.as_ref()));
+    let balancing = balance::of(snapshot, &case.places, |id| case.obstacle_to_promotion(id, false).is_none());
+    findings.extend(failure_domains(case, &spread, &balancing, "host", |place| Some(&place.host)));
+    findings.extend(failure_domains(case, &spread, &balancing, "zone", |place| place.zone.as_ref()));
+    // The serious finding says it already.
+    if !findings.iter().any(|finding| finding.kind == "majority-in-one-place") {
+        findings.extend(uneven_masters(case, &balancing));
+    }
     findings
+}
+
+fn spread_masters() -> Suggestion {
+    Suggestion::new("Spread the masters", "failover", &["--balance"])
+}
+
+fn uneven_masters(case: &Examination, balancing: &[Promotion]) -> Option<Finding> {
+    (!balancing.is_empty() && case.snapshot.absent_holders().is_empty()).then(|| {
+        let what = format!(
+            "The masters are spread unevenly over the hosts or zones. {} failover(s) would even that out.",
+            balancing.len()
+        );
+        let masters = balancing.iter().map(|step| step.master).collect();
+        Finding::warning("masters-uneven", masters, what, spread_masters())
+    })
 }
 
 fn may_have_unread_replica(case: &Examination, master: NodeId) -> bool {
@@ -122,6 +144,7 @@ fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Suggest
 fn failure_domains(
     case: &Examination,
     spread: &Spread,
+    balancing: &[Promotion],
     noun: &str,
     domain_of: fn(&Place) -> Option<&String>,
 ) -> Vec<Finding> {
@@ -177,10 +200,8 @@ fn failure_domains(
             let has_room = |replica: &&Member| {
                 domain(replica).is_none_or(|other| (domains[other].len() + 1) * 2 < owners)
             };
-            let is_ready = |replica: &&Member| {
-                case.links.get(&replica.id()).is_some_and(|link| link.state == LinkState::Current)
-                    && case.objections_to(replica.id()).is_empty()
-            };
+            let is_ready = |replica: &&Member| case.obstacle_to_promotion(replica.id(), false).is_none();
+            let is_balanced_away = balancing.iter().any(|step| masters.contains(&step.master));
             let successor = masters
                 .iter()
                 .flat_map(|&master| snapshot.replicas_of(master))
@@ -195,6 +216,7 @@ fn failure_domains(
                     masters.len()
                 ),
                 remedy: match successor {
+                    _ if is_balanced_away => spread_masters(),
                     Some(successor) => {
                         Suggestion::new("Move a master away", "failover", &[&successor.address.to_string()])
                     }

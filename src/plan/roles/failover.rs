@@ -105,22 +105,27 @@ impl Planner<'_> {
         }
     }
 
-    fn replace(
+    /// Promotes the best replica of `master` that is not `excluded`, after the `planned` promotions.
+    pub fn replace(
         &self,
         master: NodeId,
         excluded: &[NodeId],
         planned: &[Promotion],
     ) -> Result<Promotion, Refusal> {
-        let masters =
-            || self.snapshot.owners().map(|owner| owner.id()).chain(planned.iter().map(|step| step.replica));
+        let masters = || {
+            self.snapshot
+                .owners()
+                .map(|owner| owner.id())
+                .filter(|&id| id != master)
+                .chain(planned.iter().map(|step| step.replica))
+        };
         let rank = |&replica: &NodeId| {
             let link = self.links.get(&replica);
             // Replicas that are current differ in offset only by when they were asked.
             let is_current = link.is_some_and(|link| link.state == LinkState::Current);
             let offset = link.and_then(|link| link.offset).filter(|_| !is_current);
-            let crowd =
-                masters().filter(|&other| self.places.of(other).host == self.places.of(replica).host).count();
-            (!is_current, Reverse(offset), self.unfit.contains(&replica), crowd)
+            let crowd = self.places.crowd(replica, masters().filter(|other| !excluded.contains(other)));
+            (!is_current, Reverse(offset), self.unfit.contains(&replica), crowd, replica)
         };
         let replicas = self.snapshot.replicas_of(master).map(|replica| replica.id());
         match replicas.filter(|replica| !excluded.contains(replica)).min_by_key(rank) {

@@ -1,5 +1,6 @@
 //! Which node is a master, and which replica follows it.
 
+pub mod balance;
 pub mod failover;
 pub mod joining;
 pub mod layout;

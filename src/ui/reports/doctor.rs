@@ -1,15 +1,15 @@
-//! The picture and the findings of `doctor`.
+//! The picture that `doctor` draws.
 
 use std::collections::BTreeMap;
 
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use crate::plan::diagnosis::{Examination, Finding, Severity};
-use crate::topology::{LinkState, Member, NodeId, Snapshot, Vitals};
+use crate::plan::diagnosis::Examination;
+use crate::topology::{LinkState, Member, NodeId, Vitals};
 use crate::ui::{NodeRef, Report, Ui};
 
-const LINE_WIDTH: usize = 79;
+const BAR_CELLS: usize = 6;
 
 /// Each node's figures. A terminal gets them as tables of shards and hosts.
 #[derive(Serialize)]
@@ -57,82 +57,8 @@ impl Report for Picture<'_> {
     }
 }
 
-#[derive(Serialize)]
-pub struct Findings {
-    findings: Vec<ShownFinding>,
-}
-
-#[derive(Serialize)]
-struct ShownFinding {
-    kind: &'static str,
-    severity: Severity,
-    nodes: Vec<NodeRef>,
-    message: String,
-    advice: String,
-    command: String,
-}
-
-impl Findings {
-    pub fn new(ui: &Ui, snapshot: &Snapshot, findings: Vec<Finding>) -> Self {
-        let shown = |Finding { kind, severity, nodes, what, remedy }| ShownFinding {
-            kind,
-            severity,
-            nodes: nodes.into_iter().map(|id| NodeRef::of(snapshot, id)).collect(),
-            message: what,
-            command: ui.command_line(&remedy),
-            advice: remedy.advice,
-        };
-        Self { findings: findings.into_iter().map(shown).collect() }
-    }
-
-    pub fn serious(&self) -> usize {
-        self.findings.iter().filter(|finding| finding.severity == Severity::Serious).count()
-    }
-
-    pub fn summary(&self) -> String {
-        format!("{} serious finding(s), {} warning(s).", self.serious(), self.findings.len() - self.serious())
-    }
-}
-
-impl Report for Findings {
-    fn write(&self, ui: &mut Ui) {
-        for ShownFinding { severity, message, advice, command, .. } in &self.findings {
-            let what =
-                format!("{} {message}", if *severity == Severity::Serious { "[ERR]" } else { "[WARNING]" });
-            ui.line(format!(
-                "{}\n{}\n      {command}",
-                wrapped(ui, &what, ""),
-                wrapped(ui, &format!("{advice}:"), "    ")
-            ));
-        }
-        match (self.findings.len(), self.serious()) {
-            (0, _) => ui.ok("No findings."),
-            (_, 0) => ui.ok(self.summary()),
-            _ => ui.note(self.summary()),
-        }
-    }
-}
-
-/// Wraps text for a terminal. In a pipe, a finding stays on one line for grep.
-fn wrapped(ui: &Ui, text: &str, indent: &str) -> String {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split(' ') {
-        match lines.last_mut() {
-            Some(line) if !ui.stdout.is_terminal || line.len() + word.len() < LINE_WIDTH => {
-                line.extend([" ", word])
-            }
-            Some(_) => lines.push(format!("    {word}")),
-            None => lines.push(format!("{indent}{word}")),
-        }
-    }
-    lines.join("\n")
-}
-
-const BAR_CELLS: u64 = 6;
-
 fn bar(value: u64, most: u64) -> String {
-    let cells = (value as f64 / most.max(1) as f64 * BAR_CELLS as f64).ceil() as usize;
-    format!("{:░<1$}", "█".repeat(cells), BAR_CELLS as usize)
+    super::bar(value as f64 / most.max(1) as f64, BAR_CELLS)
 }
 
 fn link_word(state: LinkState) -> &'static str {

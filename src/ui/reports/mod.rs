@@ -6,7 +6,9 @@ mod cluster;
 mod coverage;
 mod data;
 mod doctor;
+mod findings;
 mod layout;
+mod masters;
 mod membership;
 mod plan;
 mod repairs;
@@ -22,8 +24,10 @@ pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};
 pub use coverage::{AtStake, UncoveredGroup, UncoveredSlots};
 pub use data::{BackupFiles, Evicted, FilesToLoad, NotLoaded, OtherDatabases, SourceKeys};
-pub use doctor::{Findings, Picture};
+pub use doctor::Picture;
+pub use findings::{Findings, StopVerdict};
 pub use layout::NewCluster;
+pub use masters::MasterCounts;
 pub use membership::{Concerning, Found, NoPromotions, NoResyncs, StrangerFound, UnreadAddress};
 pub use plan::{Detail, PlanReport};
 pub use repairs::{Readdressed, Repairs};
@@ -32,3 +36,8 @@ pub(super) use slots::{heading, route};
 pub use state::{ClusterState, Unread};
 pub use strays::{MultipleOwners, StrayKeys};
 pub use verify::{Compared, Differences};
+
+/// A bar of so many cells, of which a part from 0 to 1 is filled. Any part above 0 shows.
+fn bar(part: f64, cells: usize) -> String {
+    format!("{:░<cells$}", "█".repeat(((part * cells as f64).ceil() as usize).min(cells)))
+}
