@@ -11,12 +11,16 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::low_level::emulate_default_handler;
 
+use crate::error::{Code, Problem, Result};
+
 const STOPPING: [i32; 3] = [SIGINT, SIGTERM, SIGHUP];
 const WATCH: Duration = Duration::from_millis(10);
 
 #[derive(Clone)]
 pub struct Signals {
     fatal: Arc<AtomicBool>,
+    /// How many [`Deferral`]s are alive.
+    deferrals: Arc<AtomicUsize>,
     /// The number of the last signal, or 0.
     received: Arc<AtomicUsize>,
     /// Which of [`STOPPING`] have come.
@@ -27,6 +31,7 @@ impl Signals {
     pub fn install() -> io::Result<Self> {
         let signals = Self {
             fatal: Arc::new(AtomicBool::new(true)),
+            deferrals: Arc::default(),
             received: Arc::default(),
             kinds: Default::default(),
         };
@@ -46,6 +51,7 @@ impl Signals {
     /// Defers signals. While the guard lives, the first signal only sets [`Signals::received`].
     pub fn defer(&self) -> Deferral<'_> {
         self.fatal.store(self.received(), Ordering::SeqCst);
+        self.deferrals.fetch_add(1, Ordering::SeqCst);
         Deferral(self)
     }
 
@@ -56,6 +62,15 @@ impl Signals {
             emulate_default_handler(last as i32).ok();
         }
         last != 0
+    }
+
+    /// Fails once a signal has come. For a point at which nothing is half done.
+    pub fn require_none(&self) -> Result<()> {
+        if self.received() {
+            let what = "Stopped by a signal, between two steps.";
+            return Err(Problem::new(Code::Interrupted, what, "Run the command again for the rest."));
+        }
+        Ok(())
     }
 
     /// Runs `work`. A signal meanwhile still ends the program, but only after `tidy`.
@@ -92,6 +107,8 @@ pub struct Deferral<'a>(&'a Signals);
 
 impl Drop for Deferral<'_> {
     fn drop(&mut self) {
-        self.0.fatal.store(true, Ordering::SeqCst);
+        if self.0.deferrals.fetch_sub(1, Ordering::SeqCst) == 1 {
+            self.0.fatal.store(true, Ordering::SeqCst);
+        }
     }
 }

@@ -3,6 +3,8 @@
 use std::str::FromStr;
 use std::time::Duration;
 
+use jiff::Timestamp;
+
 use crate::topology::{NodeName, SLOT_COUNT, SlotSet};
 
 /// Far beyond any use, and far below where time arithmetic overflows.
@@ -38,8 +40,34 @@ pub fn milliseconds(text: &str) -> Result<Duration, String> {
     time(amount(text)? / 1000.0)
 }
 
+fn above_zero(time: Duration) -> Result<Duration, String> {
+    if time.is_zero() { Err("it must be above 0".to_owned()) } else { Ok(time) }
+}
+
+pub fn positive_seconds(text: &str) -> Result<Duration, String> {
+    above_zero(seconds(text)?)
+}
+
 pub fn positive_milliseconds(text: &str) -> Result<Duration, String> {
-    Some(milliseconds(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "it must be above 0".to_owned())
+    above_zero(milliseconds(text)?)
+}
+
+pub fn this_second() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
+}
+
+/// A time with its offset from UTC, or in seconds since 1970. One without an offset could be meant in any zone.
+pub fn past_time(text: &str) -> Result<Timestamp, String> {
+    /// For a time that was taken on another machine.
+    const CLOCK_SKEW_SECONDS: i64 = 60;
+    let text = text.trim();
+    let time = text.trim_start_matches('@').parse().map_or_else(|_| text.parse(), Timestamp::from_second);
+    let time =
+        time.map_err(|_| format!("a time such as {}, or seconds since 1970, is expected", this_second()))?;
+    if time.as_second() > this_second().as_second() + CLOCK_SKEW_SECONDS {
+        return Err(format!("that is in the future: it is {} now", this_second()));
+    }
+    Ok(time)
 }
 
 pub fn percentage(text: &str) -> Result<f64, String> {
@@ -100,6 +128,17 @@ mod tests {
                 && slot_count("16385").is_err()
                 && seconds("1e18").is_err()
         );
+    }
+
+    #[test]
+    fn a_time_needs_its_zone_and_lies_in_the_past() {
+        for text in ["2020-01-31T09:00:00Z", "2020-01-31 10:00:00+01:00", "1580461200", "@1580461200"] {
+            assert_eq!(past_time(text).map(Timestamp::as_second), Ok(1_580_461_200), "{text}");
+        }
+        for text in ["", "now", "2020-01-31", "2020-01-31T09:00:00", "9000-01-01T00:00:00Z", "1580461200000"]
+        {
+            assert!(past_time(text).is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -67,6 +67,11 @@ impl KeySearch {
 }
 
 impl ClusterManager {
+    /// Takes over what an earlier look at this cluster has found, so that no slot is searched twice.
+    pub fn keep_searches_of(&mut self, earlier: Self) {
+        self.key_searches = earlier.key_searches;
+    }
+
     /// The big keys that earlier searches have found in these slots of a master.
     pub fn known_big_keys(&self, master: NodeId, slots: &SlotSet) -> Vec<BigKey> {
         let found = self.key_searches.get(&master).into_iter().flat_map(|search| &search.big_keys);

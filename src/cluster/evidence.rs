@@ -3,8 +3,8 @@
 use std::time::{Duration, Instant};
 
 use super::ClusterManager;
-use crate::error::NodeError;
-use crate::net::{command, in_parallel};
+use crate::error::{Code, NodeError, Problem, Result};
+use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
 use crate::topology::{Address, Certainty, Member, NodeId, State};
 
@@ -71,6 +71,21 @@ impl ClusterManager {
             }
         }
         Ok(())
+    }
+
+    /// Waits until no node suspects another. Peers hold a master failed for two node timeouts, and other commands
+    /// would leave it out until then.
+    pub fn await_cleared_suspicions(&mut self) -> Result<()> {
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
+        loop {
+            let Some((id, peer)) = self.snapshot().lost_by_peers().next() else { return Ok(()) };
+            if !wait.again() {
+                let (peer, node) = (self.snapshot().label(peer), self.snapshot().label(id));
+                let what = format!("Node {peer} does not get through to {node}.");
+                return Err(Problem::new(Code::TimedOut, what, "Open the cluster bus between them."));
+            }
+            self.refresh()?;
+        }
     }
 
     fn time_for_evidence(&mut self) -> Duration {

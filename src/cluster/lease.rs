@@ -13,7 +13,7 @@ use redis::Value;
 use super::ClusterManager;
 use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::lease_state::{self, LeaseState};
-use crate::net::{Wait, command, in_parallel};
+use crate::net::{Connector, Wait, command, in_parallel};
 use crate::node::ClusterNode;
 use crate::topology::Member;
 
@@ -65,11 +65,15 @@ impl Lease {
             cluster.on_each(|node, _| close_connections_of(node, rival));
         }
 
-        let lease_state = Arc::new(LeaseState::new(name.replacen(PREFIX, RUN_PREFIX, 1)));
+        let addresses = nodes.iter().map(|node| node.address().clone()).collect();
+        let lease_state = Arc::new(LeaseState::new(name.replacen(PREFIX, RUN_PREFIX, 1), addresses));
         if !nodes.is_empty() {
             cluster.connector().lease_state().get_or_init(|| lease_state.clone());
         }
-        let holders = nodes.into_iter().map(|node| hold(node, name.clone(), lease_state.clone()));
+        let holders = nodes
+            .into_iter()
+            .enumerate()
+            .map(|holder| hold(holder, cluster.connector().clone(), name.clone(), lease_state.clone()));
         Ok(Self { holders: holders.collect::<Result<_, _>>()?, has_looked: lapsed.is_some() })
     }
 
@@ -85,6 +89,15 @@ impl Lease {
     /// Whether the lease keeps other runs out. False where our user may not name or list clients.
     pub fn excludes_others(&self) -> bool {
         self.has_looked && !self.holders.is_empty()
+    }
+}
+
+impl ClusterManager {
+    /// Moves this run's lease to where another run would look for it, after nodes have joined or moved.
+    pub fn move_lease(&self) {
+        if let (Some(lease_state), Ok(nodes)) = (self.connector().lease_state().get(), holders(self)) {
+            lease_state.move_to(&Vec::from_iter(nodes.iter().map(|node| node.address().clone())));
+        }
     }
 }
 
@@ -162,12 +175,20 @@ fn our_clients(node: &mut ClusterNode) -> Option<Vec<Client>> {
     Some(String::from_utf8_lossy(&list).lines().filter_map(client).collect())
 }
 
-fn hold(mut node: ClusterNode, name: String, lease_state: Arc<LeaseState>) -> std::io::Result<Sender<()>> {
+fn hold(
+    (position, mut node): (usize, ClusterNode),
+    connector: Connector,
+    name: String,
+    lease_state: Arc<LeaseState>,
+) -> std::io::Result<Sender<()>> {
     let (sender, receiver) = mpsc::channel();
     thread::Builder::new().spawn(move || {
         let (mut renewed, mut session) = (Instant::now(), node.interruptions());
         while receiver.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !lease_state.is_lost() {
-            if node.notice_hang_up() || renewed.elapsed() > RENEWAL {
+            let moved = lease_state.holder(position).filter(|address| address != node.address());
+            let has_moved =
+                moved.map(|address| (node, session) = (connector.node(address), u64::MAX)).is_some();
+            if has_moved || node.notice_hang_up() || renewed.elapsed() > RENEWAL {
                 renew(&mut node, &name, &lease_state, &mut session);
                 renewed = Instant::now();
             }

@@ -8,7 +8,7 @@ use super::ClusterManager;
 use crate::error::{Allowed, NodeError};
 use crate::node::{MemoryGuard, QUICK_SAMPLES, SlotKeys};
 use crate::plan::Move;
-use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet};
+use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet, Usage};
 
 /// Keys to size on one node, where each slot's own figure matters.
 const THOROUGH_SAMPLES: usize = 256 << 10;
@@ -18,6 +18,21 @@ pub enum Measure {
     Slots,
     Keys,
     Memory,
+    /// The time of each slot's commands
+    Cpu,
+    /// The bytes that each slot's commands receive and send
+    Network,
+}
+
+impl Measure {
+    /// Its figure, if it is one of traffic.
+    pub fn of_traffic(self) -> Option<fn(&Usage) -> u64> {
+        match self {
+            Self::Cpu => Some(|usage| usage.microseconds),
+            Self::Network => Some(|usage| usage.bytes),
+            Self::Slots | Self::Keys | Self::Memory => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize)]
@@ -62,8 +77,14 @@ impl ClusterManager {
 
     /// What each move would carry.
     pub fn estimate(&mut self, moves: &[Move]) -> Result<Vec<Estimate>, NodeError> {
+        // By the slots' present owners, since a plan may change those before it gets to a move.
+        let (moving, covered): (SlotSet, _) =
+            (moves.iter().map(|step| &step.slots).collect(), self.snapshot().covered());
         let leaving = |member: &Member| -> SlotSet {
-            moves.iter().filter(|step| step.source == member.id()).map(|step| &step.slots).collect()
+            let own: SlotSet =
+                moves.iter().filter(|step| step.source == member.id()).map(|step| &step.slots).collect();
+            let unowned = if member.is_master() { &own - &covered } else { SlotSet::default() };
+            &(&moving & member.slots()) | &unowned
         };
         let sources = self.try_on(
             |member| !leaving(member).is_empty(),

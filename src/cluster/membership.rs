@@ -24,6 +24,17 @@ impl ClusterManager {
         Ok(keys)
     }
 
+    /// Makes a node an empty master that no member knows. It is no member afterwards.
+    ///
+    /// It gets a new ID: the old one is banned for a minute, and a soft reset would leave it in its former shard.
+    /// The others forget it first, since they could not tell later which node the old ID had been.
+    pub fn reset(&mut self, id: NodeId) -> Result<()> {
+        let mut node = self.new_connection(id)?;
+        self.remove(id);
+        self.forget(id)?;
+        Ok(node.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?)
+    }
+
     /// Has every member forget `id`, and confirms that none lists it.
     pub fn forget(&mut self, id: NodeId) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);

@@ -1,6 +1,6 @@
 //! Corrects the addresses that the nodes hold for each other, and for themselves.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
@@ -18,6 +18,50 @@ const MEETS_PER_NODE: usize = 48;
 const OWN_ADDRESS_DELAY: Duration = Duration::from_secs(2);
 
 impl ClusterManager {
+    /// The members that are listed, announced or dialled at an old address.
+    pub fn misplaced_nodes(&mut self) -> Vec<NodeId> {
+        let mut nodes =
+            BTreeSet::from_iter(self.snapshot().stale_entries().iter().map(|stale| stale.subject));
+        // With no peer to introduce it, a lone node's old address is left to rejoin.
+        if self.snapshot().members.len() > 1 {
+            nodes.extend(self.misannounced());
+            nodes.extend(self.misdirected_replicas().unwrap_or_default());
+        }
+        nodes.into_iter().collect()
+    }
+
+    /// Fails if a node is still listed at an old address. A node that announces an address makes its peers use
+    /// that one, whatever they were told.
+    pub fn require_working_addresses(&mut self) -> Result<()> {
+        let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
+        while let Some((subject, what)) = self.wrong_address() {
+            if !wait.again() {
+                let next = format!(
+                    "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
+                );
+                return Err(Problem::new(Code::TimedOut, what, next));
+            }
+            self.refresh()?;
+        }
+        Ok(())
+    }
+
+    /// A node that is listed or announced at an address that does not lead to it, and a sentence that says so.
+    fn wrong_address(&mut self) -> Option<(String, String)> {
+        if let Some(stale) = self.snapshot().stale_entries().first() {
+            let [viewer, subject] = [stale.viewer, stale.subject].map(|id| self.snapshot().label(id));
+            let what = format!("Node {viewer} still lists {subject} at an address that does not lead to it.");
+            return Some((subject, what));
+        }
+        // Its peers' entries can all look right for a moment, between one attempt to connect and the next.
+        self.misannounced().into_iter().find_map(|id| {
+            let ip = self.node(id).ok()?.announced_ip("cluster-announce-ip")?;
+            let subject = self.snapshot().label(id);
+            let what = format!("Node {subject} announces {ip}, which does not lead to it.");
+            Some((subject, what))
+        })
+    }
+
     /// Replicas without a link that dial their master at another address than they list it at.
     pub fn misdirected_replicas(&mut self) -> Result<Vec<NodeId>, NodeError> {
         let snapshot = self.snapshot().clone();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use redis::Value;
 
 use super::ClusterManager;
-use crate::error::{Code, NodeError, Problem, Result};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
 use crate::topology::{Capability, Link, LinkState, Member, NodeId};
@@ -111,31 +111,62 @@ impl ClusterManager {
         }
     }
 
-    /// Points a replica at `master`, and waits until it has that master's keys.
-    pub fn resync(&mut self, replica: NodeId, master: NodeId) -> Result<()> {
-        self.node(replica)?.replicate(master)?;
+    /// Waits until a replica has all that its master had when their link came up, and all nodes agree. The time
+    /// of a full sync does not count against `--wait-timeout`. A failure of `tick` ends the wait.
+    pub fn await_sync(&mut self, id: NodeId, tick: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let timeouts = self.connector().settings().timeouts;
         let (mut wait, mut idle) = (Wait::up_to(timeouts.long_wait), Wait::up_to(timeouts.wait));
+        // A replica that loads a snapshot may have become absent for that.
+        let loading = self.error_of(id).filter(|error| error.code() == Some("LOADING"));
+        let mut replica = loading
+            .map_or_else(|| self.new_connection(id), |it| Ok(self.connector().node(it.address.clone())))?;
+        let mut goal = None;
         loop {
-            let source = self.node(master)?.retry(|node| node.info("replication"))?;
-            let link = self.node(replica)?.retry(|node| node.link(Some(&source)))?;
-            if link.is_online() {
-                self.settle()?;
-                return Ok(self.links().map(drop)?);
+            let state = self.sync_state(&mut replica, &mut goal);
+            match state {
+                Ok(LinkState::Current) => break,
+                Ok(LinkState::Syncing) => idle = Wait::up_to(timeouts.wait),
+                Err(problem) if problem.transient_cause().is_none() => return Err(problem),
+                _ => {}
             }
-            if link.state == LinkState::Syncing || source.has_syncing_replicas() {
-                idle = Wait::up_to(timeouts.wait);
-            }
+            tick()?;
             if idle.elapsed() > timeouts.wait || !wait.again() {
-                let (replica, master) = (self.snapshot().label(replica), self.snapshot().label(master));
-                let next = "See its log and its masterauth, or allow more time with --wait-timeout. Then run the command again.";
-                return Err(Problem::new(
-                    Code::ReplicaNotReady,
-                    format!("Replica {replica} has not synced with {master}."),
-                    next,
-                ));
+                let master =
+                    self.member(id).ok().and_then(|it| it.own().master).map(|it| self.snapshot().label(it));
+                let what = format!(
+                    "Replica {} has not synced with {}.",
+                    replica.address(),
+                    master.as_deref().unwrap_or("its master")
+                );
+                let advice = "See its log and its masterauth, or allow more time with --wait-timeout. For other causes, run";
+                return Err(state
+                    .err()
+                    .unwrap_or_else(|| Problem::new(Code::ReplicaNotReady, what, Remedy::doctor(advice))));
             }
         }
+        if self.member(id).is_err() {
+            self.retry_absent()?;
+        }
+        self.settle()?;
+        Ok(self.links().map(drop)?)
+    }
+
+    /// `goal` is its master's INFO from when the link came up. A node that has become a master counts as current.
+    fn sync_state(&mut self, replica: &mut ClusterNode, goal: &mut Option<Info>) -> Result<LinkState> {
+        let master = match replica.fail_if_loading().and_then(|()| replica.view()) {
+            Err(error) if error.code() == Some("LOADING") => return Ok(LinkState::Syncing),
+            view => view?.own().master,
+        };
+        let Some(master) = master else { return Ok(LinkState::Current) };
+        let source =
+            goal.take().map_or_else(|| Ok::<_, Problem>(self.node(master)?.info("replication")?), Ok)?;
+        Ok(match replica.link(Some(&source))?.state {
+            LinkState::Down if source.has_syncing_replicas() => LinkState::Syncing,
+            state => {
+                *goal = matches!(state, LinkState::Behind { .. }).then_some(source);
+                state
+            }
+        })
     }
 
     /// Runs `work` while a master that loses its last slot, and its replicas, stay as they are.

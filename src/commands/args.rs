@@ -33,6 +33,13 @@ pub struct ZoneArgs {
 }
 
 #[derive(Args)]
+pub struct SecondsArgs {
+    /// Measure the traffic for this long
+    #[arg(long, value_name = "N", default_value = "5", value_parser = values::positive_seconds)]
+    pub seconds: Duration,
+}
+
+#[derive(Args)]
 #[command(next_help_heading = "Moving slots")]
 pub struct KeyArgs {
     /// Where two nodes hold different values for a key, keep the one that clients were served

@@ -2,6 +2,7 @@
 //! plan, gives that to [`Context::apply`], and checks the result.
 
 mod add_node;
+mod apply;
 mod args;
 mod backup;
 mod call;
@@ -13,6 +14,7 @@ mod del_node;
 mod doctor;
 mod failover;
 mod fix;
+mod hotspots;
 mod import;
 mod ok_to_stop;
 mod rebalance;
@@ -20,6 +22,7 @@ mod rejoin;
 mod rejoin_guards;
 mod reshard;
 mod restore;
+mod rolling_restart;
 mod set_timeout;
 mod source;
 mod spread_replicas;
@@ -37,6 +40,8 @@ use crate::ui::Ui;
 pub enum Command {
     /// Make a cluster from empty nodes
     Create(create::CreateArgs),
+    /// Make these nodes one healthy cluster of this shape, from whatever state they are in
+    Apply(apply::ApplyArgs),
     /// Check that the nodes agree, no slot is open and all are covered
     Check(check::CheckArgs),
     /// Show each master's keys, slots and replicas
@@ -46,7 +51,7 @@ pub enum Command {
     Fix(fix::FixArgs),
     /// Move slots to one master
     Reshard(reshard::ReshardArgs),
-    /// Even out the masters' slots, keys or memory
+    /// Even out the masters' slots, keys, memory or traffic
     Rebalance(rebalance::RebalanceArgs),
     /// Join an empty node as a master or a replica
     AddNode(add_node::AddNodeArgs),
@@ -56,10 +61,14 @@ pub enum Command {
     Failover(failover::FailoverArgs),
     /// Tell whether some nodes can be stopped now without losing a write or a slot's service
     OkToStop(ok_to_stop::OkToStopArgs),
+    /// Restart or upgrade every node in turn, failing each master over first
+    RollingRestart(rolling_restart::RollingRestartArgs),
     /// Even out the replicas, and move them off their masters' hosts and zones
     SpreadReplicas(spread_replicas::SpreadReplicasArgs),
     /// Find the risks that check does not look for, each with its remedy
     Doctor(doctor::DoctorArgs),
+    /// Show where the load is: on which nodes, slots and keys
+    Hotspots(hotspots::HotspotsArgs),
     /// Bring the nodes together again after their addresses have changed
     Rejoin(rejoin::RejoinArgs),
     /// Copy ACL users or masterauth from one node to another, without showing them
@@ -117,6 +126,7 @@ pub fn run(invocation: Invocation<Command>, ui: &mut Ui) -> Result<()> {
 fn dispatch(context: &mut Context, command: Command) -> Flow {
     match command {
         Command::Create(args) => create::run(context, &args),
+        Command::Apply(args) => apply::run(context, &args),
         Command::Check(args) => check::run(context, &args),
         Command::Info(entry) => check::info(context, &entry),
         Command::Fix(args) => fix::run(context, &args),
@@ -126,8 +136,10 @@ fn dispatch(context: &mut Context, command: Command) -> Flow {
         Command::DelNode(args) => del_node::run(context, &args),
         Command::Failover(args) => failover::run(context, &args),
         Command::OkToStop(args) => ok_to_stop::run(context, &args),
+        Command::RollingRestart(args) => rolling_restart::run(context, &args),
         Command::SpreadReplicas(args) => spread_replicas::run(context, &args),
         Command::Doctor(args) => doctor::run(context, &args),
+        Command::Hotspots(args) => hotspots::run(context, &args),
         Command::Rejoin(args) => rejoin::run(context, &args),
         Command::CopyConfig(args) => copy_config::run(context, &args),
         Command::SetTimeout(args) => set_timeout::run(context, &args),

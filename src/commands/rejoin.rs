@@ -7,8 +7,7 @@ use super::rejoin_guards::protect_keys;
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
-use crate::net::{Connector, Wait, in_parallel};
-use crate::node::ClusterNode;
+use crate::net::{Wait, in_parallel};
 use crate::plan::advice;
 use crate::plan::repair::rejoin;
 use crate::topology::{Address, Certainty, Health, Member};
@@ -72,7 +71,7 @@ fn await_outcome(
     if !cluster.snapshot().absent.is_empty() {
         cluster.retry_absent()?;
     }
-    require_working_addresses(cluster)?;
+    cluster.require_working_addresses()?;
     context.ui.show(&Unread::of(cluster));
     let snapshot = cluster.snapshot();
     let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
@@ -91,7 +90,7 @@ fn await_outcome(
         return Err(advice::fix_first(snapshot));
     }
     cluster.await_service()?;
-    await_cleared_suspicions(cluster)?;
+    cluster.await_cleared_suspicions()?;
     for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
     {
         context.ui.warning(format!(
@@ -115,7 +114,8 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     let (mut nodes, mut found, mut unread) = (Vec::new(), Vec::<Member>::new(), None);
     let (mut wait, mut has_waited) = (Wait::up_to(context.access.timeouts.wait), false);
     let outcomes = loop {
-        let outcomes = in_parallel(&args.addresses, |typed| read_all_at(&context.connector, typed));
+        let outcomes =
+            in_parallel(&args.addresses, |typed| ClusterManager::read_all_at(&context.connector, typed));
         let mut errors = outcomes.iter().flatten().filter_map(|outcome| outcome.as_ref().err());
         match errors.find(|error| error.code() == Some("LOADING")) {
             Some(error) if wait.again() => {
@@ -172,74 +172,4 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
     }
     context.ui.set_entry(&cluster.snapshot().members[0].address);
     Ok((cluster, unread))
-}
-
-/// Reads every node at an address. A name stands for each of its addresses, in the family of the first that
-/// answers.
-fn read_all_at(connector: &Connector, typed: &Address) -> Vec<Result<(ClusterNode, Member), NodeError>> {
-    let read = |address: &Address| {
-        let (mut node, member) = ClusterManager::read_loaded(connector, address)?;
-        // A replica that is loading takes no MEET either.
-        node.require_loaded().map(|()| (node, member))
-    };
-    let is_mapped = connector.settings().map.covers(typed);
-    let found = if is_mapped { Vec::new() } else { connector.resolve(typed).unwrap_or_default() };
-    if found.len() < 2 {
-        return vec![read(typed)];
-    }
-    let mut outcomes = in_parallel(&found, |socket| {
-        let address = Address { host: socket.ip().to_string(), port: typed.port };
-        connector.learn_hostname(&address, &typed.host);
-        (socket.is_ipv4(), read(&address))
-    });
-    let family = outcomes.iter().find(|(_, outcome)| outcome.is_ok()).map(|&(is_ipv4, _)| is_ipv4);
-    outcomes.retain(|(is_ipv4, outcome)| outcome.is_ok() || family.is_none_or(|family| family == *is_ipv4));
-    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
-}
-
-/// Fails if a node is still listed at an old address. A node that announces an address makes its peers use
-/// that one, whatever they were told.
-fn require_working_addresses(cluster: &mut ClusterManager) -> Result<()> {
-    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
-    while let Some((subject, what)) = wrong_address(cluster) {
-        if !wait.again() {
-            let next = format!(
-                "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
-            );
-            return Err(Problem::new(Code::TimedOut, what, next));
-        }
-        cluster.refresh()?;
-    }
-    Ok(())
-}
-
-/// A node that is listed or announced at an address that does not lead to it, and a sentence that says so.
-fn wrong_address(cluster: &mut ClusterManager) -> Option<(String, String)> {
-    if let Some(stale) = cluster.snapshot().stale_entries().first() {
-        let [viewer, subject] = [stale.viewer, stale.subject].map(|id| cluster.snapshot().label(id));
-        let what = format!("Node {viewer} still lists {subject} at an address that does not lead to it.");
-        return Some((subject, what));
-    }
-    // Its peers' entries can all look right for a moment, between one attempt to connect and the next.
-    cluster.misannounced().into_iter().find_map(|id| {
-        let ip = cluster.node(id).ok()?.announced_ip("cluster-announce-ip")?;
-        let subject = cluster.snapshot().label(id);
-        let what = format!("Node {subject} announces {ip}, which does not lead to it.");
-        Some((subject, what))
-    })
-}
-
-/// Waits until no node suspects another. Peers hold a master failed for two node timeouts, and other commands
-/// would leave it out until then.
-fn await_cleared_suspicions(cluster: &mut ClusterManager) -> Result<()> {
-    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.wait);
-    loop {
-        let Some((id, peer)) = cluster.snapshot().lost_by_peers().next() else { return Ok(()) };
-        if !wait.again() {
-            let (peer, node) = (cluster.snapshot().label(peer), cluster.snapshot().label(id));
-            let what = format!("Node {peer} does not get through to {node}.");
-            return Err(Problem::new(Code::TimedOut, what, "Open the cluster bus between them."));
-        }
-        cluster.refresh()?;
-    }
 }

@@ -17,6 +17,7 @@ pub enum Code {
     ReplicaNotReady,
     ClusterChanged,
     TimedOut,
+    ExecFailed,
     KeyConflict,
     KeysLost,
     KeysInDoubt,

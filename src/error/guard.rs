@@ -12,7 +12,7 @@ pub enum Guard {
     Version,
     /// Clients use MSETEX on a server that misroutes it after a move
     Msetex,
-    /// The replica to remove may hold the only copy of its keys
+    /// The node to remove or restart may hold the only copy of its keys
     LastCopy,
     /// The master to remove may have the only copy of a function library
     Functions,
@@ -36,6 +36,10 @@ pub enum Guard {
     BigKey,
     /// The base of an append-only file lacks the writes that came after it
     LaterWrites,
+    /// A master without a replica is restarted, and its slots are down meanwhile
+    NoReplica,
+    /// A master refuses writes while its replica restarts, because of min-replicas-to-write
+    MinReplicas,
 }
 
 impl Guard {

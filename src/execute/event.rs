@@ -41,6 +41,7 @@ pub enum Event<'a> {
     },
     /// An unread node still lists the removed one.
     NotTold(&'a str),
+    Restart(super::Restart<'a>),
     Move(migrate::Event),
     /// How many keys of each slot have come home. `open` are the slots that had a mark.
     Gathered {

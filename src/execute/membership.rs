@@ -53,18 +53,26 @@ impl Executor<'_> {
                 (vec![node], self.cluster.not_serving()?.iter().all(|&down| down == node))
             }
             Meeting::NewReplica { node } => (vec![node], false),
+            Meeting::Nodes { ref nodes } => {
+                (nodes.clone(), self.cluster.not_serving()?.iter().all(|down| nodes.contains(down)))
+            }
             Meeting::Rejoin => {
                 let snapshot = self.cluster.snapshot();
                 let is_forgotten = |id: &NodeId| snapshot.entries_about(*id).count() < snapshot.members.len();
                 (snapshot.members.iter().map(Member::id).filter(is_forgotten).collect(), false)
             }
         };
-        self.cluster.join(&Agreement { joining: &joining, only_until_known: &[], serving }, &mut |progress| {
-            events(match progress {
-                Joining::Waiting => Event::Waiting,
-                Joining::Banned => Event::Banned,
-            })
-        })
+        self.cluster.join(
+            &Agreement { joining: &joining, only_until_known: &[], serving },
+            &mut |progress| {
+                events(match progress {
+                    Joining::Waiting => Event::Waiting,
+                    Joining::Banned => Event::Banned,
+                })
+            },
+        )?;
+        self.cluster.move_lease();
+        Ok(())
     }
 
     pub(super) fn await_agreement(
@@ -129,6 +137,12 @@ impl Executor<'_> {
         let keys = self.cluster.keys_left_on(node)?;
         removal::require_empty(self.cluster.snapshot(), node, keys)?;
         removal::protect_last_copy(self.cluster.snapshot(), node, self.options.allowed)
+    }
+
+    /// Checks again that a node holds nothing but a copy, and resets it.
+    pub(super) fn reset(&mut self, node: NodeId) -> Result<()> {
+        self.confirm_removable(node)?;
+        self.cluster.reset(node)
     }
 
     pub(super) fn forget(&mut self, id: NodeId, resyncs: &[Resync]) -> Result<()> {

@@ -6,26 +6,29 @@ mod event;
 mod membership;
 mod preflight;
 mod repair;
+mod restart;
 mod rights;
 mod roles;
 mod settings;
+mod shell;
 mod slots;
 
 use std::time::Instant;
 
 use crate::cluster::ClusterManager;
-use crate::error::{Code, Problem, Result};
+use crate::error::Result;
 use crate::migrate;
 use crate::migrate::MoveOptions;
 use crate::node::SlotState;
-use crate::plan::{Plan, Step};
+use crate::plan::{Plan, Purpose, Step};
 use crate::signals::Signals;
-use crate::topology::Address;
+use crate::topology::{Address, Member, NodeId};
 use crate::transfer::backup::Backup;
 
 pub use data::Input;
 pub use event::Event;
 pub use preflight::Depth;
+pub use restart::{Restart, Stage};
 
 pub struct Executor<'a> {
     cluster: &'a mut ClusterManager,
@@ -37,6 +40,7 @@ pub struct Executor<'a> {
     rested_at: Option<Instant>,
     /// The node that was last forgotten, until it is dismissed.
     leaver: Option<membership::Leaver>,
+    first_members: Vec<NodeId>,
     outcome: Outcome,
 }
 
@@ -56,7 +60,17 @@ impl<'a> Executor<'a> {
         signals: &'a Signals,
         input: Input<'a>,
     ) -> Self {
-        Self { cluster, options, signals, input, rested_at: None, leaver: None, outcome: Outcome::default() }
+        let first_members = cluster.snapshot().members.iter().map(Member::id).collect();
+        Self {
+            cluster,
+            options,
+            signals,
+            input,
+            rested_at: None,
+            leaver: None,
+            first_members,
+            outcome: Outcome::default(),
+        }
     }
 
     pub fn cluster(&mut self) -> &mut ClusterManager {
@@ -67,12 +81,11 @@ impl<'a> Executor<'a> {
     /// fails.
     pub fn run(mut self, plan: &Plan, events: Events) -> Result<Outcome> {
         for (position, step) in plan.0.iter().enumerate() {
-            if position > 0 && self.leaver.is_none() && self.signals.received() {
-                return Err(Problem::new(
-                    Code::Interrupted,
-                    "Stopped by a signal, between two steps.",
-                    "Run the command again for the rest.",
-                ));
+            // A forgotten node is still dismissed, and a restarted master still gets its role back.
+            let is_due =
+                self.leaver.is_some() || matches!(step, Step::Promote { purpose: Purpose::HandBack, .. });
+            if position > 0 && !is_due {
+                self.signals.require_none()?;
             }
             tracing::info!(event = "step", number = position + 1, json = serde_json::to_string(step).ok());
             events(Event::Begun(step, self.cluster.snapshot()));
@@ -93,6 +106,9 @@ impl<'a> Executor<'a> {
             Step::ConfirmJoined { node, master } => self.confirm_joined(*node, *master),
             Step::AwaitAgreement { joining, serving } => self.await_agreement(joining, *serving, events),
             Step::Resync { resync, may_leave_gap } => self.resync(resync, *may_leave_gap),
+            Step::AwaitSync { replica } => self.await_sync(*replica),
+            Step::Restart { node, is_alone, procedure } => self.restart(*node, *is_alone, procedure, events),
+            Step::Reset { node } => self.reset(*node),
             Step::Promote { promotion, purpose } => self.promote(*promotion, *purpose),
             Step::MoveSlots { moves, leaving } => {
                 if position > 0 {

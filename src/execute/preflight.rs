@@ -12,13 +12,14 @@ pub enum Depth<'a> {
     /// The plan runs at once, so what a step finds out by itself is not tested twice.
     BeforeRunning,
     Everything,
+    /// These steps are part of a plan that was tested whole.
+    Accepted,
     /// Moves cannot be tested, for this reason.
     WithoutMoves(&'a str),
 }
 
 impl Executor<'_> {
     pub fn preflight(&mut self, plan: &Plan, depth: Depth, events: Events) -> Result<()> {
-        let joins = plan.0.iter().any(|step| matches!(step, Step::Meet(_)));
         let (mut followers, mut candidates) = (Vec::new(), Vec::new());
         for step in &plan.0 {
             match step {
@@ -28,24 +29,11 @@ impl Executor<'_> {
                 Step::Resync { resync, .. } => followers.push((resync.replica, resync.to)),
                 // With a dead master, waiting would cost more than it saves.
                 Step::Promote { promotion, .. } if promotion.mode == Mode::Coordinated => {
-                    candidates.push(promotion.replica)
+                    // One that is a master now will have restarted by then, and forgotten its elections.
+                    let is_replica = self.cluster.member(promotion.replica).is_ok_and(|it| !it.is_master());
+                    candidates.extend(is_replica.then_some(promotion.replica))
                 }
-                Step::MoveSlots { moves, leaving } => {
-                    leaving.map_or(Ok(()), |node| self.protect_functions(node))?;
-                    match depth {
-                        Depth::BeforeRunning if !joins => {}
-                        Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
-                        _ => {
-                            events(Event::CheckingMoves);
-                            let big_keys = migrate::check_moves(self.cluster, moves, self.options)?;
-                            events(Event::BigKeysAhead(if depth == Depth::Everything {
-                                &big_keys
-                            } else {
-                                &[]
-                            }));
-                        }
-                    }
-                }
+                Step::MoveSlots { leaving: Some(node), .. } => self.protect_functions(*node)?,
                 // An upgrade that replaces whole shards removes these replicas next, so this is no reason to refuse.
                 Step::Forget { resyncs, .. } => {
                     let failures = resyncs
@@ -66,6 +54,9 @@ impl Executor<'_> {
                 _ => {}
             }
         }
+        if plan.0.iter().any(|step| matches!(step, Step::MoveSlots { .. })) {
+            self.check_moves(plan, depth, events)?;
+        }
         if !self.options.allowed.has(Guard::Version) {
             self.cluster.require_can_follow(followers)?;
         }
@@ -74,5 +65,22 @@ impl Executor<'_> {
             self.check_rights(plan)?;
         }
         self.plan_rest(&candidates, events)
+    }
+
+    /// Tests the moves of all steps together, since their keys add up on a target.
+    fn check_moves(&mut self, plan: &Plan, depth: Depth, events: Events) -> Result<()> {
+        let joins = plan.0.iter().any(|step| matches!(step, Step::Meet(_)));
+        match depth {
+            Depth::Accepted => {}
+            Depth::BeforeRunning if !joins => {}
+            Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
+            _ => {
+                events(Event::CheckingMoves);
+                let moves = plan.first_moves(self.cluster.snapshot());
+                let big_keys = migrate::check_moves(self.cluster, &moves, self.options)?;
+                events(Event::BigKeysAhead(if depth == Depth::Everything { &big_keys } else { &[] }));
+            }
+        }
+        Ok(())
     }
 }

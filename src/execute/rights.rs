@@ -30,6 +30,8 @@ fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
         Step::Meet(Meeting::NewMaster { node } | Meeting::NewReplica { node }) => {
             only_if(*node == id, "CLUSTER MEET -")
         }
+        Step::Meet(Meeting::Nodes { nodes }) => only_if(nodes.contains(&id), "CLUSTER MEET -"),
+        Step::Reset { node } => vec![if *node == id { "CLUSTER RESET" } else { "CLUSTER FORGET" }],
         Step::Replicate { followers } => {
             only_if(followers.iter().any(|it| it.replica == id), "CLUSTER REPLICATE")
         }

@@ -3,7 +3,8 @@
 use std::time::Instant;
 
 use super::{Event, Events, Executor};
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::{Code, Guard, Problem, Remedy, Result};
+use crate::net::Wait;
 use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::spread::Resync;
 use crate::plan::{Follower, Purpose};
@@ -28,9 +29,13 @@ impl Executor<'_> {
         let is_online = |other: &Member| links.get(&other.id()).is_some_and(Link::is_online);
         let has_another =
             snapshot.replicas_of(step.from).any(|other| other.id() != step.replica && is_online(other));
+        let has_slots = |master| match snapshot.member(master) {
+            Some(master) => !master.slots().is_empty(),
+            None => !snapshot.slots_left_with(master).is_empty(),
+        };
         let is_safe = may_leave_gap
             || (self.cluster.member(step.replica)?.own().master == Some(step.from)
-                && (has_another || self.cluster.member(step.from)?.slots().is_empty()));
+                && (has_another || !has_slots(step.from)));
         if !is_safe {
             let what =
                 format!("The shard of {} has changed since the plan was made.", snapshot.label(step.from));
@@ -40,7 +45,13 @@ impl Executor<'_> {
                 Remedy::doctor("Before you try again, run"),
             ));
         }
-        self.cluster.resync(step.replica, step.to)
+        self.cluster.node(step.replica)?.replicate(step.to)?;
+        self.await_sync(step.replica)
+    }
+
+    /// A signal ends the wait, and the sync goes on without us.
+    pub(super) fn await_sync(&mut self, replica: NodeId) -> Result<()> {
+        self.cluster.await_sync(replica, &mut || self.signals.require_none())
     }
 
     /// Notes when all of these replicas can stand for election, and refuses if that is too far off.
@@ -67,14 +78,29 @@ impl Executor<'_> {
     }
 
     pub(super) fn promote(&mut self, promotion: Promotion, purpose: Purpose) -> Result<()> {
-        if let Some(rested_at) = self.rested_at.take() {
-            std::thread::sleep(rested_at.saturating_duration_since(Instant::now()));
-        }
         let _deferral = self.signals.defer();
+        if let Some(rested_at) = self.rested_at.take() {
+            let mut rest = Wait::up_to(rested_at.saturating_duration_since(Instant::now()));
+            while rest.again() {
+                self.signals.require_none()?;
+            }
+        }
         match purpose {
             Purpose::Failover => self.cluster.fail_over(promotion),
+            Purpose::BeforeRestart | Purpose::HandBack => {
+                self.require_still_fit(promotion.replica)?;
+                self.cluster.fail_over(promotion)
+            }
             Purpose::Cover => self.cluster.require_elected(promotion),
             Purpose::Rescue { .. } => self.cluster.take_over_alone(promotion),
         }
+    }
+
+    /// Checks a replica that has restarted since the plan was made. It has lost what was not in its files, such
+    /// as users and settings.
+    fn require_still_fit(&mut self, replica: NodeId) -> Result<()> {
+        self.require_nobody_left()?;
+        let objection = self.cluster.examine_now(&[])?.objections_to(replica).into_iter().next();
+        objection.map_or(Ok(()), |it| self.options.allowed.require(Guard::UnfitReplica, it.what, it.remedy))
     }
 }

@@ -5,10 +5,8 @@ use std::collections::BTreeMap;
 use super::task::Task;
 use crate::error::Result;
 use crate::node::{LEAST_MARGIN, MemoryGuard, QUICK_SAMPLES};
+use crate::plan::slots::load::MEMORY_MARGIN;
 use crate::topology::NodeId;
-
-/// Tables and buffers grow with the keys, and a sample is only a sample.
-const MEMORY_MARGIN: f64 = 1.1;
 
 /// What must stay free on a target that several sources send to. None of them knows what the others have under way.
 const ROOM_TO_SHARE: u64 = 256 << 20;

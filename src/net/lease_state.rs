@@ -9,6 +9,7 @@ use redis::{Arg, Cmd};
 use super::Wait;
 use super::lock;
 use crate::error::Cause;
+use crate::topology::Address;
 
 /// A holder stops short of the lapse, which leaves time for what it has sent to arrive.
 const DOUBT: Duration = Duration::from_secs(4);
@@ -19,6 +20,8 @@ pub struct LeaseState {
     /// machine sleeps, so the wall clock is kept too.
     confirmed: Mutex<(Instant, SystemTime)>,
     is_lost: AtomicBool,
+    /// Where each of the connections that hold it is to lead.
+    holders: Mutex<Vec<Address>>,
 }
 
 pub fn now() -> (Instant, SystemTime) {
@@ -26,8 +29,26 @@ pub fn now() -> (Instant, SystemTime) {
 }
 
 impl LeaseState {
-    pub fn new(connection_name: String) -> Self {
-        Self { connection_name, confirmed: Mutex::new(now()), is_lost: AtomicBool::new(false) }
+    pub fn new(connection_name: String, holders: Vec<Address>) -> Self {
+        Self {
+            connection_name,
+            confirmed: Mutex::new(now()),
+            is_lost: AtomicBool::new(false),
+            holders: Mutex::new(holders),
+        }
+    }
+
+    pub fn holder(&self, position: usize) -> Option<Address> {
+        lock(&self.holders).get(position).cloned()
+    }
+
+    /// Has the connections that lead to none of `wanted` lead to the others of those.
+    pub fn move_to(&self, wanted: &[Address]) {
+        let mut holders = lock(&self.holders);
+        let free = Vec::from_iter(wanted.iter().filter(|address| !holders.contains(address)));
+        for (holder, address) in holders.iter_mut().filter(|holder| !wanted.contains(holder)).zip(free) {
+            holder.clone_from(address);
+        }
     }
 
     pub fn connection_name(&self) -> &str {

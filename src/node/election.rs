@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use redis::Value;
 
-use super::{ClusterNode, Info};
+use super::ClusterNode;
 use crate::error::{Cause, NodeError};
 use crate::net::command;
 use crate::topology::Capability;
@@ -49,10 +49,7 @@ impl ClusterNode {
         if !self.has(Capability::ReusesElectionVotes)? {
             return Ok(Duration::ZERO);
         }
-        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
-        if state
-            .is_some_and(|state| state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) == 0)
-        {
+        if self.has_stood_for_election()? == Some(false) {
             return Ok(Duration::ZERO);
         }
         // No server tells when that was. But if it won, its link to its present master is younger.

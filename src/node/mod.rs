@@ -1,5 +1,6 @@
 //! One server: [`ClusterNode`], with a file for each group of its commands.
 
+mod activity;
 mod announced;
 mod client;
 mod clock;
@@ -19,6 +20,7 @@ mod logins;
 mod membership;
 mod memory_guard;
 mod memory_watch;
+mod process;
 mod read_guard;
 mod restart_watch;
 mod rights;

@@ -3,8 +3,10 @@
 pub mod advice;
 pub mod data;
 pub mod diagnosis;
+pub mod hotspots;
 pub mod repair;
 pub mod roles;
+pub mod shape;
 pub mod slots;
 mod step;
 #[cfg(test)]

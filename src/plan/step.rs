@@ -14,8 +14,9 @@ use super::repair::coverage::Kind;
 use super::repair::open_slots::Gather;
 use super::repair::ownership::Misbinding;
 use super::roles::failover::Promotion;
+use super::roles::restart::Procedure;
 use super::roles::spread::Resync;
-use crate::topology::{Address, NodeId, SlotSet};
+use crate::topology::{Address, NodeId, SlotSet, Snapshot};
 
 /// Steps, in the order in which they run.
 #[derive(Debug, Default, Serialize)]
@@ -58,6 +59,22 @@ pub enum Step {
         resync: Resync,
         /// Whether its former master may be left without a replica.
         may_leave_gap: bool,
+    },
+    /// Waits until a replica has its master's writes.
+    AwaitSync {
+        replica: NodeId,
+    },
+    /// Has the operator's command restart a node, and waits until it is back and in sync.
+    Restart {
+        node: NodeId,
+        /// Whether it is a master with slots, and no replica stands in for it.
+        is_alone: bool,
+        #[serde(skip)]
+        procedure: Procedure,
+    },
+    /// Has all nodes forget an empty node or a replica, and makes it an empty master with a new ID.
+    Reset {
+        node: NodeId,
     },
     Promote {
         #[serde(flatten)]
@@ -174,6 +191,10 @@ pub enum Meeting {
     NewReplica {
         node: NodeId,
     },
+    /// Joins these nodes, whatever roles they are to have.
+    Nodes {
+        nodes: Vec<NodeId>,
+    },
     /// Brings back the nodes that some others have forgotten.
     Rejoin,
 }
@@ -189,6 +210,10 @@ pub struct Follower {
 #[serde(rename_all = "kebab-case")]
 pub enum Purpose {
     Failover,
+    /// It stands in for a master that is restarted next.
+    BeforeRestart,
+    /// It was the master before its restart.
+    HandBack,
     /// Its master is given up, and the cluster may be down until later steps have run.
     Cover,
     /// Its master has come back empty, and would empty this replica once they meet.
@@ -219,6 +244,29 @@ impl Plan {
         self.0.is_empty()
     }
 
+    /// Whether it has a step that is not just a wait.
+    pub fn changes_anything(&self) -> bool {
+        self.0.iter().any(|step| !matches!(step, Step::AwaitSync { .. } | Step::AwaitAgreement { .. }))
+    }
+
+    /// What leaves each master's present slots, as one move for each pair. A slot that moves on later is left out.
+    pub fn first_moves(&self, snapshot: &Snapshot) -> Vec<Move> {
+        let mut first: Vec<Move> = Vec::new();
+        for Move { source, target, slots } in self.moves() {
+            let slots =
+                snapshot.member(*source).map_or_else(|| slots.clone(), |source| slots & source.slots());
+            match first.iter_mut().find(|it| (it.source, it.target) == (*source, *target)) {
+                Some(earlier) => earlier.slots |= &slots,
+                None => first.extend((!slots.is_empty()).then_some(Move {
+                    source: *source,
+                    target: *target,
+                    slots,
+                })),
+            }
+        }
+        first
+    }
+
     pub fn moves(&self) -> impl Iterator<Item = &Move> {
         self.0.iter().flat_map(|step| if let Step::MoveSlots { moves, .. } = step { &moves[..] } else { &[] })
     }
@@ -231,6 +279,10 @@ impl Step {
 
     pub fn await_service() -> Self {
         Self::AwaitAgreement { joining: Vec::new(), serving: true }
+    }
+
+    pub fn restarted_node(&self) -> Option<NodeId> {
+        if let Self::Restart { node, .. } = self { Some(*node) } else { None }
     }
 
     /// Whether no move can be tested until this step has run.

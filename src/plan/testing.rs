@@ -4,6 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::plan::diagnosis::Examination;
+use crate::plan::roles::failover::Promotion;
 use crate::topology::testing::{numbered_id, places};
 use crate::topology::{Link, LinkState, MinReplicas, SLOT_COUNT, View, Vitals};
 
@@ -93,4 +94,14 @@ pub fn any_nodes(most: usize) -> impl Strategy<Value = Vec<Node>> {
         }
         nodes
     })
+}
+
+/// Has a replica take over, and the rest of its shard follow it.
+pub fn promote(nodes: &mut [Node], Promotion { replica, master, .. }: Promotion) {
+    assert!(nodes.iter().any(|node| node.id == replica && node.master == Some(master)));
+    let slots = std::mem::take(&mut nodes.iter_mut().find(|node| node.id == master).unwrap().slots);
+    for node in nodes.iter_mut().filter(|node| node.id == master || node.master == Some(master)) {
+        node.master = (node.id != replica).then_some(replica);
+        node.slots = if node.id == replica { slots.clone() } else { SlotSet::default() };
+    }
 }

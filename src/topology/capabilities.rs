@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::str::FromStr;
 
 use super::JobApi;
 
@@ -16,6 +17,26 @@ pub enum Product {
 
 /// Major, minor and patch.
 type Version = [u32; 3];
+
+/// A version that was typed, such as `8` or `8.2.1`. Parts that are left out count as 0.
+#[derive(Debug, Clone)]
+pub struct LeastVersion(Vec<u32>);
+
+impl FromStr for LeastVersion {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parts: Option<Vec<u32>> =
+            text.trim().trim_start_matches('v').split('.').map(|it| it.parse().ok()).collect();
+        parts.filter(|parts| parts.len() <= 3).map(Self).ok_or("a version such as 8 or 8.2.1 is expected")
+    }
+}
+
+impl fmt::Display for LeastVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(u32::to_string)).join("."))
+    }
+}
 
 /// A feature or a fault that only some releases have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,6 +64,9 @@ pub enum Capability {
     /// CLUSTER NODES is answered while the data is still loading.
     AnswersWhileLoading,
     SlotStats,
+    /// `cluster-slot-stats-enabled` takes the kinds of figures, and refuses `yes` at run time.
+    SlotStatsByKind,
+    HotKeys,
     AtomicMigration,
     /// A cluster node may have other databases than 0.
     ClusterDatabases,
@@ -99,6 +123,7 @@ impl Capability {
             Self::GossipsForget => [since(7, 2), ALL],
             Self::AnswersWhileLoading => [since(8, 0), since(8, 0)],
             Self::SlotStats => [since(8, 1), since(8, 0)],
+            Self::SlotStatsByKind | Self::HotKeys => [since(8, 5), NONE],
             Self::AtomicMigration => [since(8, 3), since(9, 0)],
             Self::ClusterDatabases => [NONE, since(9, 0)],
             Self::HidesStrayKeys => [since(8, 3), NONE],
@@ -210,6 +235,10 @@ impl Capabilities {
         self.product
     }
 
+    pub fn is_at_least(&self, least: &LeastVersion) -> bool {
+        self.version[..] >= least.0[..]
+    }
+
     fn is_among(&self, releases: &[Range<Version>; 2]) -> bool {
         releases[self.product as usize].contains(&self.version)
     }
@@ -281,6 +310,8 @@ mod tests {
                 (Capability::NoTouch, "client no-touch on"),
                 (Capability::Functions, "function list"),
                 (Capability::SlotStats, "cluster slot-stats slotsrange 0 1"),
+                (Capability::SlotStatsByKind, "config set cluster-slot-stats-enabled 'cpu net'"),
+                (Capability::HotKeys, "hotkeys get"),
                 (Capability::AtomicMigration, jobs),
             ] {
                 assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");

@@ -1,6 +1,7 @@
 //! Values that describe a cluster. Nothing here does I/O.
 
 mod absent;
+mod activity;
 mod address;
 mod address_map;
 mod agreement;
@@ -11,6 +12,7 @@ mod key;
 mod node_id;
 mod node_name;
 mod place;
+mod process;
 mod rdb_format;
 mod serialize;
 mod slot;
@@ -24,16 +26,18 @@ mod vitals;
 pub mod testing;
 
 pub use absent::{Absent, Certainty, Contact, State};
+pub use activity::{Activity, HotKeys, Missing, Rates, SlotUsage, Usage};
 pub use address::{Address, AddressError};
 pub use address_map::{AddressMap, Mapping};
 pub use agreement::{Lag, LagKind};
-pub use capabilities::{Capabilities, Capability, Product, first_rdb_readers};
+pub use capabilities::{Capabilities, Capability, LeastVersion, Product, first_rdb_readers};
 pub use health::Health;
 pub use job::{Job, JobApi, JobState};
 pub use key::{KeyType, key_text};
 pub use node_id::NodeId;
 pub use node_name::{Lookup, NodeName};
 pub use place::{Closeness, Place, Places, Zone};
+pub use process::Process;
 pub use rdb_format::RdbFormat;
 pub use slot::{SLOT_COUNT, Slot};
 pub use slot_set::SlotSet;

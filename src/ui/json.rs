@@ -9,10 +9,17 @@ use crate::topology::{NodeId, Snapshot};
 
 /// Rises only if a field is removed or changes its meaning.
 const SCHEMA: u32 = 1;
-/// For notes, and for the lists that grow with the number of keys.
+/// For notes, and for the lists that grow with the number of keys or lines.
 const MOST_LISTED: usize = 1000;
-const LISTS_OF_KEYS: [&str; 6] =
-    ["avoided_keys", "big_keys", "keys_in_doubt", "conflicting_keys", "differences", "failures"];
+const BOUNDED_LISTS: [&str; 7] = [
+    "avoided_keys",
+    "big_keys",
+    "keys_in_doubt",
+    "conflicting_keys",
+    "differences",
+    "failures",
+    "exec_output",
+];
 
 #[derive(Default, Serialize)]
 pub struct Document {
@@ -55,7 +62,7 @@ impl Document {
     pub fn add(&mut self, report: &impl Serialize) {
         let Ok(Value::Object(fields)) = serde_json::to_value(report) else { return };
         for (name, value) in fields {
-            let most = if LISTS_OF_KEYS.contains(&name.as_str()) { MOST_LISTED } else { usize::MAX };
+            let most = if BOUNDED_LISTS.contains(&name.as_str()) { MOST_LISTED } else { usize::MAX };
             match (self.result.entry(name).or_insert(Value::Array(Vec::new())), value) {
                 (Value::Array(list), Value::Array(more)) => {
                     list.extend(more.into_iter().take(most - list.len()))
@@ -100,6 +107,13 @@ pub struct NodeRef {
 impl NodeRef {
     pub fn of(snapshot: &Snapshot, id: NodeId) -> Self {
         Self { id, address: snapshot.label(id) }
+    }
+
+    /// These nodes, in the order of their addresses.
+    pub fn sorted(snapshot: &Snapshot, nodes: &[NodeId]) -> Vec<Self> {
+        let mut named = Vec::from_iter(nodes.iter().map(|&id| Self::of(snapshot, id)));
+        named.sort_by(|a, b| a.address.cmp(&b.address));
+        named
     }
 }
 

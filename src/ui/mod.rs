@@ -44,6 +44,8 @@ pub struct Ui {
     stdout: output::Stream,
     stderr: output::Stream,
     bar: Option<indicatif::ProgressBar>,
+    /// The slots and the keys that all steps so far have moved.
+    moved: (usize, u64),
     /// Whether the last thing printed still awaits the end of its line.
     is_mid_line: bool,
     write_error: Option<io::Error>,
@@ -82,6 +84,7 @@ impl Ui {
             stdout: output::Stream::new(io::stdout().is_terminal()),
             stderr: output::Stream::new(io::stderr().is_terminal()),
             bar: None,
+            moved: (0, 0),
             is_mid_line: false,
             write_error: None,
             document: json.then(|| json::Document::new(subcommand)),
@@ -97,6 +100,10 @@ impl Ui {
     /// Sets the address for the commands that we suggest.
     pub fn set_entry(&mut self, entry: &Address) {
         self.entry = Some(entry.clone());
+    }
+
+    pub fn entry(&self) -> Option<&Address> {
+        self.entry.as_ref()
     }
 
     pub fn show(&mut self, report: &impl Report) {

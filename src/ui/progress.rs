@@ -38,6 +38,20 @@ impl Ui {
         self.update_progress(0, |_| "Looking for big keys".to_owned());
     }
 
+    /// Shows a spinner with what we are waiting for, and for how long.
+    pub(super) fn show_wait(&mut self, what: &str) {
+        if self.bar.is_none() {
+            self.show_progress(None);
+            let style = ProgressStyle::with_template("{spinner} {msg} ({elapsed})");
+            self.bar.iter().zip(style).for_each(|(bar, style)| bar.set_style(style));
+        }
+        self.update_progress(0, |_| what.to_owned());
+    }
+
+    pub fn show_measuring(&mut self, time: Duration) {
+        self.show_wait(&format!("Measuring for {} s", time.as_secs_f64()));
+    }
+
     /// Starts a bar for work that is counted in keys. `total` is `None` where it is unknown.
     pub fn keys_begin(&mut self, total: Option<u64>) {
         self.hide_progress();

@@ -10,6 +10,15 @@ impl Ui {
         self.note(format!("{} {}", what.as_ref(), self.remedy_text(remedy)).trim_start());
     }
 
+    /// Like [`Self::advise`], with the command on a line of its own. `what` may be empty after a note.
+    pub(super) fn advise_below(&mut self, what: &str, remedy: &Remedy) {
+        if self.is_json() {
+            return self.advise(what, remedy);
+        }
+        self.lines((!what.is_empty()).then(|| format!("*** {what}")));
+        self.line(format!("    {}", self.remedy_text(remedy).replacen(": ", ":\n      ", 1)));
+    }
+
     /// Text in which each `--option` is in the user's spelling.
     pub(super) fn spelled(&self, text: &str) -> String {
         let spell = |word: &str| match word.strip_prefix("--") {

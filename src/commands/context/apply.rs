@@ -167,7 +167,7 @@ impl Context<'_> {
         self.ui.hide_progress();
         if verdict.is_ok() || is_simulated {
             let estimates = match detail {
-                Detail::Full | Detail::Simulation => executor.cluster().estimate(&moves)?,
+                Detail::Full | Detail::Simulation | Detail::Outline => executor.cluster().estimate(&moves)?,
                 Detail::Brief | Detail::OriginalRebalance => Vec::new(),
             };
             self.ui.show(&PlanReport::new(plan, executor.cluster().snapshot(), &estimates, detail));
@@ -185,7 +185,7 @@ impl Context<'_> {
     }
 }
 
-fn log_plan(snapshot: &Snapshot, steps: &Plan) {
+pub(super) fn log_plan(snapshot: &Snapshot, steps: &Plan) {
     let ids = snapshot.members.iter().map(Member::id).chain(snapshot.absent.iter().map(Absent::id));
     tracing::info!(
         event = "plan",

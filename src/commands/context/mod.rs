@@ -1,6 +1,7 @@
 //! What every subcommand has at hand, and how it looks at the cluster.
 
 mod apply;
+mod jobs;
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::migrate::{self, Engine, MoveOptions};
 use crate::net::{Connector, Login, Settings, Wait};
 use crate::plan::{Move, advice};
 use crate::signals::Signals;
-use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, Slot, State};
+use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, Slot, Snapshot, State};
 use crate::ui::reports::{BigKeys, Check, Coverage, KeyCounts, Listing, Unread};
 use crate::ui::{Announcement, MoveStyle, Ui};
 
@@ -31,6 +32,8 @@ pub struct Context<'a> {
     move_style: MoveStyle,
     /// Why a simulation cannot test moves, if it cannot.
     obstacle_to_tests: Option<&'static str>,
+    /// Whether a simulation has shown steps, whose effects are therefore missing.
+    has_skipped_steps: bool,
     /// Held until the run ends.
     lease: Option<Lease>,
 }
@@ -83,6 +86,7 @@ impl<'a> Context<'a> {
             moving,
             move_style: MoveStyle::PerMove,
             obstacle_to_tests: None,
+            has_skipped_steps: false,
             lease: None,
         })
     }
@@ -151,7 +155,7 @@ impl<'a> Context<'a> {
     /// Like [`Self::load`], as the only run that changes this cluster.
     pub fn load_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
         let mut cluster = self.load(entry)?;
-        self.await_loading_masters(&mut cluster)?;
+        self.await_loading(&mut cluster, Snapshot::absent_holders)?;
         self.take_lease(&mut cluster, action)?;
         Ok(cluster)
     }
@@ -160,14 +164,18 @@ impl<'a> Context<'a> {
         self.load_to_change(entry, action).inspect(|cluster| self.ui.show(&Unread::of(cluster)))
     }
 
-    /// A master that is still loading when the time is up stays absent.
-    fn await_loading_masters(&mut self, cluster: &mut ClusterManager) -> Result<()> {
+    /// Waits for those of the `chosen` absent nodes that are loading. One that still is when the time is up stays absent.
+    pub fn await_loading(
+        &mut self,
+        cluster: &mut ClusterManager,
+        chosen: fn(&Snapshot) -> Vec<NodeId>,
+    ) -> Result<()> {
         let (mut wait, mut has_waited) = (Wait::up_to(self.access.timeouts.wait), false);
         loop {
             let snapshot = cluster.snapshot();
             let is_loading =
                 |id: &NodeId| snapshot.absent(*id).is_some_and(|it| snapshot.state_of(it) == State::Loading);
-            match snapshot.absent_holders().into_iter().find(is_loading) {
+            match chosen(snapshot).into_iter().find(is_loading) {
                 Some(id) if wait.again() => {
                     self.ui.note(format!("{} Waiting for it.", snapshot.describe_unread(id)))
                 }

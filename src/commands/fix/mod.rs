@@ -4,8 +4,6 @@ mod coverage;
 mod guards;
 mod open_slots;
 
-use std::collections::BTreeSet;
-
 use clap::Args;
 
 use super::args::{KeyArgs, examples};
@@ -19,6 +17,9 @@ use crate::plan::{Plan, Step};
 use crate::topology::{Certainty, Contact, Health, SlotSet};
 use crate::ui::NodeRef;
 use crate::ui::reports::{Check, ClusterState, Coverage, Listing, Marks, Readdressed, Repairs, Unread};
+
+pub use guards::require_one_cluster;
+pub use open_slots::plan_repairs;
 
 /// One round repairs all that it sees. The others are for what gossip changed meanwhile.
 const ROUNDS: usize = 3;
@@ -86,13 +87,7 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Flow {
 /// Corrects old addresses before anything else. Nodes that cannot reach each other would never come to agree
 /// on a repair.
 fn update_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
-    let mut nodes: BTreeSet<_> =
-        cluster.snapshot().stale_entries().iter().map(|stale| stale.subject).collect();
-    // With no peer to introduce it, a lone node's old address is left to rejoin.
-    if cluster.snapshot().members.len() > 1 {
-        nodes.extend(cluster.misannounced());
-        nodes.extend(cluster.misdirected_replicas().unwrap_or_default());
-    }
+    let nodes = cluster.misplaced_nodes();
     if nodes.is_empty() {
         return Ok(());
     }
@@ -103,7 +98,7 @@ fn update_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Resu
     context.ui.show(&Readdressed {
         readdressed: nodes.iter().map(|&id| NodeRef::of(cluster.snapshot(), id)).collect(),
     });
-    context.apply_part(cluster, &Plan::of(Step::UpdateAddresses { nodes: nodes.into_iter().collect() }))?;
+    context.apply_part(cluster, &Plan::of(Step::UpdateAddresses { nodes }))?;
     context.await_evidence(cluster, Certainty::Verdict).map(drop)
 }
 

@@ -25,7 +25,7 @@ fn lists(viewer: &Member, subject: &Member) -> bool {
 }
 
 /// The nodes that are linked to `first` by pairs that list each other.
-fn group_of<'a>(first: &'a Member, found: &'a [Member]) -> Vec<&'a Member> {
+pub fn group_of<'a>(first: &'a Member, found: &'a [Member]) -> Vec<&'a Member> {
     let mut group = vec![first];
     let mut others: Vec<&Member> = found.iter().filter(|other| other.id() != first.id()).collect();
     let mut next = 0;

@@ -8,4 +8,5 @@ mod placement;
 pub mod refusal;
 pub mod removal;
 pub mod replicas;
+pub mod restart;
 pub mod spread;

@@ -5,14 +5,8 @@ use std::collections::HashMap;
 use pathfinding::prelude::{Matrix, bfs_reach, kuhn_munkres_min};
 use serde::Serialize;
 
+use crate::plan::Follower;
 use crate::topology::{Closeness, Link, Member, NodeId, Places, Snapshot};
-
-/// A replica that is in sync, and its master.
-#[derive(Debug, Clone, Copy)]
-struct Follower {
-    replica: NodeId,
-    master: NodeId,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Resync {
@@ -44,7 +38,7 @@ pub fn of(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, places: &Places) -
 }
 
 /// Plans the resyncs. `masters` are those with slots. Replicas of any other master are free to move.
-fn plan(masters: &[NodeId], followers: &[Follower], places: &Places) -> Spread {
+pub fn plan(masters: &[NodeId], followers: &[Follower], places: &Places) -> Spread {
     let destinations = assign(masters, followers, places);
     let wanted = followers.iter().zip(destinations).map(|(&Follower { replica, master }, to)| Resync {
         replica,
@@ -72,7 +66,7 @@ fn plan(masters: &[NodeId], followers: &[Follower], places: &Places) -> Spread {
 /// Chooses a master for each replica. Each master has a seat for every replica of an even deal, and one more.
 /// In order of weight, an assignment is to fill the former, keep off hosts, keep out of zones, and move
 /// nobody.
-fn assign(masters: &[NodeId], followers: &[Follower], places: &Places) -> Vec<NodeId> {
+pub fn assign(masters: &[NodeId], followers: &[Follower], places: &Places) -> Vec<NodeId> {
     let Some(even) = followers.len().checked_div(masters.len()).filter(|_| !followers.is_empty()) else {
         return Vec::new();
     };

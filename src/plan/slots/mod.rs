@@ -10,3 +10,4 @@ pub mod raised_timeout;
 pub mod rebalance;
 pub mod reshard;
 pub mod scale;
+pub mod traffic;

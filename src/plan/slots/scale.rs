@@ -18,23 +18,35 @@ pub fn drain(masters: &[Holding], leaver: NodeId) -> Option<Vec<Move>> {
 
 /// Takes from the fullest masters until the newcomer has an equal share. Empty masters are left out.
 pub fn give_share(masters: &[Holding], newcomer: NodeId) -> Vec<Move> {
-    let owned: usize =
-        masters.iter().filter(|master| master.id == newcomer).map(|master| master.slots.len()).sum();
-    let givers = masters.iter().filter(|master| master.id != newcomer && !master.slots.is_empty());
-    let mut quotas: Vec<(&Holding, usize)> = givers.map(|master| (master, 0)).collect();
-    for _ in owned..SLOT_COUNT / (quotas.len() + 1) {
-        if let Some((_, quota)) =
-            quotas.iter_mut().min_by_key(|(master, quota)| Reverse(master.slots.len() - *quota))
-        {
-            *quota += 1;
+    let involved = masters.iter().filter(|master| master.id == newcomer || !master.slots.is_empty());
+    give_shares(&Vec::from_iter(involved.cloned()), &[newcomer])
+}
+
+/// Takes from the fullest of the other masters until each of the `receivers` has an equal share.
+pub fn give_shares(masters: &[Holding], receivers: &[NodeId]) -> Vec<Move> {
+    let (receivers, mut givers): (Vec<_>, Vec<_>) =
+        masters.iter().cloned().partition(|master| receivers.contains(&master.id));
+    let lack = |receiver: &Holding| (SLOT_COUNT / masters.len()).saturating_sub(receiver.slots.len());
+    let mut quotas = vec![0; givers.len()];
+    for _ in 0..receivers.iter().map(lack).sum() {
+        let fullest = (0..givers.len())
+            .min_by_key(|&giver| Reverse(givers[giver].slots.len().saturating_sub(quotas[giver])));
+        fullest.into_iter().for_each(|giver| quotas[giver] += 1);
+    }
+    let mut moves = Vec::new();
+    for receiver in &receivers {
+        let mut wanted = lack(receiver);
+        for (giver, quota) in givers.iter_mut().zip(&mut quotas) {
+            let slots = giver.slots.take_lowest(wanted.min(*quota));
+            (wanted, *quota) = (wanted - slots.len(), *quota - slots.len());
+            moves.extend((!slots.is_empty()).then_some(Move {
+                source: giver.id,
+                target: receiver.id,
+                slots,
+            }));
         }
     }
-    let step = |(master, quota): (&Holding, usize)| Move {
-        source: master.id,
-        target: newcomer,
-        slots: master.slots.iter().take(quota).collect(),
-    };
-    quotas.into_iter().filter(|&(_, quota)| quota > 0).map(step).collect()
+    moves
 }
 
 /// Takes `slots` from whoever owns them.

@@ -3,12 +3,14 @@
 mod data;
 mod follow;
 mod moves;
+mod restart;
 
 use serde::Serialize;
 
-use super::reports::{BigKeys, ClusterState, Repairs, Replies};
+use super::reports::{BigKeys, ClusterState, Repairs, Replies, outline_of};
 use super::{Report, Ui};
 use crate::execute::Event;
+use crate::plan::roles::spread::Resync;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
 use crate::topology::{Address, NodeId, Snapshot};
 use data::Imported;
@@ -27,6 +29,8 @@ pub struct Narrator<'a> {
     backup_bytes: u64,
     /// The meeting whose line of dots is still open.
     joining: Option<Joining>,
+    /// Whether steps are named as in the outline of their plan, and not in the originals' words.
+    is_outlined: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +98,12 @@ impl<'a> Narrator<'a> {
             source: String::new(),
             backup_bytes: 0,
             joining: None,
+            is_outlined: false,
         }
+    }
+
+    pub fn outlined(self) -> Self {
+        Self { is_outlined: true, ..self }
     }
 
     pub fn tell(&mut self, event: Event) {
@@ -117,6 +126,8 @@ impl<'a> Narrator<'a> {
                 ui.show(&BigKeys::Ahead(keys));
             }
             Event::TimeoutStaysRaised(error) => ui.warning(moves::stays_raised(error)),
+            Event::Restart(event) => restart::show(ui, &event),
+            Event::Dismissing(_) | Event::NotTold(_) if self.is_outlined => {}
             Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
             Event::Dismissing(RemovalAction::Reset) => ui.heading("Sending CLUSTER RESET SOFT to the deleted node."),
             Event::RemovedWhileDown { node, state } => ui.note(format!("{node} was not told, since it {state}. If it comes back, run CLUSTER RESET on it.")),
@@ -150,6 +161,9 @@ impl<'a> Narrator<'a> {
     fn begin(&mut self, step: &Step, snapshot: &Snapshot) {
         let (ui, label) = (&mut *self.ui, |id: &NodeId| snapshot.label(*id));
         match step {
+            Step::MoveSlots { moves, .. } => self.moves = MoveLines::of_moves(snapshot, moves, self.style),
+            Step::GatherKeys { gather, .. } => self.moves = MoveLines::of_gathering(snapshot, &gather.keys),
+            _ if self.is_outlined => begin_outlined(ui, step, snapshot),
             Step::AssignEpochs { .. } => ui.heading("Assign a different config epoch to each node"),
             Step::LoadFunctions { node, .. } if !ui.is_trib() => {
                 ui.heading(format!("Send FUNCTION RESTORE to {}", label(node)))
@@ -178,8 +192,6 @@ impl<'a> Narrator<'a> {
                     ui.heading(format!("{} as replica of {}", label(&step.replica), label(&step.to)))
                 });
             }
-            Step::MoveSlots { moves, .. } => self.moves = MoveLines::of_moves(snapshot, moves, self.style),
-            Step::GatherKeys { gather, .. } => self.moves = MoveLines::of_gathering(snapshot, &gather.keys),
             Step::PutBackNodeTimeouts { usual } => {
                 ui.heading(format!("Putting back cluster-node-timeout on {} node(s)", usual.len()))
             }
@@ -210,6 +222,7 @@ impl<'a> Narrator<'a> {
             ui.show(&ClusterState { cluster: snapshot });
         }
         match (step, succeeded, self.joining) {
+            _ if self.is_outlined => {}
             (Step::MoveSlots { leaving: Some(_), .. }, false, _) => {
                 ui.note(
                     "The node is not removed. Run this command again to finish; if the node was failed over, drain its successor.",
@@ -230,5 +243,22 @@ impl<'a> Narrator<'a> {
             }
             _ => {}
         }
+    }
+}
+
+fn begin_outlined(ui: &mut Ui, step: &Step, snapshot: &Snapshot) {
+    for line in outline_of(snapshot, step) {
+        let (first, rest) = line.split_at_checked(1).unwrap_or_default();
+        ui.paragraph(format!(">>> {}{rest}", first.to_uppercase()));
+    }
+    match step {
+        Step::AwaitSync { replica } | Step::Resync { resync: Resync { replica, .. }, .. } => {
+            ui.show_wait(&format!("Waiting for {} to sync", snapshot.label(*replica)))
+        }
+        Step::Meet(_) | Step::AwaitAgreement { .. } | Step::UpdateAddresses { .. } => {
+            ui.show_wait("Waiting for the nodes to agree")
+        }
+        Step::Promote { .. } => ui.show_wait("Waiting for the election"),
+        _ => {}
     }
 }

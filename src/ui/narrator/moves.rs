@@ -119,7 +119,9 @@ impl MoveLines {
 
     pub fn finish(mut self, ui: &mut Ui) {
         if !self.rows.is_empty() {
-            ui.show(&Moved { moved: Counts { slots: self.slots_moved, keys: self.keys_moved } });
+            let (slots, keys) = (ui.moved.0 + self.slots_moved, ui.moved.1.saturating_add(self.keys_moved));
+            ui.moved = (slots, keys);
+            ui.show(&Moved { moved: Counts { slots, keys } });
         }
         // After a stop, a move that never started must not hide later ones that did.
         while self.current < self.rows.len() {

@@ -80,11 +80,7 @@ pub struct StopVerdict {
 
 impl StopVerdict {
     pub fn new(ui: &Ui, case: &Examination, nodes: &[NodeId], findings: Vec<Finding>) -> Self {
-        let named = |nodes: &[NodeId]| {
-            let mut named = Vec::from_iter(nodes.iter().map(|&id| NodeRef::of(&case.snapshot, id)));
-            named.sort_by(|a, b| a.address.cmp(&b.address));
-            named
-        };
+        let named = |nodes: &[NodeId]| NodeRef::sorted(&case.snapshot, nodes);
         Self {
             stopping: named(nodes),
             objections: Findings::new(ui, &case.snapshot, findings),

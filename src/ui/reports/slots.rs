@@ -1,15 +1,20 @@
 //! How `reshard` and `rebalance` explain the moves that they chose.
 
+use std::time::Duration;
+
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
 use super::cluster::node_block;
+use super::hotspots::{cpu_text, network_text};
 use crate::cluster::Measure;
 use crate::plan::Move;
-use crate::plan::slots::load::LoadPlan;
+use crate::plan::slots::load::{self, LoadPlan};
 use crate::plan::slots::rebalance::Rebalance;
 use crate::topology::{NodeId, Slot, Snapshot};
 use crate::ui::{NodeRef, Report, Ui};
+
+const BAR_CELLS: usize = 8;
 
 pub fn route(snapshot: &Snapshot, step: &Move) -> String {
     format!("from {} to {}", snapshot.label(step.source), snapshot.label(step.target))
@@ -74,13 +79,15 @@ impl Report for Balances<'_> {
     }
 }
 
-/// Each master's keys or bytes, before and after a rebalance.
+/// Each master's load, and what it is expected to be after a rebalance.
 #[derive(Serialize)]
 pub struct Loads {
     loads: Vec<Load>,
     too_large: Vec<LargeSlot>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    out_of_memory: Vec<NodeRef>,
     #[serde(skip)]
-    is_memory: bool,
+    measure: Measure,
 }
 
 #[derive(Serialize)]
@@ -97,40 +104,57 @@ struct LargeSlot {
 }
 
 impl Loads {
-    pub fn new(snapshot: &Snapshot, plan: &LoadPlan, measure: Measure) -> Self {
+    /// `time` is how long traffic was measured for. Its figures are shown for each second.
+    pub fn new(snapshot: &Snapshot, plan: &LoadPlan, measure: Measure, time: Duration) -> Self {
+        let shown = |load| measure.of_traffic().map_or(load, |_| (load as f64 / time.as_secs_f64()) as u64);
+        let load = |load: &load::Load| Load {
+            node: NodeRef::of(snapshot, load.master),
+            before: shown(load.before),
+            after: shown(load.after),
+        };
         Self {
-            loads: plan
-                .loads
+            loads: plan.loads.iter().map(load).collect(),
+            too_large: plan
+                .too_large
                 .iter()
-                .map(|load| Load {
-                    node: NodeRef::of(snapshot, load.master),
-                    before: load.before,
-                    after: load.after,
-                })
+                .map(|&(slot, load)| LargeSlot { slot, load: shown(load) })
                 .collect(),
-            too_large: plan.too_large.iter().map(|&(slot, load)| LargeSlot { slot, load }).collect(),
-            is_memory: measure == Measure::Memory,
+            out_of_memory: NodeRef::sorted(snapshot, &plan.out_of_memory),
+            measure,
+        }
+    }
+
+    fn text(&self, load: u64) -> String {
+        match self.measure {
+            Measure::Memory => HumanBytes(load).to_string(),
+            Measure::Cpu => cpu_text(load as f64 / 1e4),
+            Measure::Network => network_text(load as f64),
+            Measure::Slots | Measure::Keys => format!("{} keys", HumanCount(load)),
         }
     }
 }
 
 impl Report for Loads {
     fn write(&self, ui: &mut Ui) {
-        let show = |load| {
-            if self.is_memory { HumanBytes(load).to_string() } else { format!("{} keys", HumanCount(load)) }
+        let (name, nodes) = (format!("{:?}", self.measure).to_lowercase(), self.loads.len());
+        let is_traffic = self.measure.of_traffic().is_some();
+        let legend = if is_traffic { ": measured -> expected" } else { "" };
+        ui.heading(format!("Rebalancing {name} across {nodes} nodes{legend}"));
+        let most = self.loads.iter().map(|load| load.before.max(load.after)).max().unwrap_or(0).max(1);
+        let show = |load: u64| match is_traffic {
+            true => format!("{} {:12}", super::bar(load as f64 / most as f64, BAR_CELLS), self.text(load)),
+            false => self.text(load),
         };
-        ui.heading(format!(
-            "Rebalancing {} across {} nodes",
-            if self.is_memory { "memory" } else { "keys" },
-            self.loads.len()
-        ));
-        ui.lines(
-            self.loads
-                .iter()
-                .map(|load| format!("    {}: {} -> {}", load.node, show(load.before), show(load.after))),
-        );
+        let line = |load: &Load| format!("    {}: {} -> {}", load.node, show(load.before), show(load.after));
+        ui.lines(self.loads.iter().map(|load| line(load).trim_end().to_owned()));
         for &LargeSlot { slot, load } in &self.too_large {
-            ui.warning(format!("Slot {slot} alone holds {}: too large to balance.", show(load)));
+            ui.warning(match is_traffic {
+                true => format!("Slot {slot} alone takes {}: too hot to split.", self.text(load)),
+                false => format!("Slot {slot} alone holds {}: too large to balance.", self.text(load)),
+            });
+        }
+        for node in &self.out_of_memory {
+            ui.warning(format!("The shard of {node} lacks the memory for its share."));
         }
     }
 }

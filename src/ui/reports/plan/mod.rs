@@ -1,5 +1,6 @@
 //! Shows a [`Plan`], whichever command made it. The fields here are its JSON form.
 
+mod outline;
 mod text;
 
 use serde::Serialize;
@@ -12,6 +13,8 @@ use crate::plan::{Plan, Step};
 use crate::topology::{Address, Member, SlotSet, Snapshot};
 use crate::ui::NodeRef;
 
+pub use outline::outline_of;
+
 /// How much of a plan is shown as text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Detail {
@@ -21,6 +24,8 @@ pub enum Detail {
     Full,
     /// Every step, and what each node would have got.
     Simulation,
+    /// A line for each change, for a plan of many kinds of steps.
+    Outline,
     /// The lines of the originals' `rebalance --simulate`, and no other.
     OriginalRebalance,
 }

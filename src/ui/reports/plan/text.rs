@@ -27,6 +27,9 @@ impl Report for PlanReport<'_> {
             };
             return ui.lines(self.plan.moves().map(lines));
         }
+        if self.detail == Detail::Outline {
+            return self.write_outline(ui);
+        }
         let mut last_kind = None;
         for step in &self.plan.0 {
             let kind = Some(std::mem::discriminant(step));
@@ -147,8 +150,6 @@ impl PlanReport<'_> {
 
     fn write_moves(&self, ui: &mut Ui) {
         let moves = self.lists.moves.as_deref().unwrap_or_default();
-        let about =
-            |Estimate { keys, bytes }| format!("about {} keys and {}", HumanCount(keys), HumanBytes(bytes));
         let slots: usize = moves.iter().map(|step| step.slot_count).sum();
         ui.heading(format!(
             "Plan: move {slots} slots, {}",
@@ -178,6 +179,10 @@ impl PlanReport<'_> {
             ui.warning(TAKEOVER_RISK);
         }
     }
+}
+
+pub(super) fn about(Estimate { keys, bytes }: Estimate) -> String {
+    format!("about {} keys and {}", HumanCount(keys), HumanBytes(bytes))
 }
 
 fn write_load(ui: &mut Ui, FileLoad { keys, expired, libraries, existing }: &FileLoad) {

@@ -1,6 +1,7 @@
-//! Evens out keys or bytes by weight, moving little more than each master's surplus.
+//! Evens out keys, bytes or traffic by weight, moving little more than each master's surplus.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 
 use super::moves::Move;
 use super::rebalance::{Goal, NoWeight};
@@ -15,6 +16,8 @@ const HEAVY: f64 = 0.01;
 const LONGEST_BRIDGE: usize = 16;
 /// Under a threshold of 0, a master is still not blamed for less than this, in percent.
 const LEAST_BLAMED: f64 = 2.0;
+/// Tables and buffers grow with the keys, and a sample is only a sample.
+pub const MEMORY_MARGIN: f64 = 1.1;
 
 #[derive(Debug)]
 pub struct LoadPlan {
@@ -22,6 +25,16 @@ pub struct LoadPlan {
     pub loads: Vec<Load>,
     /// Slots that leave their master above its share wherever they go, with their loads.
     pub too_large: Vec<(Slot, u64)>,
+    /// Masters that stay below their share, since they have no memory for more.
+    pub out_of_memory: Vec<NodeId>,
+}
+
+/// The limit on a balance of traffic, which says nothing of the keys that move with it.
+pub struct Memory {
+    /// The size of every slot.
+    pub bytes: Vec<u64>,
+    /// What each master can still take. What it gives away is not added, since that may leave later.
+    pub room: HashMap<NodeId, u64>,
 }
 
 #[derive(Debug)]
@@ -39,11 +52,15 @@ struct Bin<'a> {
     share: f64,
     /// How many of its own slots it still has. With none, it could turn into a replica mid-run.
     kept: usize,
+    room: f64,
+    /// Whether its share has been lowered to the load that its memory allows.
+    is_full: bool,
 }
 
 struct Packing<'a> {
     bins: Vec<Bin<'a>>,
     loads: &'a [u64],
+    memory: Option<&'a Memory>,
     origins: Vec<usize>,
     owners: Vec<usize>,
     /// Slots that fill a master by themselves.
@@ -51,12 +68,19 @@ struct Packing<'a> {
 }
 
 /// Plans the moves that even out the load. `loads` has an entry for every slot, and every slot has a master.
-pub fn plan(masters: &[Holding], loads: &[u64], goal: &Goal) -> Result<LoadPlan, NoWeight> {
+pub fn plan(
+    masters: &[Holding],
+    loads: &[u64],
+    memory: Option<&Memory>,
+    goal: &Goal,
+) -> Result<LoadPlan, NoWeight> {
     goal.shares(masters)?;
-    let mut packing = Packing::new(masters, loads, goal);
+    let mut packing = Packing::new(masters, loads, memory, goal);
     packing.set_shares();
     packing.evacuate();
-    while packing.pack(goal.threshold) | packing.improve(goal.threshold) {}
+    while packing.pack(goal.threshold) | packing.improve(goal.threshold)
+        || packing.pass_on_share(goal.threshold)
+    {}
     packing.bridge_gaps();
     Ok(packing.into_plan(goal.threshold))
 }
@@ -68,24 +92,34 @@ impl Bin<'_> {
 }
 
 impl<'a> Packing<'a> {
-    fn new(masters: &'a [Holding], loads: &'a [u64], goal: &Goal) -> Self {
+    fn new(masters: &'a [Holding], loads: &'a [u64], memory: Option<&'a Memory>, goal: &Goal) -> Self {
         let bin = |master: &'a Holding| Bin {
             master,
             weight: goal.weight_of(master),
             excess: master.slots.iter().map(|slot| loads[slot.index()] as f64).sum(),
             share: 0.0,
             kept: master.slots.len(),
+            room: memory.and_then(|it| it.room.get(&master.id)).map_or(f64::INFINITY, |&room| room as f64),
+            is_full: false,
         };
         let bins: Vec<Bin> = masters.iter().filter(|master| goal.involves(master)).map(bin).collect();
         let mut origins = vec![0; SLOT_COUNT];
         for (position, bin) in bins.iter().enumerate() {
             bin.master.slots.iter().for_each(|slot| origins[slot.index()] = position);
         }
-        Self { bins, loads, owners: origins.clone(), origins, pinned: SlotSet::default() }
+        Self { bins, loads, memory, owners: origins.clone(), origins, pinned: SlotSet::default() }
     }
 
     fn load(&self, slot: Slot) -> f64 {
         self.loads[slot.index()] as f64
+    }
+
+    fn bytes(&self, slot: Slot) -> f64 {
+        self.memory.map_or(0.0, |memory| memory.bytes[slot.index()] as f64 * MEMORY_MARGIN)
+    }
+
+    fn fits(&self, slot: Slot, bin: usize) -> bool {
+        bin == self.origins[slot.index()] || self.bytes(slot) <= self.bins[bin].room
     }
 
     fn give(&mut self, slot: Slot, to: usize) {
@@ -93,6 +127,9 @@ impl<'a> Packing<'a> {
         let from = std::mem::replace(&mut self.owners[slot.index()], to);
         self.bins[from].excess -= load;
         self.bins[to].excess += load;
+        let bytes = self.bytes(slot);
+        self.bins[from].room += if from == origin { 0.0 } else { bytes };
+        self.bins[to].room -= if to == origin { 0.0 } else { bytes };
         self.bins[origin].kept =
             self.bins[origin].kept + usize::from(to == origin) - usize::from(from == origin);
     }
@@ -124,7 +161,8 @@ impl<'a> Packing<'a> {
             let weights = || free.iter().map(|&bin| self.bins[bin].weight);
             let largest_share = left * weights().fold(0.0, f64::max) / weights().sum::<f64>();
             let owner = Some(self.owners[slot.index()]).filter(|owner| free.contains(owner));
-            let holder = owner.or_else(|| self.emptiest(free.iter().copied()));
+            let holder =
+                owner.or_else(|| self.emptiest(free.iter().copied().filter(|&bin| self.fits(slot, bin))));
             let Some(holder) = holder.filter(|_| free.len() > 1 && self.load(slot) > largest_share) else {
                 break;
             };
@@ -151,8 +189,12 @@ impl<'a> Packing<'a> {
             if !must_go && (load > self.bins[giver].excess || !self.may_leave(slot)) {
                 continue;
             }
-            let has_room = |&bin: &usize| load <= -self.bins[bin].excess;
-            let other = || self.emptiest(0..self.bins.len()).filter(|bin| must_go || has_room(bin));
+            let has_room = |&bin: &usize| load <= -self.bins[bin].excess && self.fits(slot, bin);
+            let other = || match self.emptiest((0..self.bins.len()).filter(|&bin| self.fits(slot, bin))) {
+                // The move's own test of memory then refuses the plan.
+                None if must_go => self.emptiest(0..self.bins.len()),
+                fitting => fitting.filter(|bin| must_go || has_room(bin)),
+            };
             if let Some(receiver) = last.filter(has_room).or_else(other) {
                 self.give(slot, receiver);
                 last = Some(receiver);
@@ -203,16 +245,54 @@ impl<'a> Packing<'a> {
 
     /// Moves one slot that overshoots, if it clearly narrows a gap that the threshold does not allow.
     fn improve(&mut self, threshold: f64) -> bool {
-        let Some(receiver) = self.emptiest(0..self.bins.len()) else { return false };
+        let open = (0..self.bins.len()).filter(|&bin| !self.bins[bin].is_full);
+        let Some(receiver) = self.emptiest(open) else { return false };
         let gap = |slot: Slot| self.bins[self.owners[slot.index()]].excess - self.bins[receiver].excess;
         let helps = |&slot: &Slot| {
             let is_needed =
                 [self.owners[slot.index()], receiver].iter().any(|&bin| self.bins[bin].is_off(threshold));
-            self.load(slot) > 0.0 && self.load(slot) <= gap(slot) * 0.75 && is_needed && self.may_leave(slot)
+            self.load(slot) > 0.0
+                && self.load(slot) <= gap(slot) * 0.75
+                && is_needed
+                && self.may_leave(slot)
+                && self.fits(slot, receiver)
         };
         let gain = |&slot: &Slot| self.load(slot) * (gap(slot) - self.load(slot));
         let best = SlotSet::all().iter().filter(helps).max_by(|a, b| gain(a).total_cmp(&gain(b)));
         best.map(|slot| self.give(slot, receiver)).is_some()
+    }
+
+    /// Lowers the share of one master that lacks the memory to reach it, and raises those of the others.
+    /// Returns whether there was one.
+    fn pass_on_share(&mut self, threshold: f64) -> bool {
+        let is_open = |bin: &Bin| !bin.is_full && bin.weight > 0.0;
+        let lacks_memory = |&position: &usize| {
+            let bin = &self.bins[position];
+            let is_wanted = |&slot: &Slot| {
+                self.load(slot) > 0.0
+                    && self.load(slot) < -bin.excess
+                    && self.bins[self.owners[slot.index()]].excess >= 1.0
+            };
+            is_open(bin)
+                && bin.is_off(threshold)
+                && SlotSet::all().iter().filter(is_wanted).any(|slot| !self.fits(slot, position))
+        };
+        let Some(full) = (0..self.bins.len()).find(lacks_memory) else { return false };
+        let lack = -std::mem::take(&mut self.bins[full].excess);
+        (self.bins[full].share, self.bins[full].is_full) = (self.bins[full].share - lack, true);
+        let holders = Vec::from_iter(self.pinned.iter().map(|slot| self.owners[slot.index()]));
+        let takers = self
+            .bins
+            .iter_mut()
+            .enumerate()
+            .filter(|(position, bin)| is_open(bin) && !holders.contains(position));
+        let takers = Vec::from_iter(takers.map(|(_, bin)| bin));
+        let weight: f64 = takers.iter().map(|bin| bin.weight).sum();
+        for bin in takers {
+            (bin.share, bin.excess) =
+                (bin.share + lack * bin.weight / weight, bin.excess - lack * bin.weight / weight);
+        }
+        true
     }
 
     fn bridge_gaps(&mut self) {
@@ -225,7 +305,8 @@ impl<'a> Packing<'a> {
                 && above - below <= LONGEST_BRIDGE
             {
                 for slot in (below + 1..above).filter_map(Slot::new) {
-                    if self.owners[slot.index()] == origin && self.may_leave(slot) {
+                    if self.owners[slot.index()] == origin && self.may_leave(slot) && self.bytes(slot) == 0.0
+                    {
                         self.give(slot, owner);
                     }
                 }
@@ -254,71 +335,11 @@ impl<'a> Packing<'a> {
         LoadPlan {
             moves,
             loads,
+            out_of_memory: self.bins.iter().filter(|bin| bin.is_full).map(|bin| bin.master.id).collect(),
             too_large: too_large.iter().map(|slot| (slot, self.loads[slot.index()])).collect(),
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::HashMap;
-
-    use proptest::prelude::*;
-
-    use super::*;
-    use crate::plan::Arithmetic;
-    use crate::plan::testing::{any_cluster, apply, holdings};
-    use crate::topology::testing::numbered_id;
-
-    fn goal(weights: &[(usize, f64)]) -> Goal {
-        let weights: HashMap<_, _> =
-            weights.iter().map(|&(number, weight)| (numbered_id(number), weight)).collect();
-        Goal { weights, use_empty_masters: true, threshold: 2.0, arithmetic: Arithmetic::C }
-    }
-
-    #[test]
-    fn a_slot_above_every_share_is_named_and_stays_while_the_rest_is_divided() {
-        let mut loads = vec![1; SLOT_COUNT];
-        loads[7] = 100_000;
-        let plan = plan(&holdings(&[5461, 5462, 5461]), &loads, &goal(&[])).unwrap();
-        assert_eq!(plan.too_large, [(Slot::new(7).unwrap(), 100_000)]);
-        assert!(plan.loads[0].after <= 100_001 && plan.loads[1].after.abs_diff(plan.loads[2].after) <= 1);
-    }
-
-    proptest! {
-        #![proptest_config(ProptestConfig::with_cases(48))]
-
-        #[test]
-        fn small_slots_are_balanced_by_moving_only_the_surplus(
-            mut masters in any_cluster(8),
-            loads in proptest::collection::vec(0u64..20, SLOT_COUNT),
-            first_weight in prop_oneof![Just(0.0), Just(1.0), Just(3.0)],
-        ) {
-            let goal = goal(&[(0, first_weight)]);
-            let planned = plan(&masters, &loads, &goal).unwrap();
-            let per_weight = loads.iter().sum::<u64>() as f64 / goal.shares(&masters).unwrap().0;
-            let shares: Vec<f64> = masters.iter().map(|master| per_weight * goal.weight_of(master)).collect();
-            let surplus: f64 = planned.loads.iter().zip(&shares).map(|(load, share)| (load.before as f64 - share).max(0.0)).sum();
-            let moved: u64 = planned.moves.iter().flat_map(|step| step.slots.iter()).map(|slot| loads[slot.index()]).sum();
-            prop_assert!(moved as f64 <= surplus + 200.0);
-            prop_assert!(planned.loads.iter().zip(&shares).all(|(load, share)| (load.after as f64 - share).abs() <= share * 0.02));
-            prop_assert!(planned.moves.iter().map(|step| step.slots.ranges().count()).sum::<usize>() < 400);
-            apply(&mut masters, &planned.moves);
-            prop_assert_eq!(masters[0].slots.is_empty(), first_weight == 0.0);
-        }
-
-        #[test]
-        fn lumpy_loads_empty_no_master_and_settle_in_one_run(
-            mut masters in any_cluster(8),
-            lumps in proptest::collection::vec((0..SLOT_COUNT, 1u64..1_000_000), 1..40),
-        ) {
-            let mut loads = vec![0; SLOT_COUNT];
-            lumps.into_iter().for_each(|(slot, load)| loads[slot] = load);
-            let (before, planned) = (masters.clone(), plan(&masters, &loads, &goal(&[])).unwrap());
-            apply(&mut masters, &planned.moves);
-            prop_assert!(before.iter().zip(&masters).all(|(old, new)| old.slots.is_empty() || !(&old.slots & &new.slots).is_empty()));
-            prop_assert!(planned.loads.iter().map(|load| load.after).max() <= planned.loads.iter().map(|load| load.before).max());
-            prop_assert_eq!(plan(&masters, &loads, &goal(&[])).unwrap().moves, []);
-        }
-    }
-}
+mod tests;

@@ -1,0 +1,107 @@
+//! The repairs of `rejoin` and `fix` that `apply` makes first: all that give up no key.
+
+use super::Progress;
+use super::survey::Survey;
+use crate::cluster::ClusterManager;
+use crate::commands::{Context, fix, rejoin_guards};
+use crate::error::{Code, Problem, Remedy, Result};
+use crate::plan::repair::steps;
+use crate::plan::{Meeting, Plan, Step, advice};
+use crate::topology::{Certainty, Health, NodeId};
+use crate::ui::reports::Unread;
+
+/// One for each kind of repair, and some for what gossip changes meanwhile.
+const ROUNDS: usize = 8;
+
+pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress) -> Result<()> {
+    let Survey { cluster, declared, .. } = survey;
+    // First, since under a raised timeout a dead master is not even suspected.
+    let usual = cluster.raised_timeouts();
+    if !usual.is_empty() {
+        progress.repair(context, cluster, &Plan::of(Step::PutBackNodeTimeouts { usual }))?;
+    }
+    let listed = if declared.is_unformed { &[][..] } else { &declared.listed };
+    let meeting = plan_meeting(context, cluster, listed)?;
+    if !meeting.is_empty() {
+        progress.repair(context, cluster, &meeting)?;
+        context.check_effects(|_| cluster.require_working_addresses())?;
+    }
+    if declared.is_unformed {
+        return Ok(());
+    }
+    context.check_effects(|context| {
+        require_every_live_node(context, cluster, declared.prune)?;
+        fix::require_one_cluster(cluster.snapshot(), &Health::of(cluster.snapshot()), context.allowed)
+    })?;
+
+    let mut refusal = None;
+    let is_repaired = context.repeat(ROUNDS, |context| {
+        cluster.refresh()?;
+        let followers = Vec::from_iter(cluster.snapshot().followers());
+        cluster.await_replicated_marks(&followers)?;
+        let plan = next_repair(cluster)?;
+        match progress.repair(context, cluster, &plan) {
+            // That mostly means that gossip got there first, which the next look shows.
+            Err(problem) if problem.code == Code::ServerError && plan.moves().next().is_none() => {
+                refusal = Some(problem)
+            }
+            outcome => outcome?,
+        }
+        Ok(plan.is_empty())
+    })?;
+    if is_repaired { Ok(()) } else { Err(refusal.unwrap_or_else(|| advice::fix_first(cluster.snapshot()))) }
+}
+
+/// Corrects old addresses, and brings back the `listed` nodes that some others have forgotten.
+fn plan_meeting(context: &Context, cluster: &mut ClusterManager, listed: &[NodeId]) -> Result<Plan> {
+    let (misplaced, snapshot) = (cluster.misplaced_nodes(), cluster.snapshot());
+    let members = || snapshot.members.iter().filter(|member| listed.contains(&member.id()));
+    let is_forgotten = |&id: &NodeId| members().any(|viewer| viewer.view.get(id).is_none());
+    let forgotten = Vec::from_iter(members().map(|member| member.id()).filter(is_forgotten));
+    if misplaced.is_empty() && forgotten.is_empty() {
+        return Ok(Plan::default());
+    }
+    cluster.note_candidates();
+    let mut steps =
+        Vec::from_iter(rejoin_guards::protect_keys(cluster, context.allowed)?.into_iter().map(Step::from));
+    steps.extend((!misplaced.is_empty()).then_some(Step::UpdateAddresses { nodes: misplaced }));
+    steps.extend((!forgotten.is_empty()).then_some(Step::Meet(Meeting::Nodes { nodes: forgotten })));
+    Ok(Plan(steps))
+}
+
+/// Refuses unless every node that is not read is dead, and has no slots.
+pub fn require_every_live_node(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    prunes: bool,
+) -> Result<()> {
+    let is_certain = context.await_evidence(cluster, Certainty::Verdict)?;
+    let snapshot = cluster.snapshot();
+    let alive = snapshot.absent_alive().next().map(|absent| absent.id());
+    if let Some(id) = snapshot.absent_holders().first().copied().or(alive) {
+        context.ui.show(&Unread::of(cluster).without_advice());
+        return Err(advice::node_unread(snapshot, id, "The cluster is not reshaped without it."));
+    }
+    advice::require_certainty(is_certain || !prunes, context.allowed)
+}
+
+fn next_repair(cluster: &mut ClusterManager) -> Result<Plan> {
+    let (snapshot, health) = (cluster.snapshot(), Health::of(cluster.snapshot()));
+    if !health.jobs.is_empty() {
+        return Ok(Plan::of(Step::SettleJobs));
+    }
+    let ownership = steps::settle_ownership(snapshot);
+    if !ownership.is_empty() {
+        return Ok(ownership);
+    }
+    if !health.uncovered.is_empty() {
+        let what =
+            format!("{} slot(s) have no owner. Covering them can give up keys.", health.uncovered.len());
+        return Err(Problem::new(Code::CheckFailed, what, Remedy::fix("That is yours to decide, with")));
+    }
+    if health.open.is_empty() {
+        return Ok(if health.nodes_agree { Plan::default() } else { Plan::of(Step::settle()) });
+    }
+    let repairs = fix::plan_repairs(cluster, &health.open)?;
+    Ok(steps::repair_slots(cluster.snapshot(), &repairs))
+}

@@ -1,0 +1,169 @@
+//! How many masters a declaration asks for, and which nodes they are.
+
+use std::cmp::Reverse;
+use std::fmt;
+
+use serde::Serialize;
+
+use super::Declaration;
+use crate::error::{Code, Problem, Remedy, Result};
+use crate::plan::diagnosis::Examination;
+use crate::topology::{Member, NodeId, SLOT_COUNT, Snapshot};
+
+pub const FEWEST_MASTERS: usize = 3;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct Shape {
+    pub nodes: usize,
+    pub masters: usize,
+    /// For each master. Nodes that are left over are replicas too.
+    pub replicas: usize,
+}
+
+impl fmt::Display for Shape {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { nodes, masters, replicas } = self;
+        write!(f, "{nodes} nodes, as {masters} master(s) with {replicas} replica(s) each")?;
+        match nodes.saturating_sub(masters * (replicas + 1)) {
+            0 => Ok(()),
+            spare => write!(f, " and {spare} more"),
+        }
+    }
+}
+
+/// A shard that stays.
+pub struct Kept {
+    pub master: NodeId,
+    /// The node that has its slots now. It differs from `master` where it leaves, and a replica takes over.
+    pub owner: NodeId,
+}
+
+pub struct Roles {
+    pub shape: Shape,
+    /// The nodes that the cluster will have. An unlisted master without slots is left as it is, and is not counted.
+    pub staying: Vec<NodeId>,
+    pub kept: Vec<Kept>,
+    /// The masters that get their first slots.
+    pub new: Vec<NodeId>,
+    /// The masters whose slots go to others.
+    pub dropped: Vec<NodeId>,
+}
+
+impl Roles {
+    pub fn choose(case: &Examination, declared: &Declaration) -> Result<Self> {
+        let snapshot = &case.snapshot;
+        let is_listed = |id: NodeId| declared.listed.contains(&id);
+        let unlisted = snapshot.members.iter().filter(|it| !is_listed(it.id()) && !declared.prune);
+        let mut unlisted =
+            Vec::from_iter(unlisted.filter(|it| !it.is_master() || !it.slots().is_empty()).map(Member::id));
+        unlisted.sort_unstable();
+        let staying = [&declared.listed[..], &unlisted].concat();
+        let shape = shape(snapshot, declared, staying.len())?;
+
+        // A drain makes its master the smallest, so a second run drops the same one.
+        let mut owners = Vec::from_iter(snapshot.owners());
+        owners.sort_by_key(|it| {
+            (!unlisted.contains(&it.id()), !staying.contains(&it.id()), Reverse(it.slots().len()), it.id())
+        });
+        let mut roles = Self { shape, staying, kept: Vec::new(), new: Vec::new(), dropped: Vec::new() };
+        for owner in owners.into_iter().map(Member::id) {
+            match roles.master_of_shard(case, owner).filter(|_| roles.kept.len() < shape.masters) {
+                Some(master) => roles.kept.push(Kept { master, owner }),
+                None if unlisted.contains(&owner) => return Err(needs_unlisted(snapshot, shape, owner)),
+                None => roles.dropped.push(owner),
+            }
+        }
+        while roles.masters().count() < shape.masters {
+            let Some(master) = roles.next_master(case, declared) else {
+                let spare = unlisted.iter().copied().find(|&id| !roles.masters().any(|master| master == id));
+                return Err(needs_unlisted(snapshot, shape, spare.unwrap_or(roles.staying[0])));
+            };
+            roles.new.push(master);
+        }
+        Ok(roles)
+    }
+
+    pub fn masters(&self) -> impl Iterator<Item = NodeId> {
+        self.kept.iter().map(|shard| shard.master).chain(self.new.iter().copied())
+    }
+
+    /// The owner if it stays, or else its best replica that does. A failover is quicker than a drain.
+    fn master_of_shard(&self, case: &Examination, owner: NodeId) -> Option<NodeId> {
+        if self.staying.contains(&owner) {
+            return Some(owner);
+        }
+        let rank = |&replica: &NodeId| {
+            let obstacle = case.obstacle_to_promotion(replica, false);
+            (obstacle.is_some(), case.places.crowd(replica, self.masters()), replica)
+        };
+        case.snapshot
+            .replicas_of(owner)
+            .map(Member::id)
+            .filter(|id| self.staying.contains(id))
+            .min_by_key(rank)
+    }
+
+    /// An empty master, or else a replica of the shard that has the most; where there are the fewest masters.
+    fn next_master(&self, case: &Examination, declared: &Declaration) -> Option<NodeId> {
+        let snapshot = &case.snapshot;
+        let is_free = |id: &NodeId| self.staying.contains(id) && !self.masters().any(|master| master == *id);
+        let followers = |master| snapshot.replicas_of(master).map(Member::id).filter(is_free).count();
+        let rank = |&id: &NodeId| {
+            let followed = snapshot
+                .member(id)
+                .and_then(|it| it.own().master)
+                .filter(|_| !declared.to_reset.contains(&id));
+            let spare = followed.map(|master| match self.kept.iter().any(|shard| shard.owner == master) {
+                true => Reverse(followers(master)),
+                false => Reverse(usize::MAX),
+            });
+            // One with a replica was chosen by an earlier run.
+            (spare, followers(id) == 0, case.places.crowd(id, self.masters()))
+        };
+        let has_no_slots = |id: &NodeId| snapshot.member(*id).is_some_and(|it| it.slots().is_empty());
+        declared.listed.iter().copied().filter(is_free).filter(has_no_slots).min_by_key(rank)
+    }
+}
+
+fn shape(snapshot: &Snapshot, declared: &Declaration, nodes: usize) -> Result<Shape> {
+    let replicas = declared.replicas.map_or_else(|| present_replicas(snapshot), Ok)?;
+    let owners = snapshot.owners().count();
+    // A node that is down may be missing from the list for just that reason, as from a DNS name. That is no
+    // reason to drain a master.
+    let down = if declared.prune { 0 } else { snapshot.absent.len() };
+    let masters = (nodes / (replicas + 1)).max(owners.min((nodes + down) / (replicas + 1))).min(SLOT_COUNT);
+    let fewest = if declared.is_unformed { FEWEST_MASTERS } else { owners.clamp(1, FEWEST_MASTERS) };
+    if masters < fewest {
+        let what =
+            format!("{nodes} node(s) with {replicas} replica(s) each make fewer than {fewest} masters.");
+        return Err(Problem::new(Code::InvalidRequest, what, "Give more nodes, or ask for fewer replicas."));
+    }
+    Ok(Shape { nodes, masters, replicas })
+}
+
+/// The replicas that each master has now, if that is plain to see.
+fn present_replicas(snapshot: &Snapshot) -> Result<usize> {
+    let count = |master: &Member| {
+        let down = snapshot.absent.iter().filter(|absent| absent.entry.master == Some(master.id()));
+        snapshot.replicas_of(master.id()).count() + down.count()
+    };
+    let counts = Vec::from_iter(snapshot.owners().map(count));
+    let (least, most) =
+        (counts.iter().copied().min().unwrap_or(0), counts.iter().copied().max().unwrap_or(0));
+    if least == most || (least > 0 && most == least + 1) {
+        return Ok(least);
+    }
+    let what =
+        format!("The masters have from {least} to {most} replicas, so we cannot tell how many you want.");
+    Err(Problem::new(Code::InvalidRequest, what, Remedy::options("Say so with --replicas N.")))
+}
+
+fn needs_unlisted(snapshot: &Snapshot, shape: Shape, node: NodeId) -> Problem {
+    let what =
+        format!("To make {shape}, the unlisted node {} would have to change its role.", snapshot.label(node));
+    Problem::new(
+        Code::InvalidRequest,
+        what,
+        Remedy::options("List every node that is to stay, and add --prune for any other."),
+    )
+}

@@ -1,0 +1,109 @@
+//! What each listed node is: a member of the one cluster, or a node that can join it. Any other is refused.
+
+use std::cmp::Reverse;
+
+use crate::error::{Code, Problem, Remedy, Result};
+use crate::plan::repair::rejoin::group_of;
+use crate::plan::roles::joining::{Belonging, JoinBlockers};
+use crate::topology::{Member, NodeEntry, NodeId, SlotSet, Snapshot};
+
+/// A listed node.
+pub struct Found {
+    pub member: Member,
+    pub keys: u64,
+    /// Whether it may have been in a cluster.
+    pub has_past: bool,
+    /// Whether it is a replica with a link to its master.
+    pub is_linked: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    Member,
+    New,
+    /// It has nothing to lose, but the cluster may ban its ID, or count it toward its former shard.
+    NeedsReset,
+}
+
+/// Whether the nodes are empty, or as an interrupted creation leaves them: without keys, known to no other node,
+/// and with slots that make no whole cluster and that none claims twice.
+pub fn are_unformed(found: &[Found]) -> bool {
+    let members = || found.iter().map(|node| &node.member);
+    let claimed: SlotSet = members().map(Member::slots).collect();
+    let is_accounted_for =
+        |peer: &NodeEntry| members().any(|it| it.id() == peer.id && (&peer.slots - it.slots()).is_empty());
+    let core = core(found);
+    let core: SlotSet = members().filter(|it| core.contains(&it.id())).map(Member::slots).collect();
+    found.iter().all(|node| node.keys == 0 && node.member.view.peers().all(is_accounted_for))
+        && members().map(|member| member.slots().len()).sum::<usize>() == claimed.len()
+        && core != SlotSet::all()
+}
+
+/// The nodes that make the cluster: the largest group that list each other and know of slots.
+pub fn core(found: &[Found]) -> Vec<NodeId> {
+    let members = Vec::from_iter(found.iter().map(|node| node.member.clone()));
+    let mut groups: Vec<Vec<&Member>> = Vec::new();
+    for member in &members {
+        if !groups.iter().flatten().any(|it| it.id() == member.id()) {
+            groups.push(group_of(member, &members));
+        }
+    }
+    let rank = |group: &Vec<&Member>| {
+        let knows_slots = group.iter().flat_map(|it| it.view.nodes()).any(|entry| !entry.slots.is_empty());
+        Reverse((group.iter().any(|it| !it.slots().is_empty()), knows_slots, group.len()))
+    };
+    groups.into_iter().min_by_key(rank).into_iter().flatten().map(Member::id).collect()
+}
+
+/// Refuses a node that has keys, and neither slots nor peers.
+pub fn require_no_loose_keys(Found { member, keys, .. }: &Found) -> Result<()> {
+    let blockers = JoinBlockers::of(member, *keys);
+    if blockers.keys > 0 && blockers.peers == 0 && blockers.slots.is_empty() {
+        return Err(blockers.refusal(&member.address, &Belonging::Foreign));
+    }
+    Ok(())
+}
+
+/// How a node outside the [`core`] stands to the `cluster`. `others` are all nodes outside it.
+pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<Standing> {
+    let Found { member, keys, has_past, is_linked } = node;
+    let is_ours = |id| cluster.entries_about(id).next().is_some();
+    let is_new_too = |id| others.iter().any(|it| it.member.id() == id && it.member.slots().is_empty());
+    let peers = || member.view.peers();
+    let knows_only_our_masters = peers().filter(|peer| !peer.slots.is_empty()).all(|peer| is_ours(peer.id));
+    let was_forgotten = peers().any(|peer| is_ours(peer.id)) && knows_only_our_masters;
+    let is_live_copy =
+        *is_linked && member.own().master.is_some_and(|master| cluster.member(master).is_some());
+    if !member.slots().is_empty() {
+        // It was forgotten by mistake, if nobody has taken its slots.
+        if was_forgotten && (member.slots() & &cluster.covered()).is_empty() {
+            return Ok(Standing::Member);
+        }
+    } else if was_forgotten && (*keys == 0 || is_live_copy) {
+        return Ok(Standing::NeedsReset);
+    } else if *keys == 0 && peers().all(|peer| is_new_too(peer.id)) {
+        let is_untouched = peers().next().is_some() || !has_past;
+        let is_followed = cluster.replicas_of(member.id()).next().is_some();
+        return Ok(if is_untouched || is_followed { Standing::New } else { Standing::NeedsReset });
+    }
+    Err(refusal(node, was_forgotten, cluster))
+}
+
+fn refusal(Found { member, keys, .. }: &Found, was_forgotten: bool, cluster: &Snapshot) -> Problem {
+    let (address, ours) = (&member.address, &cluster.members[0].address);
+    let mut problem = JoinBlockers::of(member, *keys).refusal(address, &Belonging::Foreign);
+    if was_forgotten {
+        problem.what =
+            format!("Node {address} was removed from this cluster, and has keys or slots of its own.");
+    } else if member.view.nodes().any(|entry| !entry.slots.is_empty()) {
+        let what = format!("{address} and {ours} are in different clusters, which are never merged.");
+        let import = ["--from", &address.to_string(), "--copy"];
+        let remedy = Remedy::from("List the nodes of one cluster, and empty nodes.").then(Remedy::run(
+            "To bring the other's keys over, run",
+            "import",
+            &import,
+        ));
+        return Problem::new(Code::NodeNotEmpty, what, remedy);
+    }
+    problem
+}

@@ -1,0 +1,118 @@
+//! A plan of many kinds of steps, as a list with a line for each change.
+
+use super::text::about;
+use super::{PlanReport, PlannedMove};
+use crate::plan::repair::rejoin::Rescue;
+use crate::plan::{Meeting, Purpose, Step};
+use crate::topology::{NodeId, Snapshot};
+use crate::ui::{Ui, join};
+
+impl PlanReport<'_> {
+    pub(super) fn write_outline(&self, ui: &mut Ui) {
+        ui.heading("Plan:");
+        let mut moves = self.lists.moves.iter().flatten();
+        for step in &self.plan.0 {
+            let lines = match step {
+                Step::MoveSlots { moves: own, .. } => {
+                    moves.by_ref().take(own.len()).flat_map(move_lines).collect()
+                }
+                _ => outline_of(self.snapshot, step),
+            };
+            lines.into_iter().for_each(|line| ui.paragraph(format!("  {line}")));
+        }
+    }
+}
+
+/// What a step changes, as orders without a capital. Moves have lines of their own.
+pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
+    let label = |id: &NodeId| snapshot.label(*id);
+    let labels = |ids: &[NodeId]| join(ids.iter().map(label), ", ");
+    let line = match step {
+        Step::AssignSlots { owners } => {
+            let mut owners = Vec::from_iter(owners);
+            owners.sort_by_key(|(_, slots)| slots.iter().next());
+            return owners
+                .into_iter()
+                .map(|(id, slots)| format!("give slots {slots} to {}", label(id)))
+                .collect();
+        }
+        Step::Replicate { followers } => {
+            let lines = followers
+                .iter()
+                .map(|it| format!("make {} a replica of {}", label(&it.replica), label(&it.master)));
+            return lines.collect();
+        }
+        Step::Meet(Meeting::NewCluster { nodes, .. }) => format!("join the {} nodes", nodes.len()),
+        Step::Meet(Meeting::Nodes { nodes }) => format!("join {} to the cluster", labels(nodes)),
+        Step::LoadFunctions { node, libraries } => {
+            format!("load {} function libraries on {}", libraries.len(), label(node))
+        }
+        Step::Resync { resync, may_leave_gap } => {
+            let gap =
+                if *may_leave_gap { ", which may leave a master without a replica meanwhile" } else { "" };
+            format!(
+                "move replica {} from {} to {}{gap}",
+                label(&resync.replica),
+                label(&resync.from),
+                label(&resync.to)
+            )
+        }
+        Step::Promote { promotion, purpose: Purpose::Rescue { keys } } => {
+            let rescue = Rescue { master: promotion.master, replica: promotion.replica, keys: *keys };
+            format!("promote {}. {}", label(&promotion.replica), rescue.describe(snapshot))
+        }
+        Step::Promote { promotion, purpose: Purpose::HandBack } => {
+            format!("fail back from {} to {}", label(&promotion.master), label(&promotion.replica))
+        }
+        Step::Promote { promotion, .. } => {
+            format!("fail over from {} to {}", label(&promotion.master), label(&promotion.replica))
+        }
+        Step::Restart { node, is_alone: true, .. } => {
+            format!("restart {}; its slots are down meanwhile", label(node))
+        }
+        Step::Restart { node, .. } => format!("restart {}", label(node)),
+        Step::Reset { node } if snapshot.member(*node).is_some_and(|node| !node.is_master()) => {
+            format!("reset replica {}, which drops its copy of its master's keys", label(node))
+        }
+        Step::Reset { node } => format!("give the empty node {} a new ID", label(node)),
+        Step::Forget { node, .. } if snapshot.member(*node).is_none() => {
+            format!("forget {}, which is down", label(node))
+        }
+        Step::Forget { node, .. } => format!("remove {}, and reset it", label(node)),
+        Step::UpdateAddresses { nodes } => format!("correct the addresses of {}", labels(nodes)),
+        Step::PutBackNodeTimeouts { usual } => {
+            format!("put back cluster-node-timeout on {} node(s)", usual.len())
+        }
+        Step::SettleJobs => "let atomic migrations finish, and cancel those that fail".to_owned(),
+        Step::ReleaseClaim(claim) => format!(
+            "have {} give up {} slot(s) that {} claims too",
+            label(&claim.source),
+            claim.slots.len(),
+            label(&claim.target)
+        ),
+        Step::Rebind(wrong) => {
+            format!(
+                "tell {} that {} owns {} slot(s)",
+                label(&wrong.viewer),
+                label(&wrong.owner),
+                wrong.slots.len()
+            )
+        }
+        Step::CloseSlots { node, slots } => format!("close {} open slot(s) on {}", slots.len(), label(node)),
+        Step::GatherKeys { gather, .. } => format!(
+            "move the keys of {} open slot(s) from {} to {}",
+            gather.keys.slots.len(),
+            label(&gather.keys.source),
+            label(&gather.keys.target)
+        ),
+        // Waits and checks change nothing, and other steps are parts of those above.
+        _ => return Vec::new(),
+    };
+    vec![line]
+}
+
+fn move_lines(PlannedMove { source, target, slot_count, estimate, .. }: &PlannedMove) -> Vec<String> {
+    let size =
+        estimate.filter(|estimate| estimate.keys > 0).map(|estimate| format!("    {}", about(estimate)));
+    [format!("move {slot_count} slots from {source} to {target}")].into_iter().chain(size).collect()
+}
