@@ -156,10 +156,11 @@ impl Executor<'_> {
         self.cluster.forget(id)
     }
 
-    /// A signal ends the wait early, and the node is still dismissed. No node knows it any more, so a second
+    /// A signal ends the wait early, and a forgotten node is still dismissed. No node knows it any more, so a second
     /// run could not find it.
-    pub(super) fn await_redirects(&mut self) {
-        if let Some(Leaver { node: Ok(node), .. }) = &mut self.leaver {
+    pub(super) fn await_redirects(&mut self, id: NodeId) {
+        let forgotten = self.leaver.as_mut().and_then(|leaver| leaver.node.as_mut().ok());
+        if let Some(node) = forgotten.or_else(|| self.cluster.node(id).ok()) {
             let _deferral = self.signals.defer();
             node.await_last_redirect(|| self.signals.received());
         }

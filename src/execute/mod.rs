@@ -118,8 +118,8 @@ impl<'a> Executor<'a> {
             }
             Step::ConfirmRemovable { node } => self.confirm_removable(*node),
             Step::Forget { node, resyncs } => self.forget(*node, resyncs),
-            Step::AwaitRedirects { .. } => {
-                self.await_redirects();
+            Step::AwaitRedirects { node } => {
+                self.await_redirects(*node);
                 Ok(())
             }
             Step::Dismiss { action, .. } => self.dismiss(*action, events),

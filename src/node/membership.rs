@@ -65,9 +65,13 @@ impl ClusterNode {
         }
         Ok(())
     }
-}
 
-impl ClusterNode {
+    /// Whether it is known to have been in a cluster since its last hard reset.
+    pub fn has_epoch(&mut self) -> Result<bool, NodeError> {
+        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?.unwrap_or_default();
+        Ok(state.get::<u64>("cluster_current_epoch").is_some_and(|epoch| epoch > 0))
+    }
+
     /// Whether it may have been in a cluster. False only if it has surely never been in a cluster. A soft
     /// reset keeps both counters.
     pub fn may_have_been_in_a_cluster(&mut self) -> bool {

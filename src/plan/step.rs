@@ -95,7 +95,7 @@ pub enum Step {
         node: NodeId,
         resyncs: Vec<Resync>,
     },
-    /// Lets a drained node go on redirecting the clients that still come to it.
+    /// Lets a former master go on redirecting the clients that still come to it.
     AwaitRedirects {
         node: NodeId,
     },

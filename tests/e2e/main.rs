@@ -1,6 +1,7 @@
 //! End-to-end tests: the built program against real servers on loopback.
 
 mod access;
+mod apply;
 mod atomic;
 mod backup;
 mod big_keys;
@@ -15,6 +16,7 @@ mod failover;
 mod fix;
 mod follow;
 mod guards;
+mod hotspots;
 mod import;
 mod incidents;
 mod invocation;
@@ -22,12 +24,14 @@ mod job_hazards;
 mod json;
 mod layers;
 mod log;
+mod maintenance;
 mod membership;
 mod memory;
 mod moves;
 mod parity;
 mod replicas;
 mod restore;
+mod rolling_restart;
 mod runbooks;
 mod scaling;
 mod simulate;

@@ -148,8 +148,7 @@ fn read_listed(context: &Context, addresses: &[Address]) -> Result<(Vec<ClusterN
     let read = |address: &Address| {
         let (mut node, member) = ClusterManager::read_at(&context.connector, address)?;
         let is_linked = node.info("replication")?.text("master_link_status") == Some("up");
-        let found =
-            Found { member, keys: node.key_total()?, has_past: node.may_have_been_in_a_cluster(), is_linked };
+        let found = Found { member, keys: node.key_total()?, has_past: node.has_epoch()?, is_linked };
         Ok((node, found))
     };
     let timeouts = context.access.timeouts;

@@ -104,7 +104,7 @@ impl Planner<'_> {
         let mut steps = vec![Step::Promote { promotion, purpose: Purpose::BeforeRestart }];
         // The former master is not awaited: it may be too old to sync with its successor.
         steps.extend(self.await_shard(id, &[id, successor]));
-        steps.push(self.restart(id, false));
+        steps.extend([Step::AwaitRedirects { node: id }, self.restart(id, false)]);
         steps.extend(self.hand_back(id, successor));
         Ok(steps)
     }
@@ -133,18 +133,18 @@ impl Planner<'_> {
 
     /// The node that a stopped run had replaced with `master`, which is done.
     ///
-    /// Replicas go first, so only a former master is restarted after the node that it follows, or has yet to be.
+    /// Replicas go first, so the former master is the last of its shard to restart, or has yet to.
     /// A cluster that was upgraded long ago can look the same, so there must be a sign of a run that is unfinished.
     fn former_master(&self, master: NodeId) -> Option<NodeId> {
         let (snapshot, own) = (&self.case.snapshot, self.processes.get(&master)?);
         let is_unfinished =
             self.started_before.is_some() || snapshot.members.iter().any(|node| !self.is_done(node.id()));
-        let is_later = |replica: &NodeId| {
-            let started = self.processes.get(replica).and_then(|process| process.started);
-            !self.is_done(*replica) || started.zip(own.started).is_some_and(|(replica, own)| replica > own)
-        };
-        match Vec::from_iter(snapshot.replicas_of(master).map(Member::id).filter(is_later))[..] {
-            [only] if own.has_stood_for_election && is_unfinished => Some(only),
+        let turn =
+            |id: NodeId| if self.is_done(id) { self.processes.get(&id)?.started } else { Some(i64::MAX) };
+        let shard = Vec::from_iter(snapshot.replicas_of(master).map(Member::id).chain([master]));
+        let last = shard.iter().map(|&id| turn(id)).collect::<Option<Vec<_>>>()?.into_iter().max();
+        match Vec::from_iter(shard.into_iter().filter(|&id| turn(id) == last))[..] {
+            [only] if only != master && own.has_stood_for_election && is_unfinished => Some(only),
             _ => None,
         }
     }

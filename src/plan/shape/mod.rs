@@ -155,8 +155,10 @@ fn reshape(
 
 fn move_slots(snapshot: &Snapshot, roles: &Roles) -> Vec<Step> {
     let kept = roles.kept.iter().map(|shard| holding(snapshot, shard.master, shard.owner));
-    let kept =
+    let mut kept =
         Vec::from_iter(kept.chain(roles.new.iter().map(|&id| Holding { id, slots: SlotSet::default() })));
+    // In one order for every stage, so that the moves are those that were shown.
+    kept.sort_by_key(|master| roles.staying.iter().position(|&id| id == master.id));
     let dropped = Vec::from_iter(roles.dropped.iter().map(|&id| holding(snapshot, id, id)));
     let filling = |master: &Holding| {
         let owner =
@@ -206,6 +208,9 @@ pub fn first_stage(Plan(mut steps): Plan) -> Plan {
 
 /// Whether these moves set a bookmark or give one back. No other slots can move in their place.
 pub fn moves_bookmark(moves: &[Move]) -> bool {
-    let is_bookmark = |step: &Move, node| (&step.slots - &Bookmark::of(node).slots).is_empty();
-    moves.iter().any(|step| is_bookmark(step, step.target) || is_bookmark(step, step.source))
+    moves.iter().any(|step| is_bookmark(&step.slots, step.target) || is_bookmark(&step.slots, step.source))
+}
+
+pub fn is_bookmark(slots: &SlotSet, node: NodeId) -> bool {
+    (slots - &Bookmark::of(node).slots).is_empty()
 }

@@ -69,9 +69,25 @@ impl Roles {
         for owner in owners.into_iter().map(Member::id) {
             match roles.master_of_shard(case, owner).filter(|_| roles.kept.len() < shape.masters) {
                 Some(master) => roles.kept.push(Kept { master, owner }),
-                None if unlisted.contains(&owner) => return Err(needs_unlisted(snapshot, shape, owner)),
+                None if unlisted.contains(&owner) && shape.masters >= FEWEST_MASTERS => {
+                    return Err(needs_unlisted(snapshot, shape, owner));
+                }
                 None => roles.dropped.push(owner),
             }
+        }
+        // A cluster that is smaller already may keep the masters that it has.
+        if shape.masters < FEWEST_MASTERS
+            && (declared.is_unformed || !roles.dropped.is_empty() || roles.kept.len() < shape.masters)
+        {
+            let Shape { nodes, replicas, .. } = shape;
+            let what = format!(
+                "{nodes} node(s) with {replicas} replica(s) each make fewer than {FEWEST_MASTERS} masters."
+            );
+            return Err(Problem::new(
+                Code::InvalidRequest,
+                what,
+                "Give more nodes, or ask for fewer replicas.",
+            ));
         }
         while roles.masters().count() < shape.masters {
             let Some(master) = roles.next_master(case, declared) else {
@@ -126,23 +142,17 @@ impl Roles {
 }
 
 fn shape(snapshot: &Snapshot, declared: &Declaration, nodes: usize) -> Result<Shape> {
-    let replicas = declared.replicas.map_or_else(|| present_replicas(snapshot), Ok)?;
+    let replicas = declared.replicas.map_or_else(|| present_replicas(snapshot, declared), Ok)?;
     let owners = snapshot.owners().count();
     // A node that is down may be missing from the list for just that reason, as from a DNS name. That is no
     // reason to drain a master.
     let down = if declared.prune { 0 } else { snapshot.absent.len() };
     let masters = (nodes / (replicas + 1)).max(owners.min((nodes + down) / (replicas + 1))).min(SLOT_COUNT);
-    let fewest = if declared.is_unformed { FEWEST_MASTERS } else { owners.clamp(1, FEWEST_MASTERS) };
-    if masters < fewest {
-        let what =
-            format!("{nodes} node(s) with {replicas} replica(s) each make fewer than {fewest} masters.");
-        return Err(Problem::new(Code::InvalidRequest, what, "Give more nodes, or ask for fewer replicas."));
-    }
     Ok(Shape { nodes, masters, replicas })
 }
 
 /// The replicas that each master has now, if that is plain to see.
-fn present_replicas(snapshot: &Snapshot) -> Result<usize> {
+fn present_replicas(snapshot: &Snapshot, declared: &Declaration) -> Result<usize> {
     let count = |master: &Member| {
         let down = snapshot.absent.iter().filter(|absent| absent.entry.master == Some(master.id()));
         snapshot.replicas_of(master.id()).count() + down.count()
@@ -150,11 +160,13 @@ fn present_replicas(snapshot: &Snapshot) -> Result<usize> {
     let counts = Vec::from_iter(snapshot.owners().map(count));
     let (least, most) =
         (counts.iter().copied().min().unwrap_or(0), counts.iter().copied().max().unwrap_or(0));
-    if least == most || (least > 0 && most == least + 1) {
+    // An interrupted run may have given the other masters the replicas that are meant for an empty one.
+    let has_empty_master =
+        snapshot.masters().any(|it| it.slots().is_empty() && !declared.joining.contains(&it.id()));
+    if (least == most || (least > 0 && most == least + 1)) && (least < 2 || !has_empty_master) {
         return Ok(least);
     }
-    let what =
-        format!("The masters have from {least} to {most} replicas, so we cannot tell how many you want.");
+    let what = "The cluster as it is does not show how many replicas each master is meant to have.";
     Err(Problem::new(Code::InvalidRequest, what, Remedy::options("Say so with --replicas N.")))
 }
 

@@ -4,7 +4,7 @@ use super::bookmark::Bookmark;
 use crate::plan::repair::coverage;
 use crate::plan::slots::scale;
 use crate::plan::{Holding, Move, Plan, Step};
-use crate::topology::{NodeId, Slot, SlotSet};
+use crate::topology::{NodeId, SLOT_COUNT, Slot, SlotSet};
 
 /// A master that has yet to get all of its share.
 pub struct Filling {
@@ -72,11 +72,12 @@ fn goal(now: &Owners, kept: usize, filling: &[Filling]) -> Owners {
             goal.hand_to(lender.map_or(*master, |lender| lender.id), &SlotSet::from_iter([slot]));
         }
     }
-    let drained: SlotSet = goal.0[kept..].iter().map(|master| &master.slots).collect();
-    for (position, share) in coverage::deal(&goal.0[..kept], &drained).into_iter().enumerate() {
-        goal.hand_to(goal.0[position].id, &share);
-    }
+    // The new masters are served first, so that what they need of the others is the same in every later plan.
     let receivers = Vec::from_iter(filling.iter().map(|it| it.master));
+    let mut drained: SlotSet = goal.0[kept..].iter().map(|master| &master.slots).collect();
+    let lack = receivers.iter().map(|&id| (SLOT_COUNT / kept).saturating_sub(goal.of(id).len())).sum();
+    goal.deal(&drained.take_lowest(lack), |_, id| receivers.contains(&id));
+    goal.deal(&drained, |position, _| position < kept);
     for Move { target, slots, .. } in scale::give_shares(&goal.0[..kept], &receivers) {
         goal.hand_to(target, &slots);
     }
@@ -89,6 +90,15 @@ impl Owners {
     fn of(&self, master: NodeId) -> &SlotSet {
         static NONE: std::sync::LazyLock<SlotSet> = std::sync::LazyLock::new(SlotSet::default);
         self.0.iter().find(|it| it.id == master).map_or(&NONE, |it| &it.slots)
+    }
+
+    /// Gives slots to the emptiest of the masters that are chosen, by position or ID.
+    fn deal(&mut self, slots: &SlotSet, is_chosen: impl Fn(usize, NodeId) -> bool) {
+        let chosen = self.0.iter().enumerate().filter(|(position, master)| is_chosen(*position, master.id));
+        let chosen = Vec::from_iter(chosen.map(|(_, master)| master.clone()));
+        for (master, share) in chosen.iter().zip(coverage::deal(&chosen, slots)) {
+            self.hand_to(master.id, &share);
+        }
     }
 
     /// Changes the slots' owner, and gives the moves that would do so.

@@ -11,7 +11,7 @@ use crate::topology::{Member, NodeEntry, NodeId, SlotSet, Snapshot};
 pub struct Found {
     pub member: Member,
     pub keys: u64,
-    /// Whether it may have been in a cluster.
+    /// Whether it has been in a cluster.
     pub has_past: bool,
     /// Whether it is a replica with a link to its master.
     pub is_linked: bool,
@@ -70,8 +70,7 @@ pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<St
     let is_ours = |id| cluster.entries_about(id).next().is_some();
     let is_new_too = |id| others.iter().any(|it| it.member.id() == id && it.member.slots().is_empty());
     let peers = || member.view.peers();
-    let knows_only_our_masters = peers().filter(|peer| !peer.slots.is_empty()).all(|peer| is_ours(peer.id));
-    let was_forgotten = peers().any(|peer| is_ours(peer.id)) && knows_only_our_masters;
+    let was_forgotten = peers().any(|peer| !peer.slots.is_empty() && is_ours(peer.id));
     let is_live_copy =
         *is_linked && member.own().master.is_some_and(|master| cluster.member(master).is_some());
     if !member.slots().is_empty() {

@@ -110,7 +110,8 @@ impl World {
         for _ in 0..self.plan().unwrap().plan.0.len() + 2 {
             first_stage(self.plan().unwrap().plan).0.iter().for_each(|step| self.take(step, usize::MAX));
         }
-        assert!(self.plan().unwrap().plan.is_empty());
+        let left = self.plan().unwrap().plan;
+        assert!(left.is_empty(), "{left:?} for {:?}", self.nodes);
     }
 
     fn owners(&self) -> Vec<&Node> {

@@ -117,6 +117,7 @@ impl<'a> Narrator<'a> {
                 ui.end_line();
                 ui.note("The cluster forgot this node less than 60 s ago, and drops it again until then. Waiting.");
             }
+            Event::Resting(_) | Event::Dismissing(_) | Event::NotTold(_) if self.is_outlined => {}
             Event::Resting(why) => ui.note(format!("{why} The failover waits that long.")),
             Event::WillNotSync(why) => ui.note(format!("{} As its replica it may never sync: upgrade it, or remove it too.", why.what)),
             Event::MovesUnchecked(why) => ui.note(format!("Could not tell whether these moves would be refused, since {why}.")),
@@ -127,8 +128,7 @@ impl<'a> Narrator<'a> {
             }
             Event::TimeoutStaysRaised(error) => ui.warning(moves::stays_raised(error)),
             Event::Restart(event) => restart::show(ui, &event),
-            Event::Dismissing(_) | Event::NotTold(_) if self.is_outlined => {}
-            Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
+                        Event::Dismissing(RemovalAction::Shutdown) => ui.heading("SHUTDOWN the node."),
             Event::Dismissing(RemovalAction::Reset) => ui.heading("Sending CLUSTER RESET SOFT to the deleted node."),
             Event::RemovedWhileDown { node, state } => ui.note(format!("{node} was not told, since it {state}. If it comes back, run CLUSTER RESET on it.")),
             Event::NotTold(node) => ui.note(format!("{node} was not reached, and still knows the removed node. If it comes back, run del-node again.")),
@@ -258,6 +258,7 @@ fn begin_outlined(ui: &mut Ui, step: &Step, snapshot: &Snapshot) {
         Step::Meet(_) | Step::AwaitAgreement { .. } | Step::UpdateAddresses { .. } => {
             ui.show_wait("Waiting for the nodes to agree")
         }
+        Step::AwaitRedirects { .. } => ui.show_wait("Waiting for its clients to move on"),
         Step::Promote { .. } => ui.show_wait("Waiting for the election"),
         _ => {}
     }

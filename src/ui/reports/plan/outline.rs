@@ -3,6 +3,7 @@
 use super::text::about;
 use super::{PlanReport, PlannedMove};
 use crate::plan::repair::rejoin::Rescue;
+use crate::plan::shape::is_bookmark;
 use crate::plan::{Meeting, Purpose, Step};
 use crate::topology::{NodeId, Snapshot};
 use crate::ui::{Ui, join};
@@ -111,7 +112,13 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
     vec![line]
 }
 
-fn move_lines(PlannedMove { source, target, slot_count, estimate, .. }: &PlannedMove) -> Vec<String> {
+fn move_lines(PlannedMove { source, target, slots, slot_count, estimate }: &PlannedMove) -> Vec<String> {
+    if is_bookmark(slots, target.id) {
+        return vec![format!("lend {target} {slot_count} slots, as a bookmark for a rerun")];
+    }
+    if is_bookmark(slots, source.id) {
+        return vec![format!("move the bookmark of {source} to {target}")];
+    }
     let size =
         estimate.filter(|estimate| estimate.keys > 0).map(|estimate| format!("    {}", about(estimate)));
     [format!("move {slot_count} slots from {source} to {target}")].into_iter().chain(size).collect()

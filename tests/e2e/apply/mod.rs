@@ -1,0 +1,201 @@
+//! `apply`.
+
+mod random;
+mod refusals;
+
+use serde_json::json;
+use testbed::{Cluster, Outcome, Port, Role, Server, Setup, Signal, Workload, eventually};
+
+use crate::support::{LIBRARY, THREE_HOSTS, await_failure, document, json, quick, spread_slots, trib};
+
+const KEYS: usize = 3000;
+
+fn apply(cluster: &Cluster, options: &str) -> Outcome {
+    trib(&format!("apply {} --yes {options}", cluster.addresses())).run()
+}
+
+/// The servers are one healthy cluster of that shape, and another run has nothing to do.
+#[track_caller]
+fn assert_shape(cluster: &Cluster, replicas: usize) {
+    cluster.assert_settled();
+    assert_eq!(cluster[0].nodes().len(), cluster.servers.len());
+    assert_eq!(cluster.masters().count(), cluster.servers.len() / (replicas + 1));
+    for master in cluster.masters() {
+        let followers = cluster.servers.iter().filter(|server| server.master() == Some(master.id()));
+        let linked =
+            followers.filter(|replica| replica.field("info replication", "master_link_status") == "up");
+        assert!(linked.count() >= replicas && !master.slots().is_empty(), "{:?}", master.nodes());
+    }
+    // Without --yes, a plan would be declined.
+    let again = json(&format!("apply {} --replicas {replicas} --prune", cluster.addresses()));
+    assert_eq!(
+        [&again["ok"], &again["result"]["changed"], &again["result"]["plan"]],
+        [&json!(true), &json!(false), &json!([])],
+        "{again:#}"
+    );
+}
+
+#[track_caller]
+fn assert_even(cluster: &Cluster) {
+    let counts = Vec::from_iter(cluster.masters().map(|master| master.owned_slots().len()));
+    assert!(counts.iter().all(|count| count.abs_diff(16384 / counts.len()) <= 16), "{counts:?}");
+}
+
+#[test]
+fn every_server_is_made_grown_reshaped_and_pruned_under_a_writer() {
+    let mut cluster = Cluster::of(Setup::default().with("cluster-node-timeout 5000").start_many(8));
+    let spares = cluster.servers.split_off(6);
+    assert_eq!(document(&apply(&cluster, "--replicas 1 --json"))["result"]["changed"], true);
+    assert_shape(&cluster, 1);
+    cluster.fill(KEYS, 10);
+    cluster.servers.extend(spares);
+    let workload = Workload::on_few_keys(&cluster, &spread_slots());
+
+    apply(&cluster, "").succeeds().says("4 master(s) with 1 replica(s) each");
+    assert_shape(&cluster, 1);
+    assert_even(&cluster);
+    // A master, a replica of another, and so two more masters from among the replicas.
+    let gone = Cluster::of(vec![cluster.servers.remove(6), cluster.servers.remove(4)]);
+    apply(&cluster, "--replicas 0 --prune").succeeds();
+    assert_shape(&cluster, 0);
+    assert_even(&cluster);
+    assert!(gone.servers.iter().all(|server| (server.nodes().len(), server.key_count()) == (1, 0)));
+    // The removed nodes come back at once, although their IDs are banned.
+    cluster.servers.extend(gone.servers);
+    apply(&cluster, "--replicas 1").succeeds().omits("60 s");
+    assert_shape(&cluster, 1);
+
+    workload.stop().assert_nothing_lost(&cluster);
+    cluster.assert_values(KEYS, 10);
+}
+
+#[test]
+fn it_waits_for_nodes_that_are_starting_and_for_another_run_and_spreads_the_shards() {
+    let prepare = |(host, _): (u8, Role)| quick().on(&format!("127.0.0.{host}")).prepare(Port::reserve());
+    let mut cluster = Cluster::of(THREE_HOSTS.map(prepare).into());
+    let start = || trib(&format!("apply {} --replicas 1 --yes", cluster.addresses())).spawn();
+    let mut runs = [start(), start()];
+    runs.iter_mut().for_each(|run| run.await_output("Waiting up to"));
+    cluster.servers.iter_mut().for_each(Server::start);
+    let creators = runs.into_iter().map(|run| run.finish().succeeds());
+    assert_eq!(creators.filter(|outcome| outcome.stdout.contains("Give slots")).count(), 1);
+    assert_shape(&cluster, 1);
+    trib(&format!("doctor {} --ignore no-persistence", cluster.entry())).run().succeeds().says("No findings");
+}
+
+#[test]
+fn it_leaves_roles_slots_and_unlisted_nodes_as_they_are() {
+    let cluster = Cluster::replicated(&Setup::default());
+    let entry = cluster.entry();
+    trib(&format!("rebalance {entry} --weight aaaa=0.01")).run().succeeds();
+    trib(&format!("failover {entry} eeee --yes")).run().succeeds();
+    let before = cluster.slot_counts();
+    assert_shape(&cluster, 1);
+    trib(&format!("apply {entry}")).run().succeeds().says("stay without --prune").says("Nothing was changed");
+    assert_eq!((cluster.slot_counts(), cluster[0].nodes().len()), (before, 6));
+}
+
+#[test]
+fn a_new_master_gets_its_whole_share_and_the_functions_after_a_signal_a_kill_and_a_failover() {
+    let mut cluster = Cluster::replicated(&Setup::default());
+    cluster.fill(KEYS, 10);
+    cluster.masters().for_each(|master| master.run(&format!("function load {LIBRARY}")));
+    cluster.servers.extend(Setup::default().start_many(2));
+    let simulated = json(&format!("apply {} --simulate", cluster.addresses()));
+    assert_eq!((&simulated["result"]["changed"], cluster[6].nodes().len()), (&json!(true), 1));
+    assert_eq!(json(&format!("apply {}", cluster.addresses()))["result"]["changed"], false);
+
+    for signal in [Signal::INT, Signal::KILL] {
+        let goal = cluster[6].key_count() + 20;
+        let mut run = trib(&format!("apply {} --yes --max-keys-per-second 60", cluster.addresses())).spawn();
+        eventually("keys arrive", || cluster[6].key_count() > goal);
+        run.signal(signal);
+        let outcome = run.finish();
+        if signal == Signal::INT {
+            outcome.fails("run the same apply again").says("No slot is left open");
+            cluster.assert_settled();
+        }
+    }
+    trib(&format!("fix {}", cluster.entry())).run().succeeds();
+    assert!(cluster.slot_counts()[6] < 4000);
+    trib(&format!("failover {} {} --yes", cluster.entry(), cluster[6].address())).run().succeeds();
+    apply(&cluster, "").succeeds();
+    assert_shape(&cluster, 1);
+    assert_even(&cluster);
+    cluster.assert_filled(KEYS, 10);
+    cluster.masters().for_each(|master| assert_eq!(master.get::<u8>("fcall answer 0"), 42));
+}
+
+#[test]
+fn moved_nodes_are_rejoined_and_an_empty_master_does_not_empty_its_replica() {
+    let mut cluster = Cluster::on_hosts(&quick(), &THREE_HOSTS);
+    cluster.fill(KEYS, 10);
+    cluster.open_slot(7, 0, 1);
+    cluster.save();
+    std::fs::remove_file(cluster[2].directory().join("dump.rdb")).unwrap();
+    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
+        server.move_to(&format!("127.0.0.{}", host + 6));
+    }
+    cluster.servers.iter_mut().for_each(Server::start);
+    apply(&cluster, "--simulate").succeeds().says("correct the addresses").says("has come back empty");
+    apply(&cluster, "").succeeds();
+    assert_shape(&cluster, 1);
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn an_interrupted_creation_is_finished_in_any_order_of_the_addresses() {
+    let cluster = Cluster::of(quick().start_many(6));
+    cluster[5].run("cluster addslotsrange 0 5460");
+    cluster[3].run(&format!(
+        "cluster addslotsrange 10923 16383 ; cluster meet 127.0.0.1 {}",
+        cluster[1].port.number
+    ));
+    apply(&cluster, "--replicas 1").succeeds();
+    assert_shape(&cluster, 1);
+    assert_even(&cluster);
+}
+
+#[test]
+fn a_node_that_is_down_is_awaited_if_listed_and_costs_no_master_if_not() {
+    let mut cluster = Cluster::start(
+        &quick(),
+        &[
+            Role::Master("0-4095"),
+            Role::Master("4096-8191"),
+            Role::Master("8192-12287"),
+            Role::Master("12288-16383"),
+            Role::ReplicaOf(0),
+            Role::ReplicaOf(1),
+            Role::ReplicaOf(2),
+            Role::ReplicaOf(3),
+        ],
+    );
+    cluster.fill(KEYS, 10);
+    cluster[7].kill();
+    apply(&cluster, "--wait-timeout 1").fails("Nothing was changed").says(&cluster[7].address());
+    await_failure(&cluster[0], 7);
+    let mut lost = cluster.servers.remove(7);
+    apply(&cluster, "--replicas 1").fails("has 0 of 1 replica(s)").omits("Moving");
+
+    // It comes back without its files, as a new node at the old address.
+    std::fs::remove_file(lost.directory().join("nodes.conf")).unwrap();
+    lost.start();
+    cluster.servers.push(lost);
+    apply(&cluster, "--replicas 1").succeeds().says("stay without --prune").omits("Moving");
+    apply(&cluster, "--replicas 1 --prune").succeeds().says("which is down").omits("Moving");
+    assert_shape(&cluster, 1);
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn a_pruned_master_hands_over_to_its_replica_and_no_slot_moves() {
+    let mut cluster = Cluster::replicated(&Setup::default());
+    cluster.fill(KEYS, 10);
+    let workload = Workload::start(&cluster, &spread_slots(), 1);
+    let _pruned = std::mem::replace(&mut cluster[1], Setup::default().start());
+    apply(&cluster, "--prune").succeeds().says("Fail over").omits("Moving");
+    assert_shape(&cluster, 1);
+    assert_eq!(cluster[1].master(), Some(cluster[4].id()));
+    workload.stop().assert_nothing_lost(&cluster);
+}
