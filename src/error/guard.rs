@@ -38,7 +38,7 @@ pub enum Guard {
     LaterWrites,
     /// A master without a replica is restarted, and its slots are down meanwhile
     NoReplica,
-    /// A master refuses writes while its replica restarts, because of min-replicas-to-write
+    /// A master is left with fewer replicas than its min-replicas-to-write, and refuses writes
     MinReplicas,
 }
 

@@ -1,7 +1,7 @@
 //! Where the load is, from what each node has measured.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::topology::{Activity, HotKeys, Missing, NodeId, Rates, Slot, Snapshot};
 
@@ -9,7 +9,7 @@ use crate::topology::{Activity, HotKeys, Missing, NodeId, Rates, Slot, Snapshot}
 const NOTICEABLE_CPU: f64 = 0.02;
 const SKEW: f64 = 1.25;
 
-/// A slot or a key, on the node where it takes the most. A replica repeats its master's writes.
+/// A slot or a key, on the node where it has the most bytes. That is a replica only if clients read there.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Hot<T> {
     pub what: T,
@@ -94,22 +94,15 @@ impl Measured<'_> {
 }
 
 /// Up to `top`, the most CPU first. Half of the places go to those with the most bytes, which may take little CPU.
-fn hottest<T: Clone + Ord + std::hash::Hash>(mut all: Vec<Hot<T>>, top: usize) -> Vec<Hot<T>> {
+fn hottest<T: Clone + Ord>(mut all: Vec<Hot<T>>, top: usize) -> Vec<Hot<T>> {
     // No figure is negative, and the bits of such floats sort as the numbers do.
     let rank = |figure: Option<f64>| Reverse(figure.map(f64::to_bits));
-    let mut places: HashMap<T, usize> = HashMap::new();
-    for by_cpu in [false, true] {
-        all.sort_by_key(|hot| (rank(if by_cpu { hot.cpu } else { hot.bytes }), hot.what.clone()));
-        let mut seen = std::collections::HashSet::new();
-        for (place, hot) in all.iter().filter(|hot| seen.insert(&hot.what)).take(top).enumerate() {
-            let place = 2 * place + usize::from(!by_cpu);
-            places.entry(hot.what.clone()).and_modify(|best| *best = place.min(*best)).or_insert(place);
-        }
-    }
-    let mut chosen = Vec::from_iter(places.iter().map(|(what, place)| (place, what)));
-    chosen.sort_unstable();
-    let mut chosen = Vec::from_iter(chosen.into_iter().take(top).map(|(_, what)| what));
-    all.retain(|hot| chosen.extract_if(.., |what| **what == hot.what).count() > 0);
+    let mut seen = BTreeSet::new();
+    all.sort_by_key(|hot| (rank(hot.bytes), rank(hot.cpu)));
+    all.retain(|hot| seen.insert(hot.what.clone()));
+    all.get_mut(top / 2..).unwrap_or_default().sort_by_key(|hot| rank(hot.cpu));
+    all.truncate(top);
+    all.sort_by_key(|hot| rank(hot.cpu));
     all
 }
 

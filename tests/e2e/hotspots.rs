@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 use testbed::{Client, Cluster, Flavour, PATIENCE, Role, Setup, Signal, Workload, eventually, key_in};
 
-use crate::support::{calls, document, json, restricted, spread_slots, suggested, trib};
+use crate::support::{calls, document, json, restricted, spread_slots, trib};
 
-const VALUE_BYTES: usize = 64 << 10;
+/// Large enough that counting its bits outweighs all other work of the servers.
+const VALUE_BYTES: usize = 512 << 10;
 
 /// Slots, each with how often its key is read in one round.
 type Weights = [(usize, usize)];
@@ -82,7 +83,10 @@ fn balances(name: &str, measure: &str) {
     let (cluster, weights) = (Cluster::replicated(&Setup::of(Flavour::named(name))), skewed());
     cluster.fill(3000, 10);
     let rebalance = || trib(&format!("rebalance {} --by {measure} --seconds 3 --yes", cluster.entry())).run();
-    trib(&suggested(&rebalance().fails("statistics off"), "Turn them on")).run().succeeds().omits("ERR");
+    let refusal = json(&format!("rebalance {} --by {measure}", cluster.entry()));
+    trib(refusal["error"]["commands"][0].as_str().unwrap().trim_start_matches("redis-trib "))
+        .run()
+        .succeeds();
     trib(&format!("rebalance {} --by {measure} --seconds 0.5", cluster.entry()))
         .run()
         .succeeds()

@@ -20,7 +20,7 @@ use crate::plan::diagnosis::{Examination, Finding};
 use crate::plan::repair::coverage;
 use crate::plan::roles::failover::{Mode, Promotion};
 use crate::plan::{Holding, Meeting, Move, Plan, Purpose, RemovalAction, Step};
-use crate::topology::{Absent, Member, NodeId, SlotSet, Snapshot};
+use crate::topology::{Absent, Member, MinReplicas, NodeId, SlotSet, Snapshot};
 
 pub use self::roles::{FEWEST_MASTERS, Shape};
 
@@ -109,6 +109,10 @@ fn reshape(
         }
     }
 
+    if !converted.is_empty() || !leaving.is_empty() || !roles.new.is_empty() {
+        require_writable(case, declared, roles)?;
+    }
+
     let mut resets = [&declared.to_reset[..], &converted].concat();
     // A replica cannot forget its master.
     resets.sort_by_key(|id| !is_replica(id));
@@ -151,6 +155,26 @@ fn reshape(
     }
     steps.extend(leaving.into_iter().flat_map(|node| remove(snapshot, node)));
     Ok(steps)
+}
+
+/// Refuses a shape in which a master has too few replicas to take writes.
+fn require_writable(case: &Examination, declared: &Declaration, roles: &Roles) -> Result<()> {
+    for master in roles.masters() {
+        let (label, replicas) = (case.snapshot.label(master), roles.shape.replicas);
+        if let Some(MinReplicas::Needs(least)) = case.vitals.get(&master).map(|vitals| vitals.min_replicas)
+            && least > replicas as u64
+        {
+            let what = format!(
+                "With {replicas} replica(s), {label} would refuse writes: its min-replicas-to-write is {least}."
+            );
+            declared.allowed.require(
+                Guard::MinReplicas,
+                what,
+                "Lower that setting, or ask for more replicas.",
+            )?;
+        }
+    }
+    Ok(())
 }
 
 fn move_slots(snapshot: &Snapshot, roles: &Roles) -> Vec<Step> {

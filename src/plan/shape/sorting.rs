@@ -96,7 +96,7 @@ fn refusal(Found { member, keys, .. }: &Found, was_forgotten: bool, cluster: &Sn
             format!("Node {address} was removed from this cluster, and has keys or slots of its own.");
     } else if member.view.nodes().any(|entry| !entry.slots.is_empty()) {
         let what = format!("{address} and {ours} are in different clusters, which are never merged.");
-        let import = ["--from", &address.to_string(), "--copy"];
+        let import = ["--from", &address.to_string(), "--from-cluster", "--copy"];
         let remedy = Remedy::from("List the nodes of one cluster, and empty nodes.").then(Remedy::run(
             "To bring the other's keys over, run",
             "import",

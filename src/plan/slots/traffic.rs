@@ -10,7 +10,7 @@ use crate::topology::{Capabilities, Capability, Missing, NodeId, Snapshot, Usage
 const FULLEST: f64 = 0.9;
 
 /// What a whole cluster takes in a second, below which a few commands decide the figures.
-const NEGLIGIBLE: Usage = Usage { microseconds: 1000, bytes: 4 << 10 };
+const NEGLIGIBLE: Usage = Usage { microseconds: 200, bytes: 4 << 10 };
 
 pub fn is_negligible(loads: &[u64], figure: fn(&Usage) -> u64, time: Duration) -> bool {
     loads.iter().map(|&load| load as f64).sum::<f64>() < figure(&NEGLIGIBLE) as f64 * time.as_secs_f64()

@@ -159,7 +159,7 @@ fn write_table(ui: &mut Ui, columns: &[Vec<String>]) {
 fn load_columns<'a>(rows: impl Iterator<Item = &'a HotSlot> + Clone) -> [Vec<String>; 3] {
     [
         column("Slot", rows.clone().map(|it| it.slot.to_string())),
-        bars("CPU", rows.clone().map(|it| it.cpu_percent).collect(), cpu_text),
+        bars("Command time", rows.clone().map(|it| it.cpu_percent).collect(), cpu_text),
         bars("Network", rows.map(|it| it.bytes_per_second).collect(), network_text),
     ]
 }
@@ -168,7 +168,7 @@ impl Report for Hotspots<'_> {
     fn write(&self, ui: &mut Ui) {
         let figures = |of: fn(&NodeLoad) -> f64| self.load.iter().map(|it| Some(of(it))).collect();
         let name = |it: &NodeLoad| format!("{}{}", if it.master.is_some() { "└ " } else { "" }, it.node);
-        ui.heading(format!("Load over {:.1} s; CPU is in percent of one core", self.seconds));
+        ui.heading(format!("Load over {:.1} s; percentages are of one core", self.seconds));
         write_table(
             ui,
             &[

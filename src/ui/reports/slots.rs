@@ -136,7 +136,11 @@ impl Loads {
 
 impl Report for Loads {
     fn write(&self, ui: &mut Ui) {
-        let (name, nodes) = (format!("{:?}", self.measure).to_lowercase(), self.loads.len());
+        let name = match self.measure {
+            Measure::Cpu => "command time".to_owned(),
+            other => format!("{other:?}").to_lowercase(),
+        };
+        let nodes = self.loads.len();
         let is_traffic = self.measure.of_traffic().is_some();
         let legend = if is_traffic { ": measured -> expected" } else { "" };
         ui.heading(format!("Rebalancing {name} across {nodes} nodes{legend}"));

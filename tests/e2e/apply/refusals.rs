@@ -70,5 +70,7 @@ fn what_would_fail_half_way_is_refused_before_any_change() {
     trib(&format!("apply {masters} {} --replicas 0 --prune --yes", spares.addresses()))
         .run()
         .fails("maxmemory");
+    cluster[0].run("config set min-replicas-to-write 1");
+    trib(&format!("apply {masters} --replicas 0 --prune --yes")).run().fails("--allow min-replicas");
     assert_eq!((cluster[0].nodes().len(), spares[0].nodes().len(), spares[1].nodes().len()), (4, 1, 1));
 }
