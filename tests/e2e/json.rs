@@ -7,7 +7,7 @@ use testbed::{Cluster, Port, Role, Setup, Signal};
 use crate::support::{cli, document, json, quick, source_with, trib};
 
 /// Fields that differ from run to run.
-const MEASURED: [&str; 5] = ["bytes", "used_bytes", "version", "before", "after"];
+const MEASURED: [&str; 6] = ["started_before", "bytes", "used_bytes", "version", "before", "after"];
 
 /// Lists of these are in the order in which a server names its peers.
 const UNORDERED: [&str; 8] = ["replies", "timeouts", "files", "findings", "keys", "nodes", "notes", "loads"];
@@ -103,6 +103,22 @@ fn forming() {
         transcript.run(line);
     }
     transcript.snapshot("forming");
+}
+
+#[test]
+fn whole_jobs() {
+    let cluster = Cluster::on_hosts(&Setup::default(), &crate::support::THREE_HOSTS);
+    let mut transcript = Transcript::of(&cluster.servers);
+    for line in [
+        "apply @0 @1 @2 @3 @4",
+        "ok-to-stop @0 @0",
+        "ok-to-stop @0 @3",
+        "rolling-restart @0 --exec false --simulate",
+        "failover @0 --balance",
+    ] {
+        transcript.run(line);
+    }
+    transcript.snapshot("whole-jobs");
 }
 
 #[test]

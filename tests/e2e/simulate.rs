@@ -55,6 +55,10 @@ fn every_command_shows_its_plan_asks_nothing_and_changes_nothing() {
         (format!("del-node {entry} aaaa --drain"), "is forgotten by all nodes"),
         (format!("failover {entry} aaaa"), "takes over from"),
         (format!("spread-replicas {entry}"), "1 resync(s)"),
+        (format!("apply {}", spares.addresses()), "give slots 0-5461"),
+        (format!("apply {} {spare} --replicas 1", cluster.addresses()), "a replica of"),
+        (format!("apply {} --replicas 0", cluster.addresses()), "reset replica"),
+        (format!("rolling-restart {entry} --exec false --force"), "fail back from"),
         (format!("set-timeout {entry} 9000"), "would go from 15000 ms to 9000 ms"),
         (format!("call {entry} flushall"), &*cluster[4].address()),
         (format!("import {entry} --from {from} --replace"), "Importing 50 keys"),
@@ -145,7 +149,10 @@ fn every_server_gets_no_changing_command_from_a_simulation() {
     simulate(&format!("rebalance {} --weight aaaa=2", cluster.entry()));
     simulate(&format!("del-node {} aaaa --drain", cluster.entry()));
     simulate(&format!("set-timeout {} 9000", cluster.entry()));
+    simulate(&format!("hotspots {} --seconds 0.1", cluster.entry()));
     cluster.open_slot(1, 0, 1);
+    let spare = Setup::default().start();
+    simulate(&format!("apply {} {}", cluster.addresses(), spare.address()));
     simulate(&format!("fix {} --search-multiple-owners", cluster.entry()));
     let events: BTreeSet<String> =
         crate::log::lines(&log).iter().map(|line| line["event"].as_str().unwrap().to_owned()).collect();

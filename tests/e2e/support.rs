@@ -198,3 +198,18 @@ pub fn document(outcome: &Outcome) -> serde_json::Value {
 pub fn json(arguments: &str) -> serde_json::Value {
     document(&trib(&format!("{arguments} --json")).run())
 }
+
+/// A node on 127.0.0.N, at a port that it shares with others as pods do.
+pub fn pod(host: u8, port: &Port) -> Server {
+    let setup = quick().on(&format!("127.0.0.{host}")).with(format!("port {}", port.number));
+    let mut server = setup.prepare(Port::reserve());
+    (server.port.number, server.announced_port) = (port.number, port.number);
+    server.start();
+    server
+}
+
+/// The program, in a mount namespace in which this file is `/etc/hosts`.
+pub fn with_hosts_file(hosts: &Path, arguments: &str) -> Program {
+    let script = format!("mount --bind {} /etc/hosts && exec {BINARY} {arguments}", hosts.display());
+    Program::new("unshare", &format!("--map-root-user --mount sh -c '{script}'"))
+}

@@ -132,3 +132,12 @@ fn our_own_question_is_asked_again_after_an_unclear_answer_and_comes_after_any_r
     finish(accepted, 0);
     assert_eq!(cluster.slot_counts()[0], 5451);
 }
+
+#[test]
+fn a_restart_command_that_wants_the_terminal_is_ended_and_not_awaited() {
+    let cluster = Cluster::replicated(&Setup::default());
+    let mut run =
+        on_terminal(trib(&format!("rolling-restart {} --exec 'read word </dev/tty' --yes", cluster.entry())));
+    run.exp_string("asked for input on the terminal").unwrap();
+    assert!(finish(run, 1).contains("has not restarted"));
+}

@@ -3,10 +3,14 @@
 mod random;
 mod refusals;
 
+use std::io::Write;
+
 use serde_json::json;
 use testbed::{Cluster, Outcome, Port, Role, Server, Setup, Signal, Workload, eventually};
 
-use crate::support::{LIBRARY, THREE_HOSTS, await_failure, document, json, quick, spread_slots, trib};
+use crate::support::{
+    LIBRARY, THREE_HOSTS, await_failure, document, json, pod, quick, spread_slots, trib, with_hosts_file,
+};
 
 const KEYS: usize = 3000;
 
@@ -198,4 +202,22 @@ fn a_pruned_master_hands_over_to_its_replica_and_no_slot_moves() {
     assert_shape(&cluster, 1);
     assert_eq!(cluster[1].master(), Some(cluster[4].id()));
     workload.stop().assert_nothing_lost(&cluster);
+}
+
+#[test]
+#[ignore = "needs user and mount namespaces"]
+fn a_name_is_awaited_until_it_stands_for_all_nodes_in_a_namespace() {
+    let (port, hosts) = (Port::reserve(), tempfile::NamedTempFile::new().unwrap());
+    let cluster = Cluster::of((11..15).map(|host| pod(host, &port)).collect());
+    // It only grows, so that no look finds it empty.
+    let publish = |pods: &[Server]| {
+        pods.iter().for_each(|it| writeln!(hosts.as_file(), "{} pods", it.setup.host).unwrap())
+    };
+    publish(&cluster.servers[..3]);
+    let mut run =
+        with_hosts_file(hosts.path(), &format!("apply pods:{} --nodes 4 --yes", port.number)).spawn();
+    run.await_output("lead to 3 node(s), not to 4");
+    publish(&cluster.servers[3..]);
+    run.finish().succeeds();
+    assert_shape(&cluster, 0);
 }

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use tempfile::TempDir;
-use testbed::{Cluster, Flavour, Gate, Port, Program, Proxy, Role, Server, Setup, THIRDS, eventually};
+use testbed::{Cluster, Flavour, Gate, Port, Proxy, Role, Server, Setup, THIRDS, eventually};
 
 use super::{BYTES, KEYS, abandon, filled};
 use crate::doctor::findings_at;
-use crate::support::{Certificates, await_failure, cli, json, quick, six_hosts, suggested, trib};
+use crate::support::{
+    Certificates, await_failure, cli, json, pod, quick, six_hosts, suggested, trib, with_hosts_file,
+};
 
 /// Restarts them together on 127.0.0.N, for N from `first` up.
 fn move_all(servers: &mut [Server], first: usize) {
@@ -110,13 +112,7 @@ fn rejoin_names_the_masters_that_it_was_not_given() {
 #[ignore = "needs user and mount namespaces"]
 fn a_name_stands_for_all_nodes_in_a_namespace() {
     let port = Port::reserve();
-    let node = |host| quick().on(&format!("127.0.0.{host}")).with(format!("port {}", port.number));
-    let mut servers: Vec<Server> = (11..14).map(|host| node(host).prepare(Port::reserve())).collect();
-    for server in &mut servers {
-        (server.port.number, server.announced_port) = (port.number, port.number);
-        server.start();
-    }
-    let mut cluster = Cluster::of(servers);
+    let mut cluster = Cluster::of((11..14).map(|host| pod(host, &port)).collect());
     trib(&format!("create {} --yes", cluster.addresses())).run().succeeds();
     cluster = filled(cluster);
     // Two swap addresses, so each dials the other where it used to be itself.
@@ -129,13 +125,7 @@ fn a_name_stands_for_all_nodes_in_a_namespace() {
 
     let hosts = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&hosts, "127.0.0.23 pods\n127.0.0.12 pods\n127.0.0.11 pods\n").unwrap();
-    let script = format!(
-        "mount --bind {} /etc/hosts && exec {} rejoin pods:{}",
-        hosts.path().display(),
-        crate::support::BINARY,
-        port.number
-    );
-    Program::new("unshare", &format!("--map-root-user --mount sh -c '{script}'"))
+    with_hosts_file(hosts.path(), &format!("rejoin pods:{}", port.number))
         .run()
         .succeeds()
         .says("3 nodes know each other");
