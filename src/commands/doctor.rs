@@ -37,6 +37,7 @@ pub fn run(context: &mut Context, args: &DoctorArgs) -> Flow {
     context.ui.show(&Unread::of(cluster).without_advice());
     let case = Examination {
         places,
+        ahead: cluster.replicas_ahead(&links)?,
         links,
         are_orphans_in_doubt,
         vitals: vitals.into_iter().flatten().collect(),

@@ -84,8 +84,9 @@ fn protect_replicas(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Ve
                 "Master {address} has come back with {} keys, and its replica, which is ahead of it, would drop from {} to that.",
                 own.keys, replica.keys
             );
-            let next = Remedy::keep_keys(address)
-                .then("Between those two, run FLUSHALL on it, and rejoin, which then promotes the replica.");
+            let next = Remedy::keep_keys(address).then(format!(
+                "Between those two, run FLUSHALL on {address}, and rejoin, which then promotes the replica."
+            ));
             allowed.require(Guard::EmptyMaster, what, next)?;
         }
     }

@@ -92,6 +92,9 @@ pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
         return Err(problem.then(Remedy::options(format!("For the rest, {resume}"))).into());
     }
     context.suggest_live_entry(cluster);
+    if plan.0.iter().any(|step| matches!(step, Step::Restart { is_alone: true, .. })) {
+        context.ui.warning("Masters without a replica have kept only the writes that were in their files.");
+    }
     let places = cluster.places(&[])?;
     if !balance::of(cluster.snapshot(), &places, |_| true).is_empty() {
         context

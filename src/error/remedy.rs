@@ -81,7 +81,11 @@ impl Remedy {
         let save =
             Suggestion::new("To keep its keys, make a directory DIR, and save them with", "backup", &["DIR"]);
         let words = ["DIR", "--skip-existing", "--allow", "missing-file"];
-        Self::from(save.at(node)).then(Self::run("You can load them later with", "restore", &words))
+        Self::from(save.at(node)).then(Self::run(
+            "That may exit 1 for other masters, and still saves this one. Load its keys later with",
+            "restore",
+            &words,
+        ))
     }
 
     pub fn then(mut self, next: impl Into<Self>) -> Self {

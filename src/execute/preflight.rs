@@ -14,6 +14,8 @@ pub enum Depth<'a> {
     Everything,
     /// These steps are part of a plan that was tested whole.
     Accepted,
+    /// The nodes of some moves are not masters yet, so only our rights can be tested for those.
+    BeforeRoleChanges,
     /// Moves cannot be tested, for this reason.
     WithoutMoves(&'a str),
 }
@@ -73,6 +75,10 @@ impl Executor<'_> {
         match depth {
             Depth::Accepted => {}
             Depth::BeforeRunning if !joins => {}
+            Depth::BeforeRoleChanges => {
+                self.check_rights_to_move(plan)?;
+                events(Event::MovesUnchecked("their nodes must first change roles"));
+            }
             Depth::WithoutMoves(why) => events(Event::MovesUnchecked(why)),
             _ => {
                 events(Event::CheckingMoves);

@@ -7,6 +7,9 @@ use crate::plan::advice;
 use crate::plan::roles::restart::{Procedure, require_stoppable};
 use crate::topology::{Address, NodeId, Process};
 
+/// Clients are taken to delete no more than one key in so many while a master restarts.
+const MOST_DELETED: u64 = 100;
+
 /// What a restart tells as it goes.
 pub enum Restart<'a> {
     /// What it is waiting for now.
@@ -38,7 +41,7 @@ impl Executor<'_> {
         self.require_nobody_left()?;
         require_stoppable(&self.cluster.examine_now(&[])?, id, is_alone, self.options.allowed)?;
         let (member, node) = (self.cluster.member(id)?.clone(), self.cluster.node(id)?);
-        let (before, keys) = (node.process()?, node.key_total()?);
+        let (before, keys) = (node.process()?, node.info("keyspace")?.lasting_key_count());
         let listed = self.cluster.snapshot().working_address(&member).clone();
         let name =
             member.own().hostname.as_ref().and_then(|name| format!("{name}:1").parse::<Address>().ok());
@@ -71,10 +74,13 @@ impl Executor<'_> {
                 format!("Node {address} has restarted, but runs {}, not {least} or later.", process.release);
             return Err(Problem::new(Code::ExecFailed, what, "Have the command install the new version."));
         }
-        if is_alone && keys > 0 && self.cluster.node(id)?.key_total()? == 0 {
-            let what = format!("Master {address} had {keys} keys, and has come back empty.");
-            let next =
-                "See whether it has started with its own directory and files, before it saves over them.";
+        let kept = if is_alone { self.cluster.node(id)?.info("keyspace")?.lasting_key_count() } else { keys };
+        if kept < keys - keys / MOST_DELETED {
+            let what = format!(
+                "Master {address} had {keys} keys without a TTL, and has come back with {kept}. \
+                 Unless clients have deleted the others, they are lost."
+            );
+            let next = "The command must stop it gracefully. See whether it has started with its own files, before it saves over them.";
             return Err(Problem::new(Code::KeysLost, what, next));
         }
         if !self.options.allowed.has(Guard::Version) {

@@ -58,6 +58,23 @@ fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
 }
 
 impl Executor<'_> {
+    /// Tests the commands of a move key by key, which any move may fall back to.
+    pub(super) fn check_rights_to_move(&mut self, plan: &Plan) -> Result<()> {
+        let is_source = |member: &Member| plan.moves().any(|step| step.source == member.id());
+        self.cluster.try_on(
+            |member| is_source(member) || plan.moves().any(|step| step.target == member.id()),
+            |node, member| {
+                let mut commands = vec![command!("CLUSTER", "SETSLOT", INVALID, INVALID)];
+                if is_source(member) && node.key_total()? > 0 {
+                    commands.push(command!("CLUSTER", "GETKEYSINSLOT", INVALID, INVALID));
+                    commands.push(command!("MIGRATE", "", 0, "", 0, 1, "COPY", "KEYS"));
+                }
+                node.require_rights(&commands)
+            },
+        )?;
+        Ok(())
+    }
+
     pub(super) fn check_rights(&mut self, plan: &Plan) -> Result<()> {
         self.cluster.try_on(
             |_| true,

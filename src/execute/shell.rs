@@ -8,7 +8,9 @@ use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, waitid};
+use rustix::process::{
+    Pid, Signal, WaitId, WaitIdOptions, kill_process_group, test_kill_process_group, waitid,
+};
 
 use crate::net::Wait;
 
@@ -82,7 +84,8 @@ fn end(child: &mut Child, ending: Ending) -> Ending {
         kill_process_group(Pid::from_child(child), signal).ok();
     }
     let mut wait = Wait::up_to(GRACE);
-    while matches!(child.try_wait(), Ok(None)) && wait.again() {}
+    let group = Pid::from_child(child);
+    while (matches!(child.try_wait(), Ok(None)) || test_kill_process_group(group).is_ok()) && wait.again() {}
     // Only the shell: a server in its group may be saving its keys.
     child.kill().ok();
     ending

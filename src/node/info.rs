@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use redis::{FromRedisValue, ParsingError, Value};
 
-use crate::topology::{Capabilities, Product};
+use crate::topology::{Capabilities, History, Product};
 
 #[derive(Debug, Clone, Default)]
 pub struct Info(BTreeMap<String, String>);
@@ -51,6 +51,23 @@ impl Info {
             Some((name.strip_prefix("db")?.parse().ok()?, keys))
         };
         self.0.iter().filter_map(database).collect()
+    }
+
+    /// Keys without a time to live, in all databases.
+    pub fn lasting_key_count(&self) -> u64 {
+        let databases = self.0.iter().filter(|(name, _)| name.starts_with("db"));
+        let lasting =
+            databases.map(|(_, counts)| count_in(counts, "keys").saturating_sub(count_in(counts, "expires")));
+        lasting.fold(0, u64::saturating_add)
+    }
+
+    /// From the replication section.
+    pub fn history(&self) -> History {
+        let offset = self.get("slave_repl_offset").max(self.get("master_repl_offset")).unwrap_or(0);
+        // The second offset is that of the first byte which the former history does not share.
+        let shared = self.get::<u64>("second_repl_offset").map(|next| next.saturating_sub(1));
+        let id = |name| self.text(name).map(str::to_owned);
+        History { id: id("master_replid"), offset, former: id("master_replid2").zip(shared) }
     }
 
     pub fn key_count(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! `apply`: repairs what it safely can, then takes the steps toward the declared shape, planning again as it goes.
 
+mod lost_masters;
 mod repairs;
 mod survey;
 
@@ -52,6 +53,8 @@ pub struct ApplyArgs {
 struct Progress {
     are_repairs_accepted: bool,
     has_changed: bool,
+    /// Whether a repair has promoted a replica, which a simulation cannot plan on from.
+    has_promoted: bool,
 }
 
 impl Progress {
@@ -71,6 +74,7 @@ impl Progress {
         } else if plan.changes_anything() {
             context.announce(cluster, plan)?;
         }
+        self.has_promoted |= plan.0.iter().any(|step| matches!(step, Step::Promote { .. }));
         context.carry_on_by_keys(cluster, plan)
     }
 }
@@ -83,8 +87,8 @@ pub fn run(context: &mut Context, args: &ApplyArgs) -> Flow {
     let (mut survey, mut progress) = (Survey::take(context, args, &addresses)?, Progress::default());
     context.ui.show(&ClusterState { cluster: survey.cluster.snapshot() });
     repairs::make(context, &mut survey, &mut progress)?;
-    if !surplus_claims(survey.cluster.snapshot()).is_empty() {
-        context.ui.note("The shape can be planned only after these repairs.");
+    if progress.has_promoted || !surplus_claims(survey.cluster.snapshot()).is_empty() {
+        context.ui.note("The shape is planned from what these repairs leave.");
         context.end_of_plan()?;
     }
 
@@ -106,7 +110,13 @@ pub fn run(context: &mut Context, args: &ApplyArgs) -> Flow {
             progress.propose(context, &mut survey.cluster, &shaping.plan)?;
         }
         let _deferral = signals.defer();
-        take_stage(context, &mut survey.cluster, shaping.plan)?;
+        match take_stage(context, &mut survey.cluster, shaping.plan) {
+            // A failover, or the cluster's own replica migration, has overtaken a step before it changed anything.
+            Err(problem) if problem.code == Code::ClusterChanged && problem.unfinished.is_none() => {
+                context.ui.note(format!("{} Planning again.", problem.what))
+            }
+            outcome => outcome?,
+        }
         let earlier = std::mem::replace(&mut survey, Survey::take(context, args, &addresses)?);
         survey.cluster.keep_searches_of(earlier.cluster);
         repairs::require_every_live_node(context, &mut survey.cluster, args.prune)?;
@@ -195,7 +205,7 @@ fn conclude(
             shape.replicas,
             snapshot.absent.len()
         );
-        let next = "Start them, or list new nodes in their place. With --prune, the cluster gets fewer masters instead.";
+        let next = "Start them, or list new nodes in their place. With --prune, they are forgotten and the number of masters follows from the rest.";
         return Err(Problem::new(Code::ReplicaNotReady, what, Remedy::options(next)));
     }
     if shaping.blocked_swaps > 0 {

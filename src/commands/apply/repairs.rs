@@ -1,7 +1,7 @@
 //! The repairs of `rejoin` and `fix` that `apply` makes first: all that give up no key.
 
-use super::Progress;
 use super::survey::Survey;
+use super::{Progress, lost_masters};
 use crate::cluster::ClusterManager;
 use crate::commands::{Context, fix, rejoin_guards};
 use crate::error::{Code, Problem, Remedy, Result};
@@ -30,6 +30,11 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
         return Ok(());
     }
     context.check_effects(|context| {
+        context.await_evidence(cluster, Certainty::Silence)?;
+        let rescues = lost_masters::plan_rescues(cluster)?;
+        progress.repair(context, cluster, &rescues)
+    })?;
+    context.check_effects(|context| {
         require_every_live_node(context, cluster, declared.prune)?;
         fix::require_one_cluster(cluster.snapshot(), &Health::of(cluster.snapshot()), context.allowed)
     })?;
@@ -52,13 +57,16 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
     if is_repaired { Ok(()) } else { Err(refusal.unwrap_or_else(|| advice::fix_first(cluster.snapshot()))) }
 }
 
-/// Corrects old addresses, and brings back the `listed` nodes that some others have forgotten.
+/// Promotes the replicas of empty masters, corrects old addresses, and brings back the `listed` nodes that some
+/// others have forgotten.
 fn plan_meeting(context: &Context, cluster: &mut ClusterManager, listed: &[NodeId]) -> Result<Plan> {
     let (misplaced, snapshot) = (cluster.misplaced_nodes(), cluster.snapshot());
     let members = || snapshot.members.iter().filter(|member| listed.contains(&member.id()));
     let is_forgotten = |&id: &NodeId| members().any(|viewer| viewer.view.get(id).is_none());
     let forgotten = Vec::from_iter(members().map(|member| member.id()).filter(is_forgotten));
-    if misplaced.is_empty() && forgotten.is_empty() {
+    let links = cluster.links()?;
+    let has_empty_master = cluster.replicas_ahead(&links)?.values().any(|pair| pair.master_keys == 0);
+    if misplaced.is_empty() && forgotten.is_empty() && !has_empty_master {
         return Ok(Plan::default());
     }
     cluster.note_candidates();
@@ -80,7 +88,7 @@ pub fn require_every_live_node(
     let alive = snapshot.absent_alive().next().map(|absent| absent.id());
     if let Some(id) = snapshot.absent_holders().first().copied().or(alive) {
         context.ui.show(&Unread::of(cluster).without_advice());
-        return Err(advice::node_unread(snapshot, id, "The cluster is not reshaped without it."));
+        return Err(lost_masters::refusal(cluster, id)?);
     }
     advice::require_certainty(is_certain || !prunes, context.allowed)
 }

@@ -16,9 +16,8 @@ impl Context<'_> {
     pub fn propose(&mut self, cluster: &mut ClusterManager, plan: &Plan) -> Result<()> {
         let is_master = |id| cluster.member(id).is_ok_and(Member::is_master);
         let is_testable = plan.moves().all(|step| is_master(step.source) && is_master(step.target));
-        let obstacle =
-            self.obstacle_to_tests.or((!is_testable).then_some("their nodes must first change roles"));
-        let depth = obstacle.map_or(Depth::Everything, Depth::WithoutMoves);
+        let depth = if is_testable { Depth::Everything } else { Depth::BeforeRoleChanges };
+        let depth = self.obstacle_to_tests.map_or(depth, Depth::WithoutMoves);
         let (options, mut narrator) = (self.moving.clone(), Narrator::new(self.ui, self.move_style));
         let mut executor = Executor::new(cluster, &options, &self.signals, Input::None);
         let verdict = executor.preflight(plan, depth, &mut |event| narrator.tell(event));

@@ -18,6 +18,12 @@ fn would_roll_back(case: &Examination, master: NodeId) -> bool {
     replicas.any(|vitals| vitals.is_none_or(|vitals| vitals.keys > 0 && !vitals.has_append_only_file))
 }
 
+fn has_replica_with_keys(case: &Examination, master: NodeId) -> bool {
+    case.snapshot
+        .replicas_of(master)
+        .any(|replica| case.vitals.get(&replica.id()).is_none_or(|it| it.keys > 0))
+}
+
 /// The step that keeps its keys.
 fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
     let master = absent.entry.master.and_then(|id| case.snapshot.member(id));
@@ -27,6 +33,9 @@ fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
     match (absent.contact, would_roll_back(case, absent.id())) {
         _ if has_empty_master => {
             "Its master is empty, and would empty it: copy its data files before you start it"
+        }
+        (Contact::Replaced | Contact::NoAddress, _) if has_replica_with_keys(case, absent.id()) => {
+            "If another server runs at its address, stop that one now: its replica would copy it. If it has only moved, run rejoin"
         }
         (Contact::Silent, true) => {
             "Wake it, which loses nothing, but do not restart it before its replica is promoted"
@@ -85,7 +94,9 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
         .filter(is_synced)
         .any(|it| is_gone || was_linked_to_the_end(case, it, id))
     {
-        let advice = format!("{first}. {or} its replica, which {LOST_WRITES}");
+        // It may have copied another server at its master's address.
+        let state = if has_replica_with_keys(case, id) { "" } else { "has no keys: that " };
+        let advice = format!("{first}. {or} its replica, which {state}{LOST_WRITES}");
         Suggestion::new(advice, "failover", &[id.as_str(), "--allow", "dead-master"])
     } else if abandon::possible_key_holders(snapshot).any(|absent| may_have_moved(case, absent)) {
         look_for_it(&format!("If it is down: {first}"))

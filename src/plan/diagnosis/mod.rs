@@ -15,7 +15,7 @@ use serde::Serialize;
 
 use crate::error::Suggestion;
 use crate::plan::roles::failover::{Mode, Planner};
-use crate::topology::{Health, Link, LinkState, Member, NodeId, Places, Snapshot, Vitals, Writes};
+use crate::topology::{Health, Link, LinkState, Member, NodeId, Places, Snapshot, Unlinked, Vitals, Writes};
 
 /// Every kind of finding, for `--ignore`.
 pub const KINDS: [&str; 42] = [
@@ -104,6 +104,8 @@ pub struct Examination {
     pub snapshot: Snapshot,
     pub places: Places,
     pub links: HashMap<NodeId, Link>,
+    /// Replicas without a link that may have keys which their live masters have lost.
+    pub ahead: HashMap<NodeId, Unlinked>,
     /// Whether we could not tell that the replicas of missing masters hold those masters' keys.
     pub are_orphans_in_doubt: bool,
     /// Of the members that told them.

@@ -96,6 +96,9 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
         );
         return Some(Finding::serious("replica-of-replica", vec![replica.id()], what, remedy));
     }
+    if let Some(finding) = case.only_copy(replica) {
+        return Some(Finding { kind: "replication-broken", ..finding });
+    }
     let (kind, severity, what, remedy) = match case.links.get(&replica.id())?.state {
         // The cause has a finding of its own.
         LinkState::Down if case.misdirected.contains(&replica.id()) => return None,

@@ -5,12 +5,13 @@ use indicatif::HumanCount;
 use super::{Examination, Finding};
 use crate::error::Suggestion;
 use crate::plan::roles::failover::{Promotion, Refusal};
-use crate::topology::{Link, Member, MinReplicas, NodeId};
+use crate::topology::{Link, Member, MinReplicas, NodeId, Unlinked};
 
 /// The kinds of finding that a restart may be allowed to go past.
 pub const SERVES_SLOTS: &str = "serves-slots";
 pub const LOSES_MAJORITY: &str = "loses-majority";
 pub const MIN_REPLICAS: &str = "min-replicas";
+pub const ONLY_COPY: &str = "only-copy";
 
 impl Examination {
     /// What would be lost if these nodes stopped now, or could not be ruled out. `host` is the name by which
@@ -38,24 +39,34 @@ impl Examination {
     /// The finding for a replica that has keys which its master may lack.
     pub fn only_copy(&self, replica: &Member) -> Option<Finding> {
         let (snapshot, master) = (&self.snapshot, replica.own().master?);
-        let keys = |id| self.vitals.get(&id).map(|vitals| vitals.keys);
-        let why = match snapshot.member(master) {
-            None if snapshot.slots_left_with(master).is_empty() => return None,
-            None => snapshot.state_words(master),
-            Some(_) if self.links.get(&replica.id()).is_some_and(Link::is_online) => return None,
-            Some(live) => {
-                let own = keys(replica.id()).filter(|&own| own > 0 && !live.slots().is_empty())?;
-                keys(master).filter(|&keys| keys == 0)?;
-                format!("is empty while this replica has {} keys and no link", HumanCount(own))
+        let (node, of) = (&replica.address, snapshot.label(master));
+        let (why, remedy) = match self.ahead.get(&replica.id()) {
+            Some(&Unlinked { keys, master_keys, .. }) => {
+                let why = format!(
+                    "has {} keys and seems to have lost others, while this replica has {} and no link",
+                    HumanCount(master_keys),
+                    HumanCount(keys)
+                );
+                let first = "Keep it running, and do not repair its link yet: it would copy its master.";
+                let remedy = match master_keys {
+                    0 => Suggestion::new(format!("{first} Promote it"), "rejoin", &[]),
+                    _ => {
+                        let next = "Have it save its keys, copy its RDB file away, and load that with import --from-file and --skip-existing";
+                        Suggestion::call_on(format!("{first} {next}"), &node.to_string(), &["bgsave"])
+                    }
+                };
+                (why, remedy)
             }
+            None if snapshot.member(master).is_some() || snapshot.slots_left_with(master).is_empty() => {
+                return None;
+            }
+            None => (
+                snapshot.state_words(master),
+                Suggestion::new("Keep it running. For the next step, run", "doctor", &[]),
+            ),
         };
-        let what = format!(
-            "Replica {} may hold the only copy of the keys of {}, which {why}.",
-            replica.address,
-            snapshot.label(master)
-        );
-        let remedy = Suggestion::new("Keep it running. For the next step, run", "doctor", &[]);
-        Some(Finding::serious("only-copy", vec![replica.id()], what, remedy))
+        let what = format!("Replica {node} may hold the only copy of keys of {of}, which {why}.");
+        Some(Finding::serious(ONLY_COPY, vec![replica.id()], what, remedy))
     }
 }
 

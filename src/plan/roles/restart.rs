@@ -172,6 +172,7 @@ pub fn require_stoppable(case: &Examination, node: NodeId, is_alone: bool, allow
     for Finding { kind, what, remedy, .. } in case.objections_to_stopping(&[node], None) {
         match kind {
             stopping::SERVES_SLOTS | stopping::LOSES_MAJORITY if is_alone => {}
+            stopping::ONLY_COPY => allowed.require(Guard::LastCopy, what, remedy)?,
             stopping::MIN_REPLICAS => allowed.require(Guard::MinReplicas, what, remedy)?,
             _ => {
                 let what = format!("Node {} cannot be restarted now. {what}", case.snapshot.label(node));

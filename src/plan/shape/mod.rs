@@ -60,6 +60,7 @@ pub fn plan(case: &Examination, declared: &Declaration) -> Result<Shaping> {
     let roles = Roles::choose(case, declared)?;
     let following = Following::plan(case, declared, &roles);
     following.require_logins(case)?;
+    require_writable(case, declared, &roles)?;
     let blocked_swaps = following.spread.blocked.len();
     let steps = match declared.is_unformed {
         true => form(&case.snapshot, declared, &roles, following),
@@ -100,17 +101,11 @@ fn reshape(
     let converted = roles.new.iter().copied().filter(|id| is_replica(id) && !declared.to_reset.contains(id));
     let converted = Vec::from_iter(converted);
     let leaving = if declared.prune { declared.unlisted(snapshot) } else { Vec::new() };
-    let emptied = converted.iter().copied().chain(leaving.iter().copied());
-    for replica in
-        emptied.chain(following.strays.iter().map(|it| it.replica)).filter_map(|id| snapshot.member(id))
-    {
+    // Each replica is reset, removed, or made to sync.
+    for replica in &snapshot.members {
         if let Some(Finding { what, remedy, .. }) = case.only_copy(replica) {
             declared.allowed.require(Guard::LastCopy, what, remedy)?;
         }
-    }
-
-    if !converted.is_empty() || !leaving.is_empty() || !roles.new.is_empty() {
-        require_writable(case, declared, roles)?;
     }
 
     let mut resets = [&declared.to_reset[..], &converted].concat();

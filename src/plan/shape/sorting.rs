@@ -94,6 +94,10 @@ fn refusal(Found { member, keys, .. }: &Found, was_forgotten: bool, cluster: &Sn
     if was_forgotten {
         problem.what =
             format!("Node {address} was removed from this cluster, and has keys or slots of its own.");
+    } else if member.view.peers().next().is_none() && *member.slots() != SlotSet::all() {
+        // A server that finds keys in its files claims their slots.
+        problem.what =
+            format!("Node {address} is not empty, and knows no other node. It may have lost its nodes.conf.");
     } else if member.view.nodes().any(|entry| !entry.slots.is_empty()) {
         let what = format!("{address} and {ours} are in different clusters, which are never merged.");
         let import = ["--from", &address.to_string(), "--from-cluster", "--copy"];

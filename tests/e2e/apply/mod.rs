@@ -1,5 +1,6 @@
 //! `apply`.
 
+mod lost_data;
 mod random;
 mod refusals;
 

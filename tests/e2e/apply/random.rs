@@ -43,7 +43,7 @@ fn play(flavour: Flavour) {
     let variable = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (rounds, seed) = (variable("TRIB_APPLY_ROUNDS", 4), variable("TRIB_APPLY_SEED", 1));
     let (random, directory) = (&mut SmallRng::seed_from_u64(seed as u64), TempDir::new().unwrap());
-    let setup = Setup::of(flavour).with("cluster-node-timeout 5000");
+    let setup = Setup::of(flavour).with("cluster-node-timeout 5000\ncluster-migration-barrier 1");
     let start = |node: usize| setup.clone().on(&format!("127.0.0.{}", node % 4 + 1)).start();
     let mut cluster = Cluster::of((0..SERVERS).map(start).collect());
     let (mut spares, mut moved_keys, mut kills) = (Vec::new(), Vec::new(), 0);

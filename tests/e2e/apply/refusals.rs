@@ -60,6 +60,8 @@ fn what_would_fail_half_way_is_refused_before_any_change() {
     run("--replicas 1 --nodes 7 --wait-timeout 1").fails("Nothing was changed");
     let login = restricted(cluster.servers.iter().chain(&spares.servers), "-cluster|replicate");
     run(&format!("--replicas 1 {login}")).fails("cluster|replicate");
+    let login = restricted(cluster.servers.iter().chain(&spares.servers), "-migrate");
+    apply(&cluster, &format!("--replicas 0 {login}")).fails("migrate");
     spares[0].run("config set masterauth wrong");
     run("--replicas 1").fails("has no masterauth that");
     spares[0].run("config set masterauth '' maxmemory 1");
@@ -72,5 +74,8 @@ fn what_would_fail_half_way_is_refused_before_any_change() {
         .fails("maxmemory");
     cluster[0].run("config set min-replicas-to-write 1");
     trib(&format!("apply {masters} --replicas 0 --prune --yes")).run().fails("--allow min-replicas");
+    let picky = Cluster::of(Setup::default().with("min-replicas-to-write 1").start_many(3));
+    apply(&picky, "").fails("--allow min-replicas");
+    assert_eq!(cluster[3].master(), Some(cluster[0].id()));
     assert_eq!((cluster[0].nodes().len(), spares[0].nodes().len(), spares[1].nodes().len()), (4, 1, 1));
 }

@@ -203,7 +203,7 @@ fn a_master_whose_slots_were_given_away_is_not_met_until_its_keys_are_saved() {
         |marker| trib(&suggested(&refusal, marker).replace("DIR", directory.path().to_str().unwrap()));
     follow("save them with").run().fails("The backup lacks the keys of");
     trib(&format!("rejoin {} --allow replaced-master", cluster.addresses())).run().exits(0);
-    follow("load them later with").input("yes\n").run().exits(0);
+    follow("its keys later with").input("yes\n").run().exits(0);
     cluster.assert_values(KEYS, BYTES);
 }
 

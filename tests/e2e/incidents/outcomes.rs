@@ -182,7 +182,7 @@ fn a_node_that_lost_its_nodes_conf_is_told_how_to_keep_its_keys() {
     cluster[2].run("flushall ; cluster reset");
     trib(&format!("fix {} --fix-with-unreachable-masters --cover", cluster.entry())).run().exits(0);
     trib(&add).run().exits(0);
-    follow("load them later with").input("yes\n").run().exits(0);
+    follow("its keys later with").input("yes\n").run().exits(0);
     cluster.assert_filled(KEYS, BYTES);
 }
 

@@ -204,10 +204,16 @@ fn a_master_without_a_replica_or_with_too_few_is_refused_unless_that_is_allowed(
 }
 
 #[test]
-fn a_lone_master_that_comes_back_empty_is_reported() {
+fn a_lone_master_that_comes_back_without_some_keys_is_reported() {
     let mut cluster = Cluster::start(&Setup::default(), &[Role::Master("0-16383")]);
-    cluster.fill(10, 10);
+    cluster.fill(90, 10);
+    cluster.save();
+    cluster.fill(100, 10);
+    let crash = |server: &mut Server| {
+        server.kill();
+        server.start();
+    };
     Supervisor::new()
-        .run(&mut cluster, "--force", crash_and_start)
-        .fails("had 10 keys, and has come back empty");
+        .run(&mut cluster, "--force", crash)
+        .fails("had 100 keys without a TTL, and has come back with 90");
 }

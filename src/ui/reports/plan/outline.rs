@@ -3,6 +3,8 @@
 use super::text::about;
 use super::{PlanReport, PlannedMove};
 use crate::plan::repair::rejoin::Rescue;
+use crate::plan::roles::failover::Mode;
+use crate::plan::roles::refusal::FORCE_RISK;
 use crate::plan::shape::is_bookmark;
 use crate::plan::{Meeting, Purpose, Step};
 use crate::topology::{NodeId, Snapshot};
@@ -65,6 +67,10 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
         Step::Promote { promotion, purpose: Purpose::HandBack } => {
             format!("fail back from {} to {}", label(&promotion.master), label(&promotion.replica))
         }
+        Step::Promote { promotion, .. } if promotion.mode != Mode::Coordinated => format!(
+            "promote {}, before it copies the server that has replaced its master. {FORCE_RISK}",
+            label(&promotion.replica)
+        ),
         Step::Promote { promotion, .. } => {
             format!("fail over from {} to {}", label(&promotion.master), label(&promotion.replica))
         }
