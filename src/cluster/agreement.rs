@@ -13,6 +13,7 @@ use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
 
 /// A broadcast needs no help, and arrives well within this.
 const GRACE: Duration = Duration::from_millis(30);
+const NEWS_UNDER_WAY: Duration = Duration::from_secs(2);
 const MEET_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// Each MEET opens a connection; in a large cluster, gossip does the rest meanwhile.
 const MEETS_PER_NODE: usize = 48;
@@ -32,6 +33,18 @@ pub struct Agreement<'a> {
 impl ClusterManager {
     pub fn settle(&mut self) -> Result<()> {
         self.await_agreement(&Agreement::default(), &mut || {})
+    }
+
+    /// Reads the cluster again, and gives news that is under way a moment to arrive. It sends nothing. In the
+    /// middle of a failover, two masters claim the same slots, which is nothing to repair.
+    pub fn await_gossip(&mut self) -> Result<(), NodeError> {
+        let mut wait = Wait::up_to(NEWS_UNDER_WAY);
+        loop {
+            self.refresh()?;
+            if self.snapshot().lags(&[]).is_empty() || !wait.again() {
+                return Ok(());
+            }
+        }
     }
 
     /// Like [`Self::settle`], and until every node serves.

@@ -48,6 +48,7 @@ pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
     }
     let cluster = &mut context.load_to_change(&args.entry, "rolling-restart")?;
     require_every_node(context, cluster)?;
+    cluster.await_gossip()?;
     context.require_health(cluster)?;
     let case = cluster.examine(&[])?;
     let processes = HashMap::from_iter(cluster.try_on(|_| true, |node, _| node.process())?);

@@ -159,10 +159,11 @@ impl Executor<'_> {
     /// A signal ends the wait early, and a forgotten node is still dismissed. No node knows it any more, so a second
     /// run could not find it.
     pub(super) fn await_redirects(&mut self, id: NodeId) {
+        let is_forgotten = self.leaver.is_some();
         let forgotten = self.leaver.as_mut().and_then(|leaver| leaver.node.as_mut().ok());
         if let Some(node) = forgotten.or_else(|| self.cluster.node(id).ok()) {
             let _deferral = self.signals.defer();
-            node.await_last_redirect(|| self.signals.received());
+            node.await_last_redirect(is_forgotten, || self.signals.received());
         }
     }
 

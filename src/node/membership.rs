@@ -8,7 +8,7 @@ use super::{ClusterNode, Info};
 use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::{Wait, command};
 use crate::plan::RemovalAction;
-use crate::topology::{NodeId, SlotSet};
+use crate::topology::{Capability, NodeId, SlotSet};
 
 /// A drained node goes once it has redirected nobody for this long, or at the latest after the longer time.
 /// Some client libraries refresh their slot map only once a second.
@@ -35,14 +35,20 @@ impl ClusterNode {
 
     /// Waits until clients have stopped coming to a node that serves no slot. Each that it redirects learns the new
     /// owner at once, where one that finds it gone waits for its own retry.
-    pub fn await_last_redirect(&mut self, gives_up: impl Fn() -> bool) {
+    pub fn await_last_redirect(&mut self, is_forgotten: bool, gives_up: impl Fn() -> bool) {
+        let longest = match is_forgotten && self.has(Capability::MeetsAgain).unwrap_or(false) {
+            true => {
+                self.node_timeout().map_or(Duration::ZERO, |timeout| LONGEST_REDIRECTING.min(timeout / 2))
+            }
+            false => LONGEST_REDIRECTING,
+        };
         // Before Redis 6.2 there is no such count, and the wait is the shortest.
         let redirects = || {
             let errors = self.optional::<Info>(command!("INFO", "errorstats"));
             errors.map(|errors| (!gives_up()).then(|| errors.unwrap_or_default().errors_of("MOVED")))
         };
         // A node that does not answer redirects nobody.
-        Wait::up_to(LONGEST_REDIRECTING).until_unchanged(WITHOUT_REDIRECTS, redirects).ok();
+        Wait::up_to(longest).until_unchanged(WITHOUT_REDIRECTS, redirects).ok();
     }
 
     pub fn leave_cluster(&mut self, action: RemovalAction) -> Result<()> {

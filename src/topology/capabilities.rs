@@ -61,6 +61,8 @@ pub enum Capability {
     Functions,
     /// CLUSTER FORGET is passed on to other nodes for 60 s.
     GossipsForget,
+    /// A node that its peers have not dialled for a node timeout meets them again, even if they have forgotten it.
+    MeetsAgain,
     /// CLUSTER NODES is answered while the data is still loading.
     AnswersWhileLoading,
     SlotStats,
@@ -121,6 +123,7 @@ impl Capability {
             Self::Functions => [since(7, 0), ALL],
 
             Self::GossipsForget => [since(7, 2), ALL],
+            Self::MeetsAgain => [NONE, since(8, 1)],
             Self::AnswersWhileLoading => [since(8, 0), since(8, 0)],
             Self::SlotStats => [since(8, 1), since(8, 0)],
             Self::SlotStatsByKind | Self::HotKeys => [since(8, 5), NONE],

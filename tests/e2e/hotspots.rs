@@ -70,7 +70,7 @@ fn every_server_shows_its_busy_master_and_says_what_it_cannot_show() {
         assert!(figure(1, name) > figure(0, name) * 2.0, "{result:#}");
     }
     assert!(figure(1, "cpu_percent") >= 0.0);
-    text.succeeds().says("████████").says("No hottest slots");
+    text.succeeds().says("███████").says("No hottest slots");
     assert_eq!(calls(&cluster[1], "monitor"), 0);
     trib(&format!("rebalance {} --by cpu --yes", cluster.entry()))
         .run()

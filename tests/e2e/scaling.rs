@@ -188,3 +188,18 @@ fn two_masters_that_swap_slots_never_send_to_each_other_at_once() {
     trib(&format!("rebalance {} --defrag --threshold 0 --yes", cluster.entry())).run().succeeds();
     assert_eq!(cluster[0].slots(), "0-8191");
 }
+
+#[test]
+#[ignore = "needs scripts/get-servers"]
+fn a_drained_valkey_node_goes_before_it_would_meet_the_others_again() {
+    let setup = Setup::of(testbed::Flavour::named("valkey-9.1")).with("cluster-node-timeout 3000");
+    let mut cluster = Cluster::thirds(&setup, &[]);
+    let mut run = trib(&format!("del-node {} cccc --drain --yes", cluster.entry())).spawn();
+    testbed::eventually("it ends, although a client keeps coming", || {
+        cluster[2].try_run("get b").ok();
+        run.has_ended()
+    });
+    run.finish().succeeds();
+    cluster.servers.pop();
+    assert!(cluster.servers.iter().all(|server| server.nodes().len() == 2));
+}

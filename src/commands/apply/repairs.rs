@@ -41,7 +41,7 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
 
     let mut refusal = None;
     let is_repaired = context.repeat(ROUNDS, |context| {
-        cluster.refresh()?;
+        cluster.await_gossip()?;
         let followers = Vec::from_iter(cluster.snapshot().followers());
         cluster.await_replicated_marks(&followers)?;
         let plan = next_repair(cluster)?;
@@ -108,7 +108,11 @@ fn next_repair(cluster: &mut ClusterManager) -> Result<Plan> {
         return Err(Problem::new(Code::CheckFailed, what, Remedy::fix("That is yours to decide, with")));
     }
     if health.open.is_empty() {
-        return Ok(if health.nodes_agree { Plan::default() } else { Plan::of(Step::settle()) });
+        return Ok(if health.nodes_agree && snapshot.lags(&[]).is_empty() {
+            Plan::default()
+        } else {
+            Plan::of(Step::settle())
+        });
     }
     let repairs = fix::plan_repairs(cluster, &health.open)?;
     Ok(steps::repair_slots(cluster.snapshot(), &repairs))

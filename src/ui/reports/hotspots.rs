@@ -11,7 +11,7 @@ use crate::topology::{Member, Missing, NodeId, Slot, key_text};
 use crate::ui::json::Bytes;
 use crate::ui::{NodeRef, Report, Ui, join};
 
-const BAR_CELLS: usize = 8;
+const BAR_CELLS: usize = 7;
 const NODES_NAMED: usize = 3;
 
 #[derive(Serialize)]
