@@ -192,7 +192,7 @@ fn two_masters_that_swap_slots_never_send_to_each_other_at_once() {
 #[test]
 #[ignore = "needs scripts/get-servers"]
 fn a_drained_valkey_node_goes_before_it_would_meet_the_others_again() {
-    let setup = Setup::of(testbed::Flavour::named("valkey-9.1")).with("cluster-node-timeout 3000");
+    let setup = Setup::of(testbed::Flavour::named("valkey-9.1")).with("cluster-node-timeout 4500");
     let mut cluster = Cluster::thirds(&setup, &[]);
     let mut run = trib(&format!("del-node {} cccc --drain --yes", cluster.entry())).spawn();
     testbed::eventually("it ends, although a client keeps coming", || {
@@ -200,6 +200,9 @@ fn a_drained_valkey_node_goes_before_it_would_meet_the_others_again() {
         run.has_ended()
     });
     run.finish().succeeds();
+    // Only the log tells: the others drop it again, unless it is reset in that very moment.
+    let log = std::fs::read_to_string(cluster[2].directory().join("log")).unwrap();
+    assert!(!log.contains("Sending MEET packet"), "{log}");
     cluster.servers.pop();
     assert!(cluster.servers.iter().all(|server| server.nodes().len() == 2));
 }
