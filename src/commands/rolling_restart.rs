@@ -80,7 +80,7 @@ pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
         (None, None) => format!("run the same command with --started-before {since}"),
         _ => "run the same command again".to_owned(),
     };
-    context.ui.advise("If this run stops,", &Remedy::options(resume.clone()));
+    context.ui.advise("If it stops,", &Remedy::options(resume.clone()));
     if let Err(mut problem) = context.carry_on(cluster, &plan).and_then(|()| require_roles(cluster, &plan)) {
         context.suggest_live_entry(cluster);
         if problem.code == Code::Interrupted {
