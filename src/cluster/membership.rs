@@ -35,6 +35,17 @@ impl ClusterManager {
         Ok(node.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?)
     }
 
+    /// Like [`Self::reset`], for a node that a second run would not be told of.
+    ///
+    /// The reset comes first, so a run that is killed in between leaves a dead ID, which the next run finds. A node
+    /// that was only forgotten would go on replicating unseen, and Valkey would meet the others again. A soft reset
+    /// will not do: a replica may then answer as a second master of its shard.
+    pub fn prune(&mut self, id: NodeId) -> Result<()> {
+        self.node(id)?.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?;
+        self.remove(id);
+        self.forget(id)
+    }
+
     /// Has every member forget `id`, and confirms that none lists it.
     pub fn forget(&mut self, id: NodeId) -> Result<()> {
         let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);

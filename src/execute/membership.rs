@@ -145,6 +145,12 @@ impl Executor<'_> {
         self.cluster.reset(node)
     }
 
+    /// Checks again that a node holds nothing but a copy, and takes it out of the cluster.
+    pub(super) fn prune(&mut self, node: NodeId) -> Result<()> {
+        self.confirm_removable(node)?;
+        self.cluster.prune(node)
+    }
+
     pub(super) fn forget(&mut self, id: NodeId, resyncs: &[Resync]) -> Result<()> {
         // A replica refuses to forget its own master.
         for step in resyncs {

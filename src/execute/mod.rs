@@ -109,6 +109,7 @@ impl<'a> Executor<'a> {
             Step::AwaitSync { replica } => self.await_sync(*replica),
             Step::Restart { node, is_alone, procedure } => self.restart(*node, *is_alone, procedure, events),
             Step::Reset { node } => self.reset(*node),
+            Step::Prune { node } => self.prune(*node),
             Step::Promote { promotion, purpose } => self.promote(*promotion, *purpose),
             Step::MoveSlots { moves, leaving } => {
                 if position > 0 {

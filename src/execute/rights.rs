@@ -31,7 +31,9 @@ fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
             only_if(*node == id, "CLUSTER MEET -")
         }
         Step::Meet(Meeting::Nodes { nodes }) => only_if(nodes.contains(&id), "CLUSTER MEET -"),
-        Step::Reset { node } => vec![if *node == id { "CLUSTER RESET" } else { "CLUSTER FORGET" }],
+        Step::Reset { node } | Step::Prune { node } => {
+            vec![if *node == id { "CLUSTER RESET" } else { "CLUSTER FORGET" }]
+        }
         Step::Replicate { followers } => {
             only_if(followers.iter().any(|it| it.replica == id), "CLUSTER REPLICATE")
         }

@@ -76,6 +76,10 @@ pub enum Step {
     Reset {
         node: NodeId,
     },
+    /// Resets an empty node or a replica that is to leave, and then has all nodes forget it.
+    Prune {
+        node: NodeId,
+    },
     Promote {
         #[serde(flatten)]
         promotion: Promotion,

@@ -211,15 +211,15 @@ fn missing_libraries(case: &Examination, node: NodeId) -> Result<Option<Vec<Vec<
 
 /// A removed node is reset and not shut down: whatever runs it would start it again, with its old nodes.conf.
 fn remove(snapshot: &Snapshot, node: NodeId) -> Vec<Step> {
-    // The wait comes first: a run that is killed between the last two steps could not find the node again.
-    let redirecting =
-        snapshot.member(node).filter(|it| it.is_master()).map(|_| Step::AwaitRedirects { node });
-    let leaving = [
-        Step::ConfirmRemovable { node },
-        Step::Forget { node, resyncs: Vec::new() },
-        Step::Dismiss { node, action: RemovalAction::Reset },
-    ];
-    redirecting.into_iter().chain(leaving).collect()
+    match snapshot.member(node) {
+        Some(member) if member.is_master() => vec![Step::AwaitRedirects { node }, Step::Prune { node }],
+        Some(_) => vec![Step::Prune { node }],
+        None => vec![
+            Step::ConfirmRemovable { node },
+            Step::Forget { node, resyncs: Vec::new() },
+            Step::Dismiss { node, action: RemovalAction::Reset },
+        ],
+    }
 }
 
 /// The steps to take before planning again. A reset changes a node's ID, and a move takes long enough for a failover.

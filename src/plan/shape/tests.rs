@@ -91,7 +91,7 @@ impl World {
                     self.node(step.target).slots |= &slots;
                 }
             }
-            Step::Forget { node, .. } => {
+            Step::Prune { node } | Step::Forget { node, .. } => {
                 assert!(self.node(*node).slots.is_empty() && self.replicas_of(*node) == 0);
                 assert!(self.declared.prune && !self.declared.listed.contains(node));
                 self.nodes.retain(|it| it.id != *node);

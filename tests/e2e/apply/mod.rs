@@ -206,6 +206,26 @@ fn a_pruned_master_hands_over_to_its_replica_and_no_slot_moves() {
 }
 
 #[test]
+fn every_server_forgets_the_nodes_that_a_killed_run_had_only_reset() {
+    let mut cluster = Cluster::of(quick().start_many(7));
+    apply(&cluster, "--replicas 1").succeeds();
+    cluster.fill(KEYS, 10);
+    for (replicas, left) in [(1, 6), (0, 5)] {
+        // One whose master has the most replicas, so that no guard objects.
+        let siblings =
+            |node: &Server| cluster.servers.iter().filter(|it| it.master() == node.master()).count();
+        let followers = (0..=left).filter(|&node| cluster[node].master().is_some());
+        let position = followers.max_by_key(|&node| siblings(&cluster[node])).unwrap();
+        let pruned = cluster.servers.remove(position);
+        pruned.run("cluster reset hard");
+        apply(&cluster, &format!("--replicas {replicas} --prune")).succeeds().says("which is down");
+        assert_shape(&cluster, replicas);
+        assert_eq!(pruned.nodes().len(), 1);
+    }
+    cluster.assert_values(KEYS, 10);
+}
+
+#[test]
 #[ignore = "needs user and mount namespaces"]
 fn a_name_is_awaited_until_it_stands_for_all_nodes_in_a_namespace() {
     let (port, hosts) = (Port::reserve(), tempfile::NamedTempFile::new().unwrap());

@@ -82,10 +82,8 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
             format!("reset replica {}, which drops its copy of its master's keys", label(node))
         }
         Step::Reset { node } => format!("give the empty node {} a new ID", label(node)),
-        Step::Forget { node, .. } if snapshot.member(*node).is_none() => {
-            format!("forget {}, which is down", label(node))
-        }
-        Step::Forget { node, .. } => format!("remove {}, and reset it", label(node)),
+        Step::Forget { node, .. } => format!("forget {}, which is down", label(node)),
+        Step::Prune { node } => format!("remove {}, and reset it", label(node)),
         Step::UpdateAddresses { nodes } => format!("correct the addresses of {}", labels(nodes)),
         Step::PutBackNodeTimeouts { usual } => {
             format!("put back cluster-node-timeout on {} node(s)", usual.len())
