@@ -112,10 +112,15 @@ impl ClusterManager {
         let doubtful = snapshot
             .insiders()
             .filter_map(|member| snapshot.own_address_in_doubt(member).map(|address| (member.id(), address)));
+        self.not_found_at(doubtful.collect())
+    }
+
+    /// The nodes that do not answer us at these addresses.
+    pub(super) fn not_found_at(&self, places: Vec<(NodeId, &Address)>) -> Vec<NodeId> {
         let is_wrong = |(id, address): (NodeId, &Address)| {
             let view = self.connector().node(address.clone()).view();
             (!view.is_ok_and(|view| view.own().id == id)).then_some(id)
         };
-        in_parallel(doubtful, is_wrong).into_iter().flatten().collect()
+        in_parallel(places, is_wrong).into_iter().flatten().collect()
     }
 }

@@ -33,9 +33,25 @@ impl ClusterManager {
     /// Fails if a node is still listed at an old address. A node that announces an address makes its peers use
     /// that one, whatever they were told.
     pub fn require_working_addresses(&mut self) -> Result<()> {
-        let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
-        while let Some((subject, what)) = self.wrong_address() {
-            if !wait.again() {
+        let (timeouts, before) = (self.connector().settings().timeouts, self.snapshot().clone());
+        let (mut wait, mut wait_for_ping) = (Wait::up_to(timeouts.connect), Wait::up_to(timeouts.wait));
+        let mut unproven = self.announced_out_of_reach();
+        loop {
+            // A link shows as connected while it is being dialled, so only an answer proves such an address.
+            let now = self.snapshot();
+            unproven
+                .retain(|&id| !now.members.iter().any(|peer| now.has_answered_since(&before, peer.id(), id)));
+            let (subject, what, may_wait) = match (self.wrong_address(), unproven.first()) {
+                (Some((subject, what)), _) => (subject, what, wait.again()),
+                (None, Some(&id)) => {
+                    wait = Wait::up_to(timeouts.connect);
+                    let subject = self.snapshot().label(id);
+                    let what = format!("Node {subject} answers no peer at the address that it announces.");
+                    (subject, what, wait_for_ping.again())
+                }
+                (None, None) => return Ok(()),
+            };
+            if !may_wait {
                 let next = format!(
                     "Correct the cluster-announce-ip and the announced ports of {subject}, then run this again."
                 );
@@ -43,7 +59,17 @@ impl ClusterManager {
             }
             self.refresh()?;
         }
-        Ok(())
+    }
+
+    /// The members that announce an IP at which we do not find them. Behind NAT, their peers still do.
+    fn announced_out_of_reach(&mut self) -> Vec<NodeId> {
+        let snapshot = self.snapshot().clone();
+        let elsewhere = snapshot.insiders().filter(|_| snapshot.members.len() > 1).filter_map(|member| {
+            let own = member.own().address.as_ref().filter(|own| own.host != member.address.host)?;
+            self.node(member.id()).ok()?.announced_ip("cluster-announce-ip").map(|_| (member.id(), own))
+        });
+        let elsewhere = elsewhere.collect();
+        self.not_found_at(elsewhere)
     }
 
     /// A node that is listed or announced at an address that does not lead to it, and a sentence that says so.

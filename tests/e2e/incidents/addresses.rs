@@ -341,6 +341,19 @@ fn rejoin_fails_while_a_node_announces_its_old_address() {
 }
 
 #[test]
+fn rejoin_accepts_an_announced_address_that_only_the_peers_reach() {
+    let closed = testbed::Port::reserve();
+    let announces = format!("cluster-announce-ip 127.0.0.13\ncluster-announce-port {}", closed.number);
+    let hidden = quick().on("127.0.0.13").with("bind 127.0.0.13 127.0.0.23");
+    let setups =
+        [(quick().on("127.0.0.11"), THIRDS[0]), (quick().on("127.0.0.12"), THIRDS[1]), (hidden, THIRDS[2])];
+    let cluster = Cluster::of_setups(&setups);
+    announces.lines().for_each(|setting| cluster[2].run(&format!("config set {setting}")));
+    let addresses = cluster.addresses().replace("127.0.0.13", "127.0.0.23");
+    trib(&format!("rejoin {addresses}")).run().succeeds();
+}
+
+#[test]
 fn rules_that_are_swapped_never_lead_to_the_wrong_node() {
     let mut cluster = six_hosts(&Setup::default());
     let (one, other) = (cluster[3].address(), cluster[4].address());
