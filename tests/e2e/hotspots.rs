@@ -99,7 +99,9 @@ fn balances(name: &str, measure: &str) {
     println!(
         "By {measure} on {name}: the busiest master has {skew:.3} of the mean, after {moved} slots moved"
     );
-    assert!(skew <= 1.15 && moved < 250);
+    assert!(skew <= 1.15);
+    // At most the slots with traffic, each hot one with a gap of 16 that joins it to a written one.
+    assert!(moved <= spread_slots().len() / 3 + 1 + weights.len() * 17);
     workload.stop().assert_nothing_lost(&cluster);
     cluster.assert_values(3000, 10);
 }
