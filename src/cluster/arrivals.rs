@@ -46,7 +46,7 @@ impl Arrivals {
         let mut returned = Vec::new();
         for absent in &snapshot.absent {
             let id = absent.id();
-            if snapshot.entries_about(id).any(NodeEntry::is_suspected) {
+            if !snapshot.is_trusted(id) {
                 self.may_return.insert(id);
                 continue;
             }
@@ -129,7 +129,7 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "needs scripts/get-servers"]
+    #[ignore = "needs valkey-8.0, valkey-9.1"]
     fn an_upgrade_between_two_looks_shows_in_the_version() {
         let mut cluster = Cluster::thirds(&Setup::of(Flavour::named("valkey-8.0")), &[]);
         let (mut manager, id) = (manager_of(&cluster), cluster[2].id().parse().unwrap());

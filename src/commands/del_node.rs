@@ -85,7 +85,7 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Flow {
 /// Refuses a replica that may have keys which its live master has lost.
 fn protect_replica(cluster: &mut ClusterManager, id: NodeId, allowed: Allowed) -> Result<()> {
     let node = cluster.node(id)?;
-    if node.info("replication")?.text("master_link_status") == Some("up") {
+    if node.info("replication")?.is_master_link_up() {
         return Ok(());
     }
     let links = HashMap::from([(id, node.link(None)?)]);

@@ -58,7 +58,7 @@ fn protect_replicas(cluster: &mut ClusterManager, allowed: Allowed) -> Result<Ve
         |_| true,
         |node, member| match master_of(member) {
             _ if member.is_master() => node.key_total().and_then(|keys| progress(node, keys)).map(Some),
-            Some(master) if node.info("replication")?.text("master_link_status") != Some("up") => {
+            Some(master) if !node.info("replication")?.is_master_link_up() => {
                 // One that has just changed masters still has the keys of other slots.
                 let keys = node.count_keys(master.slots())?.values().sum();
                 progress(node, keys).map(Some)

@@ -98,6 +98,11 @@ impl Info {
         self.text(&format!("errorstat_{code}")).map_or(0, |counts| count_in(counts, "count"))
     }
 
+    /// Whether a replica calls its link to its master up, from the replication section.
+    pub fn is_master_link_up(&self) -> bool {
+        self.text("master_link_status") == Some("up")
+    }
+
     pub fn online_replicas(&self) -> usize {
         self.0
             .iter()

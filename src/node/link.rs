@@ -15,7 +15,7 @@ impl ClusterNode {
     pub fn link(&mut self, master: Option<&Info>) -> Result<Link, NodeError> {
         let own: Info = self.query_within(command!("INFO", "replication"), self.timeouts().connect)?;
         let number = |info: &Info, name| info.get::<u64>(name);
-        let is_up = own.text("master_link_status") == Some("up");
+        let is_up = own.is_master_link_up();
         // One that has not had a link since it started reports -1, or the time since 1970.
         let has_synced =
             is_up || number(&own, "master_link_down_since_seconds").is_some_and(|down| down < 1 << 30);

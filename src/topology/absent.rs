@@ -119,8 +119,7 @@ impl Snapshot {
     fn is_seen_by_peers(&self, absent: &Absent) -> bool {
         let entries = || self.entries_about(absent.id());
         let in_contact = entries().filter(|entry| entry.is_in_contact()).count();
-        self.is_heard(absent)
-            || (in_contact * 2 > entries().count() && !entries().any(NodeEntry::is_suspected))
+        self.is_heard(absent) || (in_contact * 2 > entries().count() && self.is_trusted(absent.id()))
     }
 
     /// Whether the masters that we read, with those that they are in contact with, could elect a replica.
@@ -177,7 +176,8 @@ impl Snapshot {
         self.entries_about(id).any(|entry| entry.is_linked && entry.ping_sent == 0)
     }
 
-    fn is_trusted(&self, id: NodeId) -> bool {
+    /// Whether no member flags the node as `fail?` or `fail`.
+    pub fn is_trusted(&self, id: NodeId) -> bool {
         !self.entries_about(id).any(NodeEntry::is_suspected)
     }
 

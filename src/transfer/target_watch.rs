@@ -108,7 +108,7 @@ impl Master {
         let mut wait = Wait::up_to(PATIENCE);
         loop {
             let replication = self.node.info("replication")?;
-            let is_following = replication.text("master_link_status") == Some("up");
+            let is_following = replication.is_master_link_up();
             if is_following || !wait.again() {
                 return Ok(is_following
                     && self.history.is_some()

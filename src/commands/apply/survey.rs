@@ -147,7 +147,7 @@ impl Survey {
 fn read_listed(context: &Context, addresses: &[Address]) -> Result<(Vec<ClusterNode>, Vec<Found>)> {
     let read = |address: &Address| {
         let (mut node, member) = ClusterManager::read_at(&context.connector, address)?;
-        let is_linked = node.info("replication")?.text("master_link_status") == Some("up");
+        let is_linked = node.info("replication")?.is_master_link_up();
         let found = Found { member, keys: node.key_total()?, has_past: node.has_epoch()?, is_linked };
         Ok((node, found))
     };
