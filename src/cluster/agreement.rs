@@ -96,7 +96,12 @@ impl ClusterManager {
 
     /// Has each node MEET those that lag behind it. A MEET carries its sender's role and slots, also to a
     /// node that already knows it.
-    fn push_news(&mut self, lags: &[Lag], goal: &Agreement, met: &mut HashMap<Lag, Instant>) -> Result<()> {
+    pub(super) fn push_news(
+        &mut self,
+        lags: &[Lag],
+        goal: &Agreement,
+        met: &mut HashMap<Lag, Instant>,
+    ) -> Result<()> {
         if lags.is_empty() {
             return Ok(());
         }

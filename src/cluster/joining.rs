@@ -29,7 +29,7 @@ impl ClusterManager {
         loop {
             self.await_agreement(goal, &mut || report(Joining::Waiting))?;
             if gossipers.len() < 2 || self.outlasts_gossip(goal.joining, &gossipers)? {
-                return Ok(());
+                return self.correct_own_addresses(goal.joining);
             }
             if !std::mem::replace(&mut was_banned, true) {
                 report(Joining::Banned);

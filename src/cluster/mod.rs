@@ -4,6 +4,7 @@ mod addresses;
 mod agreement;
 mod arrivals;
 mod big_keys;
+mod epochs;
 mod evidence;
 mod examination;
 mod finding;

@@ -12,6 +12,8 @@ use crate::topology::{LinkState, Member, NodeId, SLOT_COUNT};
 /// The servers give a manual failover 5 s.
 const ELECTION: Duration = Duration::from_secs(6);
 const RECONNECTION: Duration = Duration::from_secs(2);
+/// A master pings its replicas every 10 s by default, which counts as a write.
+const FIRST_PING: Duration = Duration::from_secs(12);
 /// For the other replicas to follow a new master by themselves.
 const GOSSIP: Duration = Duration::from_secs(1);
 /// Each that fails has paused the master's writers, so there are few.
@@ -73,7 +75,11 @@ impl ClusterManager {
 
     /// Has a replica stand for election. Returns once the replica is a master by its own word.
     pub fn require_elected(&mut self, promotion: Promotion) -> Result<()> {
-        let Promotion { replica, master, .. } = promotion;
+        let Promotion { replica, master, mode } = promotion;
+        if mode == Mode::Coordinated {
+            self.await_first_write(promotion)?;
+            self.correct_epochs()?;
+        }
         if !(0..ATTEMPTS).try_fold(false, |has_won, _| Ok::<_, Problem>(has_won || self.elect(promotion)?))? {
             let what = format!(
                 "Node {} was not elected; {} is still the master.",
@@ -83,6 +89,21 @@ impl ClusterManager {
             let next = "Masters vote for a shard at most once in two node timeouts, and must reach the replica on the \
                         cluster bus. See its log, and try again after that time.";
             return Err(Problem::new(Code::TimedOut, what, next));
+        }
+        Ok(())
+    }
+
+    fn await_first_write(&mut self, Promotion { replica, master, .. }: Promotion) -> Result<()> {
+        let mut wait = Wait::up_to(FIRST_PING);
+        while self.node(replica)?.is_stuck_at_offset_zero()? {
+            if !wait.again() {
+                let (replica, master) = (self.snapshot().label(replica), self.snapshot().label(master));
+                let what = format!(
+                    "The replication offset of {replica} is 0, at which Redis before 6.2.2 cannot fail over."
+                );
+                let next = format!("Write a new key to {master}, and try again.");
+                return Err(Problem::new(Code::ReplicaNotReady, what, next));
+            }
         }
         Ok(())
     }
@@ -132,7 +153,7 @@ impl ClusterManager {
         // A master that we could not reach may have come back, or be serving everyone but us.
         let may_hand_over = mode == Mode::Force
             && view.get(master).is_some_and(|entry| !entry.is_suspected())
-            && node.info("replication")?.text("master_link_status") == Some("up");
+            && node.info("replication")?.is_master_link_up();
         let epoch = match may_hand_over.then(|| stand_for_election(node, Mode::Coordinated)) {
             Some(Ok(Some(epoch))) => Some(epoch),
             _ => stand_for_election(node, mode)?,

@@ -16,6 +16,9 @@ const MEET_AGAIN_AFTER: Duration = Duration::from_secs(1);
 const MEETS_PER_NODE: usize = 48;
 /// A node takes its own address from the first MEET that reaches it, if it ever does.
 const OWN_ADDRESS_DELAY: Duration = Duration::from_secs(2);
+/// A node pings some peer each second, so it is soon clear whether an address answers.
+const FIRST_PINGS_DELAY: Duration = Duration::from_secs(10);
+const PING_IS_LOST_AFTER: Duration = Duration::from_secs(3);
 
 impl ClusterManager {
     /// The members that are listed, announced or dialled at an old address.
@@ -28,6 +31,31 @@ impl ClusterManager {
             nodes.extend(self.misdirected_replicas().unwrap_or_default());
         }
         nodes.into_iter().collect()
+    }
+
+    /// The members that are listed elsewhere than we reach them, and do not answer their peers there. Just after a
+    /// restart, an old address that swallows packets looks the same as a good one behind NAT, so this waits for pings.
+    pub fn silent_where_listed(&mut self) -> Result<Vec<NodeId>, NodeError> {
+        let Ok(mut places) = self.places_as_reached() else { return Ok(Vec::new()) };
+        let (before, mut pings) = (self.snapshot().clone(), HashMap::new());
+        let mut wait = Wait::up_to(FIRST_PINGS_DELAY);
+        loop {
+            let now = self.snapshot();
+            let entries = unconfirmed_entries(&before, now, &mut places);
+            let is_ping_lost = |&entry: &StaleEntry| {
+                let listing = now.member(entry.viewer).and_then(|viewer| viewer.view.get(entry.subject));
+                let sent = listing.map_or(0, |listing| listing.ping_sent);
+                sent != 0
+                    && pings.entry((entry, sent)).or_insert_with(Instant::now).elapsed() > PING_IS_LOST_AFTER
+            };
+            if entries.iter().any(is_ping_lost) {
+                return Ok(Vec::from_iter(BTreeSet::from_iter(entries.iter().map(|entry| entry.subject))));
+            }
+            if entries.is_empty() || !wait.again() {
+                return Ok(Vec::new());
+            }
+            self.refresh()?;
+        }
     }
 
     /// Fails if a node is still listed at an old address. A node that announces an address makes its peers use
@@ -129,7 +157,8 @@ impl ClusterManager {
         while self.snapshot().lost_by_peers().next().is_some() && wait.again() {
             self.refresh()?;
         }
-        Ok(())
+        // A node that we have not read may have taken over from one that we have.
+        if self.snapshot().absent.is_empty() { self.correct_epochs() } else { Ok(()) }
     }
 
     /// The chosen replicas that could be elected although they have not synced since they started.
@@ -231,6 +260,18 @@ impl ClusterManager {
             },
         )?;
         Ok(sent)
+    }
+
+    /// A lone node that was pinged at an earlier address keeps that as its own, until a MEET reaches it.
+    pub(super) fn correct_own_addresses(&mut self, joined: &[NodeId]) -> Result<()> {
+        let snapshot = self.snapshot();
+        let mut members = joined.iter().filter_map(|&id| snapshot.member(id));
+        if members.all(|member| snapshot.own_address_in_doubt(member).is_none()) {
+            return Ok(());
+        }
+        let places = self.places_as_reached()?;
+        self.update_own_addresses(&places)?;
+        self.settle()
     }
 
     /// Has a peer meet each node that is wrong about its own address. Behind NAT a node never learns the

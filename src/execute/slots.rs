@@ -19,6 +19,7 @@ impl Executor<'_> {
         if moves.is_empty() {
             return Ok(());
         }
+        self.cluster.correct_epochs()?;
         let mut run = |cluster: &mut ClusterManager| {
             migrate::move_slots(cluster, moves, self.options, self.signals, &mut |event| {
                 events(Event::Move(event))

@@ -60,6 +60,16 @@ impl ClusterNode {
         Ok(rest.saturating_sub(Duration::from_secs(age.saturating_sub(1))))
     }
 
+    /// Whether this replica's server would let a coordinated failover run out, because its master has sent it
+    /// nothing yet.
+    pub fn is_stuck_at_offset_zero(&mut self) -> Result<bool, NodeError> {
+        if !self.has(Capability::NoFailoverAtOffsetZero)? {
+            return Ok(false);
+        }
+        let own = self.info("replication")?;
+        Ok(own.is_master_link_up() && own.get::<u64>("slave_repl_offset") == Some(0))
+    }
+
     /// Lets a former master's clients go on. Early releases of Redis 6.2 keep a master paused for 10 s though
     /// it has handed over: its writers hang, and it applies nothing from its successor. Later ones have ended
     /// the pause by themselves.

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Member, NodeId, SlotSet, Snapshot};
+use super::{Member, NodeEntry, NodeId, SlotSet, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LagKind {
@@ -50,6 +50,28 @@ impl Snapshot {
             .collect()
     }
 
+    /// A master that some member credits with a higher epoch than its own, and its own.
+    pub fn overrated_master(&self) -> Option<(NodeId, u64)> {
+        let is_overrated = |own: &&NodeEntry| {
+            own.is_master()
+                && self.entries_about(own.id).any(|seen| seen.is_master() && seen.epoch > own.epoch)
+        };
+        self.insiders().map(Member::own).find(is_overrated).map(|own| (own.id, own.epoch))
+    }
+
+    /// Whether the master's slots are beyond doubt its own. Otherwise a higher epoch could make a wrong claim win.
+    pub fn may_raise_epoch_of(&self, master: NodeId) -> bool {
+        self.is_trusted(master) && self.lags(&[]).is_empty() && self.absent_holders().is_empty()
+    }
+
+    /// The members that have yet to hear of a master's present epoch.
+    pub fn lags_behind_epoch_of(&self, subject: NodeId) -> Vec<Lag> {
+        let epoch = self.member(subject).filter(|it| it.is_master()).map_or(0, |it| it.own().epoch);
+        let is_behind = |viewer: &&Member| viewer.view.get(subject).is_some_and(|seen| seen.epoch < epoch);
+        let viewers = self.members.iter().filter(is_behind);
+        viewers.map(|viewer| Lag { viewer: viewer.id(), subject, kind: LagKind::Stale }).collect()
+    }
+
     pub fn has_handshakes(&self) -> bool {
         self.members_in_handshake().next().is_some()
     }
@@ -94,7 +116,40 @@ impl Snapshot {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, snapshot};
+    use crate::topology::Contact;
+    use crate::topology::testing::{id, snapshot, with_absent};
+
+    /// A has the epoch 1. `seen` is how B lists it, after the address.
+    fn two_masters(seen: &str) -> Snapshot {
+        snapshot(&[
+            "A h:1 myself,master - 0 0 1 connected 0-99\nB h:2 master - 0 0 2 connected 100-16383",
+            &format!("A h:1 {seen}\nB h:2 myself,master - 0 0 2 connected 100-16383"),
+        ])
+    }
+
+    #[test]
+    fn a_higher_epoch_than_its_own_overrates_a_master_and_a_lower_one_lags() {
+        let [lower, same, higher] =
+            [0, 1, 2].map(|epoch| two_masters(&format!("master - 0 0 {epoch} connected 0-99")));
+        assert_eq!(
+            [&lower, &same, &higher].map(Snapshot::overrated_master),
+            [None, None, Some((id('a'), 1))]
+        );
+        assert_eq!([&lower, &same, &higher].map(|it| it.lags_behind_epoch_of(id('a')).len()), [1, 0, 0]);
+    }
+
+    #[test]
+    fn an_epoch_is_not_raised_while_an_owner_is_in_doubt() {
+        let agreed = || two_masters("master - 0 0 2 connected 0-99");
+        assert!(agreed().may_raise_epoch_of(id('a')));
+        for doubtful in [
+            two_masters("master,fail? - 0 0 2 connected 0-99"),
+            two_masters("master - 0 0 2 connected 0-98"),
+            with_absent(agreed(), "b", Contact::Closed),
+        ] {
+            assert!(!doubtful.may_raise_epoch_of(id('a')));
+        }
+    }
 
     #[test]
     fn a_stale_role_lags() {

@@ -88,6 +88,8 @@ pub enum Capability {
     ReusesElectionVotes,
     /// A master may keep its writers paused for 10 s after it has handed over.
     LongFailoverPause,
+    /// A replica whose replication offset is still 0 never starts a coordinated election.
+    NoFailoverAtOffsetZero,
     /// An I/O thread sends live writes ahead of a job's snapshot, which then overwrites them.
     ThreadsReorderJobs,
     /// A MIGRATE of several keys gives one that has no TTL the TTL of the key before it.
@@ -137,6 +139,7 @@ impl Capability {
             Self::SyncsOlderReplicas => [NONE, since(9, 1)],
             Self::ReusesElectionVotes => [ALL, [0; 3]..[9, 0, 0]],
             Self::LongFailoverPause => [[6, 2, 0]..[6, 3, 0], NONE],
+            Self::NoFailoverAtOffsetZero => [[0; 3]..[6, 2, 2], NONE],
             Self::ThreadsReorderJobs => [NONE, [0; 3]..[9, 1, 2]],
             Self::MigrateSpreadsTtls => [[3, 0, 0]..[3, 2, 7], NONE],
             Self::ExitsOnUnknownModule => [[4, 0, 0]..[6, 2, 0], NONE],
@@ -299,39 +302,36 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "needs scripts/get-servers"]
-    fn the_table_agrees_with_the_servers() {
-        let named = ["redis-3.2", "redis-5.0", "redis-6.2", "redis-8.10", "valkey-8.0", "valkey-9.1"];
-        for flavour in named.map(Flavour::named).into_iter().chain([Flavour::under_test()]) {
-            let product = if flavour.is_valkey { Product::Valkey } else { Product::Redis };
-            let listed = Capabilities::new(product, &format!("{}.{}", flavour.version.0, flavour.version.1));
-            let server = Setup::plain(flavour.clone()).start();
-            let jobs =
-                if flavour.is_valkey { "cluster getslotmigrations" } else { "cluster migration status all" };
-            for (capability, command) in [
-                (Capability::Acl, "acl list"),
-                (Capability::NoTouch, "client no-touch on"),
-                (Capability::Functions, "function list"),
-                (Capability::SlotStats, "cluster slot-stats slotsrange 0 1"),
-                (Capability::SlotStatsByKind, "config set cluster-slot-stats-enabled 'cpu net'"),
-                (Capability::HotKeys, "hotkeys get"),
-                (Capability::AtomicMigration, jobs),
-            ] {
-                assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
-            }
-            let server = Setup::plain(flavour).standalone().start();
-            for (capability, command) in [
-                (Capability::HsetOfMany, "hset h a 1 b 2"),
-                (Capability::FieldTtl, "hpexpiretime h fields 1 a"),
-                (Capability::Streams, "xgroup create s g 0 mkstream"),
-                (Capability::CreatesConsumers, "xgroup createconsumer s g c"),
-                (Capability::StreamCounters, "xsetid s 1-1 entriesadded 1"),
-                (Capability::Xnack, "xnack s g fail ids 1 1-1"),
-            ] {
-                assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
-            }
-            let payload: Vec<u8> = server.get("set k v ; dump k");
-            assert_eq!(listed.rdb_version(), Some(payload[payload.len() - 10].into()), "{listed}");
+    fn every_server_agrees_with_the_table() {
+        let flavour = Flavour::under_test();
+        let product = if flavour.is_valkey { Product::Valkey } else { Product::Redis };
+        let listed = Capabilities::new(product, &format!("{}.{}", flavour.version.0, flavour.version.1));
+        let server = Setup::plain(flavour.clone()).start();
+        let jobs =
+            if flavour.is_valkey { "cluster getslotmigrations" } else { "cluster migration status all" };
+        for (capability, command) in [
+            (Capability::Acl, "acl list"),
+            (Capability::NoTouch, "client no-touch on"),
+            (Capability::Functions, "function list"),
+            (Capability::SlotStats, "cluster slot-stats slotsrange 0 1"),
+            (Capability::SlotStatsByKind, "config set cluster-slot-stats-enabled 'cpu net'"),
+            (Capability::HotKeys, "hotkeys get"),
+            (Capability::AtomicMigration, jobs),
+        ] {
+            assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
         }
+        let server = Setup::plain(flavour).standalone().start();
+        for (capability, command) in [
+            (Capability::HsetOfMany, "hset h a 1 b 2"),
+            (Capability::FieldTtl, "hpexpiretime h fields 1 a"),
+            (Capability::Streams, "xgroup create s g 0 mkstream"),
+            (Capability::CreatesConsumers, "xgroup createconsumer s g c"),
+            (Capability::StreamCounters, "xsetid s 1-1 entriesadded 1"),
+            (Capability::Xnack, "xnack s g fail ids 1 1-1"),
+        ] {
+            assert_eq!(listed.has(capability), server.try_run(command).is_ok(), "{command} on {listed}");
+        }
+        let payload: Vec<u8> = server.get("set k v ; dump k");
+        assert_eq!(listed.rdb_version(), Some(payload[payload.len() - 10].into()), "{listed}");
     }
 }

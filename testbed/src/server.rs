@@ -30,6 +30,7 @@ impl Flavour {
     }
 
     pub fn directory(name: &str) -> PathBuf {
+        assert_declared(name);
         let default = || std::env::home_dir().unwrap().join(".cache/trib-servers");
         std::env::var_os("TRIB_SERVERS").map_or_else(default, PathBuf::from).join(name)
     }
@@ -51,6 +52,19 @@ impl Flavour {
     pub fn has_atomic_migration(&self) -> bool {
         self.version >= if self.is_valkey { (9, 0) } else { (8, 4) }
     }
+}
+
+/// `scripts/test` skips a test whose server cannot be fetched, and knows that server from the test's `ignore`
+/// attribute. It passes those on, as lines of `TEST NEED...`.
+fn assert_declared(server: &str) {
+    let thread = std::thread::current();
+    let Some(test) = thread.name().filter(|name| name.contains("::")) else { return };
+    let Ok(needs) = std::env::var("TRIB_TEST_NEEDS") else { return };
+    let line = needs.lines().find(|line| line.split(' ').next() == Some(test)).unwrap_or_default();
+    assert!(
+        line.split(' ').any(|need| need == server),
+        "add {server} to the test's #[ignore = \"needs ...\"]"
+    );
 }
 
 /// How servers are configured.
@@ -154,6 +168,10 @@ impl Server {
 
     pub fn directory(&self) -> &Path {
         self.directory.path()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.directory().join("log")).unwrap()
     }
 
     pub fn spawn(&mut self) {

@@ -36,6 +36,20 @@ fn every_server_fails_over_and_back_without_losing_a_write() {
 }
 
 #[test]
+#[ignore = "needs redis-5.0"]
+fn an_old_server_is_not_paused_for_a_failover_before_its_first_write() {
+    let setup =
+        Setup::of(Flavour::named("redis-5.0")).with("repl-ping-replica-period 3600\nrepl-timeout 7200");
+    let cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(0)]);
+    cluster.await_replication();
+    failover(&cluster, "dddd").fails("is 0, at which").says("Write a new key");
+    assert!(!cluster[0].log().contains("Manual failover"));
+    cluster[0].put(0, "key", 1, "v");
+    failover(&cluster, "dddd").succeeds();
+    assert_eq!(cluster[0].master(), Some(cluster[3].id()));
+}
+
+#[test]
 fn a_replica_that_was_elected_lately_rests_before_it_stands_again() {
     let cluster = Cluster::replicated(&passive());
     failover(&cluster, "dddd").succeeds().omits("elected lately");
@@ -66,7 +80,7 @@ fn a_replica_that_is_cut_off_is_passed_over_or_refused() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10"]
 fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
     let cluster = Cluster::thirds(&able_to_drop_packets(), &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
     cluster.fill(100, 10);
@@ -86,7 +100,7 @@ fn a_replica_that_missed_the_election_is_led_to_the_new_master() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10"]
 fn a_node_whose_handshake_holds_up_the_agreement_is_named() {
     let cluster = Cluster::thirds(&able_to_drop_packets(), &[Role::ReplicaOf(0), Role::ReplicaOf(2)]);
     cluster[4].run("debug drop-cluster-packet-filter 1");
@@ -197,7 +211,7 @@ fn force_lets_a_master_that_only_we_cannot_reach_hand_over() {
     let cluster = Cluster::replicated(&Setup::default());
     cluster[0].run("acl setuser default -cluster|nodes");
     failover(&cluster, "aaaa --force").exits(0);
-    let log = std::fs::read_to_string(cluster[0].directory().join("log")).unwrap();
+    let log = cluster[0].log();
     assert!(log.contains("Manual failover requested"), "{log}");
 }
 

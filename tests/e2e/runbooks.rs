@@ -9,7 +9,7 @@ use testbed::{
 
 use crate::hotspots::{skewed, under_load};
 use crate::rolling_restart::supervisor::{Supervisor, crash_and_start};
-use crate::support::{THREE_HOSTS, quick, spread_slots, trib};
+use crate::support::{THREE_HOSTS, move_to_other_hosts, quick, spread_slots, trib};
 
 const PAGE: &str = include_str!("../../docs/runbooks.md");
 
@@ -103,7 +103,7 @@ fn the_runbook_for_a_restart_works_as_written() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn the_runbook_for_a_busy_master_works_as_written() {
     let cluster = Cluster::on_hosts(&Setup::of(Flavour::named("valkey-9.1")), &THREE_HOSTS);
     let mut reader = Reader::new("is busy", &names(&cluster, &NODES));
@@ -159,9 +159,7 @@ fn the_runbook_for_new_addresses_works_as_written() {
     let mut cluster = Cluster::on_hosts(&quick(), &THREE_HOSTS);
     cluster.fill(3000, 10);
     cluster.save();
-    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
-        server.move_to(&format!("127.0.0.{}", host + 6));
-    }
+    move_to_other_hosts(&mut cluster);
     cluster.servers.iter_mut().for_each(Server::start);
     let mut reader = Reader::new(
         "new addresses",
@@ -185,7 +183,7 @@ fn the_runbook_for_a_tunnel_works_as_written() {
 }
 
 #[test]
-#[ignore = "needs network namespaces and nftables"]
+#[ignore = "needs network-namespaces"]
 fn the_runbook_for_a_partition_works_as_written() {
     in_own_network(|| {
         let cluster = Cluster::on_hosts(&quick(), &THREE_HOSTS);
@@ -194,8 +192,9 @@ fn the_runbook_for_a_partition_works_as_written() {
         let mut reader = Reader::new("A partition", &names(&cluster, &NODES));
         let partition = Partition::between(&["127.0.0.1"], &["127.0.0.2", "127.0.0.3"]);
         reader.expect_of_next_block(1);
-        let log = || std::fs::read_to_string(cluster[3].directory().join("log")).unwrap();
-        eventually("the other side has promoted the replica", || log().contains("Failover election won"));
+        eventually("the other side has promoted the replica", || {
+            cluster[3].log().contains("Failover election won")
+        });
         drop(partition);
         cluster.await_health();
         // Masters vote on the replacement of one master only once in two node timeouts.

@@ -143,6 +143,13 @@ pub const THREE_HOSTS: [(u8, Role); 6] = [
     (1, Role::ReplicaOf(2)),
 ];
 
+/// Stops the nodes of [`THREE_HOSTS`], to start again on 127.0.0.7 to .9.
+pub fn move_to_other_hosts(cluster: &mut Cluster) {
+    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
+        server.move_to(&format!("127.0.0.{}", host + 6));
+    }
+}
+
 /// Three masters and a replica of each, all on hosts of their own: 127.0.0.11 to .16.
 pub fn six_hosts(setup: &Setup) -> Cluster {
     Cluster::on_hosts(setup, &Vec::from_iter((11..).zip(THREE_HOSTS.map(|(_, role)| role))))

@@ -21,14 +21,16 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
         progress.repair(context, cluster, &Plan::of(Step::PutBackNodeTimeouts { usual }))?;
     }
     let listed = if declared.is_unformed { &[][..] } else { &declared.listed };
-    let meeting = plan_meeting(context, cluster, listed)?;
-    if !meeting.is_empty() {
-        progress.repair(context, cluster, &meeting)?;
-        context.check_effects(|_| cluster.require_working_addresses())?;
-    }
+    let misplaced = cluster.misplaced_nodes();
+    meet(context, cluster, progress, listed, misplaced)?;
     if declared.is_unformed {
         return Ok(());
     }
+    // Only now, since this can take seconds, in which a replica would copy its empty master.
+    context.check_effects(|context| match cluster.silent_where_listed()? {
+        silent if silent.is_empty() => Ok(()),
+        silent => meet(context, cluster, progress, listed, silent),
+    })?;
     context.check_effects(|context| {
         context.await_evidence(cluster, Certainty::Silence)?;
         let rescues = lost_masters::plan_rescues(cluster)?;
@@ -57,24 +59,34 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
     if is_repaired { Ok(()) } else { Err(refusal.unwrap_or_else(|| advice::fix_first(cluster.snapshot()))) }
 }
 
-/// Promotes the replicas of empty masters, corrects old addresses, and brings back the `listed` nodes that some
-/// others have forgotten.
-fn plan_meeting(context: &Context, cluster: &mut ClusterManager, listed: &[NodeId]) -> Result<Plan> {
-    let (misplaced, snapshot) = (cluster.misplaced_nodes(), cluster.snapshot());
+/// Promotes the replicas of empty masters, corrects the addresses of the `misplaced`, and brings back the `listed`
+/// nodes that some others have forgotten.
+fn meet(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    progress: &mut Progress,
+    listed: &[NodeId],
+    misplaced: Vec<NodeId>,
+) -> Result<()> {
+    let snapshot = cluster.snapshot();
     let members = || snapshot.members.iter().filter(|member| listed.contains(&member.id()));
     let is_forgotten = |&id: &NodeId| members().any(|viewer| viewer.view.get(id).is_none());
     let forgotten = Vec::from_iter(members().map(|member| member.id()).filter(is_forgotten));
     let links = cluster.links()?;
     let has_empty_master = cluster.replicas_ahead(&links)?.values().any(|pair| pair.master_keys == 0);
-    if misplaced.is_empty() && forgotten.is_empty() && !has_empty_master {
-        return Ok(Plan::default());
+    let must_meet = !misplaced.is_empty() || !forgotten.is_empty();
+    if !must_meet && !has_empty_master {
+        return Ok(());
     }
     cluster.note_candidates();
     let mut steps =
         Vec::from_iter(rejoin_guards::protect_keys(cluster, context.allowed)?.into_iter().map(Step::from));
     steps.extend((!misplaced.is_empty()).then_some(Step::UpdateAddresses { nodes: misplaced }));
     steps.extend((!forgotten.is_empty()).then_some(Step::Meet(Meeting::Nodes { nodes: forgotten })));
-    Ok(Plan(steps))
+    if !steps.is_empty() {
+        progress.repair(context, cluster, &Plan(steps))?;
+    }
+    if must_meet { context.check_effects(|_| cluster.require_working_addresses()) } else { Ok(()) }
 }
 
 /// Refuses unless every node that is not read is dead, and has no slots.

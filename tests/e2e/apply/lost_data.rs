@@ -5,15 +5,9 @@ use std::fs;
 use tempfile::TempDir;
 use testbed::{Cluster, Server, Setup, eventually, key_in};
 
-use super::{KEYS, apply, assert_shape};
+use super::{KEYS, apply, assert_shape, filled};
 use crate::doctor::findings;
-use crate::support::{THREE_HOSTS, quick, suggested, trib};
-
-fn filled(cluster: Cluster) -> Cluster {
-    cluster.fill(KEYS, 10);
-    cluster.await_replication();
-    cluster
-}
+use crate::support::{THREE_HOSTS, move_to_other_hosts, quick, suggested, trib};
 
 /// The first master has restarted empty, and its replica cannot log in to it.
 fn with_empty_master() -> Cluster {
@@ -83,9 +77,7 @@ fn a_replica_is_promoted_before_it_copies_a_new_server_at_its_masters_address() 
 fn the_advice_leads_on_when_all_nodes_have_moved_and_a_master_has_lost_its_files() {
     let mut cluster = filled(Cluster::on_hosts(&quick(), &THREE_HOSTS));
     cluster.save();
-    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
-        server.move_to(&format!("127.0.0.{}", host + 6));
-    }
+    move_to_other_hosts(&mut cluster);
     wipe(&mut cluster[1], &["nodes.conf", "dump.rdb"]);
     cluster.servers.iter_mut().for_each(Server::start);
     let refused = apply(&cluster, "--replicas 1 --prune").fails("not reshaped without it");

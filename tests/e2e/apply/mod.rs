@@ -5,18 +5,27 @@ mod random;
 mod refusals;
 
 use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
 
 use serde_json::json;
+use socket2::{Domain, Socket, Type};
 use testbed::{Cluster, Outcome, Port, Role, Server, Setup, Signal, Workload, eventually};
 
 use crate::support::{
-    LIBRARY, THREE_HOSTS, await_failure, document, json, pod, quick, spread_slots, trib, with_hosts_file,
+    LIBRARY, THREE_HOSTS, await_failure, document, json, move_to_other_hosts, pod, quick, spread_slots, trib,
+    with_hosts_file,
 };
 
 const KEYS: usize = 3000;
 
 fn apply(cluster: &Cluster, options: &str) -> Outcome {
     trib(&format!("apply {} --yes {options}", cluster.addresses())).run()
+}
+
+fn filled(cluster: Cluster) -> Cluster {
+    cluster.fill(KEYS, 10);
+    cluster.await_replication();
+    cluster
 }
 
 /// The servers are one healthy cluster of that shape, and another run has nothing to do.
@@ -65,7 +74,7 @@ fn every_server_is_made_grown_reshaped_and_pruned_under_a_writer() {
     assert_shape(&cluster, 0);
     assert_even(&cluster);
     assert!(gone.servers.iter().all(|server| (server.nodes().len(), server.key_count()) == (1, 0)));
-    // The removed nodes come back at once, although their IDs are banned.
+    // The removed nodes come back at once: they have new IDs, which no node has banned.
     cluster.servers.extend(gone.servers);
     apply(&cluster, "--replicas 1").succeeds().omits("60 s");
     assert_shape(&cluster, 1);
@@ -138,12 +147,56 @@ fn moved_nodes_are_rejoined_and_an_empty_master_does_not_empty_its_replica() {
     cluster.open_slot(7, 0, 1);
     cluster.save();
     std::fs::remove_file(cluster[2].directory().join("dump.rdb")).unwrap();
-    for (server, (host, _)) in cluster.servers.iter_mut().zip(THREE_HOSTS) {
-        server.move_to(&format!("127.0.0.{}", host + 6));
-    }
+    move_to_other_hosts(&mut cluster);
     cluster.servers.iter_mut().for_each(Server::start);
     apply(&cluster, "--simulate").succeeds().says("correct the addresses").says("has come back empty");
     apply(&cluster, "").succeeds();
+    assert_shape(&cluster, 1);
+    cluster.assert_filled(KEYS, 10);
+}
+
+/// A listener whose queue is full, so that the kernel drops each attempt to connect.
+fn swallow_packets(address: SocketAddr) -> (Socket, TcpStream) {
+    let listener = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    listener.set_reuse_address(true).unwrap();
+    listener.bind(&address.into()).unwrap();
+    listener.listen(0).unwrap();
+    (listener, TcpStream::connect(address).unwrap())
+}
+
+/// Restarts the nodes at new addresses. Until the node timeout, a link to an old one looks like any other.
+fn move_and_swallow_packets(cluster: &mut Cluster) -> Vec<(Socket, TcpStream)> {
+    // A ping that was open when nodes.conf was written would give the old address away.
+    eventually("no ping is open", || {
+        cluster.servers.iter().all(|server| server.nodes().iter().all(|line| line[4] == "0"))
+    });
+    cluster.servers.iter().for_each(|server| server.run("cluster saveconfig"));
+    let bus = |server: &Server| SocketAddr::new(server.setup.host.parse().unwrap(), server.port.bus());
+    let old = Vec::from_iter(cluster.servers.iter().map(bus));
+    move_to_other_hosts(cluster);
+    let silent = old.into_iter().map(swallow_packets).collect();
+    cluster.servers.iter_mut().for_each(Server::spawn);
+    cluster.servers.iter().for_each(Server::await_start);
+    silent
+}
+
+#[test]
+fn every_server_is_rejoined_at_once_though_the_old_addresses_swallow_packets() {
+    let mut cluster = filled(Cluster::on_hosts(&Setup::default(), &THREE_HOSTS));
+    cluster.save();
+    let _silent = move_and_swallow_packets(&mut cluster);
+    apply(&cluster, "").succeeds().says("correct the addresses");
+    assert_shape(&cluster, 1);
+    cluster.assert_filled(KEYS, 10);
+}
+
+#[test]
+fn an_empty_master_does_not_empty_its_replica_where_the_old_addresses_swallow_packets() {
+    let mut cluster = filled(Cluster::on_hosts(&Setup::default(), &THREE_HOSTS));
+    cluster.save();
+    std::fs::remove_file(cluster[2].directory().join("dump.rdb")).unwrap();
+    let _silent = move_and_swallow_packets(&mut cluster);
+    apply(&cluster, "").succeeds().says("correct the addresses").says("has come back empty");
     assert_shape(&cluster, 1);
     cluster.assert_filled(KEYS, 10);
 }
@@ -226,7 +279,7 @@ fn every_server_forgets_the_nodes_that_a_killed_run_had_only_reset() {
 }
 
 #[test]
-#[ignore = "needs user and mount namespaces"]
+#[ignore = "needs mount-namespaces"]
 fn a_name_is_awaited_until_it_stands_for_all_nodes_in_a_namespace() {
     let (port, hosts) = (Port::reserve(), tempfile::NamedTempFile::new().unwrap());
     let cluster = Cluster::of((11..15).map(|host| pod(host, &port)).collect());

@@ -1,5 +1,6 @@
 //! Nodes at new addresses, and nodes behind tunnels.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -109,7 +110,7 @@ fn rejoin_names_the_masters_that_it_was_not_given() {
 }
 
 #[test]
-#[ignore = "needs user and mount namespaces"]
+#[ignore = "needs mount-namespaces"]
 fn a_name_stands_for_all_nodes_in_a_namespace() {
     let port = Port::reserve();
     let mut cluster = Cluster::of((11..14).map(|host| pod(host, &port)).collect());
@@ -158,6 +159,84 @@ fn every_server_has_two_masters_that_swapped_addresses_repaired_by_fix() {
     }
     trib(&format!("fix {}", cluster.entry())).run().exits(0).omits("Covering");
     assert_whole(&cluster);
+}
+
+/// Stops all nodes, and has two credit the second with the third's epoch, as after an exchange of their addresses.
+fn overrate_second_master(cluster: &mut Cluster) {
+    let (id, epoch) = (cluster[1].id(), cluster[2].own_line()[6].clone());
+    cluster.servers.iter_mut().for_each(Server::kill);
+    for peer in [0, 2] {
+        let file = cluster[peer].directory().join("nodes.conf");
+        let edit = |line: &str| {
+            let mut fields = Vec::from_iter(line.split(' '));
+            if fields[0] == id {
+                fields[6] = &epoch;
+            }
+            fields.join(" ") + "\n"
+        };
+        std::fs::write(&file, String::from_iter(std::fs::read_to_string(&file).unwrap().lines().map(edit)))
+            .unwrap();
+    }
+}
+
+/// How many different epochs the nodes hold for the second.
+fn epochs_of_second_master(cluster: &Cluster) -> usize {
+    let (id, lines) = (cluster[1].id(), cluster.servers.iter().flat_map(Server::nodes));
+    BTreeSet::from_iter(lines.filter(|fields| fields[0] == id).map(|fields| fields[6].clone())).len()
+}
+
+#[test]
+fn every_server_moves_slots_though_a_master_is_credited_with_the_epoch_of_another() {
+    let mut cluster = filled(Cluster::start(&Setup::default(), &THIRDS));
+    overrate_second_master(&mut cluster);
+    cluster.servers.iter_mut().for_each(Server::start);
+    cluster.await_health();
+    assert_eq!(epochs_of_second_master(&cluster), 2);
+    let (to, from) = (cluster.entry(), cluster[2].address());
+    trib(&format!("reshard {to} --from {from} --to {to} --slots 500 --yes")).run().succeeds();
+    assert_eq!(cluster[0].owned_slots().len(), 5961);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn every_server_fails_over_a_master_that_is_credited_with_the_epoch_of_another() {
+    let mut cluster = filled(Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(1)]));
+    overrate_second_master(&mut cluster);
+    cluster.servers.iter_mut().for_each(Server::start);
+    cluster.await_health();
+    cluster.await_replication();
+    trib(&format!("failover {} {} --yes", cluster.entry(), cluster[3].address())).run().succeeds();
+    assert_eq!(cluster[1].master(), Some(cluster[3].id()));
+    assert_whole(&cluster);
+}
+
+#[test]
+fn rejoin_corrects_an_epoch_that_a_master_is_wrongly_credited_with() {
+    let mut cluster = filled(Cluster::start(&Setup::default(), &THIRDS));
+    overrate_second_master(&mut cluster);
+    move_all(&mut cluster.servers, 11);
+    assert_eq!(epochs_of_second_master(&cluster), 2);
+    trib(&format!("rejoin {} --yes", cluster.addresses())).run().succeeds();
+    assert_eq!(epochs_of_second_master(&cluster), 1);
+    assert_whole(&cluster);
+}
+
+#[test]
+fn a_node_that_joins_gives_up_the_own_address_that_it_had_before() {
+    let mut cluster = Cluster::start(&Setup::default(), &THIRDS);
+    for command in ["add-node NEW ENTRY", "apply ALL --yes"] {
+        let mut new = Setup::default().start();
+        let (id, port, bus) = (new.id(), new.port.number, new.port.bus());
+        new.kill();
+        let line = format!("{id} 127.0.0.9:{port}@{bus} myself,master - 0 0 0 connected\n");
+        std::fs::write(new.directory().join("nodes.conf"), line).unwrap();
+        new.start();
+        let command = command.replace("NEW", &new.address()).replace("ENTRY", &cluster.entry());
+        cluster.servers.push(new);
+        trib(&command.replace("ALL", &cluster.addresses())).run().succeeds();
+        let new = cluster.servers.last().unwrap();
+        assert!(new.own_line()[1].starts_with(&new.address()), "{:?}", new.own_line());
+    }
 }
 
 #[test]
@@ -267,7 +346,7 @@ fn certificates_are_verified_by_the_names_that_the_nodes_announce() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn valkey_is_met_on_its_bus_and_not_where_it_sends_clients() {
     // The second address forwards the client port alone, as a load balancer does.
     let setup = Setup::of(Flavour::named("valkey-9.1"))
