@@ -2,10 +2,16 @@
 # Shared by the scripts beside it. Sourcing it changes to the project's root.
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 target=${CARGO_TARGET_DIR:-$PWD/target}
+[[ $target == /* ]] || target=$PWD/$target
+cache=$HOME/.cache/trib-tools
 servers=${TRIB_SERVERS:-$HOME/.cache/trib-servers}
 PATH=$PATH:$target/tools
 
 has() { command -v "$1" >/dev/null; }
+
+has_server() { "$servers/$1/redis-server" --version >/dev/null 2>&1; } # NAME
+
+package_version() { cargo pkgid --locked | sed 's/.*[#@]//'; }
 
 apt_install() { # PACKAGE...
   local as_root=()
@@ -18,6 +24,9 @@ apt_install() { # PACKAGE...
 
 # The vendored OpenSSL is built from source.
 ensure_compiler() { { has cc && has make && has perl; } || apt_install gcc libc6-dev make perl; }
+
+# Whether `--no-default-features` can link it. The tool needs TLS 1.3, from OpenSSL 1.1.1.
+has_system_openssl() { has cc && pkg-config --atleast-version 1.1.1 openssl 2>/dev/null; }
 
 ensure_server() {
   has redis-server && has redis-cli && return
@@ -39,11 +48,8 @@ ensure_partitions() {
   unshare --map-root-user --net nft add table inet probe 2>/dev/null
 }
 
-# Fails where scripts/get-servers cannot work.
-ensure_other_servers() {
-  if [[ ! -e $servers/redis-8.10/redis-server ]]; then
-    [[ $(uname -m) == x86_64 ]] && grep -qs bookworm /etc/os-release && has pip || return
-    echo "Fetching Redis 3.2 to 8.10 and Valkey 8 and 9 into $servers"
-  fi
-  scripts/get-servers >/dev/null
+ensure_from_conda_forge() { # PACKAGE VERSION; its programs come first on PATH
+  local folder=$cache/$1-$2
+  [[ -x $folder/bin/$1 ]] || micromamba create -y -q -r "$cache/mamba" -p "$folder" --override-channels -c conda-forge "$1=$2"
+  PATH=$folder/bin:$PATH
 }

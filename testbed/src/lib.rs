@@ -37,6 +37,11 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
-        sleep((started.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(50)));
+        pause_since(started);
     }
+}
+
+/// Pauses between two looks, the longer the longer the wait has been.
+fn pause_since(started: Instant) {
+    sleep((started.elapsed() / 20).clamp(Duration::from_millis(1), Duration::from_millis(50)));
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{PATIENCE, eventually};
+use crate::{PATIENCE, eventually, pause_since};
 
 pub struct Program {
     pub command: Command,
@@ -178,7 +178,7 @@ impl Running {
                 self.stdout.text(),
                 self.stderr.text()
             );
-            thread::sleep(Duration::from_millis(1));
+            pause_since(started);
         }
         Outcome {
             code: self.child.wait().unwrap().code(),

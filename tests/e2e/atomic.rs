@@ -7,7 +7,7 @@ use testbed::{Cluster, Flavour, Gate, Role, Setup, Signal, THIRDS, eventually, k
 use crate::support::{calls, cli, reshard, trib};
 
 fn both() -> [Setup; 2] {
-    ["redis-8.10", "valkey-9.1"].map(|name| Setup::of(Flavour::named(name)))
+    ["redis-8.8", "valkey-9.1"].map(|name| Setup::of(Flavour::named(name)))
 }
 
 fn start_job(cluster: &Cluster, range: &str) {
@@ -18,7 +18,7 @@ fn start_job(cluster: &Cluster, range: &str) {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn auto_is_atomic_unless_an_option_or_a_stray_key_needs_migrate() {
     for setup in both() {
         let cluster = Cluster::start(&setup, &THIRDS);
@@ -62,7 +62,7 @@ fn every_server_either_offers_the_atomic_engine_or_is_said_not_to() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_valkey_job_that_cannot_log_in_gives_way_to_migrate() {
     let cluster = Cluster::start(&Setup::of(Flavour::named("valkey-9.1")).password("pw"), &THIRDS);
     cluster.fill(3000, 10);
@@ -76,10 +76,10 @@ fn a_valkey_job_that_cannot_log_in_gives_way_to_migrate() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_redis_job_that_retries_is_reported_cancelled_and_replaced_by_migrate() {
     let cluster =
-        Cluster::proxied(&Setup::of(Flavour::named("redis-8.10")), &THIRDS, Duration::ZERO, &Gate::default());
+        Cluster::proxied(&Setup::of(Flavour::named("redis-8.8")), &THIRDS, Duration::ZERO, &Gate::default());
     cluster.fill(3000, 10);
     // The target cannot reach the source; we can, by its own port.
     cluster.proxies[0].block_clients(true);
@@ -100,9 +100,9 @@ fn a_redis_job_that_retries_is_reported_cancelled_and_replaced_by_migrate() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn the_sources_half_of_a_broken_redis_job_does_not_block_migrate() {
-    let cluster = Cluster::start(&Setup::of(Flavour::named("redis-8.10")), &THIRDS);
+    let cluster = Cluster::start(&Setup::of(Flavour::named("redis-8.8")), &THIRDS);
     cluster.fill(3000, 10);
     cluster[0].run("config set rdb-key-save-delay 1000000");
     let cancel_on_target = || {
@@ -123,7 +123,7 @@ fn the_sources_half_of_a_broken_redis_job_does_not_block_migrate() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn a_signal_cancels_a_job_and_fix_finishes_one_that_a_killed_run_left() {
     for setup in both() {
         let cluster = Cluster::start(&setup, &THIRDS);
@@ -151,7 +151,7 @@ fn a_signal_cancels_a_job_and_fix_finishes_one_that_a_killed_run_left() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn all_of_valkeys_databases_are_counted_moved_and_repaired() {
     let setup = Setup::of(Flavour::named("valkey-9.1")).with("cluster-databases 4");
     let cluster = Cluster::thirds(&setup, &[Role::Master("")]);

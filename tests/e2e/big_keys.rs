@@ -49,9 +49,9 @@ fn rebalance_and_add_node_move_other_slots_than_those_with_big_keys() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_rebalance_avoids_big_keys_just_where_it_cannot_move_atomically() {
-    let cluster = Cluster::thirds(&Setup::of(Flavour::named("redis-8.10")), &[Role::Master("")]);
+    let cluster = Cluster::thirds(&Setup::of(Flavour::named("redis-8.8")), &[Role::Master("")]);
     put_string(&cluster[0], 7, 3);
     let rebalance = format!("rebalance {} --use-empty-masters --simulate", cluster.entry());
     trib(&rebalance).run().succeeds().omits("Slot 7 stays");

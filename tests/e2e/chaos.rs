@@ -289,24 +289,25 @@ fn play_rounds(flavour: &Flavour, engine: &str) {
 }
 
 #[test]
+#[ignore = "needs --long"]
 fn key_by_key() {
     play_rounds(&Flavour::under_test(), "keys");
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1, --long"]
 fn key_by_key_on_valkey() {
     play_rounds(&Flavour::named("valkey-9.1"), "keys");
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10, --long"]
 fn atomic_on_redis() {
     play_rounds(&Flavour::named("redis-8.10"), "auto");
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1, --long"]
 fn atomic_on_valkey() {
     play_rounds(&Flavour::named("valkey-9.1"), "auto");
 }

@@ -143,7 +143,7 @@ fn skew_fragments_memory_and_drift_are_repaired() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0"]
 fn a_node_of_another_version_is_named() {
     let cluster = Cluster::standard();
     let other = Setup::of(Flavour::named("valkey-8.0")).start();

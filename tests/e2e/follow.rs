@@ -91,7 +91,7 @@ fn every_server_is_followed_through_random_commands() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-6.2, redis-8.10, valkey-8.0, valkey-9.1"]
 fn another_product_is_followed_through_random_commands() {
     let setup = |name| Setup::of(Flavour::named(name));
     // Valkey has no arrays or vector sets, and no pending entry without a consumer.
@@ -261,7 +261,7 @@ fn changes_that_the_cluster_loses_in_a_failover_or_a_flush_are_made_again() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-5.0"]
 fn what_keyspace_notifications_miss_is_made_up_for_or_ends_it() {
     let setup = Setup::of(Flavour::named("redis-5.0")).standalone().with("notify-keyspace-events KA");
     let (cluster, source) = (Cluster::standard(), setup.start());

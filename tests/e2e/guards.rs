@@ -61,7 +61,7 @@ fn unlike_masters(source: &Setup, target: &Setup) -> Cluster {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-5.0, valkey-8.0, valkey-9.1"]
 fn keys_move_to_a_newer_server_and_no_slot_opens_toward_an_older_one() {
     for [older, newer] in [["redis-5.0", "valkey-8.0"], ["valkey-8.0", "valkey-9.1"]] {
         let [older, newer] = [older, newer].map(|name| Setup::of(Flavour::named(name)));
@@ -74,7 +74,7 @@ fn keys_move_to_a_newer_server_and_no_slot_opens_toward_an_older_one() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_database_that_the_target_lacks_opens_no_slot_with_keys_in_it() {
     let valkey = Setup::of(Flavour::named("valkey-9.1"));
     let cluster = unlike_masters(&valkey.clone().with("cluster-databases 4"), &valkey);

@@ -69,7 +69,7 @@ fn every_server_shows_its_busy_master_and_says_what_it_cannot_show() {
     for name in ["operations_per_second", "bytes_out_per_second"] {
         assert!(figure(1, name) > figure(0, name) * 2.0, "{result:#}");
     }
-    assert!(figure(1, "cpu_percent") >= 0.0);
+    assert!(figure(1, "cpu_percent") > 0.0, "{result:#}");
     text.succeeds().says("███████").says("No hottest slots");
     assert_eq!(calls(&cluster[1], "monitor"), 0);
     trib(&format!("rebalance {} --by cpu --yes", cluster.entry()))
@@ -79,8 +79,12 @@ fn every_server_shows_its_busy_master_and_says_what_it_cannot_show() {
     trib(&command).run().fails("1 master(s) could not be measured").says("Commands/s");
 }
 
-fn balances(name: &str, measure: &str) {
-    let (cluster, weights) = (Cluster::replicated(&Setup::of(Flavour::named(name))), skewed());
+/// A server counts the time for which it is preempted as the command's, so on a busy machine the figures of many
+/// small slots are off by a quarter. These three get a master each even then.
+const THREE_EQUAL: &Weights = &[(3, 1), (103, 1), (203, 1)];
+
+fn balances(name: &str, measure: &str, weights: &Weights) {
+    let cluster = Cluster::replicated(&Setup::of(Flavour::named(name)));
     cluster.fill(3000, 10);
     let rebalance = || trib(&format!("rebalance {} --by {measure} --seconds 3 --yes", cluster.entry())).run();
     let refusal = json(&format!("rebalance {} --by {measure}", cluster.entry()));
@@ -93,9 +97,9 @@ fn balances(name: &str, measure: &str) {
         .says("too little traffic");
 
     let workload = Workload::on_few_keys(&cluster, &spread_slots());
-    assert!(skew(&cluster, &weights) > 2.5);
-    under_load(&cluster, &weights, rebalance).succeeds().says("measured -> expected");
-    let (skew, moved) = (skew(&cluster, &weights), 5461 - cluster.slot_counts()[0]);
+    assert!(skew(&cluster, weights) > 2.5);
+    under_load(&cluster, weights, rebalance).succeeds().says("measured -> expected");
+    let (skew, moved) = (skew(&cluster, weights), 5461 - cluster.slot_counts()[0]);
     println!(
         "By {measure} on {name}: the busiest master has {skew:.3} of the mean, after {moved} slots moved"
     );
@@ -107,25 +111,25 @@ fn balances(name: &str, measure: &str) {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn cpu_is_evened_out_on_redis() {
-    balances("redis-8.10", "cpu");
+    balances("redis-8.8", "cpu", THREE_EQUAL);
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0"]
 fn cpu_is_evened_out_on_valkey() {
-    balances("valkey-8.0", "cpu");
+    balances("valkey-8.0", "cpu", THREE_EQUAL);
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn network_is_evened_out_on_valkey() {
-    balances("valkey-9.1", "network");
+    balances("valkey-9.1", "network", &skewed());
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn memory_is_a_hard_limit_and_a_slot_that_is_too_hot_is_named() {
     let cluster = Cluster::thirds(&with_statistics("valkey-9.1"), &[Role::ReplicaOf(1)]);
     let command = format!("rebalance {} --by network --seconds 1", cluster.entry());
@@ -141,9 +145,9 @@ fn memory_is_a_hard_limit_and_a_slot_that_is_too_hot_is_named() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn the_hottest_slot_and_key_are_named_and_no_collection_is_disturbed_or_left() {
-    let cluster = Cluster::thirds(&with_statistics("redis-8.10"), &[]);
+    let cluster = Cluster::thirds(&with_statistics("redis-8.8"), &[]);
     let command = format!("hotspots {} --seconds 1 --top 3", cluster.entry());
     let is_collecting = |node: usize| cluster[node].field("info hotkeys", "hotkeys-tracking-active") == "1";
     cluster[2].run("hotkeys start metrics 1 cpu");

@@ -134,9 +134,9 @@ fn tls_on_either_side_alone_is_relayed() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-3.2, redis-8.8"]
 fn a_source_too_old_to_log_in_or_too_new_to_be_read_is_relayed() {
-    for name in ["redis-3.2", "redis-8.10"] {
+    for name in ["redis-3.2", "redis-8.8"] {
         let cluster = Cluster::start(&Setup::default().password("secret"), &THIRDS);
         let source = Setup::of(Flavour::named(name)).standalone().start();
         source.fill(&Vec::from_iter(0..300), 20);

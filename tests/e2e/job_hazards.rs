@@ -5,7 +5,7 @@ use testbed::{Cluster, Flavour, Role, Setup, THIRDS, Workload, eventually, key_i
 use crate::support::{LIBRARY, calls, reshard};
 
 fn redis() -> Setup {
-    Setup::of(Flavour::named("redis-8.10"))
+    Setup::of(Flavour::named("redis-8.8"))
 }
 
 fn valkey() -> Setup {
@@ -36,7 +36,7 @@ fn assert_job_is_cancelled(setup: &Setup, (node, mishap): (usize, &str), why: &s
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_redis_target_that_needs_replicas_for_writes_is_given_no_job() {
     let cluster = Cluster::thirds(&redis(), &[Role::ReplicaOf(1)]);
     cluster[0].put(0, "k", 3, "v");
@@ -46,7 +46,7 @@ fn a_redis_target_that_needs_replicas_for_writes_is_given_no_job() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn a_source_whose_clients_use_commands_that_a_job_drops_is_given_no_job() {
     let cluster = Cluster::start(&redis(), &THIRDS);
     let (hash, write) = (key_in(0, "hash"), format!("msetex 1 {} v ex 9999", key_in(0, "k")));
@@ -61,7 +61,7 @@ fn a_source_whose_clients_use_commands_that_a_job_drops_is_given_no_job() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_valkey_source_that_would_not_redirect_its_clients_keeps_its_slots_unless_forced() {
     let cluster = Cluster::start(&valkey(), &THIRDS);
     cluster[0].run(&format!("msetex 1 {} v", key_in(0, "k")));
@@ -71,7 +71,7 @@ fn a_valkey_source_that_would_not_redirect_its_clients_keeps_its_slots_unless_fo
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_valkey_source_with_io_threads_loses_no_write() {
     let (setup, threads) = (valkey().with("io-threads-always-active yes"), "config set io-threads 2");
     let cluster = Cluster::start(&setup, &THIRDS);
@@ -80,11 +80,6 @@ fn a_valkey_source_with_io_threads_loses_no_write() {
     reshard(&cluster, 0, 1, 3, "").run().succeeds();
     workload.stop().assert_nothing_lost(&cluster);
 
-    // Which patch release this is depends on where scripts/get-servers found it.
-    let patch: u32 = cluster[0].field("info server", "valkey_version")["9.1.".len()..].parse().unwrap();
-    if patch >= 2 {
-        return assert_eq!(calls(&cluster[0], "migrate"), 0);
-    }
     cluster[0].put(3, "k", 3, "v");
     assert_moves_by_keys(&cluster, "I/O threads");
     drop(cluster);
@@ -95,7 +90,7 @@ fn a_valkey_source_with_io_threads_loses_no_write() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_redis_target_with_other_functions_or_fewer_commands_is_given_no_job() {
     let mut cluster = Cluster::start(&redis(), &THIRDS);
     [0, 100].into_iter().for_each(|slot| cluster[0].put(slot, "k", 3, "v"));
@@ -113,7 +108,7 @@ fn a_redis_target_with_other_functions_or_fewer_commands_is_given_no_job() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn a_replica_that_lacks_a_jobs_keys_is_waited_for_and_then_named() {
     for setup in [redis(), valkey()] {
         let cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(1)]);

@@ -123,7 +123,7 @@ fn a_zone_is_emptied_and_gets_its_master_back() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn valkeys_own_zones_are_used_and_a_master_without_one_is_not_guessed() {
     let setup =
         |zone: &str| Setup::of(Flavour::named("valkey-9.1")).with(format!("availability-zone '{zone}'"));

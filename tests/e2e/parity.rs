@@ -129,14 +129,14 @@ fn the_systems_redis_cli_reads_and_plans_alike() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10"]
 fn redis_cli_8_reads_and_plans_alike() {
     fetched("redis-8.10", "redis-cli").read_alike(Flavour::named("redis-8.10"));
     fetched("redis-8.10", "redis-cli").plan_alike();
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0"]
 fn valkey_cli_reads_and_plans_alike() {
     fetched("valkey-8.0", "valkey-cli").read_alike(Flavour::named("valkey-8.0"));
     fetched("valkey-8.0", "valkey-cli").plan_alike();

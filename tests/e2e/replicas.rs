@@ -102,7 +102,7 @@ fn create_and_add_node_honour_given_zones() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn valkeys_availability_zone_needs_no_option() {
     let valkey = Setup::of(Flavour::named("valkey-9.1")).with("cluster-node-timeout 3000");
     create_and_add_apart(

@@ -72,7 +72,7 @@ fn every_server_has_its_dump_file_imported_with_or_without_compression_and_check
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn valkeys_databases_are_restored_or_refused() {
     let setup = Setup::of(Flavour::named("valkey-9.1")).with("cluster-databases 4");
     let (old, new, single) =
@@ -198,7 +198,7 @@ fn keys_that_expired_in_the_file_are_left_out() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-6.2"]
 fn an_append_only_file_is_not_taken_for_its_rdb_part() {
     let (cluster, source) =
         (Cluster::standard(), Setup::of(Flavour::named("redis-6.2")).standalone().start());

@@ -144,9 +144,9 @@ fn every_server_is_balanced_by_keys_and_by_memory() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn memory_is_balanced_by_the_servers_own_figures() {
-    evens_out_memory(&Setup::of(Flavour::named("redis-8.10")).with("cluster-slot-stats-enabled yes"));
+    evens_out_memory(&Setup::of(Flavour::named("redis-8.8")).with("cluster-slot-stats-enabled yes"));
 }
 
 #[test]
@@ -190,7 +190,7 @@ fn two_masters_that_swap_slots_never_send_to_each_other_at_once() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_drained_valkey_node_goes_before_it_would_meet_the_others_again() {
     let setup = Setup::of(testbed::Flavour::named("valkey-9.1")).with("cluster-node-timeout 4500");
     let mut cluster = Cluster::thirds(&setup, &[]);
@@ -201,7 +201,7 @@ fn a_drained_valkey_node_goes_before_it_would_meet_the_others_again() {
     });
     run.finish().succeeds();
     // Only the log tells: the others drop it again, unless it is reset in that very moment.
-    let log = std::fs::read_to_string(cluster[2].directory().join("log")).unwrap();
+    let log = cluster[2].log();
     assert!(!log.contains("Sending MEET packet"), "{log}");
     cluster.servers.pop();
     assert!(cluster.servers.iter().all(|server| server.nodes().len() == 2));

@@ -53,10 +53,10 @@ fn equal_content_passes_in_any_encoding_and_each_kind_of_difference_is_listed() 
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn field_lifetimes_are_compared_across_products() {
     let cluster = one_master(&Setup::of(Flavour::named("valkey-9.1")));
-    let source = Setup::of(Flavour::named("redis-8.10")).standalone().start();
+    let source = Setup::of(Flavour::named("redis-8.8")).standalone().start();
     [&source, &cluster[0]]
         .iter()
         .for_each(|server| server.run("hset h a 1 b 2 ; hexpireat h 4102444800 fields 1 a"));
@@ -91,9 +91,9 @@ fn a_sample_looks_at_few_keys_and_says_so() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn vector_sets_are_compared_by_their_elements() {
-    let redis = Setup::of(Flavour::named("redis-8.10"));
+    let redis = Setup::of(Flavour::named("redis-8.8"));
     let (cluster, source) = (one_master(&redis), redis.standalone().start());
     source.run("vadd v values 2 1 0 east ; vadd v values 2 0 1 north");
     cluster[0].run("vadd v values 2 0 1 north ; vadd v values 2 1 0 east");

@@ -72,7 +72,7 @@ fn an_unknown_type_and_a_newer_version_are_named() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10, valkey-9.1"]
 fn damage_to_the_newest_formats_is_survived() {
     for name in ["redis-8.10", "valkey-9.1"] {
         let (file, keys) = file_of(Flavour::named(name));

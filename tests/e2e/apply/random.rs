@@ -76,18 +76,19 @@ fn play(flavour: Flavour) {
 }
 
 #[test]
+#[ignore = "needs --long"]
 fn it_ends_in_the_declared_shape_with_every_key() {
     play(Flavour::under_test());
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10, --long"]
 fn it_does_so_with_atomic_jobs_on_redis() {
     play(Flavour::named("redis-8.10"));
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1, --long"]
 fn it_does_so_with_atomic_jobs_on_valkey() {
     play(Flavour::named("valkey-9.1"));
 }

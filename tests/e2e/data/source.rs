@@ -229,7 +229,7 @@ fn every_server_keeps_and_hands_on_what_it_knows_of_usage() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-5.0"]
 fn expiry_times_are_kept_over_a_slow_link() {
     const YEAR_2100: u64 = 4_102_444_800_000;
     let cluster = Cluster::proxied(
@@ -252,9 +252,9 @@ fn expiry_times_are_kept_over_a_slow_link() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn fields_that_expire_are_no_writes() {
-    let redis = Setup::of(Flavour::named("redis-8.10"));
+    let redis = Setup::of(Flavour::named("redis-8.8"));
     let (cluster, source) = (one_master(&redis), redis.standalone().start());
     source.run("hset h stays 1");
     let mut fields = redis::pipe();

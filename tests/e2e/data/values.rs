@@ -176,7 +176,7 @@ fn a_damaged_value_in_a_file_is_named_and_the_rest_arrives() {
 
 /// Each pair lists the keys that its target has no way to hold.
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-3.2, redis-5.0, redis-8.10, valkey-8.0, valkey-9.1"]
 fn values_cross_between_products_and_versions() {
     let setup = |name: &str| Setup::of(Flavour::named(name));
     let redis_only = ["array", "ring", "vectors"];
@@ -214,7 +214,7 @@ fn values_cross_between_products_and_versions() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.10, valkey-9.1"]
 fn large_values_cross_too_and_a_handed_back_entry_stays_pending() {
     let setup = |name: &str| Setup::of(Flavour::named(name));
     for (from, to) in

@@ -106,19 +106,19 @@ fn with_one_server_and_no_network_of_its_own() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+#[ignore = "needs redis-6.2, network-namespaces"]
 fn partitions_and_all_else_on_the_systems_redis() {
     in_own_network(|| play_rounds(&Flavour::under_test(), &Kind::ALL, 0));
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+#[ignore = "needs redis-8.10, network-namespaces"]
 fn partitions_and_all_else_on_redis_8() {
     in_own_network(|| play_rounds(&Flavour::named("redis-8.10"), &Kind::ALL, 10_000));
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers, network namespaces and nftables"]
+#[ignore = "needs valkey-8.0, valkey-9.1, network-namespaces"]
 fn partitions_and_all_else_on_valkey_9() {
     in_own_network(|| play_rounds(&Flavour::named("valkey-9.1"), &Kind::ALL, 20_000));
 }

@@ -12,7 +12,7 @@ use crate::support::{
 };
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-9.1"]
 fn a_node_that_was_just_removed_stays_when_it_is_added_again() {
     let add_again = |name, how: &str| {
         let mut cluster = filled(Cluster::thirds(&Setup::of(Flavour::named(name)), &[Role::ReplicaOf(0)]));
@@ -28,7 +28,7 @@ fn a_node_that_was_just_removed_stays_when_it_is_added_again() {
         cluster[3].kill();
     };
     std::thread::scope(|scope| {
-        scope.spawn(|| add_again("redis-8.10", "--rebalance"));
+        scope.spawn(|| add_again("redis-8.8", "--rebalance"));
         scope.spawn(|| add_again("valkey-9.1", "--slave"));
     });
 }
@@ -40,7 +40,7 @@ fn with_masters_upgraded() -> Cluster {
     for master in &mut cluster.servers[..3] {
         master.try_run("shutdown save").ok();
         master.kill();
-        master.setup.flavour = Flavour::named("redis-8.10");
+        master.setup.flavour = Flavour::named("redis-8.8");
         master.start();
     }
     cluster.await_health();
@@ -48,7 +48,7 @@ fn with_masters_upgraded() -> Cluster {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_replica_that_could_not_read_the_keys_stops_moves_imports_and_its_promotion() {
     let cluster = with_masters_upgraded();
     let (entry, replica) = (cluster.entry(), cluster[3].address());
@@ -58,7 +58,7 @@ fn a_replica_that_could_not_read_the_keys_stops_moves_imports_and_its_promotion(
         .fails(&format!("Node {replica} runs Redis 7.0"))
         .says("--allow version");
     reshard(&cluster, 0, 2, 10, "").run().succeeds();
-    let source = Setup::of(Flavour::named("redis-8.10")).standalone().start();
+    let source = Setup::of(Flavour::named("redis-8.8")).standalone().start();
     source.run("hset h f v ; hexpire h 1000 fields 1 f ; save");
     trib(&format!("import {entry} --from {}", source.address())).run().fails(&replica);
     trib(&format!("import {entry} --from-file {}/dump.rdb", source.directory().display()))
@@ -73,7 +73,7 @@ fn a_replica_that_could_not_read_the_keys_stops_moves_imports_and_its_promotion(
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-6.2"]
 fn a_replica_that_could_never_sync_is_refused() {
     let (cluster, old) = (Cluster::standard(), Setup::of(Flavour::named("redis-6.2")).start_many(3));
     trib(&format!("add-node {} {} --slave", old[0].address(), cluster.entry())).run().fails("cannot read");
@@ -83,7 +83,7 @@ fn a_replica_that_could_never_sync_is_refused() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-6.2"]
 fn an_old_shard_is_replaced_by_a_new_one_and_its_orphan_is_named() {
     let old = Setup::of(Flavour::named("redis-6.2"));
     let nodes = [
@@ -98,7 +98,7 @@ fn an_old_shard_is_replaced_by_a_new_one_and_its_orphan_is_named() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0, valkey-9.1"]
 fn an_older_valkey_replica_is_added_since_its_master_writes_for_it() {
     let mut cluster = filled(Cluster::start(&Setup::of(Flavour::named("valkey-9.1")), &THIRDS));
     cluster.servers.push(Setup::of(Flavour::named("valkey-8.0")).start());

@@ -11,7 +11,7 @@ fn hosts<const N: usize>(cluster: &Cluster, nodes: [usize; N]) -> Vec<&str> {
 }
 
 #[test]
-#[ignore = "needs network namespaces and nftables"]
+#[ignore = "needs network-namespaces"]
 fn on_the_minority_side_nothing_is_advised_or_removed() {
     in_own_network(|| {
         let cluster = filled(six_hosts(&quick()));
@@ -36,7 +36,7 @@ fn on_the_minority_side_nothing_is_advised_or_removed() {
 }
 
 #[test]
-#[ignore = "needs network namespaces and nftables"]
+#[ignore = "needs network-namespaces"]
 fn seeing_both_sides_fix_leaves_the_dispute_to_the_servers() {
     in_own_network(|| {
         let cluster = filled(six_hosts(&quick()));
@@ -56,7 +56,7 @@ fn seeing_both_sides_fix_leaves_the_dispute_to_the_servers() {
 }
 
 #[test]
-#[ignore = "needs network namespaces and nftables"]
+#[ignore = "needs network-namespaces"]
 fn a_cut_that_no_node_has_flagged_yet_is_found_by_its_lost_pings() {
     in_own_network(|| {
         let cluster = six_hosts(&Setup::default().with("cluster-node-timeout 8000"));
@@ -68,7 +68,7 @@ fn a_cut_that_no_node_has_flagged_yet_is_found_by_its_lost_pings() {
 }
 
 #[test]
-#[ignore = "needs network namespaces and nftables"]
+#[ignore = "needs network-namespaces"]
 fn a_run_that_is_cut_off_in_mid_move_does_no_harm_when_the_network_heals() {
     in_own_network(|| {
         let cluster = filled(six_hosts(&quick()));

@@ -37,9 +37,9 @@ fn a_replica_whose_keys_cannot_be_counted_is_diagnosed_and_not_promoted() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_target_that_cannot_save_is_found_without_the_usual_probe() {
-    let cluster = on("redis-8.10");
+    let cluster = on("redis-8.8");
     cluster[1].break_disk(true);
     for rules in ["-@scripting", "-@scripting -migrate", "-@scripting -migrate -ping"] {
         reshard(&cluster, 0, 1, 100, restricted(&cluster.servers, rules)).run().fails("MISCONF");
@@ -52,9 +52,9 @@ fn a_target_that_cannot_save_is_found_without_the_usual_probe() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8, valkey-8.0"]
 fn versions_are_compared_without_function_dump() {
-    let (cluster, older) = (on("redis-8.10"), Setup::of(Flavour::named("valkey-8.0")).start());
+    let (cluster, older) = (on("redis-8.8"), Setup::of(Flavour::named("valkey-8.0")).start());
     trib(&format!("add-node {} {}", older.address(), cluster.entry())).run().succeeds();
     let login = restricted(cluster.servers.iter().chain([&older]), "-@scripting -config");
     let command =
@@ -63,9 +63,9 @@ fn versions_are_compared_without_function_dump() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn a_job_runs_only_if_its_hazards_could_be_ruled_out() {
-    let cluster = on("redis-8.10");
+    let cluster = on("redis-8.8");
     let atomic = |rules| {
         reshard(&cluster, 0, 1, 10, &format!("--engine atomic {}", restricted(&cluster.servers, rules))).run()
     };
@@ -97,7 +97,7 @@ fn a_job_runs_only_if_its_hazards_could_be_ruled_out() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn msetex_that_cannot_be_tested_counts_against_a_move() {
     let cluster = on("valkey-9.1");
     cluster[0].run("msetex 1 {b}k v ex 1000");

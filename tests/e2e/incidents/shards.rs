@@ -114,7 +114,7 @@ fn no_persistence_warns_and_can_be_ignored() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-6.2"]
 fn a_replica_of_a_replica_is_led_to_their_master() {
     let cluster =
         Cluster::thirds(&Setup::of(Flavour::named("redis-6.2")), &[Role::ReplicaOf(0), Role::Master("")]);

@@ -72,7 +72,7 @@ fn a_loading_master_is_waited_for() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_loading_master_that_describes_the_cluster_is_waited_for() {
     loading_master_is_waited_for(Flavour::named("valkey-9.1"));
 }

@@ -71,15 +71,15 @@ fn upgrade(old: Flavour, new: &str, version: &str) {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs redis-8.8"]
 fn redis_7_is_upgraded_to_8() {
     let old = Flavour::at("redis-server".into());
     assert_eq!(old.version, (7, 0));
-    upgrade(old, "redis-8.10", "8");
+    upgrade(old, "redis-8.8", "8");
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0, valkey-9.1"]
 fn valkey_8_is_upgraded_to_9() {
     upgrade(Flavour::named("valkey-8.0"), "valkey-9.1", "9");
 }

@@ -39,7 +39,7 @@ fn assert_late_mark_is_cleared(cluster: &Cluster, go_on: impl FnOnce() -> Runnin
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn fix_clears_a_mark_that_is_still_on_its_way_to_a_valkey_replica() {
     let mut cluster = valkey_with_a_stalled_replica();
     cluster[1].run(&format!("cluster setslot 0 importing {}", cluster[0].id()));
@@ -50,7 +50,7 @@ fn fix_clears_a_mark_that_is_still_on_its_way_to_a_valkey_replica() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-9.1"]
 fn a_move_clears_a_mark_that_is_still_on_its_way_to_a_valkey_replica() {
     let mut cluster = valkey_with_a_stalled_replica();
     cluster[0].put(0, "k", 20, "v");

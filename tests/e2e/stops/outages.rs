@@ -163,7 +163,7 @@ fn every_server_serves_an_open_slot_whole_after_either_side_has_failed_over() {
 
 /// Valkey drops the mark by itself if it has yet to hear that the successor is of the source's shard.
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0"]
 fn a_valkey_target_that_drops_its_mark_at_the_sources_failover_gets_it_again() {
     let cluster = Cluster::replicated(&Setup::of(Flavour::named("valkey-8.0")));
     let mut running = slow_slot(&cluster, 5);
@@ -177,7 +177,7 @@ fn a_valkey_target_that_drops_its_mark_at_the_sources_failover_gets_it_again() {
 }
 
 #[test]
-#[ignore = "needs scripts/get-servers"]
+#[ignore = "needs valkey-8.0"]
 fn a_dead_valkey_target_rejoins_as_a_replica_once_its_marks_are_deleted_as_advised() {
     let mut cluster =
         Cluster::replicated(&Setup::of(Flavour::named("valkey-8.0")).with("cluster-node-timeout 3000"));
