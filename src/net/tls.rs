@@ -110,7 +110,10 @@ fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<()> {
         // A vendored OpenSSL does not know where this system keeps its roots. One that fails to load
         // shows as a failed verification.
         let system = openssl_probe::probe();
-        let files = system.cert_file.iter().map(|file| (Some(file.as_path()), None));
+        // The probe does not know where macOS keeps them.
+        let bundle =
+            system.cert_file.or_else(|| cfg!(target_os = "macos").then(|| "/etc/ssl/cert.pem".into()));
+        let files = bundle.iter().map(|file| (Some(file.as_path()), None));
         // OpenSSL takes a list there, which the probe would take for one path.
         let listed = std::env::var_os("SSL_CERT_DIR").unwrap_or_default();
         let directories: Vec<_> = std::env::split_paths(&listed).chain(system.cert_dir.clone()).collect();

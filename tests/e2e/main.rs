@@ -8,6 +8,7 @@ mod big_keys;
 mod callers;
 mod chaos;
 mod clients;
+mod containers;
 mod create;
 mod data;
 mod doctor;
