@@ -91,20 +91,10 @@ mod tests {
     use testbed::{Cluster, Flavour, Setup, eventually};
 
     use super::*;
-    use crate::net::{Connector, Settings, Timeouts};
+    use crate::net::Connector;
 
     fn manager_of(cluster: &Cluster) -> ClusterManager {
-        let time = testbed::PATIENCE;
-        let timeouts = Timeouts { connect: time, reply: time, wait: time, long_wait: time };
-        let settings = Settings {
-            login: None,
-            tls: None,
-            family: None,
-            timeouts,
-            map: Default::default(),
-            is_read_only: false,
-        };
-        ClusterManager::load(&Connector::new(settings).unwrap(), &cluster.entry().parse().unwrap()).unwrap()
+        ClusterManager::load(&Connector::for_tests(), &cluster.entry().parse().unwrap()).unwrap()
     }
 
     fn await_member(manager: &mut ClusterManager, id: NodeId) {

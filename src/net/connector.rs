@@ -35,6 +35,20 @@ impl Connector {
         })))
     }
 
+    #[cfg(test)]
+    pub fn for_tests() -> Self {
+        let time = testbed::PATIENCE;
+        let settings = Settings {
+            login: None,
+            tls: None,
+            family: None,
+            timeouts: super::Timeouts { connect: time, reply: time, wait: time, long_wait: time },
+            map: Default::default(),
+            is_read_only: false,
+        };
+        Self::new(settings).unwrap()
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.0.settings
     }

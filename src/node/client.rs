@@ -232,6 +232,18 @@ impl ClusterNode {
         waited.saturating_sub(round_trip.saturating_mul(pipelines))
     }
 
+    /// Connections to one server that have each sent a pipeline, to receive from one after the other. Their waits
+    /// overlap, so each but the first counts only the wait that it adds, and no round trip.
+    pub fn receiving_in_turn(connections: &mut [Self]) -> impl Iterator<Item = &mut Self> {
+        connections.iter_mut().enumerate().map(|(turn, connection)| {
+            if turn > 0 {
+                connection.waited.1 = connection.waited.1.saturating_sub(1);
+                connection.last_io = Instant::now();
+            }
+            connection
+        })
+    }
+
     /// When we last sent or received.
     pub fn last_io(&self) -> Instant {
         self.last_io
@@ -411,5 +423,28 @@ impl Connector {
     /// The server at an address. It is dialled at its first command.
     pub fn node(&self, address: Address) -> ClusterNode {
         ClusterNode::new(address, self.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use testbed::Setup;
+
+    use super::*;
+
+    #[test]
+    fn waits_that_overlap_count_once() {
+        let (server, connector) = (Setup::default().standalone().start(), Connector::for_tests());
+        let mut connections = [(); 8].map(|()| connector.node(server.address().parse().unwrap()));
+        let started = Instant::now();
+        for connection in &mut connections {
+            // There is no replica to wait for, so each takes its whole timeout.
+            connection.send(&[command!("WAIT", 1, 200)]).unwrap();
+        }
+        for connection in ClusterNode::receiving_in_turn(&mut connections) {
+            connection.receive().unwrap().unwrap();
+        }
+        let busy: Duration = connections.iter_mut().map(|it| it.take_busy_time(Duration::ZERO)).sum();
+        assert!((Duration::from_millis(190)..=started.elapsed()).contains(&busy), "{busy:?}");
     }
 }

@@ -218,7 +218,8 @@ impl Relay {
             counts.push(batch.len());
         }
         let mut reads = Vec::new();
-        for ((watch, group), count) in self.watches.iter_mut().zip(round).zip(counts) {
+        let watches = ClusterNode::receiving_in_turn(&mut self.watches);
+        for ((group, count), watch) in round.into_iter().zip(counts).zip(watches) {
             watch.receive()?.map_err(cannot_delete)?;
             let mut replies = (1..count).map(|_| watch.receive()).collect::<Result<Vec<_>, _>>()?.into_iter();
             for item in group {
@@ -290,7 +291,8 @@ impl Relay {
             .zip(&transactions)
             .try_for_each(|(watch, commands)| watch.send_in_session(commands))?;
         let (mut changed, mut amendments, mut failure) = (Vec::new(), Vec::new(), None);
-        for ((watch, commands), group) in self.watches.iter_mut().zip(&transactions).zip(delivered) {
+        let watches = ClusterNode::receiving_in_turn(&mut self.watches);
+        for ((commands, group), watch) in transactions.iter().zip(delivered).zip(watches) {
             let replies: Result<Vec<Value>, NodeError> = commands.iter().map(|_| watch.receive()?).collect();
             match replies.map(|mut replies| replies.pop()) {
                 Ok(Some(Value::Array(executed))) => {
