@@ -138,9 +138,11 @@ fn keys_that_move_in_an_open_slot_meanwhile_discard_it() {
     let (cluster, directory) = (Cluster::standard(), TempDir::new().unwrap());
     cluster[2].put(16383, "k", 1, "v");
     cluster.open_slot(16383, 2, 0);
+    // The delay holds only a diskless save, which a node is asked for once it has failed to save to disk.
+    fs::create_dir(cluster[1].directory().join("dump.rdb")).unwrap();
     cluster[1].run("config set repl-diskless-sync-delay 1000");
     let running = backup(&cluster, &directory).spawn();
-    eventually("it waits for a save", || calls(&cluster[1], "sync") > 0);
+    eventually("it waits for a save", || calls(&cluster[1], "sync") == 2);
     let key = testbed::key_in(16383, "k0");
     cluster[2].run(&format!("migrate 127.0.0.1 {} {key} 0 60000", cluster[0].port.number));
     cluster[1].run("config set repl-diskless-sync-delay 0");
