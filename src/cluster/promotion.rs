@@ -193,7 +193,9 @@ impl ClusterManager {
         if snapshot.absent(master).is_some_and(|absent| !snapshot.state_of(absent).is_alive()) {
             return Ok(());
         }
-        let what = format!("Master {} is back, so nothing replaces it by force.", snapshot.label(master));
+        let what = snapshot.describe_reported_return(master).unwrap_or_else(|| {
+            format!("Master {} is back, so nothing replaces it by force.", snapshot.label(master))
+        });
         Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")))
     }
 

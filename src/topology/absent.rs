@@ -253,6 +253,13 @@ impl Snapshot {
         words.to_owned()
     }
 
+    /// A sentence about a node that was silent, if only its peers say that it no longer is. That is enough to
+    /// refuse on, but no proof: a peer that restarts gives its start time as the last pong of every node.
+    pub fn describe_reported_return(&self, id: NodeId) -> Option<String> {
+        self.absent(id).filter(|absent| self.state_of(absent) == State::OutOfReach)?;
+        Some(format!("Node {} may be back: we cannot reach it, but a peer reports contact.", self.label(id)))
+    }
+
     /// A sentence about a node that is not a member.
     pub fn describe_unread(&self, id: NodeId) -> String {
         format!("Node {} {}.", self.label(id), self.state_words(id))
@@ -297,6 +304,22 @@ mod tests {
         assert_eq!(ask("master - 0 101 3 connected"), (State::OutOfReach, [true, true]));
         assert_eq!(ask("master - 9 101 3 connected"), (State::Suspected, [true, false]));
         assert_eq!(ask("master,fail? - 9 100 3 disconnected"), (State::Suspected, [true, false]));
+    }
+
+    #[test]
+    fn the_pong_of_a_peer_that_has_just_restarted_is_not_told_as_a_return() {
+        let told = |contact| {
+            let cluster = snapshot(&[
+                "A h:1 myself,master - 0 0 1 connected 0\nC h:3 master - 9 100 3 disconnected 2",
+                "B h:2 myself,master - 0 0 2 connected 1\nC h:3 master - 0 500 3 connected 2",
+            ]);
+            let mut cluster = with_absent(cluster, "c", contact);
+            cluster.absent[0].first_pong = 100;
+            assert!(cluster.state_of(&cluster.absent[0]).is_alive());
+            cluster.describe_reported_return(id('c'))
+        };
+        assert!(told(Contact::Closed).unwrap().contains("h:3 may be back"));
+        assert_eq!(told(Contact::Busy), None);
     }
 
     #[test]

@@ -245,6 +245,11 @@ fn a_replica_that_restarts_empty_while_the_question_waits_is_not_promoted() {
             cluster[replica].kill();
             cluster[replica].start();
         }
+        // Until its first ping, a restarted node may seem to have heard from the master, which is refused first.
+        let awaits_pong = |fields: &Vec<String>| fields[0] == Cluster::preset_id(0) && fields[4] != "0";
+        eventually("every node has pinged the master", || {
+            cluster.servers[1..].iter().all(|server| server.nodes().iter().any(awaits_pong))
+        });
         running.answer("yes\n");
         running.finish().fails("has restarted");
         assert_eq!([3, 4].map(|replica| cluster[replica].master().is_some()), [true; 2]);

@@ -53,7 +53,9 @@ pub fn repair_slots(snapshot: &Snapshot, repairs: &[Repair]) -> Plan {
 pub fn require_still_down(snapshot: &Snapshot, given_up: &[NodeId]) -> Result<()> {
     let back = given_up.iter().copied().find(|&id| snapshot.member(id).is_some());
     back.or_else(|| abandon::living_key_holder(snapshot)).map_or(Ok(()), |id| {
-        let what = format!("Node {} has come back meanwhile.", snapshot.label(id));
+        let what = snapshot
+            .describe_reported_return(id)
+            .unwrap_or_else(|| format!("Node {} has come back meanwhile.", snapshot.label(id)));
         Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")))
     })
 }
