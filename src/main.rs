@@ -10,6 +10,7 @@ mod migrate;
 mod net;
 mod node;
 mod plan;
+mod rules;
 mod signals;
 mod topology;
 mod transfer;

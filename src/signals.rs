@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::flag;
-use signal_hook::low_level::emulate_default_handler;
+use signal_hook::low_level::{emulate_default_handler, exit};
 
 use crate::error::{Code, Problem, Result};
 
@@ -40,7 +40,12 @@ impl Signals {
                 continue;
             }
             // Handlers run in this order, so a deferred signal makes the next one fatal.
-            flag::register_conditional_default(signal, signals.fatal.clone())?;
+            match is_process_one() {
+                true => {
+                    flag::register_conditional_shutdown(signal, exit_code_for(signal), signals.fatal.clone())?
+                }
+                false => flag::register_conditional_default(signal, signals.fatal.clone())?,
+            };
             flag::register(signal, signals.fatal.clone())?;
             flag::register(signal, has_come.clone())?;
             flag::register_usize(signal, signals.received.clone(), signal as usize)?;
@@ -59,7 +64,7 @@ impl Signals {
         let last = self.received.load(Ordering::SeqCst);
         // Two signals that are handled at once, on two threads, can each take itself for the first.
         if last != 0 && self.kinds.iter().filter(|has_come| has_come.load(Ordering::SeqCst)).count() > 1 {
-            emulate_default_handler(last as i32).ok();
+            end_by(last as i32);
         }
         last != 0
     }
@@ -82,13 +87,31 @@ impl Signals {
                 while ended.recv_timeout(WATCH) == Err(RecvTimeoutError::Timeout) && !self.received() {}
                 if self.received() {
                     tidy();
-                    emulate_default_handler(self.received.load(Ordering::SeqCst) as i32).ok();
+                    end_by(self.received.load(Ordering::SeqCst) as i32);
                 }
             });
             let _working = working;
             work()
         })
     }
+}
+
+/// Whether we are the first process of a container, which no signal's default action ends.
+fn is_process_one() -> bool {
+    std::process::id() == 1
+}
+
+/// What a shell reports for a process that this signal has ended.
+fn exit_code_for(signal: i32) -> i32 {
+    128 + signal
+}
+
+/// Ends the program as the signal would have.
+fn end_by(signal: i32) {
+    if is_process_one() {
+        exit(exit_code_for(signal));
+    }
+    emulate_default_handler(signal).ok();
 }
 
 /// Whether a signal was ignored when we started. `nohup` starts us with SIGHUP ignored, and a handler would

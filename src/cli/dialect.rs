@@ -34,6 +34,8 @@ pub struct Conventions {
     pub removal: RemovalAction,
     pub backup_product: &'static str,
     pub findings_fail_check: bool,
+    /// Whether a setting that a node took, and could not save, fails the command.
+    pub unsaved_settings_fail: bool,
     pub opens_check_with_info: bool,
     /// Whether add-node and import refuse a cluster that fails its check.
     pub requires_health: bool,
@@ -77,6 +79,7 @@ impl Program {
             removal: if is_trib { RemovalAction::Shutdown } else { RemovalAction::Reset },
             backup_product: if dialect == Dialect::ValkeyCli { "valkey" } else { "redis" },
             findings_fail_check: !(is_trib && self.name() == "redis-trib.rb"),
+            unsaved_settings_fail: is_trib && self.name() != "redis-trib.rb",
             opens_check_with_info: !is_trib,
             requires_health: !is_trib,
             import_stops_at_collision: !is_trib,

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 
 use super::ClusterManager;
-use crate::error::Result;
+use crate::error::{Result, unless_refused};
 use crate::plan::diagnosis::Examination;
-use crate::topology::{Link, LinkState, NodeId, Unlinked, Zone};
+use crate::topology::{Link, LinkState, NodeId, Unlinked, Vitals, Zone};
 
 impl ClusterManager {
     /// Examines the members, allowing for replicas that were added a moment ago.
@@ -40,37 +40,51 @@ impl ClusterManager {
 
     fn compare(&mut self, replica: NodeId, master: NodeId, link: Link) -> Result<Unlinked> {
         let (slots, node) = (self.member(master)?.slots().clone(), self.node(replica)?);
-        let own = node.info("replication")?;
         let keys = match node.count_keys(&slots) {
             Err(error) if error.is_denied() => node.key_total()?,
             counts => counts?.into_values().fold(0, u64::saturating_add),
         };
         let is_down = link.has_synced() && link.state == LinkState::Down;
-        let master = self.node(master)?;
+        let down_seconds =
+            node.info("replication")?.get("master_link_down_since_seconds").filter(|_| is_down);
+        // The master is read last. What it has then includes all that the replica got from it.
+        let (replica, master) = (node.origin()?, self.node(master)?);
         Ok(Unlinked {
-            history: own.history(),
+            replica,
             keys,
-            down_seconds: own.get("master_link_down_since_seconds").filter(|_| is_down),
-            master_history: master.info("replication")?.history(),
+            down_seconds,
+            master: master.origin()?,
             master_keys: master.key_total()?,
-            master_uptime_seconds: master.info("server")?.get("uptime_in_seconds"),
-            master_has_append_only_file: master.info("persistence")?.text("aof_enabled") == Some("1"),
         })
+    }
+
+    /// What the rules need to know of roles and keys. What a node does not tell is left out, and they say so.
+    pub fn examine_for_rules(&mut self) -> Result<Examination> {
+        let links = unless_refused(self.links())?.unwrap_or_default();
+        Ok(Examination {
+            ahead: self.replicas_ahead(&links)?,
+            links,
+            vitals: self.shard_vitals(),
+            ..self.examine_ids()
+        })
+    }
+
+    /// The snapshot, and the servers that share a node ID.
+    pub fn examine_ids(&mut self) -> Examination {
+        Examination { twins: self.find_twins(), ..Examination::of(self.snapshot()) }
+    }
+
+    fn shard_vitals(&mut self) -> HashMap<NodeId, Vitals> {
+        self.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)))
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     fn examine_with(&mut self, mut links: HashMap<NodeId, Link>, zones: &[Zone]) -> Result<Examination> {
         let places = self.places(zones)?;
         self.check_orphans(&mut links)?;
         let ahead = self.replicas_ahead(&links)?;
-        let vitals = self.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));
-        let vitals = vitals.into_iter().flatten().collect();
-        Ok(Examination {
-            snapshot: self.snapshot().clone(),
-            links,
-            ahead,
-            places,
-            vitals,
-            ..Examination::default()
-        })
+        Ok(Examination { links, ahead, places, vitals: self.shard_vitals(), ..self.examine_ids() })
     }
 }

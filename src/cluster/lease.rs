@@ -11,10 +11,11 @@ use std::time::{Duration, Instant, SystemTime};
 use redis::Value;
 
 use super::ClusterManager;
-use crate::error::{Guard, NodeError, Problem, Result};
+use crate::error::{Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::lease_state::{self, LeaseState};
 use crate::net::{Connector, Wait, command, in_parallel};
 use crate::node::ClusterNode;
+use crate::plan::diagnosis::OtherRun;
 use crate::topology::Member;
 
 const PREFIX: &str = "redis-trib:lease:";
@@ -42,7 +43,9 @@ pub struct Lease {
 /// A line of CLIENT LIST that has one of our names.
 struct Client {
     id: String,
+    /// Without the progress that follows it.
     name: String,
+    progress: Option<(usize, usize)>,
     idle_seconds: u64,
 }
 
@@ -77,13 +80,15 @@ impl Lease {
         Ok(Self { holders: holders.collect::<Result<_, _>>()?, has_looked: lapsed.is_some() })
     }
 
-    /// Whether another run is seen to hold the lease. It changes nothing.
-    pub fn is_taken(cluster: &ClusterManager) -> Result<bool> {
+    /// The other run that is seen to hold the lease. It changes nothing.
+    pub fn holder(cluster: &ClusterManager) -> Result<Option<OtherRun>> {
         let clients =
             in_parallel(holders(cluster)?, |mut node| our_clients(&mut node)).into_iter().flatten().flatten();
-        Ok(clients
-            .filter(|client| client.name.starts_with(PREFIX))
-            .any(|client| client.idle_seconds <= LAPSE_SECONDS))
+        let live =
+            clients.filter(|client| client.name.starts_with(PREFIX) && client.idle_seconds <= LAPSE_SECONDS);
+        Ok(live
+            .max_by_key(|client| client.progress)
+            .map(|it| OtherRun { who: who_is(&it.name), progress: it.progress }))
     }
 
     /// Whether the lease keeps other runs out. False where our user may not name or list clients.
@@ -93,6 +98,18 @@ impl Lease {
 }
 
 impl ClusterManager {
+    /// Fails if this run has had the lease, and can no longer be sure of it.
+    pub fn require_lease(&self) -> Result<()> {
+        let patience = self.connector().settings().timeouts.connect;
+        if self.connector().lease_state().get().is_none_or(|lease| lease.admit(None, patience).is_ok()) {
+            return Ok(());
+        }
+        let what = "This run's lease has lapsed, so it changes nothing more.";
+        let advice =
+            "This machine was cut off or suspended, and another run may be changing the cluster. Run";
+        Err(Problem::new(Code::LeaseLost, what, Remedy::doctor(advice)))
+    }
+
     /// Moves this run's lease to where another run would look for it, after nodes have joined or moved.
     pub fn move_lease(&self) {
         if let (Some(lease_state), Ok(nodes)) = (self.connector().lease_state().get(), holders(self)) {
@@ -152,7 +169,7 @@ fn own_name(action: &str) -> String {
     let host = rustix::system::uname()
         .nodename()
         .to_string_lossy()
-        .replace(|c: char| !c.is_ascii_graphic() || c == ':', "_");
+        .replace(|c: char| !c.is_ascii_graphic() || c == ':' || c == '#', "_");
     format!("{PREFIX}{started:020}:{action}:{host}:{}", std::process::id())
 }
 
@@ -166,8 +183,13 @@ fn our_clients(node: &mut ClusterNode) -> Option<Vec<Client>> {
     let list: Vec<u8> = node.optional(command!("CLIENT", "LIST")).ok()??;
     let client = |line: &str| {
         let field = |name| line.split(' ').find_map(|field| field.strip_prefix(name));
+        let name = field("name=").filter(|name| name.starts_with("redis-trib:"))?;
+        let (name, progress) = name.split_once('#').unwrap_or((name, ""));
         Some(Client {
-            name: field("name=").filter(|name| name.starts_with("redis-trib:"))?.to_owned(),
+            name: name.to_owned(),
+            progress: progress
+                .split_once('/')
+                .and_then(|(moved, all)| moved.parse().ok().zip(all.parse().ok())),
             id: field("id=")?.to_owned(),
             idle_seconds: field("idle=")?.parse().ok()?,
         })
@@ -201,8 +223,9 @@ fn hold(
 /// has closed.
 fn renew(node: &mut ClusterNode, name: &str, lease_state: &LeaseState, last_session: &mut u64) {
     let sent = lease_state::now();
+    let progress = lease_state.progress().map(|(moved, all)| format!("#{moved}/{all}")).unwrap_or_default();
     // A failure drops the connection, and the next renewal opens another.
-    if !claim(node, name).is_ok_and(|is_named| is_named) {
+    if !claim(node, &format!("{name}{progress}")).is_ok_and(|is_named| is_named) {
         return;
     }
     let is_same_session = std::mem::replace(last_session, node.interruptions()) == node.interruptions();
@@ -214,11 +237,15 @@ fn renew(node: &mut ClusterNode, name: &str, lease_state: &LeaseState, last_sess
     }
 }
 
-fn refusal(rival: &str) -> Problem {
-    let who = match rival.split(':').collect::<Vec<_>>()[..] {
+fn who_is(lease: &str) -> String {
+    match lease.split(':').collect::<Vec<_>>()[..] {
         [_, _, _, action, host, process] => format!("'{action}', process {process} on {host}"),
-        _ => rival.to_owned(),
-    };
+        _ => lease.to_owned(),
+    }
+}
+
+fn refusal(rival: &str) -> Problem {
+    let who = who_is(rival);
     Problem::guarded(
         Guard::OtherRun,
         format!("Another redis-trib run is changing this cluster: {who}."),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::ClusterManager;
-use crate::error::{Allowed, NodeError};
+use crate::error::{Allowed, Guard, NodeError};
 use crate::node::{MemoryGuard, QUICK_SAMPLES, SlotKeys};
 use crate::plan::Move;
 use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet, Usage};
@@ -71,7 +71,10 @@ impl ClusterManager {
 
     /// Watches the masters that would evict keys during a load.
     pub fn guard_memory(&mut self, allowed: Allowed) -> Result<MemoryGuard, NodeError> {
-        let guards = self.try_on(Member::is_master, |node, _| MemoryGuard::of(node, allowed))?;
+        let guards = self.try_on(Member::is_master, |node, _| {
+            let may_evict = allowed.has(Guard::Memory) || node.is_full_cache()?;
+            MemoryGuard::of(node, may_evict)
+        })?;
         Ok(MemoryGuard::of_evicting(guards.into_iter().map(|(_, guard)| guard)))
     }
 

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 
 use super::arrivals::Arrivals;
 use super::big_keys::KeySearch;
+use super::copies::TwinSearch;
+use super::following::ElectionBar;
 use super::reading::read_member;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Connector, in_parallel};
@@ -23,6 +25,9 @@ pub struct ClusterManager {
     /// The replicas as they were when one was chosen for promotion.
     pub(super) candidates: HashMap<NodeId, RestartWatch>,
     pub(super) key_searches: HashMap<NodeId, KeySearch>,
+    pub(super) twin_search: TwinSearch,
+    /// The replicas that we keep out of elections until they have synced.
+    pub(super) election_bars: Vec<(NodeId, ElectionBar)>,
 }
 
 impl ClusterManager {
@@ -36,6 +41,8 @@ impl ClusterManager {
             arrivals: Arrivals::default(),
             candidates: HashMap::new(),
             key_searches: HashMap::new(),
+            twin_search: TwinSearch::default(),
+            election_bars: Vec::new(),
         }
     }
 
@@ -70,7 +77,12 @@ impl ClusterManager {
         self.errors.extend(error.map(|error| (id, error)));
         match self.snapshot.absent.iter_mut().find(|absent| absent.id() == id) {
             Some(absent) => *absent = Absent { entry, contact, ..*absent },
-            None => self.snapshot.absent.push(Absent { entry, contact, first_pong: u64::MAX }),
+            None => self.snapshot.absent.push(Absent {
+                was_failed: entry.is_failed(),
+                entry,
+                contact,
+                first_pong: u64::MAX,
+            }),
         }
     }
 
@@ -94,6 +106,11 @@ impl ClusterManager {
 
     pub(super) fn reread_members(&mut self) -> Result<(), NodeError> {
         let outcomes = self.on_each(|node, member| read_member(node, Some(member.id())));
+        if let Some(error) =
+            outcomes.iter().find_map(|it| it.as_ref().err().filter(|error| error.is_out_of_files()))
+        {
+            return Err(error.clone());
+        }
         let before =
             std::mem::take(&mut self.nodes).into_iter().zip(std::mem::take(&mut self.snapshot.members));
         let mut last_error = None;

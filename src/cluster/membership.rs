@@ -3,6 +3,7 @@
 use super::ClusterManager;
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::{Wait, command};
+use crate::node::ClusterNode;
 use crate::topology::{Capability, Member, NodeId};
 
 impl ClusterManager {
@@ -35,15 +36,16 @@ impl ClusterManager {
         Ok(node.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?)
     }
 
-    /// Like [`Self::reset`], for a node that a second run would not be told of.
+    /// Like [`Self::reset`], for a node that a second run would not be told of. Gives a connection to it.
     ///
     /// The reset comes first, so a run that is killed in between leaves a dead ID, which the next run finds. A node
     /// that was only forgotten would go on replicating unseen, and Valkey would meet the others again. A soft reset
     /// will not do: a replica may then answer as a second master of its shard.
-    pub fn prune(&mut self, id: NodeId) -> Result<()> {
-        self.node(id)?.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?;
+    pub fn prune(&mut self, id: NodeId) -> Result<ClusterNode> {
+        let mut node = self.new_connection(id)?;
+        node.retry(|node| node.run(command!("CLUSTER", "RESET", "HARD")))?;
         self.remove(id);
-        self.forget(id)
+        self.forget(id).map(|()| node)
     }
 
     /// Has every member forget `id`, and confirms that none lists it.

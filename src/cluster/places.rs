@@ -71,13 +71,12 @@ impl ClusterManager {
         });
         let snapshot = self.snapshot();
         // Nodes list each other by IP, so a name that was typed for a new node would look like another host.
-        let host_of =
-            |member: &Member| match snapshot.members.len() > 1 && member.view.peers().next().is_none() {
-                true => self
-                    .by_ip(&member.address)
-                    .map_or_else(|_| member.address.host.clone(), |address| address.host),
-                false => snapshot.host_of(member).to_owned(),
-            };
+        let host_of = |member: &Member| match snapshot.members.len() > 1 && member.is_alone() {
+            true => self
+                .by_ip(&member.address)
+                .map_or_else(|_| member.address.host.clone(), |address| address.host),
+            false => snapshot.host_of(member).to_owned(),
+        };
         let places = snapshot.members.iter().zip(announced);
         let mut places = Places(
             places.map(|(member, zone)| (member.id(), Place { host: host_of(member), zone })).collect(),

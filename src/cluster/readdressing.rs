@@ -318,7 +318,11 @@ fn unconfirmed_entries(
         let (answered, silent): (Vec<(NodeId, &NodeEntry)>, Vec<_>) =
             entries.partition(|&(viewer, _)| now.has_answered_since(before, viewer, subject));
         places.extend(answered.iter().find_map(|(_, entry)| Some((subject, entry.address.clone()?))));
-        let elsewhere = silent.iter().filter(|(_, entry)| entry.address.as_ref() != places.get(&subject));
+        let has_old_bus_port =
+            |entry: &NodeEntry| now.member(subject).is_some_and(|it| entry.has_other_bus_port_than(it.own()));
+        let elsewhere = silent
+            .iter()
+            .filter(|(_, entry)| entry.address.as_ref() != places.get(&subject) || has_old_bus_port(entry));
         unconfirmed.extend(elsewhere.map(|&(viewer, _)| StaleEntry { viewer, subject }));
     }
     unconfirmed

@@ -81,6 +81,7 @@ impl ClusterManager {
                 None => self.mark_absent(entry, Contact::NoAddress, None),
                 Some(Probe::Read(_)) if entry.is_failed() => self.mark_absent(entry, Contact::Answered, None),
                 Some(Probe::Read(read)) => self.add(read.0, read.1),
+                Some(Probe::Failed(error)) if error.is_out_of_files() => return Err(error),
                 Some(Probe::Failed(error)) => {
                     // If its peers still talk to it there, it is our way to that address that is wrong.
                     if let Cause::Replaced(other) = error.cause

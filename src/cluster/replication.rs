@@ -40,6 +40,14 @@ impl ClusterManager {
         }
     }
 
+    /// How many full syncs each master has begun.
+    pub fn full_syncs(&mut self) -> HashMap<NodeId, u64> {
+        self.on_each(|node, member| Some((member.id(), node.info("stats").ok()?.get("sync_full")?)))
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
     /// Waits for marks that are still on their way to replicas. Valkey sends marks down the replication
     /// stream, and only while a replica is online. One whose link broke can so get a mark late, and never the
     /// end of it. This allows the replicas that still follow these masters a moment to get what is on its
@@ -169,22 +177,27 @@ impl ClusterManager {
         })
     }
 
-    /// Runs `work` while a master that loses its last slot, and its replicas, stay as they are.
-    /// Otherwise each would fetch the whole data set of the node that got the slot, for nothing.
-    pub fn holding_roles<T>(&mut self, master: NodeId, work: impl FnOnce(&mut Self) -> T) -> T {
-        let shard = self.snapshot().replicas_of(master).map(|replica| replica.id()).chain([master]);
-        let mut held: Vec<ClusterNode> = shard.filter_map(|id| self.new_connection(id).ok()).collect();
+    /// Runs `work` while masters that lose their last slots, and their replicas, stay as they are. Otherwise the servers
+    /// would point them at the node that got the slot. Also gives the nodes that were held back.
+    pub fn holding_roles<T>(
+        &mut self,
+        masters: &[NodeId],
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> (T, Vec<NodeId>) {
+        let shards = self.snapshot().members.iter().filter(|member| masters.contains(&member.shard()));
+        let mut held =
+            Vec::from_iter(shards.filter_map(|it| Some((it.id(), self.new_connection(it.id()).ok()?))));
         let set = |node: &mut ClusterNode, value| {
             node.query::<Value>(command!("CONFIG", "SET", MIGRATION, value)).is_ok()
         };
-        held.retain_mut(|node| {
+        held.retain_mut(|(_, node)| {
             node.setting::<String>(MIGRATION).is_ok_and(|now| now.as_deref() == Some("yes"))
                 && set(node, "no")
         });
         let outcome = work(self);
-        for node in &mut held {
+        for (_, node) in &mut held {
             set(node, "yes");
         }
-        outcome
+        (outcome, held.into_iter().map(|(id, _)| id).collect())
     }
 }

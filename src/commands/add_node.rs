@@ -109,8 +109,9 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     if !health.is_good() && (context.conventions.requires_health || args.rebalance) {
         return Err(advice::fix_first(cluster.snapshot()));
     }
-    let (node, member, obstacle) =
+    let (mut node, member, obstacle) =
         newcomer.map_err(|error| Problem::from(error.clone()).worded_as(Original::CannotMeet(error)))?;
+
     let (id, is_joined) = (member.id(), cluster.snapshot().member(member.id()).is_some());
     let is_lost_member = !is_joined && cluster.snapshot().entries_about(id).next().is_some();
     match obstacle {
@@ -122,6 +123,7 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
             let belonging = match (is_joined, is_lost_member) {
                 (true, _) => Belonging::Joined,
                 (_, true) => Belonging::Lost(vec![args.entry.address.clone(), args.new.clone()]),
+                _ if member.is_alone() && cluster.serves_keys_of(&mut node)? => Belonging::OldCopy,
                 _ => Belonging::Foreign,
             };
             return Err(blockers.refusal(&args.new, &belonging));

@@ -1,17 +1,13 @@
 //! `del-node`.
 
-use std::collections::HashMap;
-
 use clap::Args;
 
 use super::args::{Entry, MoveArgs, ZoneArgs, examples};
 use super::{Context, Flow, Manner};
-use crate::cluster::ClusterManager;
-use crate::error::{Allowed, Guard, Remedy, Result};
+use crate::error::Remedy;
 use crate::plan::advice;
-use crate::plan::diagnosis::Examination;
 use crate::plan::roles::removal;
-use crate::topology::{Certainty, NodeId, NodeName};
+use crate::topology::{Certainty, NodeName};
 use crate::ui::Announcement;
 use crate::ui::reports::{Concerning, Unread};
 
@@ -61,9 +57,7 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Flow {
         removal::require_empty(cluster.snapshot(), id, keys)?;
     }
     removal::protect_last_copy(cluster.snapshot(), id, context.allowed)?;
-    if cluster.member(id).is_ok_and(|node| !node.is_master()) {
-        protect_replica(cluster, id, context.allowed)?;
-    }
+
     removal::require_other_nodes(cluster.snapshot(), id, context.allowed)?;
     advice::require_certainty(is_certain, context.allowed)?;
     let (places, label) = (cluster.places(&args.placing.zones)?, cluster.snapshot().label(id));
@@ -80,17 +74,4 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Flow {
         context.ui.ok(format!("Node {label} is drained and removed."));
     }
     Ok(())
-}
-
-/// Refuses a replica that may have keys which its live master has lost.
-fn protect_replica(cluster: &mut ClusterManager, id: NodeId, allowed: Allowed) -> Result<()> {
-    let node = cluster.node(id)?;
-    if node.info("replication")?.is_master_link_up() {
-        return Ok(());
-    }
-    let links = HashMap::from([(id, node.link(None)?)]);
-    let ahead = cluster.replicas_ahead(&links)?;
-    let case = Examination { snapshot: cluster.snapshot().clone(), ahead, ..Examination::default() };
-    case.only_copy(cluster.member(id)?)
-        .map_or(Ok(()), |it| allowed.require(Guard::LastCopy, it.what, it.remedy))
 }

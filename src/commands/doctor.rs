@@ -7,9 +7,10 @@ use clap::builder::PossibleValuesParser;
 
 use super::args::{Entry, ZoneArgs, examples};
 use super::{Context, Flow};
-use crate::cluster::ClusterManager;
+use crate::cluster::{ClusterManager, Lease};
 use crate::error::{Code, Details, Problem, Remedy, Result, Suggestion, unless_refused};
 use crate::plan::diagnosis::{Examination, KINDS};
+use crate::rules;
 use crate::topology::{Certainty, Link, NodeId, Snapshot};
 use crate::ui::reports::{Findings, Picture, Unread};
 
@@ -29,13 +30,14 @@ pub struct DoctorArgs {
 pub fn run(context: &mut Context, args: &DoctorArgs) -> Flow {
     let cluster = &mut context.load(&args.entry)?;
     cluster.read_unlisted(|_| true)?;
+    let (earlier_run, earlier_full_syncs) = (Lease::holder(cluster)?, cluster.full_syncs());
     cluster.await_open_pings(&mut |limit| context.announce_wait(limit))?;
     let mut links = settled_links(context, cluster)?;
     let are_orphans_in_doubt = unless_refused(cluster.check_orphans(&mut links))?.is_none();
     let places = cluster.places(&args.placing.zones)?;
     let vitals = cluster.on_each(|node, member| Some((member.id(), node.vitals(member).ok()?)));
     context.ui.show(&Unread::of(cluster).without_advice());
-    let case = Examination {
+    let mut case = Examination {
         places,
         ahead: cluster.replicas_ahead(&links)?,
         links,
@@ -44,11 +46,22 @@ pub fn run(context: &mut Context, args: &DoctorArgs) -> Flow {
         misannounced: cluster.misannounced(),
         misdirected: cluster.misdirected_replicas()?,
         may_have_moved: !cluster.snapshot().has_majority() && cluster.may_have_moved(),
-        snapshot: cluster.snapshot().clone(),
+        earlier_full_syncs,
+        // A run that has ended meanwhile has still left its marks in what we read.
+        other_run: Lease::holder(cluster)?.or(earlier_run),
+        ..cluster.examine_ids()
     };
+    for holder in case.snapshot.masters().filter(|_| case.other_run.is_none()) {
+        let closed =
+            case.vitals.get(&holder.id()).map(|vitals| vitals.stray_slots.clone()).unwrap_or_default();
+        let slots = &(&closed | &holder.own().open_slots()) - holder.slots();
+        // A node that does not tell is left to fix, which asks again.
+        case.old_keys
+            .extend(cluster.old_keys(holder.id(), &slots).ok().flatten().map(|keys| (holder.id(), keys)));
+    }
     context.ui.show(&Picture::of(&case));
 
-    let mut findings = case.findings();
+    let mut findings = rules::allowed_advice(&case, case.findings());
     findings.retain(|finding| !args.ignore.iter().any(|kind| kind == finding.kind));
     findings.iter_mut().for_each(|finding| repeat_options(&mut finding.remedy, args));
     let report = Findings::new(context.ui, &case.snapshot, findings);

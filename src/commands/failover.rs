@@ -107,7 +107,7 @@ fn promote(
     case: &Examination,
     all: &[Promotion],
 ) -> Flow {
-    all.iter().try_for_each(|promotion| check_replica(context, case, promotion))?;
+    all.iter().for_each(|promotion| name_doubts(context, case, promotion));
     let steps = all.iter().map(|&promotion| Step::Promote { promotion, purpose: Purpose::Failover });
     context.apply(cluster, &Plan(steps.collect()), Manner::Ask).map(drop)
 }
@@ -156,22 +156,13 @@ fn balance(context: &mut Context, cluster: &mut ClusterManager, args: &FailoverA
     Ok(())
 }
 
-/// Refuses a replica that would serve worse than its live master. Where that is waived, or the master
-/// is down, it warns.
-pub fn check_replica(context: &mut Context, case: &Examination, step: &Promotion) -> Result<()> {
+fn name_doubts(context: &mut Context, case: &Examination, step: &Promotion) {
     let label = case.snapshot.label(step.replica);
     if !case.links.get(&step.replica).is_some_and(Link::has_synced) {
         context.ui.warning(never_synced(&label));
     }
-    if step.mode != Mode::Coordinated {
-        return Ok(());
-    }
     let doubts = case.doubts_about(step.replica, step.master);
-    if !doubts.is_empty() {
+    if step.mode == Mode::Coordinated && !doubts.is_empty() {
         context.ui.note(format!("For {label}, could not check {}.", doubts.join(", or ")));
     }
-    let mut objections = case.objections_to(step.replica).into_iter();
-    let refusal = if context.allowed.has(Guard::UnfitReplica) { None } else { objections.next() };
-    objections.for_each(|other| context.ui.warning(other.what));
-    refusal.map_or(Ok(()), |finding| Err(Problem::guarded(Guard::UnfitReplica, finding.what, finding.remedy)))
 }

@@ -71,7 +71,7 @@ pub enum Command {
     Hotspots(hotspots::HotspotsArgs),
     /// Bring the nodes together again after their addresses have changed
     Rejoin(rejoin::RejoinArgs),
-    /// Copy ACL users or masterauth from one node to another, without showing them
+    /// Copy ACL users, masterauth or functions from one node to another, without showing them
     CopyConfig(copy_config::CopyConfigArgs),
     /// Set cluster-node-timeout on every node
     SetTimeout(set_timeout::SetTimeoutArgs),

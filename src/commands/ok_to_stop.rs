@@ -8,6 +8,8 @@ use super::args::{Entry, examples};
 use super::{Context, Flow};
 use crate::cluster::Lease;
 use crate::error::{Code, Details, Problem, Remedy, RemedyPart, Result};
+use crate::plan::diagnosis::duplicate_id;
+use crate::rules;
 use crate::topology::{Certainty, NodeId, NodeName};
 use crate::ui::reports::{StopVerdict, Unread};
 
@@ -36,12 +38,16 @@ pub fn run(context: &mut Context, args: &OkToStopArgs) -> Flow {
         nodes.extend(cluster.nodes_on(host)?);
     }
     // No reason to say no: it may be the rolling restart whose command is asking.
-    if Lease::is_taken(cluster)? {
+    if Lease::holder(cluster)?.is_some() {
         context.ui.note("Another redis-trib run is changing this cluster, so this answer may not last.");
     }
     let (case, nodes) = (cluster.examine(&[])?, Vec::from_iter(nodes));
     let only_host = args.host.first().filter(|_| args.host.len() == 1 && args.nodes.is_empty());
-    let findings = case.objections_to_stopping(&nodes, only_host.map(String::as_str));
+    let mut findings = Vec::from_iter(case.twins.iter().map(duplicate_id));
+    findings.extend(rules::allowed_advice(
+        &case,
+        case.objections_to_stopping(&nodes, only_host.map(String::as_str)),
+    ));
 
     let mut seen = BTreeSet::new();
     let commands =

@@ -9,7 +9,8 @@ use crate::cluster::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, in_parallel};
 use crate::plan::advice;
-use crate::plan::repair::rejoin;
+use crate::plan::repair::rejoin::Stranger;
+use crate::plan::repair::{rebuild, rejoin};
 use crate::topology::{Address, Certainty, Health, Member};
 use crate::ui::reports::{ClusterState, Found, StrangerFound, Unread, UnreadAddress};
 
@@ -25,6 +26,9 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
     let (mut cluster, unread) = assemble(context, args)?;
     let cluster = &mut cluster;
     context.take_lease(cluster, "rejoin")?;
+    if cluster.snapshot().members.len() > 1 && cluster.snapshot().members.iter().all(Member::is_alone) {
+        return unread.map_or_else(|| rebuild(context, cluster), |error| Err(error.into()));
+    }
     context.ui.show(&ClusterState { cluster: cluster.snapshot() });
     cluster.note_candidates();
     let rescues = protect_keys(cluster, context.allowed)?;
@@ -58,6 +62,30 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
         ));
     }
     context.ui.ok(format!("{} nodes know each other, and serve all slots.", snapshot.members.len()));
+    Ok(())
+}
+
+/// Makes one cluster of masters that have lost their nodes.conf.
+fn rebuild(context: &mut Context, cluster: &mut ClusterManager) -> Flow {
+    let histories = cluster.try_on(|_| true, |node, _| Ok(node.info("replication")?.history()))?;
+    for copy in rebuild::second_copies(cluster.snapshot(), &histories.into_iter().collect())? {
+        let label = cluster.snapshot().label(copy);
+        context.ui.note(format!(
+            "Node {label} has only keys that another node has too, as a former replica does. It is left out."
+        ));
+        cluster.remove(copy);
+    }
+    context.suggest_live_entry(cluster);
+    context.ui.heading("These nodes have kept their keys, and lost their nodes.conf. Each slot goes to the node that has its keys");
+    context.apply(cluster, &rebuild::plan(cluster.snapshot())?, Manner::Ask)?;
+    context.require_health(cluster)?;
+    context.ui.advise(
+        "The masters have no replicas.",
+        &Remedy::run("Empty and reset each former replica, and add it with", "add-node", &["--slave"]),
+    );
+    context
+        .ui
+        .ok(format!("{} nodes know each other, and serve all slots.", cluster.snapshot().members.len()));
     Ok(())
 }
 
@@ -126,14 +154,18 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
             _ => break outcomes,
         }
     };
+    let mut repeated = Vec::new();
     let first_is_chosen = outcomes.first().is_some_and(|outcomes| matches!(outcomes[..], [Ok(_)]));
     for outcome in outcomes.into_iter().flatten() {
         match outcome {
-            Ok((_, member)) if found.iter().any(|other| other.id() == member.id()) => {}
+            Ok((_, member)) if found.iter().any(|other| other.id() == member.id()) => {
+                repeated.push((member.id(), member.address))
+            }
             Ok((node, member)) => {
                 nodes.push(node);
                 found.push(member);
             }
+            Err(error) if error.is_out_of_files() => return Err(error.into()),
             Err(error) => {
                 context.ui.show(&UnreadAddress::of(&error));
                 unread.get_or_insert(error);
@@ -144,15 +176,26 @@ fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager,
         return Err(error.into());
     }
     let mut cluster = ClusterManager::empty(&context.connector);
-    let verdicts = rejoin::strangers(&found, first_is_chosen);
+    let are_remnants = rebuild::are_only_remnants_left(&found);
+    let verdicts = match are_remnants {
+        true => found
+            .iter()
+            .map(|it| (!it.is_alone() || it.slots().is_empty()).then_some(Stranger::Foreign))
+            .collect(),
+        false => rejoin::strangers(&found, first_is_chosen),
+    };
     for ((node, member), stranger) in nodes.into_iter().zip(found).zip(verdicts) {
         match stranger {
             Some(why) => context.ui.show(&StrangerFound::of(&member, why)),
             None => cluster.add(node, member),
         }
     }
+    cluster.look_for_twins_at(repeated);
+    if are_remnants {
+        return Ok((cluster, unread));
+    }
     let entry = &cluster.snapshot().members[0];
-    if entry.view.peers().next().is_none() && entry.slots().is_empty() {
+    if entry.is_alone() && entry.slots().is_empty() {
         return Err(Problem::new(
             Code::InvalidRequest,
             "None of these nodes is in a cluster.",

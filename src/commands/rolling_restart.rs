@@ -12,6 +12,7 @@ use super::{Context, Flow};
 use crate::cli::values;
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Guard, Problem, Remedy, Result};
+use crate::plan::diagnosis::Examination;
 use crate::plan::roles::balance;
 use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::restart::{Planner, Procedure};
@@ -40,6 +41,9 @@ pub struct RollingRestartArgs {
     /// Restart only nodes that started before this time: 2030-01-31T09:00:00Z, or seconds since 1970
     #[arg(long, value_name = "TIME", value_parser = values::past_time)]
     pub started_before: Option<Timestamp>,
+    /// What the restart is meant to change: settings, user:NAME or module:NAME. Any other change stops the run
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    pub changed: Vec<String>,
 }
 
 pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
@@ -50,7 +54,8 @@ pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
     require_every_node(context, cluster)?;
     cluster.await_gossip()?;
     context.require_health(cluster)?;
-    let case = cluster.examine(&[])?;
+    context.accept_changes(&args.changed);
+    let case = Examination { meant_changes: args.changed.clone(), ..cluster.examine(&[])? };
     let processes = HashMap::from_iter(cluster.try_on(|_| true, |node, _| node.process())?);
     let procedure = Procedure {
         command: args.exec.clone(),

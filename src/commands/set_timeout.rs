@@ -32,11 +32,7 @@ pub fn run(context: &mut Context, &SetTimeoutArgs { ref entry, milliseconds }: &
     let cluster = &mut context.look_to_change(entry, "set-timeout")?;
     context.ui.heading("Reconfiguring node timeout in every cluster node...");
     let before = cluster.on_each(|node, member| (member.id(), node.configured_node_timeout().ok().flatten()));
-    context
-        .apply(
-            cluster,
-            &Plan::of(Step::SetNodeTimeout { milliseconds, before: before.into_iter().collect() }),
-            Manner::Run,
-        )
-        .map(drop)
+    let plan = Plan::of(Step::SetNodeTimeout { milliseconds, before: before.into_iter().collect() });
+    let outcome = context.apply(cluster, &plan, Manner::Run)?;
+    Ok(context.require_saved(&outcome)?)
 }

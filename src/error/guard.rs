@@ -40,6 +40,22 @@ pub enum Guard {
     NoReplica,
     /// A master is left with fewer replicas than its min-replicas-to-write, and refuses writes
     MinReplicas,
+    /// A replica that could be elected lacks keys of its master
+    ReplicaBehind,
+    /// A node that receives slots, or a replica of it, would serve them worse than their present master
+    UnfitTarget,
+    /// A node has come back from its restart with other settings, users or modules
+    ChangedConfig,
+    /// A node has restarted while this run was under way
+    RestartedNode,
+    /// Keys from an old RDB file would be served again, also those that clients have deleted
+    OldKeys,
+    /// A node that seems to have lost the rest of its cluster would get all slots
+    LoneNode,
+    /// The server has a bug by which this move can crash it
+    ServerCrash,
+    /// --prune was given, and none of the listed nodes is in a cluster
+    NewCluster,
 }
 
 impl Guard {

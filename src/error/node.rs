@@ -39,6 +39,8 @@ pub enum Cause {
     LeaseInDoubt,
     /// We held a command back, since this run's lease has lapsed.
     LeaseLost,
+    /// This process may open no more files, and so no connection. It says nothing about the node.
+    OutOfFiles,
 }
 
 const TRANSIENT_ERRORS: [&str; 8] =
@@ -103,6 +105,10 @@ impl NodeError {
         self.refusal().is_some_and(|text| {
             text.contains("in an active atomic slot migration") || text.contains("pending trim job")
         })
+    }
+
+    pub fn is_out_of_files(&self) -> bool {
+        matches!(self.cause, Cause::OutOfFiles)
     }
 
     pub fn is_unknown_command(&self) -> bool {
@@ -182,6 +188,10 @@ impl NodeError {
                     "This machine was cut off or suspended, and another run may have changed the cluster. Run",
                 ),
             ),
+            (Cause::OutOfFiles, _) => text(
+                Code::File,
+                "Raise the hard limit, with ulimit -n or the container's --ulimit nofile. Allow 4 for each node, and 100 more.",
+            ),
             (Cause::Loading { .. }, _) | (_, Some("LOADING")) => {
                 text(Code::ServerError, "Wait until it has loaded its data, or give another node's address.")
             }
@@ -246,6 +256,9 @@ impl fmt::Display for Cause {
                 f.write_str("was sent nothing more, since no node confirms this run's lease")
             }
             Self::LeaseLost => f.write_str("was sent nothing more, since this run's lease has lapsed"),
+            Self::OutOfFiles => f.write_str(
+                "was not dialled, since redis-trib has reached its own limit on open files (ulimit -n)",
+            ),
             Self::Replaced(id) => write!(f, "now answers as another node, {id}"),
         }
     }

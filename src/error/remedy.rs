@@ -78,14 +78,18 @@ impl Remedy {
 
     /// Says how to save the keys of a node that is about to lose them.
     pub fn keep_keys(node: &Address) -> Self {
-        let save =
-            Suggestion::new("To keep its keys, make a directory DIR, and save them with", "backup", &["DIR"]);
-        let words = ["DIR", "--skip-existing", "--allow", "missing-file"];
-        Self::from(save.at(node)).then(Self::run(
-            "That may exit 1 for other masters, and still saves this one. Load its keys later with",
-            "restore",
-            &words,
-        ))
+        Self(Self::saving_and_loading(node).map(RemedyPart::Run).into())
+    }
+
+    /// The two commands of [`Self::keep_keys`].
+    pub fn saving_and_loading(node: &Address) -> [Suggestion; 2] {
+        let loading = "That may exit 1 for other masters, and still saves this one. Loading its keys also brings back \
+            those that clients have deleted since. Load them later with";
+        [
+            Suggestion::new("To keep its keys, make a directory DIR, and save them with", "backup", &["DIR"])
+                .at(node),
+            Suggestion::new(loading, "restore", &["DIR", "--skip-existing", "--allow", "missing-file"]),
+        ]
     }
 
     pub fn then(mut self, next: impl Into<Self>) -> Self {

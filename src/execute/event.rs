@@ -17,6 +17,18 @@ pub enum Event<'a> {
         snapshot: &'a Snapshot,
         succeeded: bool,
     },
+    /// What the rules have noticed, and what refuses nothing.
+    Remark(&'a str),
+    /// What the rules would have refused, without `--allow`.
+    Waived(&'a str),
+    /// What a step will wait for.
+    Awaited(&'a str),
+    /// Our user may not close the connections of a removed node's clients.
+    ClientsStay(&'a Address),
+    Discarded {
+        node: &'a Address,
+        keys: u64,
+    },
     /// Another second has passed in a wait for the nodes to agree.
     Waiting,
     /// The cluster forgot a joining node lately, and still drops it.
@@ -49,10 +61,10 @@ pub enum Event<'a> {
         moved: &'a SlotKeys,
         open: &'a SlotSet,
     },
-    /// Whether a node took the timeout and saved it, or why it did not take it.
+    /// Why a node did not take the timeout. If it did, the inner result says why it did not save it.
     TimeoutSet {
         node: &'a str,
-        outcome: Result<bool, String>,
+        outcome: Result<Result<(), String>, String>,
     },
     TimeoutsSet {
         taken: usize,

@@ -146,15 +146,15 @@ impl Executor<'_> {
     }
 
     /// Checks again that a node holds nothing but a copy, and takes it out of the cluster.
-    pub(super) fn prune(&mut self, node: NodeId) -> Result<()> {
+    pub(super) fn prune(&mut self, node: NodeId, events: Events) -> Result<()> {
         self.confirm_removable(node)?;
-        self.cluster.prune(node)
+        self.cluster.prune(node).map(|mut node| close_clients(&mut node, events))
     }
 
     pub(super) fn forget(&mut self, id: NodeId, resyncs: &[Resync]) -> Result<()> {
         // A replica refuses to forget its own master.
         for step in resyncs {
-            self.cluster.node(step.replica)?.replicate(step.to)?;
+            self.follow(step.replica, step.to)?;
         }
         let (label, state) = (self.cluster.snapshot().label(id), self.cluster.snapshot().state_words(id));
         self.leaver =
@@ -179,11 +179,20 @@ impl Executor<'_> {
             Ok(mut node) => {
                 events(Event::Dismissing(action));
                 node.leave_cluster(action)?;
+                if action == RemovalAction::Reset {
+                    close_clients(&mut node, events);
+                }
             }
             Err(state) => events(Event::RemovedWhileDown { node: &label, state: &state }),
         }
         let snapshot = self.cluster.snapshot();
         snapshot.absent.iter().for_each(|absent| events(Event::NotTold(&snapshot.label(absent.id()))));
         Ok(())
+    }
+}
+
+fn close_clients(node: &mut ClusterNode, events: Events) {
+    if !node.close_clients() {
+        events(Event::ClientsStay(node.address()));
     }
 }

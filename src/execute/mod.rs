@@ -1,6 +1,7 @@
 //! Carries out a [`Plan`]: one function for each kind of [`Step`]. It makes no choices and prints
 //! nothing; what happens is told as [`Event`]s.
 
+mod checks;
 mod data;
 mod event;
 mod membership;
@@ -16,7 +17,7 @@ mod slots;
 use std::time::Instant;
 
 use crate::cluster::ClusterManager;
-use crate::error::Result;
+use crate::error::{NodeError, Result};
 use crate::migrate;
 use crate::migrate::MoveOptions;
 use crate::node::SlotState;
@@ -25,6 +26,7 @@ use crate::signals::Signals;
 use crate::topology::{Address, Member, NodeId};
 use crate::transfer::backup::Backup;
 
+pub use checks::Memory;
 pub use data::Input;
 pub use event::Event;
 pub use preflight::Depth;
@@ -35,6 +37,7 @@ pub struct Executor<'a> {
     /// How slots move, and which guards are waived.
     options: &'a MoveOptions,
     signals: &'a Signals,
+    memory: &'a mut Memory,
     input: Input<'a>,
     /// When the replicas to promote can stand for election.
     rested_at: Option<Instant>,
@@ -49,6 +52,8 @@ pub struct Executor<'a> {
 pub struct Outcome {
     /// The nodes on which the operator's command failed.
     pub failed_calls: Vec<Address>,
+    /// The nodes that took a setting, and could not save it.
+    pub unsaved: Vec<NodeError>,
 }
 
 pub type Events<'a> = &'a mut dyn FnMut(Event);
@@ -58,6 +63,7 @@ impl<'a> Executor<'a> {
         cluster: &'a mut ClusterManager,
         options: &'a MoveOptions,
         signals: &'a Signals,
+        memory: &'a mut Memory,
         input: Input<'a>,
     ) -> Self {
         let first_members = cluster.snapshot().members.iter().map(Member::id).collect();
@@ -65,6 +71,7 @@ impl<'a> Executor<'a> {
             cluster,
             options,
             signals,
+            memory,
             input,
             rested_at: None,
             leaver: None,
@@ -80,6 +87,23 @@ impl<'a> Executor<'a> {
     /// Takes the steps in order. To be called after [`Self::preflight`]. It ends at the first step that
     /// fails.
     pub fn run(mut self, plan: &Plan, events: Events) -> Result<Outcome> {
+        let outcome = self.take_all(plan, events);
+        if !plan.0.iter().any(Step::reshapes) {
+            return outcome.map(|()| self.outcome);
+        }
+        match outcome {
+            Ok(()) => self.count_at_the_end(events).map(|()| self.outcome),
+            Err(problem) => {
+                let problem = self.explain_failure(problem, events);
+                Err(self.cluster.with_lasting_bars(problem))
+            }
+        }
+    }
+
+    fn take_all(&mut self, plan: &Plan, events: Events) -> Result<()> {
+        let is_rolling = plan.0.iter().any(|step| {
+            matches!(step, Step::Restart { .. } | Step::Promote { purpose: Purpose::HandBack, .. })
+        });
         for (position, step) in plan.0.iter().enumerate() {
             // A forgotten node is still dismissed, and a restarted master still gets its role back.
             let is_due =
@@ -87,16 +111,22 @@ impl<'a> Executor<'a> {
             if position > 0 && !is_due {
                 self.signals.require_none()?;
             }
+            self.check_step(step, is_rolling, events)?;
             tracing::info!(event = "step", number = position + 1, json = serde_json::to_string(step).ok());
             events(Event::Begun(step, self.cluster.snapshot()));
-            let outcome = self.take(step, position, events);
+            let outcome = self.take(step, events);
             events(Event::Ended { step, snapshot: self.cluster.snapshot(), succeeded: outcome.is_ok() });
             outcome?;
         }
-        Ok(self.outcome)
+        self.lift_election_bars()
     }
 
-    fn take(&mut self, step: &Step, position: usize, events: Events) -> Result<()> {
+    fn take(&mut self, step: &Step, events: Events) -> Result<()> {
+        // These let the servers settle who owns what, and a master that loses slots drops their keys.
+        if matches!(step, Step::SettleJobs | Step::UpdateAddresses { .. } | Step::ReleaseClaim(_)) {
+            let masters = self.cluster.snapshot().masters();
+            masters.for_each(|master| self.memory.census.accept_departure(master.id(), u64::MAX));
+        }
         match step {
             Step::AssignSlots { owners } => self.assign_slots(owners),
             Step::AssignEpochs { nodes } => self.assign_epochs(nodes),
@@ -107,16 +137,11 @@ impl<'a> Executor<'a> {
             Step::AwaitAgreement { joining, serving } => self.await_agreement(joining, *serving, events),
             Step::Resync { resync, may_leave_gap } => self.resync(resync, *may_leave_gap),
             Step::AwaitSync { replica } => self.await_sync(*replica),
-            Step::Restart { node, is_alone, procedure } => self.restart(*node, *is_alone, procedure, events),
+            Step::Restart { node, procedure, .. } => self.restart(*node, procedure, events),
             Step::Reset { node } => self.reset(*node),
-            Step::Prune { node } => self.prune(*node),
+            Step::Prune { node } => self.prune(*node, events),
             Step::Promote { promotion, purpose } => self.promote(*promotion, *purpose),
-            Step::MoveSlots { moves, leaving } => {
-                if position > 0 {
-                    self.cluster.refresh()?;
-                }
-                self.move_slots(moves, *leaving, events)
-            }
+            Step::MoveSlots { moves, leaving } => self.move_slots(moves, *leaving, events),
             Step::ConfirmRemovable { node } => self.confirm_removable(*node),
             Step::Forget { node, resyncs } => self.forget(*node, resyncs),
             Step::AwaitRedirects { node } => {
@@ -135,10 +160,11 @@ impl<'a> Executor<'a> {
                 self.mark(step.target, &step.slots, SlotState::Importing(step.source))
             }
             Step::GatherKeys { gather, open } => self.gather_keys(gather, open, events),
+            Step::DiscardKeys { node, owner, slots } => self.discard_keys((*node, *owner), slots, events),
             Step::SetNodeTimeout { milliseconds, .. } => self.set_node_timeout(*milliseconds, events),
             Step::PutBackNodeTimeouts { .. } => self.put_back_timeouts(events),
-            Step::CopyConfig { from, to, users, masterauth } => {
-                self.copy_config((*from, *to), users.as_deref(), *masterauth, events)
+            Step::CopyConfig { from, to, users, masterauth, functions } => {
+                self.copy_config((*from, *to), users.as_deref(), (*masterauth, *functions), events)
             }
             Step::Call { nodes, words } => {
                 self.call(nodes, words, events);

@@ -56,6 +56,9 @@ impl Executor<'_> {
                 _ => {}
             }
         }
+        if depth != Depth::Accepted {
+            self.check_plan(plan, events)?;
+        }
         if plan.0.iter().any(|step| matches!(step, Step::MoveSlots { .. })) {
             self.check_moves(plan, depth, events)?;
         }

@@ -3,12 +3,12 @@
 use super::shell::{self, Ending};
 use super::{Event, Events, Executor};
 use crate::error::{Code, Guard, Problem, Remedy, Result};
+use crate::node::ClusterNode;
 use crate::plan::advice;
-use crate::plan::roles::restart::{Procedure, require_stoppable};
-use crate::topology::{Address, NodeId, Process};
-
-/// Clients are taken to delete no more than one key in so many while a master restarts.
-const MOST_DELETED: u64 = 100;
+use crate::plan::diagnosis::Examination;
+use crate::plan::roles::restart::Procedure;
+use crate::rules::{self, Verdict};
+use crate::topology::{Address, NodeId, Process, Vitals};
 
 /// What a restart tells as it goes.
 pub enum Restart<'a> {
@@ -31,17 +31,9 @@ pub enum Stage {
 
 impl Executor<'_> {
     /// A signal does not end this step, which would leave the node in an unknown state.
-    pub(super) fn restart(
-        &mut self,
-        id: NodeId,
-        is_alone: bool,
-        procedure: &Procedure,
-        events: Events,
-    ) -> Result<()> {
-        self.require_nobody_left()?;
-        require_stoppable(&self.cluster.examine_now(&[])?, id, is_alone, self.options.allowed)?;
+    pub(super) fn restart(&mut self, id: NodeId, procedure: &Procedure, events: Events) -> Result<()> {
         let (member, node) = (self.cluster.member(id)?.clone(), self.cluster.node(id)?);
-        let (before, keys) = (node.process()?, node.info("keyspace")?.lasting_key_count());
+        let (before, vitals) = (node.process()?, node.retry(ClusterNode::shard_vitals)?);
         let listed = self.cluster.snapshot().working_address(&member).clone();
         let name =
             member.own().hostname.as_ref().and_then(|name| format!("{name}:1").parse::<Address>().ok());
@@ -54,58 +46,72 @@ impl Executor<'_> {
         self.signals.require_none()?;
 
         let (signals, mut is_stopping) = (self.signals, false);
-        let mut tell = |event: Restart| {
+        let mut tell = |events: Events, event: Restart| {
             if signals.received() && !std::mem::replace(&mut is_stopping, true) {
                 events(Event::Restart(Restart::Stopping));
             }
             events(Event::Restart(event));
         };
+        // The lease holds back only what we send to servers, and this run may have been suspended since its last look.
+        self.cluster.require_lease()?;
         let ending = shell::run(&procedure.command, &environment, procedure.time_limit, &mut |line| {
-            tell(line.map_or(Restart::Stage(Stage::Command), Restart::Output))
+            tell(events, line.map_or(Restart::Stage(Stage::Command), Restart::Output))
         })?;
         if ending != Ending::Exited(0) {
             return Err(self.command_failed(id, &before, ending, procedure));
         }
-        let process =
-            self.cluster.await_restart(&member, &before, &mut || tell(Restart::Stage(Stage::Return)))?;
+        let process = self
+            .cluster
+            .await_restart(&member, &before, &mut || tell(events, Restart::Stage(Stage::Return)))?;
+        self.memory.census.accept_restart(id, &process.run_id);
         let address = self.cluster.member(id)?.address.clone();
         if let Some(least) = procedure.version.as_ref().filter(|least| !process.release.is_at_least(least)) {
             let what =
                 format!("Node {address} has restarted, but runs {}, not {least} or later.", process.release);
             return Err(Problem::new(Code::ExecFailed, what, "Have the command install the new version."));
         }
-        let kept = if is_alone { self.cluster.node(id)?.info("keyspace")?.lasting_key_count() } else { keys };
-        if kept < keys - keys / MOST_DELETED {
-            let what = format!(
-                "Master {address} had {keys} keys without a TTL, and has come back with {kept}. \
-                 Unless clients have deleted the others, they are lost."
-            );
-            let next = "The command must stop it gracefully. See whether it has started with its own files, before it saves over them.";
-            return Err(Problem::new(Code::KeysLost, what, next));
-        }
+        self.count(events)?;
         if !self.options.allowed.has(Guard::Version) {
             // It would try one full sync after another.
             self.cluster.require_can_follow(member.own().master.map(|master| (id, master)))?;
         }
+        // Before its sync, which a lost setting or module may keep from ending.
+        let verdict = Verdict { remarks: Vec::new(), ..self.compare_after_restart(id, &vitals)? };
+        self.enforce(&Examination::of(self.cluster.snapshot()), verdict, events)?;
+        if !member.is_master() {
+            self.cluster.bar_until_synced(id)?;
+        }
         self.cluster.await_sync(id, &mut || {
-            tell(Restart::Stage(Stage::Sync));
+            tell(events, Restart::Stage(Stage::Sync));
             Ok(())
         })?;
+        self.cluster.lift_election_bars(&mut || Ok(()))?;
+        // Again, since a node that is loading answers only some questions.
+        let verdict = self.compare_after_restart(id, &vitals)?;
+        self.enforce(&Examination::of(self.cluster.snapshot()), verdict, events)?;
+        self.memory.restarted.insert(id);
         self.cluster.await_service()?;
         self.cluster.await_cleared_suspicions()?;
         let has_moved = *self.cluster.snapshot().working_address(self.cluster.member(id)?) != listed;
-        tell(Restart::Done {
-            node: id,
-            address: &address,
-            moved_from: has_moved.then_some(&listed),
-            process: &process,
-        });
+        tell(
+            events,
+            Restart::Done {
+                node: id,
+                address: &address,
+                moved_from: has_moved.then_some(&listed),
+                process: &process,
+            },
+        );
         Ok(())
+    }
+
+    fn compare_after_restart(&mut self, id: NodeId, before: &Vitals) -> Result<Verdict> {
+        let now = self.cluster.node(id)?.retry(ClusterNode::shard_vitals)?;
+        Ok(rules::after_restart(id, before, &now, &self.memory.meant_changes))
     }
 
     /// Refuses once a node has gone that was up at the start. It may be one that fails on its new version.
     pub(super) fn require_nobody_left(&mut self) -> Result<()> {
-        self.cluster.refresh()?;
         if self.first_members.iter().any(|&id| self.cluster.member(id).is_err()) {
             self.cluster.retry_absent()?;
         }

@@ -16,6 +16,9 @@ const INVALID: &str = "-";
 fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
     let id = member.id();
     let only_if = |applies: bool, command| Vec::from_iter(applies.then_some(command));
+    let following = |applies: bool| {
+        if applies { vec!["CLUSTER RESET", "CLUSTER MEET -", "CLUSTER REPLICATE"] } else { Vec::new() }
+    };
     match step {
         Step::AssignSlots { owners } => only_if(owners.contains_key(&id), "CLUSTER ADDSLOTS"),
         Step::Cover { owners, promoted, .. } => {
@@ -37,20 +40,22 @@ fn needed(step: &Step, member: &Member) -> Vec<&'static str> {
         Step::Replicate { followers } => {
             only_if(followers.iter().any(|it| it.replica == id), "CLUSTER REPLICATE")
         }
-        Step::Resync { resync, .. } => only_if(resync.replica == id, "CLUSTER REPLICATE"),
+        Step::Resync { resync, .. } => following(resync.replica == id),
         Step::Promote { promotion, .. } => only_if(promotion.replica == id, "CLUSTER FAILOVER"),
-        Step::Forget { node, resyncs } => [
-            only_if(*node != id, "CLUSTER FORGET"),
-            only_if(resyncs.iter().any(|it| it.replica == id), "CLUSTER REPLICATE"),
-        ]
-        .concat(),
+        Step::Forget { node, resyncs } => {
+            [only_if(*node != id, "CLUSTER FORGET"), following(resyncs.iter().any(|it| it.replica == id))]
+                .concat()
+        }
         // SHUTDOWN is not tested: from Redis 7 it is refused in a transaction, whatever the rights.
         Step::Dismiss { node, action: RemovalAction::Reset } => only_if(*node == id, "CLUSTER RESET"),
         Step::ReleaseClaim(claim) => only_if(claim.source == id, "CLUSTER DELSLOTS"),
-        Step::CloseSlots { node, .. } => only_if(*node == id, "CLUSTER SETSLOT -"),
+        Step::CloseSlots { node, .. } | Step::DiscardKeys { node, .. } => {
+            only_if(*node == id, "CLUSTER SETSLOT -")
+        }
         Step::GatherKeys { gather, .. } => only_if(gather.keys.source == id, "CLUSTER SETSLOT -"),
         Step::SetNodeTimeout { .. } => vec!["CONFIG SET -"],
-        Step::CopyConfig { to, users, masterauth, .. } => [
+        Step::CopyConfig { to, users, masterauth, functions, .. } => [
+            only_if(*to == id && *functions, "FUNCTION LOAD"),
             only_if(*to == id && users.is_some(), "ACL SETUSER -"),
             only_if(*to == id && *masterauth, "CONFIG SET -"),
         ]

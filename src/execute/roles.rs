@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{Event, Events, Executor};
-use crate::error::{Code, Guard, Problem, Remedy, Result};
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Wait;
 use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::spread::Resync;
@@ -13,6 +13,10 @@ use crate::topology::{Link, Member, NodeId};
 impl Executor<'_> {
     pub(super) fn replicate(&mut self, followers: &[Follower]) -> Result<()> {
         followers.iter().try_for_each(|follower| self.cluster.member(follower.replica).map(drop))?;
+        // In a cluster that is being formed, an early election would cost no keys.
+        if self.memory.census.0.values().any(|node| node.keys > 0) {
+            followers.iter().try_for_each(|follower| self.cluster.bar_until_synced(follower.replica))?;
+        }
         let master_of =
             |member: &Member| followers.iter().find(|it| it.replica == member.id()).map(|it| it.master);
         self.cluster.try_on(
@@ -25,6 +29,7 @@ impl Executor<'_> {
     /// Moves a replica to another master, if its own keeps one. Syncs take long, and the replica that was to
     /// stay may have failed since the plan was made.
     pub(super) fn resync(&mut self, step: &Resync, may_leave_gap: bool) -> Result<()> {
+        let _deferral = self.signals.defer();
         let (links, snapshot) = (self.cluster.links()?, self.cluster.snapshot());
         let is_online = |other: &Member| links.get(&other.id()).is_some_and(Link::is_online);
         let has_another =
@@ -45,8 +50,20 @@ impl Executor<'_> {
                 Remedy::doctor("Before you try again, run"),
             ));
         }
-        self.cluster.node(step.replica)?.replicate(step.to)?;
-        self.await_sync(step.replica)
+        self.follow(step.replica, step.to)?;
+        self.await_sync(step.replica)?;
+        self.lift_election_bars()
+    }
+
+    /// A signal waits until the node has its new master.
+    pub(super) fn follow(&mut self, node: NodeId, master: NodeId) -> Result<()> {
+        let _deferral = self.signals.defer();
+        self.cluster.follow(node, master)
+    }
+
+    pub(super) fn lift_election_bars(&mut self) -> Result<()> {
+        let _deferral = self.signals.defer();
+        self.cluster.lift_election_bars(&mut || self.signals.require_none())
     }
 
     /// A signal ends the wait, and the sync goes on without us.
@@ -86,21 +103,11 @@ impl Executor<'_> {
             }
         }
         match purpose {
-            Purpose::Failover => self.cluster.fail_over(promotion),
-            Purpose::BeforeRestart | Purpose::HandBack => {
-                self.require_still_fit(promotion.replica)?;
+            Purpose::Failover | Purpose::BeforeRestart | Purpose::HandBack => {
                 self.cluster.fail_over(promotion)
             }
             Purpose::Cover => self.cluster.require_elected(promotion),
             Purpose::Rescue { .. } => self.cluster.take_over_alone(promotion),
         }
-    }
-
-    /// Checks a replica that has restarted since the plan was made. It has lost what was not in its files, such
-    /// as users and settings.
-    fn require_still_fit(&mut self, replica: NodeId) -> Result<()> {
-        self.require_nobody_left()?;
-        let objection = self.cluster.examine_now(&[])?.objections_to(replica).into_iter().next();
-        objection.map_or(Ok(()), |it| self.options.allowed.require(Guard::UnfitReplica, it.what, it.remedy))
     }
 }

@@ -5,6 +5,7 @@ use redis::Value;
 use super::{Event, Events, Executor};
 use crate::error::{Code, Details, NodeError, Problem, Result};
 use crate::net::command;
+use crate::node::Libraries;
 use crate::topology::{Absent, Address, Member, NodeId, Users};
 
 fn cause_of(error: &NodeError) -> String {
@@ -18,7 +19,10 @@ impl Executor<'_> {
         for (member, outcome) in snapshot.members.iter().zip(&outcomes) {
             events(Event::TimeoutSet {
                 node: &member.address.to_string(),
-                outcome: outcome.as_ref().copied().map_err(cause_of),
+                outcome: outcome
+                    .as_ref()
+                    .map(|saving| saving.as_ref().copied().map_err(cause_of))
+                    .map_err(cause_of),
             });
         }
         for id in snapshot.absent.iter().map(Absent::id) {
@@ -30,7 +34,9 @@ impl Executor<'_> {
         }
         let taken = outcomes.iter().flatten().count();
         let failed = outcomes.len() - taken + snapshot.absent.len();
-        events(Event::TimeoutsSet { taken, failed });
+        self.outcome.unsaved.extend(outcomes.iter().flatten().filter_map(|saving| saving.clone().err()));
+        let unsaved = self.outcome.unsaved.len();
+        events(Event::TimeoutsSet { taken: taken - unsaved, failed: failed + unsaved });
         if failed == 0 {
             return Ok(());
         }
@@ -58,24 +64,28 @@ impl Executor<'_> {
         Ok(())
     }
 
-    /// Copies users or the master login, and saves the target's files. The secrets are read only now, so that
+    /// Copies users, the master login or functions, and saves the target's files. The secrets are read only now, so that
     /// no plan holds them.
     pub(super) fn copy_config(
         &mut self,
         (from, to): (NodeId, NodeId),
         names: Option<&[String]>,
-        masterauth: bool,
+        (masterauth, functions): (bool, bool),
         events: Events,
     ) -> Result<()> {
         let source = self.cluster.node(from)?;
         let login = if masterauth { source.master_login()? } else { Vec::new() };
         let mut users = if names.is_some() { source.users()? } else { Users::new() };
         users.retain(|name, _| names.is_some_and(|names| names.contains(name)));
+        let libraries = if functions { source.libraries()?.unwrap_or_default() } else { Libraries::new() };
         let target = self.cluster.node(to)?;
         target.set_master_login(&login)?;
         target.set_users(&users)?;
-        let is_saved = target.save_configuration()?;
-        events(Event::ConfigCopied { node: target.address(), is_saved });
+        libraries.values().try_for_each(|code| target.load_library(code))?;
+        // Functions are saved with the keys.
+        let saving = if masterauth || names.is_some() { target.save_configuration() } else { Ok(()) };
+        events(Event::ConfigCopied { node: target.address(), is_saved: saving.is_ok() });
+        self.outcome.unsaved.extend(saving.err());
         Ok(())
     }
 

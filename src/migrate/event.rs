@@ -57,7 +57,7 @@ pub enum Notice {
     },
     Evicted(Evictions),
     ReplicaBehind {
-        replica: Address,
+        replica: String,
     },
     /// A Valkey target that may be replaced by a replica has gone, with importing marks on its disk.
     MarkedTargetGone {
@@ -74,6 +74,12 @@ pub enum Notice {
         source: Address,
         target: Address,
         why: String,
+    },
+    /// The slots move key by key, since the replication user lacks these rights for an atomic job.
+    JobLacksRights {
+        target: Address,
+        user: String,
+        rules: String,
     },
     Stopping,
 }

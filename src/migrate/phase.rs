@@ -5,11 +5,12 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
+use super::atomic::hazards;
 use super::event::Report;
 use super::run::Run;
 use super::task::Task;
 use super::{Engine, Event, Notice, atomic, keys, preflight};
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::node::MemoryGuard;
 use crate::plan::Move;
 use crate::topology::NodeId;
@@ -119,9 +120,9 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>, keys_moved: &
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     let gives_up = || run.is_interrupted();
     if !task.counts.is_empty() {
-        task.pair.memory = task
-            .pair
-            .retry(gives_up, |pair| Ok(MemoryGuard::of(&mut pair.target.node, run.options.allowed)?))?;
+        task.pair.memory = task.pair.retry(gives_up, |pair| {
+            Ok(MemoryGuard::of(&mut pair.target.node, run.options.allowed.has(Guard::Memory))?)
+        })?;
     }
     let outcome = run_engines(task, run, report);
     // Lost keys are worse news than whatever else has gone wrong.
@@ -131,11 +132,22 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
 }
 
 fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
+    if let Some((user, rules)) = task.missing_rights.take() {
+        report(Event::Notice(Notice::JobLacksRights {
+            target: task.pair.target.node.address().clone(),
+            user,
+            rules,
+        }));
+    }
     if let Some(api) = task.api {
-        let Some(why) = atomic::move_atomically(task, api, run, report)? else { return Ok(()) };
+        let failure = atomic::move_atomically(task, api, run, report)?;
+        if failure.is_none() && (task.left.is_empty() || run.is_stopping()) {
+            return Ok(());
+        }
         let (source, target) =
             (task.pair.source.node.address().clone(), task.pair.target.node.address().clone());
         if run.options.engine == Engine::Atomic {
+            let why = failure.unwrap_or_else(|| hazards::FRAGILE_STREAMS.to_owned());
             let what = format!("The atomic migration from {source} to {target} failed: {why}");
             return Err(Problem::new(
                 Code::ServerError,
@@ -144,8 +156,15 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             ));
         }
         task.pair.memory.forget_growth();
-        tracing::info!(event = "engine", %source, %target, engine = "keys", why = format!("the atomic migration failed: {why}"));
-        report(Event::Notice(Notice::FallingBack { source, target, why }));
+        let why = failure.as_ref().map_or_else(
+            || format!("no atomic migration: {}", hazards::FRAGILE_STREAMS),
+            |why| format!("the atomic migration failed: {why}"),
+        );
+        tracing::info!(event = "engine", %source, %target, engine = "keys", why);
+        failure.into_iter().for_each(|why| {
+            report(Event::Notice(Notice::FallingBack { source: source.clone(), target: target.clone(), why }))
+        });
+        task.counts.retain(|&slot, _| task.left.contains(slot));
         task.pair.retry(
             || run.is_interrupted(),
             |pair| preflight::check_keys_engine(pair, &task.counts, run.options),

@@ -51,6 +51,9 @@ pub fn survey(task: &mut Task, options: &MoveOptions) -> Result<()> {
     if !options.allowed.has(Guard::Msetex) && (&task.left & &source.own().open_slots()).is_empty() {
         check_redirection(&mut pair.source.node)?;
     }
+    if !options.allowed.has(Guard::ServerCrash) {
+        check_stream_readers(&mut pair.source.node, &task.counts)?;
+    }
     task.api = choose_engine(task, options)?;
     if task.api.is_none() {
         check_keys_engine(&mut task.pair, &task.counts, options)?;
@@ -78,6 +81,23 @@ fn check_redirection(source: &mut ClusterNode) -> Result<()> {
     );
     let next = "Those writes would be lost. Upgrade the server, or stop those clients.";
     Err(Problem::guarded(Guard::Msetex, what, next))
+}
+
+/// Refuses a source that would crash when a stream leaves, while a client is blocked in XREADGROUP on it.
+fn check_stream_readers(source: &mut ClusterNode, counts: &SlotKeys) -> Result<()> {
+    if !source.has(Capability::CrashesOnBlockedStreamReader)?
+        || !source.may_have_group_readers()?
+        || source.streams_in(&counts.keys().copied().collect())?.is_some_and(|streams| streams.is_empty())
+    {
+        return Ok(());
+    }
+    let release = source.capabilities()?;
+    let what = format!(
+        "Node {} runs {release}, which crashes when a stream moves while a client is blocked in XREADGROUP on it. These slots may have such streams.",
+        source.address()
+    );
+    let next = "Redis 7.2.7 and Valkey 7.2.6 mend that: upgrade first. Or stop those clients, and run CONFIG RESETSTAT on the node.";
+    Err(Problem::guarded(Guard::ServerCrash, what, next))
 }
 
 /// Refuses a target that takes no writes. Where we could not tell, MIGRATE will: a key that the target
@@ -116,7 +136,21 @@ pub fn job_or_obstacle(
 
 /// Chooses the kind of job, or `None` for the key-by-key engine, and logs why.
 fn choose_engine(task: &mut Task, options: &MoveOptions) -> Result<Option<JobApi>> {
-    let choice = job_or_obstacle(&mut task.pair, &task.left, options)?;
+    let mut choice = job_or_obstacle(&mut task.pair, &task.left, options)?;
+    if choice == Ok(JobApi::Valkey) {
+        task.missing_rights = hazards::missing_rights(&mut task.pair)?;
+        if let Some((user, rules)) = &task.missing_rights {
+            choice = Err(format!("the replication user {user} lacks the ACL rules {rules}"));
+        }
+    }
+    // Otherwise each job leaves out such slots, by a look just before it starts.
+    if choice.is_ok()
+        && options.engine == Engine::Atomic
+        && !hazards::slots_with_fragile_streams(&mut task.pair, &task.counts.keys().copied().collect())?
+            .is_empty()
+    {
+        choice = Err(hazards::FRAGILE_STREAMS.to_owned());
+    }
     let (source, target) = (task.pair.source.node.address(), task.pair.target.node.address());
     let (engine, why) = match &choice {
         Ok(_) => ("atomic", "both nodes offer it, and no known hazard applies".to_owned()),

@@ -39,7 +39,7 @@ impl RestartCheck {
                 let missing = found.into_iter().fold(self.keys, u64::saturating_sub);
                 let node = nodes[side].address().clone();
                 // With an append-only file, keys that are missing are likelier to have been deleted.
-                if missing > 0 && nodes[side].info("persistence")?.text("aof_enabled") != Some("1") {
+                if missing > 0 && !nodes[side].info("persistence")?.has_append_only_file() {
                     let what = format!(
                         "Node {node} restarted during the move, and {missing} of the {} keys of these slots are gone.",
                         self.keys

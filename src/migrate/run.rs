@@ -13,7 +13,7 @@ use crate::net::Throttle;
 use crate::net::lock;
 use crate::node::{ClusterNode, TimeShare};
 use crate::signals::Signals;
-use crate::topology::{NodeId, SlotSet};
+use crate::topology::{NodeId, SlotSet, Snapshot};
 
 /// How soon a pause notices a stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
@@ -21,6 +21,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 /// What all workers of one run share.
 pub struct Run<'a> {
     pub options: &'a MoveOptions,
+    /// From when the run began, to name nodes by.
+    pub snapshot: Snapshot,
     pub throttle: Option<Throttle>,
     /// A worker holds this for as long as it has raised them, so that no other puts them back.
     pub node_timeouts: Mutex<NodeTimeouts>,
@@ -46,6 +48,7 @@ impl<'a> Run<'a> {
     pub fn new(cluster: &ClusterManager, options: &'a MoveOptions, signals: &'a Signals) -> Result<Self> {
         Ok(Self {
             options,
+            snapshot: cluster.snapshot().clone(),
             throttle: options.max_keys_per_second.map(Throttle::new),
             node_timeouts: Mutex::new(NodeTimeouts::of(cluster)?),
             keys_in_doubt: AtomicUsize::new(0),

@@ -94,6 +94,7 @@ fn survey(cluster: &ClusterManager, moves: &[Move], options: &MoveOptions) -> Re
             sizes: cluster.known_sizes(planned.source, &planned.slots),
             shares_target: true,
             restart_check: RestartCheck::default(),
+            missing_rights: None,
             api: None,
         })
     };

@@ -16,6 +16,8 @@ pub struct Task {
     /// Whether other sources may send keys to its target meanwhile.
     pub shares_target: bool,
     pub restart_check: RestartCheck,
+    /// The replication user, and the ACL rules for lack of which no job is used.
+    pub missing_rights: Option<(String, String)>,
     /// `None` for the key-by-key mover.
     pub api: Option<JobApi>,
 }

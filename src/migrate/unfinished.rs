@@ -47,10 +47,19 @@ pub fn describe(
 /// or to go ahead despite a guard.
 fn command_for(step: &Move, options: &MoveOptions) -> Suggestion {
     let stall = Some(options.max_stall).filter(|&stall| stall != MoveOptions::DEFAULT_MAX_STALL);
-    let lasting = options
-        .allowed
-        .guards()
-        .filter(|guard| matches!(guard, Guard::Memory | Guard::Msetex | Guard::BigKey));
+    let lasting = options.allowed.guards().filter(|guard| {
+        matches!(
+            guard,
+            Guard::Memory
+                | Guard::Msetex
+                | Guard::BigKey
+                | Guard::UnfitTarget
+                | Guard::UnfitReplica
+                | Guard::Functions
+                | Guard::ReplicaBehind
+                | Guard::ServerCrash
+        )
+    });
     let given = [
         ("--max-keys-per-second", options.max_keys_per_second.map(|keys| keys.to_string())),
         ("--max-load", options.max_load.map(|load| ((load * 1e8).round() / 1e6).to_string())),

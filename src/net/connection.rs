@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::tls::{self, Tls};
 use super::transport::{self, Socket, Transport};
@@ -21,6 +23,8 @@ pub struct Connection {
     replies_due: usize,
     last_reply: Instant,
     naming: Naming,
+    /// Shared by all of this run's connections to the server.
+    commands_sent: Arc<AtomicU64>,
 }
 
 /// CLIENT SETNAME travels with the next command, so it costs no round trip.
@@ -33,10 +37,15 @@ enum Naming {
 
 impl Connection {
     /// Connects. TLS comes with the name that the certificate must have.
-    pub fn open(address: &Address, settings: &Settings, tls: Option<(&Tls, &str)>) -> Result<Self, Cause> {
+    pub fn open(
+        address: &Address,
+        settings: &Settings,
+        tls: Option<(&Tls, &str)>,
+        commands_sent: Arc<AtomicU64>,
+    ) -> Result<Self, Cause> {
         let deadline = Instant::now() + settings.timeouts.connect;
         let socket = Socket::connect(address, settings.family, deadline)
-            .map_err(|error| Cause::Unreachable(transport::describe(&error)))?;
+            .map_err(|error| transport::cause_of(&error))?;
         let transport = match tls {
             Some((tls, name)) => Transport::Tls(tls.start(socket, name)?),
             None => Transport::Plain(socket),
@@ -48,6 +57,7 @@ impl Connection {
             replies_due: 0,
             last_reply: Instant::now(),
             naming: Naming::Unnamed,
+            commands_sent,
         })
     }
 
@@ -78,6 +88,8 @@ impl Connection {
 
     pub fn send_packed(&mut self, bytes: &[u8], count: usize, time: Duration) -> Result<(), Cause> {
         self.replies_due += count;
+        self.commands_sent
+            .fetch_add(count as u64 + u64::from(matches!(self.naming, Naming::ToSend(_))), Ordering::SeqCst);
         self.stream.get_mut().allow(time);
         let sent = match &self.naming {
             Naming::ToSend(naming) => {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
@@ -22,6 +23,7 @@ struct Shared {
     /// From `cluster-announce-hostname`, for certificates and `--map` rules that go by name.
     hostnames: Mutex<HashMap<Address, String>>,
     lease_state: OnceLock<Arc<LeaseState>>,
+    commands_sent: Mutex<HashMap<Address, Arc<AtomicU64>>>,
 }
 
 impl Connector {
@@ -32,6 +34,7 @@ impl Connector {
             tls,
             hostnames: Mutex::default(),
             lease_state: OnceLock::new(),
+            commands_sent: Mutex::default(),
         })))
     }
 
@@ -55,6 +58,16 @@ impl Connector {
 
     pub fn lease_state(&self) -> &OnceLock<Arc<LeaseState>> {
         &self.0.lease_state
+    }
+
+    /// How many commands this run has sent to a node, on all of its connections.
+    pub fn commands_sent(&self, address: &Address) -> Arc<AtomicU64> {
+        lock(&self.0.commands_sent).entry(address.clone()).or_default().clone()
+    }
+
+    /// Tells other runs how far a move is, with the next renewal of the lease.
+    pub fn publish_progress(&self, progress: Option<(usize, usize)>) {
+        self.lease_state().get().into_iter().for_each(|lease| lease.set_progress(progress));
     }
 
     fn verifies_names(&self) -> bool {
@@ -82,8 +95,14 @@ impl Connector {
     pub fn open(&self, address: &Address) -> Result<Connection, Cause> {
         let (settings, hostname) = (self.settings(), self.hostname_of(address));
         let dialled = settings.map.dialled(address, hostname.as_deref());
-        let open =
-            |name: &str| Connection::open(&dialled, settings, self.0.tls.as_ref().map(|tls| (tls, name)));
+        let open = |name: &str| {
+            Connection::open(
+                &dialled,
+                settings,
+                self.0.tls.as_ref().map(|tls| (tls, name)),
+                self.commands_sent(address),
+            )
+        };
         match hostname.filter(|_| self.verifies_names()).map(|name| open(&name)) {
             None => open(&address.host),
             Some(Err(cause @ Cause::Tls(_))) => open(&address.host).map_err(|_| cause),
@@ -94,10 +113,8 @@ impl Connector {
     /// The IP addresses of a host, at least one.
     pub fn resolve(&self, address: &Address) -> Result<Vec<SocketAddr>, NodeError> {
         let deadline = Instant::now() + self.settings().timeouts.connect;
-        transport::resolve(address, self.settings().family, deadline).map_err(|error| NodeError {
-            address: address.clone(),
-            cause: Cause::Unreachable(transport::describe(&error)),
-        })
+        transport::resolve(address, self.settings().family, deadline)
+            .map_err(|error| NodeError { address: address.clone(), cause: transport::cause_of(&error) })
     }
 
     pub fn port_is_open(&self, address: &Address) -> bool {

@@ -22,6 +22,8 @@ pub struct LeaseState {
     is_lost: AtomicBool,
     /// Where each of the connections that hold it is to lead.
     holders: Mutex<Vec<Address>>,
+    /// The slots that the present move has moved, and all of its slots.
+    progress: Mutex<Option<(usize, usize)>>,
 }
 
 pub fn now() -> (Instant, SystemTime) {
@@ -35,6 +37,7 @@ impl LeaseState {
             confirmed: Mutex::new(now()),
             is_lost: AtomicBool::new(false),
             holders: Mutex::new(holders),
+            progress: Mutex::default(),
         }
     }
 
@@ -49,6 +52,14 @@ impl LeaseState {
         for (holder, address) in holders.iter_mut().filter(|holder| !wanted.contains(holder)).zip(free) {
             holder.clone_from(address);
         }
+    }
+
+    pub fn progress(&self) -> Option<(usize, usize)> {
+        *lock(&self.progress)
+    }
+
+    pub fn set_progress(&self, progress: Option<(usize, usize)>) {
+        *lock(&self.progress) = progress;
     }
 
     pub fn connection_name(&self) -> &str {

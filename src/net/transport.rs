@@ -7,9 +7,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use openssl::ssl::SslStream;
+use rustix::io::Errno;
 use socket2::{SockRef, TcpKeepalive};
 
 use super::Family;
+use crate::error::Cause;
 use crate::topology::Address;
 
 /// Blocking calls wake this often to look at the deadline, which saves setting it for each.
@@ -94,6 +96,14 @@ pub fn resolve(address: &Address, family: Option<Family>, deadline: Instant) -> 
     let mut found = answer.map_err(|_| io::Error::other("Looking up the name timed out"))??;
     found.sort_by_key(|candidate| candidate.is_ipv6() != (family == Some(Family::V6)));
     Ok(found)
+}
+
+/// Why a connection could not be opened.
+pub fn cause_of(error: &io::Error) -> Cause {
+    match Errno::from_io_error(error) {
+        Some(Errno::MFILE | Errno::NFILE) => Cause::OutOfFiles,
+        _ => Cause::Unreachable(describe(error)),
+    }
 }
 
 /// The system's words for an error, as C programs print them.

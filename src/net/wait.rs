@@ -28,6 +28,12 @@ impl Wait {
         self.again_scaled(1.0)
     }
 
+    /// Like [`Self::again`], with the shortest pause, for a state that lasts only a moment.
+    pub fn again_at_once(&mut self) -> bool {
+        thread::sleep(SHORTEST_PAUSE);
+        self.elapsed() < self.limit
+    }
+
     /// Polls until what `read` gives has stayed the same for `quiet`, it gives `None`, or the time is up.
     pub fn until_unchanged<T: PartialEq, E>(
         mut self,

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
+use std::sync::atomic::Ordering;
 
 use super::Info;
 use crate::error::{Cause, NodeError, unless_refused};
@@ -62,6 +63,11 @@ impl ClusterNode {
 
     pub fn is_read_only(&self) -> bool {
         self.connector.settings().is_read_only
+    }
+
+    /// How many commands this run has sent to the server, on any connection.
+    pub fn commands_sent(&self) -> u64 {
+        self.connector.commands_sent(&self.address).load(Ordering::SeqCst)
     }
 
     pub fn uses_tls(&self) -> bool {

@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use redis::Value;
-
 use super::ClusterNode;
 use crate::error::{Cause, NodeError};
 use crate::net::command;
@@ -34,13 +32,13 @@ impl ClusterNode {
         self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))
     }
 
-    /// Sets `cluster-node-timeout`. Returns whether the value also reached the node's configuration file.
-    pub fn set_node_timeout(&mut self, milliseconds: u32) -> Result<bool, NodeError> {
+    /// Sets `cluster-node-timeout`. The inner result is that of saving it to the node's configuration file.
+    pub fn set_node_timeout(&mut self, milliseconds: u32) -> Result<Result<(), NodeError>, NodeError> {
         self.change_node_timeout(milliseconds.into())?;
         if let Some(other) = self.configured_node_timeout()?.filter(|&now| now != u64::from(milliseconds)) {
             return Err(self.error(Cause::Malformed(format!("its timeout is {other} after being set"))));
         }
-        Ok(self.optional::<Value>(command!("CONFIG", "REWRITE"))?.is_some())
+        Ok(self.run(command!("CONFIG", "REWRITE")))
     }
 
     /// How long this replica must rest before it can stand for election. Asked sooner, it would count its

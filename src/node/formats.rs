@@ -4,6 +4,7 @@ use super::ClusterNode;
 use super::content::DUMP_FOOTER;
 use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::command;
+use crate::plan::advice;
 use crate::topology::{Address, Capability, RdbFormat};
 
 impl ClusterNode {
@@ -33,14 +34,10 @@ impl ClusterNode {
         Ok(format)
     }
 
-    /// Whether it has a module loaded. `None` if it does not tell.
-    pub fn has_modules(&mut self) -> Result<Option<bool>, NodeError> {
-        Ok(self.optional::<Vec<redis::Value>>(command!("MODULE", "LIST"))?.map(|modules| !modules.is_empty()))
-    }
-
     /// Whether any module's value would end this server. Which types its modules have, it does not tell.
     pub fn exits_on_module_value(&mut self) -> Result<bool, NodeError> {
-        Ok(self.has(Capability::ExitsOnUnknownModule)? && self.has_modules()? == Some(false))
+        Ok(self.has(Capability::ExitsOnUnknownModule)?
+            && self.modules()?.is_some_and(|modules| modules.is_empty()))
     }
 
     /// Refuses if this node cannot read a format. `sender` is the node that writes in that format, if a node
@@ -60,6 +57,6 @@ impl ClusterNode {
             None => format!("the encoding of {}", written.release),
         };
         let what = format!("Node {} runs {}, and {verdict} {keys}.", self.address(), own.release);
-        Err(Problem::guarded(Guard::Version, what, "Upgrade it first, or choose another node."))
+        Err(Problem::guarded(Guard::Version, what, format!("{}.", advice::for_older_reader(&own, written))))
     }
 }

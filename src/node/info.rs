@@ -103,6 +103,20 @@ impl Info {
         self.text("master_link_status") == Some("up")
     }
 
+    /// From the persistence section.
+    pub fn has_append_only_file(&self) -> bool {
+        self.text("aof_enabled") == Some("1")
+    }
+
+    /// How many replicas have confirmed this offset, and have done so within the last second or two.
+    pub fn replicas_at(&self, offset: u64) -> usize {
+        let online =
+            self.0.iter().filter(|(name, value)| name.starts_with("slave") && value.contains("state=online"));
+        online
+            .filter(|(_, fields)| count_in(fields, "offset") >= offset && count_in(fields, "lag") <= 1)
+            .count()
+    }
+
     pub fn online_replicas(&self) -> usize {
         self.0
             .iter()

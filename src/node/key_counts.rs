@@ -46,6 +46,26 @@ impl ClusterNode {
         Ok(counts)
     }
 
+    /// Deletes all keys of slots that this master is importing, and gives their number.
+    pub fn delete_imported_keys(&mut self, slots: &SlotSet) -> Result<u64, NodeError> {
+        const KEYS_PER_TURN: usize = 500;
+        let (mut deleted, can_unlink) = (0, self.has(Capability::Unlink)?);
+        for database in self.info("keyspace")?.databases().into_keys() {
+            self.select(database)?;
+            for (slot, keys) in self.count_selected_keys(slots)? {
+                for _ in 0..keys.div_ceil(KEYS_PER_TURN as u64) {
+                    let names: Vec<Vec<u8>> =
+                        self.query(command!("CLUSTER", "GETKEYSINSLOT", slot, KEYS_PER_TURN))?;
+                    let delete =
+                        |key| [command!("ASKING"), command!(if can_unlink { "UNLINK" } else { "DEL" }, key)];
+                    self.query_all::<Value>(&Vec::from_iter(names.iter().flat_map(delete)))?;
+                    deleted += names.len() as u64;
+                }
+            }
+        }
+        self.select(0).map(|()| deleted)
+    }
+
     pub fn occupied_slots(&mut self, slots: &SlotSet) -> Result<SlotSet, NodeError> {
         Ok(self.count_keys(slots)?.into_keys().collect())
     }

@@ -11,7 +11,7 @@ use crate::plan::slots::big_keys::{BigKey, LEAST_BIG_BYTES};
 use crate::topology::{KeyType, Slot, SlotSet};
 
 /// GETKEYSINSLOT cannot page, and blocks the node for some milliseconds with this many.
-const MOST_KEYS_OF_A_SLOT: usize = 50_000;
+pub const MOST_KEYS_OF_A_SLOT: usize = 50_000;
 /// What a server sizes in about a millisecond.
 const KEYS_PER_TURN: u64 = 1024;
 /// While no client needs the node, this many turns are under way, so that it never waits for us. A server reads

@@ -1,7 +1,5 @@
 //! A node's ACL users, and the login that it gives its master.
 
-use redis::Value;
-
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
@@ -66,16 +64,15 @@ impl ClusterNode {
         login.iter().try_for_each(|(name, value)| self.run(command!("CONFIG", "SET", name, value)))
     }
 
-    /// Rewrites its configuration and ACL files. Returns whether the settings and users reached the node's
-    /// files.
-    pub fn save_configuration(&mut self) -> Result<bool, NodeError> {
+    /// Rewrites its configuration and ACL files.
+    pub fn save_configuration(&mut self) -> Result<(), NodeError> {
         let has_acl_file = self.setting::<String>("aclfile")?.is_some_and(|path| !path.is_empty());
-        let are_users_saved = !has_acl_file || self.optional::<Value>(command!("ACL", "SAVE"))?.is_some();
-        Ok(self.optional::<Value>(command!("CONFIG", "REWRITE"))?.is_some() && are_users_saved)
+        let users = if has_acl_file { self.run(command!("ACL", "SAVE")) } else { Ok(()) };
+        self.run(command!("CONFIG", "REWRITE")).and(users)
     }
 }
 
 /// A password as ACL LIST shows it.
-fn as_rule(password: &[u8]) -> String {
+pub(super) fn as_rule(password: &[u8]) -> String {
     openssl::sha::sha256(password).iter().fold("#".to_owned(), |rule, byte| format!("{rule}{byte:02x}"))
 }

@@ -51,6 +51,13 @@ impl ClusterNode {
         Wait::up_to(longest).until_unchanged(WITHOUT_REDIRECTS, redirects).ok();
     }
 
+    /// Closes its clients' connections, so that they look for the cluster again. Its subscribers would otherwise stay
+    /// connected, and hear nothing. False if our user may not.
+    pub fn close_clients(&mut self) -> bool {
+        self.query_all::<Value>(&["pubsub", "normal"].map(|kind| command!("CLIENT", "KILL", "TYPE", kind)))
+            .is_ok()
+    }
+
     pub fn leave_cluster(&mut self, action: RemovalAction) -> Result<()> {
         if action == RemovalAction::Shutdown {
             // A server that shuts down just hangs up; the PING rules out that it had done so before.

@@ -6,7 +6,7 @@ use indicatif::HumanBytes;
 
 use super::ClusterNode;
 use super::memory_watch::{MemoryWatch, Pressure};
-use crate::error::{Allowed, Guard, NodeError, Problem, Result};
+use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::Wait;
 use crate::topology::Address;
 
@@ -29,9 +29,7 @@ impl MemoryGuard {
         estimate: impl FnOnce() -> Result<u64, NodeError>,
     ) -> Result<()> {
         let (used, Some(limit)) = node.info("memory")?.memory_use() else { return Ok(()) };
-        if node.is_full_cache()? {
-            return Ok(());
-        }
+
         let (need, room) = (estimate()?, if may_replace { limit } else { limit.saturating_sub(used) });
         if need <= room {
             return Ok(());
@@ -49,8 +47,9 @@ impl MemoryGuard {
         ))
     }
 
-    pub fn of(node: &mut ClusterNode, allowed: Allowed) -> Result<Self, NodeError> {
-        Ok(Self(Vec::from_iter(MemoryWatch::of(node, allowed.has(Guard::Memory))?)))
+    /// With `may_evict`, evictions are only counted.
+    pub fn of(node: &mut ClusterNode, may_evict: bool) -> Result<Self, NodeError> {
+        Ok(Self(Vec::from_iter(MemoryWatch::of(node, may_evict)?)))
     }
 
     /// One guard for those masters that evict. A load needs none for the others: they refuse what does not fit.

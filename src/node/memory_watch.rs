@@ -75,7 +75,7 @@ impl MemoryWatch {
         let last = Reading::take(node)?;
         Ok(last.limit.map(|_| Self {
             node: node.new_connection(),
-            is_lenient: may_evict || last.is_full_cache(),
+            is_lenient: may_evict,
             evicted_before: last.evicted,
             last,
             steps: 0,

@@ -44,7 +44,10 @@ impl ReadGuard {
     pub fn watch(&mut self, node: &mut ClusterNode) -> Result<(), NodeError> {
         // A replica leaves evicting to its master.
         if self.watches.iter().all(|watch| watch.address() != node.address())
-            && let Some(watch) = MemoryWatch::of(node, self.allowed.has(Guard::Memory))?
+            && let Some(watch) = {
+                let may_evict = self.allowed.has(Guard::Memory) || node.is_full_cache()?;
+                MemoryWatch::of(node, may_evict)?
+            }
             && node.info("replication")?.text("role") == Some("master")
         {
             self.watches.push(watch);

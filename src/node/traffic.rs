@@ -8,32 +8,15 @@ use super::{ClusterNode, Info};
 use crate::error::{NodeError, unless_refused};
 use crate::net::command;
 use crate::plan::slots::clients::Traffic;
+use crate::rules::Deletions;
 
-/// What servers send each other, and what a move sends. Clients that use nothing else go unnoticed.
-const OWN: [&str; 24] = [
-    "auth",
-    "client",
-    "cluster",
-    "command",
-    "config",
-    "dbsize",
-    "discard",
-    "function",
-    "hello",
-    "info",
-    "memory",
-    "migrate",
-    "multi",
-    "psync",
-    "replconf",
-    "restore-asking",
-    "select",
-    "type",
-    "strlen",
-    "hlen",
-    "scard",
-    "zcard",
-    "llen",
+/// What servers send each other.
+const BETWEEN_SERVERS: [&str; 3] = ["psync", "replconf", "restore-asking"];
+
+/// What a move sends. Clients may send these too, so ours are counted and taken off.
+const OWN: [&str; 22] = [
+    "auth", "client", "cluster", "command", "config", "dbsize", "discard", "function", "hello", "info",
+    "memory", "migrate", "multi", "select", "wait", "type", "strlen", "hlen", "scard", "zcard", "llen",
     "xlen",
 ];
 
@@ -48,11 +31,13 @@ enum Keys {
 struct Kind {
     keys: Keys,
     writes: bool,
+    /// Whether it is refused at maxmemory, as commands are that add data.
+    adds: bool,
 }
 
 impl Kind {
     /// What we assume of a command that the server does not describe.
-    const UNKNOWN: Self = Self { keys: Keys::Several, writes: true };
+    const UNKNOWN: Self = Self { keys: Keys::Several, writes: true, adds: false };
 
     /// Reads one entry of COMMAND INFO.
     fn described_by(entry: &Value) -> Option<Self> {
@@ -67,7 +52,7 @@ impl Kind {
             0 => Keys::None,
             _ => Keys::One,
         };
-        Some(Self { keys, writes: has("write") })
+        Some(Self { keys, writes: has("write"), adds: has("denyoom") })
     }
 }
 
@@ -78,7 +63,7 @@ pub struct TrafficReader(HashMap<String, Kind>);
 impl Default for TrafficReader {
     /// These are known even where COMMAND is denied.
     fn default() -> Self {
-        let keyless = Kind { keys: Keys::None, writes: false };
+        let keyless = Kind { keys: Keys::None, writes: false, adds: false };
         Self(["ping", "asking", "exec"].into_iter().map(|name| (name.to_owned(), keyless)).collect())
     }
 }
@@ -91,18 +76,35 @@ impl TrafficReader {
         let mut next =
             || replies.next().map_or(Ok(None), |reply| unless_refused(node.convert::<Info>(reply)));
         let (Some(stats), errors) = (next()?, next()?.unwrap_or_default()) else { return Ok(None) };
-        let is_own = |name: &str| name.split('|').next().is_some_and(|command| OWN.contains(&command));
-        let commands = Vec::from_iter(stats.command_stats().filter(|stat| !is_own(stat.name)));
+        let is_among = |names: &[&str], name: &str| {
+            name.split('|').next().is_some_and(|command| names.contains(&command))
+        };
+        let commands = stats.command_stats().filter(|stat| !is_among(&BETWEEN_SERVERS, stat.name));
+        let (like_ours, commands): (Vec<_>, Vec<_>) = commands.partition(|stat| is_among(&OWN, stat.name));
+        let like_ours =
+            like_ours.iter().fold(0u64, |sum, stat| sum.wrapping_add(stat.calls).wrapping_add(stat.rejected));
         self.learn(node, commands.iter().map(|stat| stat.name))?;
 
-        let mut traffic = Traffic { multi_key: errors.errors_of("TRYAGAIN"), ..Traffic::default() };
+        let mut traffic = Traffic {
+            multi_key: errors.errors_of("TRYAGAIN"),
+            commands_like_ours: like_ours.wrapping_sub(node.commands_sent()).cast_signed(),
+            greetings: stats.calls_of(&["auth", "select"]),
+            restores: stats.calls_of(&["restore-asking"]),
+            ..Traffic::default()
+        };
         for stat in commands {
             let kind = self.0.get(stat.name).copied().unwrap_or(Kind::UNKNOWN);
             let add = |count: &mut u64, applies: bool| {
                 *count = count.wrapping_add(if applies { stat.calls.wrapping_add(stat.rejected) } else { 0 })
             };
             add(&mut traffic.key_commands, kind.keys != Keys::None);
-            add(&mut traffic.other_commands, kind.keys == Keys::None && stat.name != "exec");
+            add(&mut traffic.pings, stat.name == "ping");
+            add(
+                &mut traffic.other_commands,
+                kind.keys == Keys::None && !["exec", "ping"].contains(&stat.name),
+            );
+            add(&mut traffic.deletions, kind.writes && (!kind.adds || kind.keys == Keys::Several));
+            add(&mut traffic.bulk_deletions, matches!(stat.name, "del" | "unlink"));
             add(&mut traffic.multi_key, kind.keys == Keys::Several);
             add(&mut traffic.transactions, stat.name == "exec");
             add(&mut traffic.stores, kind.writes && !matches!(stat.name, "del" | "unlink"));
@@ -113,6 +115,17 @@ impl TrafficReader {
             }
         }
         Ok(Some(traffic))
+    }
+
+    /// What may have made keys disappear so far.
+    pub fn deletions(&mut self, node: &mut ClusterNode) -> Result<Deletions, NodeError> {
+        let (traffic, stats) = (self.read(node)?.unwrap_or_default(), node.info("stats")?);
+        let by_itself = ["expired_keys", "expired_subkeys", "expired_fields", "evicted_keys"]
+            .map(|name| stats.get(name).unwrap_or(0));
+        Ok(Deletions {
+            single: by_itself.into_iter().fold(traffic.deletions, u64::wrapping_add),
+            bulk: traffic.bulk_deletions,
+        })
     }
 
     fn learn<'a>(

@@ -4,17 +4,18 @@ use super::slot_stats::{SlotStats, slot_stats_command};
 use super::{ClusterNode, Info};
 use crate::error::{NodeError, unless_refused};
 use crate::net::command;
-use crate::topology::{Capability, Member, MinReplicas, SlotSet, Vitals};
+use crate::topology::{Capability, FullSyncs, Member, MinReplicas, SlotSet, Vitals};
 
 /// From the beginning of the second in which a server started.
 const STARTING_MILLISECONDS: u64 = 1500;
 
 impl ClusterNode {
-    /// Like [`Self::vitals`], without a master's stray keys and libraries, which take longer to read.
+    /// Like [`Self::vitals`], without a master's stray keys, which take longer to read.
     pub fn shard_vitals(&mut self) -> Result<Vitals, NodeError> {
-        let (memory, replication) = (self.info("memory")?, self.info("replication")?);
+        let [memory, replication, disk, stats] =
+            self.sections(["memory", "replication", "persistence", "stats"])?;
         let (used_bytes, limit_bytes) = memory.memory_use();
-        let has_log = self.info("persistence")?.text("aof_enabled") == Some("1");
+        let (has_log, modules) = (disk.has_append_only_file(), self.modules()?);
         let saves = self.setting::<String>("save")?.map(|points| !points.is_empty());
         let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
         Ok(Vitals {
@@ -35,7 +36,16 @@ impl ClusterNode {
             master_login: unless_refused(self.hashed_master_login())?,
             has_append_only_file: has_log,
             link_down_seconds: replication.get("master_link_down_since_seconds"),
-            rejected_writes: self.info("stats")?.get("unexpected_error_replies").unwrap_or(0),
+            libraries: self.readable_libraries()?,
+            settings: self.settings()?,
+            search_indexes: modules.as_ref().map_or(Ok(None), |modules| self.search_indexes(modules))?,
+            modules,
+            cached_scripts: memory.get("number_of_cached_scripts"),
+            full_syncs: FullSyncs {
+                begun: stats.get("sync_full").unwrap_or(0),
+                buffer_overflows: stats.get("client_output_buffer_limit_disconnections"),
+            },
+            rejected_writes: stats.get("unexpected_error_replies").unwrap_or(0),
             has_functions: self.has(Capability::Functions)?,
             hides_jobs: self.hides_jobs()?,
             ..Vitals::default()
@@ -63,7 +73,6 @@ impl ClusterNode {
     pub fn vitals(&mut self, member: &Member) -> Result<Vitals, NodeError> {
         let mut vitals = self.shard_vitals()?;
         if member.is_master() {
-            vitals.libraries = self.readable_libraries()?;
             (vitals.stray_keys, vitals.stray_slots) =
                 unless_refused(self.stray_keys(member))?.unwrap_or_default();
         }

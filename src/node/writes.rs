@@ -43,7 +43,7 @@ impl ClusterNode {
     /// Sends no write, so it never waits for a pause. A replica answers for the time after its promotion.
     pub fn reported_writes(&mut self) -> Result<Writes, NodeError> {
         let disk = self.info("persistence")?;
-        if disk.text("aof_enabled") == Some("1") && disk.text("aof_last_write_status") == Some("err") {
+        if disk.has_append_only_file() && disk.text("aof_last_write_status") == Some("err") {
             return Ok(Writes::CannotSave);
         }
         let replication = self.info("replication")?;

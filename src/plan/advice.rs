@@ -1,7 +1,7 @@
 //! The refusals that several commands share, each with the next step that loses nothing.
 
 use crate::error::{Allowed, Code, Details, Guard, Problem, Remedy, Result};
-use crate::topology::{Contact, NodeId, Snapshot, State};
+use crate::topology::{Contact, NodeId, RdbFormat, Snapshot, State};
 
 /// The failure of a check. `has_strays` is for keys on masters that do not own their slots.
 pub fn check_fails(snapshot: &Snapshot, has_strays: bool) -> Problem {
@@ -73,5 +73,16 @@ pub fn for_absent(snapshot: &Snapshot, id: NodeId) -> Remedy {
             "rejoin",
             &["NODE_ADDRS"],
         ),
+    }
+}
+
+/// What to do about a node that cannot read the keys that another sends.
+pub fn for_older_reader(reader: &RdbFormat, writer: &RdbFormat) -> String {
+    match writer.version.filter(|&version| !reader.product.may_read_rdb(version)) {
+        Some(version) => format!(
+            "No release of {:?} reads RDB version {version}, which {} writes. To change over, create a new cluster, and fill it with import --from-cluster --follow",
+            reader.product, writer.release
+        ),
+        None => "Upgrade it first, or choose another node".to_owned(),
     }
 }

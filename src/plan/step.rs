@@ -140,6 +140,12 @@ pub enum Step {
         /// Those of its slots that had a mark.
         open: SlotSet,
     },
+    /// Deletes the keys that a master has from an old RDB file in slots of `owner`, and closes those slots.
+    DiscardKeys {
+        node: NodeId,
+        owner: NodeId,
+        slots: SlotSet,
+    },
     /// `before` is `None` for a node that did not tell.
     SetNodeTimeout {
         milliseconds: u32,
@@ -149,12 +155,13 @@ pub enum Step {
     PutBackNodeTimeouts {
         usual: BTreeMap<NodeId, u64>,
     },
-    /// Copies the ACL users of these names, or the login that a node gives its master, or both.
+    /// Copies any of: the ACL users of these names, the login that a node gives its master, and its function libraries.
     CopyConfig {
         from: NodeId,
         to: NodeId,
         users: Option<Vec<String>>,
         masterauth: bool,
+        functions: bool,
     },
     /// Runs the operator's command on each node in turn.
     Call {
@@ -220,9 +227,11 @@ pub enum Purpose {
     HandBack,
     /// Its master is given up, and the cluster may be down until later steps have run.
     Cover,
-    /// Its master has come back empty, and would empty this replica once they meet.
+    /// Its master has come back empty or with an older file, which this replica would copy once they meet.
     Rescue {
         keys: u64,
+        #[serde(skip)]
+        is_master_empty: bool,
     },
 }
 
@@ -283,6 +292,48 @@ impl Step {
 
     pub fn await_service() -> Self {
         Self::AwaitAgreement { joining: Vec::new(), serving: true }
+    }
+
+    /// Whether it changes who has which role, slot or key. The other steps wait, check, or work on settings or data.
+    pub fn reshapes(&self) -> bool {
+        matches!(
+            self,
+            Self::Meet(_)
+                | Self::Replicate { .. }
+                | Self::Resync { .. }
+                | Self::Restart { .. }
+                | Self::Reset { .. }
+                | Self::Prune { .. }
+                | Self::Promote { .. }
+                | Self::MoveSlots { .. }
+                | Self::Forget { .. }
+                | Self::UpdateAddresses { .. }
+                | Self::SettleJobs
+                | Self::ReleaseClaim(_)
+                | Self::Cover { .. }
+                | Self::GatherKeys { .. }
+                | Self::DiscardKeys { .. }
+        )
+    }
+
+    /// The nodes that it points at another master.
+    pub fn new_followers(&self) -> Vec<Follower> {
+        let moved = |step: &Resync| Follower { replica: step.replica, master: step.to };
+        match self {
+            Self::Replicate { followers } => followers.clone(),
+            Self::Resync { resync, .. } => vec![moved(resync)],
+            Self::Forget { resyncs, .. } => resyncs.iter().map(moved).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// The slots or stray keys that it moves.
+    pub fn moves(&self) -> &[Move] {
+        match self {
+            Self::MoveSlots { moves, .. } => moves,
+            Self::GatherKeys { gather, .. } => std::slice::from_ref(&gather.keys),
+            _ => &[],
+        }
     }
 
     pub fn restarted_node(&self) -> Option<NodeId> {

@@ -81,6 +81,8 @@ pub struct Absent {
     pub contact: Contact,
     /// The members' latest word from it when we first missed it. A later one proves life.
     pub first_pong: u64,
+    /// Whether it was held failed already when we first missed it.
+    pub was_failed: bool,
 }
 
 impl Absent {

@@ -107,7 +107,7 @@ impl Snapshot {
     /// Members that know no other member, yet have peers or slots: they serve another cluster.
     pub fn members_of_other_clusters(&self) -> impl Iterator<Item = &Member> {
         self.members.iter().skip(1).filter(|member| {
-            let has_peers_or_slots = member.view.peers().next().is_some() || !member.slots().is_empty();
+            let has_peers_or_slots = !member.is_alone() || !member.slots().is_empty();
             has_peers_or_slots && member.view.peers().all(|peer| self.member(peer.id).is_none())
         })
     }

@@ -98,6 +98,17 @@ pub enum Capability {
     ExitsOnUnknownModule,
     /// MSETEX may be accepted for any slot.
     MayMisrouteMsetex,
+    Unlink,
+    /// MODULE LIST.
+    Modules,
+    /// INFO has a section on modules, which needs no admin rights.
+    ModulesInInfo,
+    /// CLUSTER LINKS.
+    ListsLinks,
+    /// After CLUSTER RESET, a replica still counts the link to its former master, and so can be elected at once.
+    KeepsLinkTimeAfterReset,
+    /// It crashes when it redirects a client that is blocked in XREADGROUP.
+    CrashesOnBlockedStreamReader,
 }
 
 const END: Version = [u32::MAX; 3];
@@ -144,6 +155,11 @@ impl Capability {
             Self::MigrateSpreadsTtls => [[3, 0, 0]..[3, 2, 7], NONE],
             Self::ExitsOnUnknownModule => [[4, 0, 0]..[6, 2, 0], NONE],
             Self::MayMisrouteMsetex => [NONE, ALL],
+            Self::Unlink | Self::Modules => [since(4, 0), ALL],
+            Self::ModulesInInfo => [since(6, 0), ALL],
+            Self::ListsLinks => [since(7, 0), ALL],
+            Self::KeepsLinkTimeAfterReset => [[4, 0, 0]..[6, 2, 6], NONE],
+            Self::CrashesOnBlockedStreamReader => [[7, 2, 0]..[7, 2, 7], [7, 2, 0]..[7, 2, 6]],
         }
     }
 }

@@ -32,6 +32,16 @@ impl Member {
         self.own().is_master()
     }
 
+    /// Whether it knows no other node.
+    pub fn is_alone(&self) -> bool {
+        self.view.peers().next().is_none()
+    }
+
+    /// The master of its shard: its own master, or itself.
+    pub fn shard(&self) -> NodeId {
+        self.own().master.unwrap_or(self.id())
+    }
+
     /// Whether it has an open slot, or an atomic migration that has not ended.
     pub fn is_moving_slots(&self) -> bool {
         !self.own().open_slots().is_empty() || !self.jobs.is_empty()
@@ -50,6 +60,14 @@ pub struct Snapshot {
 impl Snapshot {
     pub fn member(&self, id: NodeId) -> Option<&Member> {
         self.members.iter().find(|member| member.id() == id)
+    }
+
+    /// Changes whom a member says that it follows, to reason about a later step of a plan.
+    pub fn set_master(&mut self, id: NodeId, master: Option<NodeId>) {
+        self.members
+            .iter_mut()
+            .filter(|member| member.id() == id)
+            .for_each(|member| member.view.set_own_master(master));
     }
 
     pub fn masters(&self) -> impl Iterator<Item = &Member> {

@@ -38,7 +38,10 @@ impl Snapshot {
             let (id, address) = (subject.id(), self.working_address(subject));
             let is_stale = |entry: &NodeEntry| match &entry.address {
                 None => true,
-                Some(listed) => listed != address && (!entry.is_linked || entry.is_suspected()),
+                Some(listed) => {
+                    (listed != address || entry.has_other_bus_port_than(subject.own()))
+                        && (!entry.is_linked || entry.is_suspected())
+                }
             };
             let viewers = self.members.iter().filter(|viewer| viewer.id() != id);
             let viewers = viewers.filter(|viewer| viewer.view.get(id).is_some_and(is_stale));
@@ -51,7 +54,7 @@ impl Snapshot {
     pub fn own_address_in_doubt<'a>(&self, member: &'a Member) -> Option<&'a Address> {
         let own = member.own().address.as_ref()?;
         let is_agreed = own.host == self.working_address(member).host;
-        (!is_agreed && member.view.peers().next().is_some()).then_some(own)
+        (!is_agreed && !member.is_alone()).then_some(own)
     }
 }
 

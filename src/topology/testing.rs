@@ -31,7 +31,12 @@ pub fn with_absent(mut snapshot: Snapshot, nodes: &str, contact: Contact) -> Sna
     for node in nodes.chars().map(id) {
         let entry = snapshot.entries_about(node).next().unwrap().clone();
         snapshot.members.retain(|member| member.id() != node);
-        snapshot.absent.push(Absent { entry, contact, first_pong: snapshot.last_pong(node) });
+        snapshot.absent.push(Absent {
+            was_failed: entry.is_failed(),
+            entry,
+            contact,
+            first_pong: snapshot.last_pong(node),
+        });
     }
     snapshot
 }

@@ -53,6 +53,11 @@ impl NodeEntry {
         self.has_flag("nofailover")
     }
 
+    /// Whether this entry and a node's own entry name different ports for its cluster bus.
+    pub fn has_other_bus_port_than(&self, own: &Self) -> bool {
+        self.bus_port.zip(own.bus_port).is_some_and(|(listed, own)| listed != own)
+    }
+
     pub fn in_handshake(&self) -> bool {
         self.has_flag("handshake")
     }
@@ -137,6 +142,16 @@ impl View {
 
     pub fn own(&self) -> &NodeEntry {
         &self.entries[self.own]
+    }
+
+    pub(super) fn set_own_master(&mut self, master: Option<NodeId>) {
+        let own = &mut self.entries[self.own];
+        own.master = master;
+        own.flags = if master.is_some() {
+            own.flags.replace("master", "slave")
+        } else {
+            own.flags.replace("slave", "master")
+        };
     }
 
     pub fn get(&self, id: NodeId) -> Option<&NodeEntry> {

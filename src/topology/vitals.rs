@@ -1,8 +1,8 @@
 //! What a node says of itself beyond its view of the cluster.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{RdbFormat, SlotSet};
+use super::{RdbFormat, Settings, SlotSet};
 
 /// A replica's connection to its master.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -68,6 +68,14 @@ pub enum MasterLogin {
     },
 }
 
+/// A master's counts since it started.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct FullSyncs {
+    pub begun: u64,
+    /// Connections of any kind that it has closed for `client-output-buffer-limit`. `None` where it does not count them.
+    pub buffer_overflows: Option<u64>,
+}
+
 /// Where a field is `None`, the node did not tell, unless its comment says otherwise.
 #[derive(Debug, Clone, Default)]
 pub struct Vitals {
@@ -102,11 +110,26 @@ pub struct Vitals {
     pub stray_keys: Option<u64>,
     /// Empty where the server hides which slots they are in.
     pub stray_slots: SlotSet,
-    /// A master's function libraries: each one's code, by name.
+    /// Each function library's code, by name.
     pub libraries: Option<BTreeMap<Vec<u8>, Vec<u8>>>,
+    pub settings: Option<Settings>,
+    /// Each module's version, by name.
+    pub modules: Option<BTreeMap<String, u64>>,
+    pub search_indexes: Option<BTreeSet<String>>,
+    /// Scripts that EVALSHA would find. `None` before Redis 5.
+    pub cached_scripts: Option<u64>,
+    pub full_syncs: FullSyncs,
 }
 
 impl Vitals {
+    pub fn has_lower_limit_than(&self, other: &Self) -> bool {
+        self.limit_bytes.unwrap_or(u64::MAX) < other.limit_bytes.unwrap_or(u64::MAX)
+    }
+
+    pub fn is_over_its_limit(&self) -> bool {
+        self.limit_bytes.is_some_and(|limit| limit < self.used_bytes)
+    }
+
     /// Whether this node would let `follower` log in as its replica. `None` if we could not tell.
     pub fn admits(&self, follower: &Self) -> Option<bool> {
         let Some(MasterLogin::Given { user, rule }) = &follower.master_login else {

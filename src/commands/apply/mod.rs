@@ -28,6 +28,7 @@ const SPARE_STAGES: usize = 8;
 #[command(after_help = examples(&[
     "apply --replicas 1 a:6379 b:6379 c:6379 a:6380 b:6380 c:6380",
     "apply --replicas 1 --nodes 8 --prune --yes redis-headless:6379",
+    "apply --prune --from a:6379 x:6379 y:6379 z:6379 x:6380 y:6380 z:6380",
 ]))]
 pub struct ApplyArgs {
     /// Every node that the cluster is to have. A DNS name stands for all of its addresses
@@ -39,6 +40,9 @@ pub struct ApplyArgs {
     /// Drain and remove the nodes that are not listed
     #[arg(long)]
     pub prune: bool,
+    /// Any node of the cluster, for a move to new nodes of which none is in it yet
+    #[arg(long, value_name = "ADDR")]
+    pub from: Option<Address>,
     /// Wait until the addresses lead to this many nodes, and refuse any other number
     #[arg(long, value_name = "N", value_parser = values::positive::<NonZeroUsize>)]
     pub nodes: Option<NonZeroUsize>,
@@ -86,6 +90,12 @@ pub fn run(context: &mut Context, args: &ApplyArgs) -> Flow {
     take_lease(context, args, &addresses)?;
     let (mut survey, mut progress) = (Survey::take(context, args, &addresses)?, Progress::default());
     context.ui.show(&ClusterState { cluster: survey.cluster.snapshot() });
+    if args.prune && survey.cluster.snapshot().members.iter().all(|it| it.is_alone() && it.slots().is_empty())
+    {
+        let what = "--prune removes the nodes of a cluster that are not listed, but none of the listed nodes is in a cluster.";
+        let next = "To move a cluster to these nodes, add --from ADDR with the address of any of its nodes. To make a new cluster, leave out --prune for this run.";
+        context.allowed.require(Guard::NewCluster, what, Remedy::options(next))?;
+    }
     repairs::make(context, &mut survey, &mut progress)?;
     if progress.has_promoted || !surplus_claims(survey.cluster.snapshot()).is_empty() {
         context.ui.note("The shape is planned from what these repairs leave.");
@@ -160,10 +170,7 @@ fn plan(survey: &mut Survey, args: &ApplyArgs) -> Result<Shaping> {
     let Survey { cluster, newcomers, declared } = survey;
     cluster.move_lease();
     newcomers.drain(..).for_each(|(node, member)| cluster.add(node, member));
-    let mut case = cluster.examine_now(&args.placing.zones)?;
-    for (id, libraries) in cluster.try_on(Member::is_master, |node, _| node.readable_libraries())? {
-        case.vitals.entry(id).and_modify(|vitals| vitals.libraries = libraries);
-    }
+    let case = cluster.examine_now(&args.placing.zones)?;
     shape::plan(&case, declared)
 }
 
@@ -209,9 +216,12 @@ fn conclude(
         return Err(Problem::new(Code::ReplicaNotReady, what, Remedy::options(next)));
     }
     if shaping.blocked_swaps > 0 {
-        let next =
-            "Swapping them leaves masters without a replica meanwhile, which --allow replica-gap accepts.";
-        context.ui.advise("Some replicas could be further from their masters.", &Remedy::options(next));
+        let what = format!(
+            "The cluster has this shape, but {} replica(s) are closer to their masters than they need to be, and there is no spare to stand in.",
+            shaping.blocked_swaps
+        );
+        let next = "Add one more node and run this again. Without it, a swap leaves masters without a replica meanwhile.";
+        return Err(Problem::guarded(Guard::ReplicaGap, what, next));
     }
     context.ui.ok(match progress.has_changed {
         true => "The cluster has this shape now, and serves all slots.",

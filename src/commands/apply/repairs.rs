@@ -7,7 +7,7 @@ use crate::commands::{Context, fix, rejoin_guards};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::plan::repair::steps;
 use crate::plan::{Meeting, Plan, Step, advice};
-use crate::topology::{Certainty, Health, NodeId};
+use crate::topology::{Certainty, Health, NodeId, Unlinked};
 use crate::ui::reports::Unread;
 
 /// One for each kind of repair, and some for what gossip changes meanwhile.
@@ -59,7 +59,7 @@ pub fn make(context: &mut Context, survey: &mut Survey, progress: &mut Progress)
     if is_repaired { Ok(()) } else { Err(refusal.unwrap_or_else(|| advice::fix_first(cluster.snapshot()))) }
 }
 
-/// Promotes the replicas of empty masters, corrects the addresses of the `misplaced`, and brings back the `listed`
+/// Promotes the replicas of masters that have lost keys, corrects the addresses of the `misplaced`, and brings back the `listed`
 /// nodes that some others have forgotten.
 fn meet(
     context: &mut Context,
@@ -73,9 +73,9 @@ fn meet(
     let is_forgotten = |&id: &NodeId| members().any(|viewer| viewer.view.get(id).is_none());
     let forgotten = Vec::from_iter(members().map(|member| member.id()).filter(is_forgotten));
     let links = cluster.links()?;
-    let has_empty_master = cluster.replicas_ahead(&links)?.values().any(|pair| pair.master_keys == 0);
+    let can_rescue = cluster.replicas_ahead(&links)?.values().any(Unlinked::can_replace_master);
     let must_meet = !misplaced.is_empty() || !forgotten.is_empty();
-    if !must_meet && !has_empty_master {
+    if !must_meet && !can_rescue {
         return Ok(());
     }
     cluster.note_candidates();

@@ -6,10 +6,11 @@ use crate::commands::Context;
 use crate::error::{Code, NodeError, Problem, Remedy, Result, Suggestion};
 use crate::net::{Wait, in_parallel};
 use crate::node::ClusterNode;
+use crate::plan::diagnosis::duplicate_id;
 use crate::plan::repair::rejoin;
 use crate::plan::shape::sorting::{self, Found, Standing};
 use crate::plan::shape::{Declaration, FEWEST_MASTERS};
-use crate::topology::{Address, Member};
+use crate::topology::{Address, Member, Twins};
 
 pub struct Survey {
     /// Without the nodes that have yet to join it.
@@ -28,7 +29,7 @@ pub fn await_nodes(context: &mut Context, args: &ApplyArgs) -> Result<Vec<Addres
     loop {
         let readings =
             in_parallel(&args.addresses, |typed| ClusterManager::read_all_at(&context.connector, typed));
-        let (nodes, errors) = distinct(readings.into_iter().flatten())?;
+        let (nodes, errors) = distinct(readings)?;
         if let Some(error) = errors.iter().find(|error| !error.is_transient()) {
             return Err(error.clone().into());
         }
@@ -53,29 +54,38 @@ pub fn await_nodes(context: &mut Context, args: &ApplyArgs) -> Result<Vec<Addres
     }
 }
 
-/// Each node once, and the failures.
-fn distinct(readings: impl Iterator<Item = Reading>) -> Result<(Vec<Member>, Vec<NodeError>)> {
-    let (mut nodes, mut errors) = (Vec::<(Member, Option<String>)>::new(), Vec::new());
-    for reading in readings {
+/// Each node once, and the failures. `readings` has those of each address that was typed.
+fn distinct(readings: Vec<Vec<Reading>>) -> Result<(Vec<Member>, Vec<NodeError>)> {
+    let (mut nodes, mut errors) = (Vec::<(Member, Option<String>, usize)>::new(), Vec::new());
+    for (typed, reading) in
+        readings.into_iter().enumerate().flat_map(|(typed, all)| all.into_iter().map(move |it| (typed, it)))
+    {
         let read = reading
             .and_then(|(mut node, member)| Ok((member, node.identity()?.text("run_id").map(str::to_owned))));
         let Ok((member, run_id)) = read.map_err(|error| errors.push(error)) else { continue };
-        match nodes.iter().find(|(other, _)| other.id() == member.id()) {
-            None => nodes.push((member, run_id)),
-            Some((_, same)) if *same == run_id => {}
-            Some((twin, _)) => {
-                let what = format!(
-                    "{} and {} are two servers with one ID, {}.",
-                    twin.address,
-                    member.address,
-                    member.id()
-                );
-                let next = "One has a copy of the other's nodes.conf. Run CLUSTER RESET HARD on the copy.";
-                return Err(Problem::new(Code::InvalidRequest, what, next));
+        match nodes.iter().find(|(other, ..)| other.id() == member.id()) {
+            None => nodes.push((member, run_id, typed)),
+            Some((twin, other_run, _)) if *other_run != run_id => {
+                let finding = duplicate_id(&Twins {
+                    id: member.id(),
+                    addresses: [twin.address.clone(), member.address],
+                });
+                return Err(Problem::new(Code::InvalidRequest, finding.what, finding.remedy));
+            }
+            // One name may lead to a node by several addresses.
+            Some((.., same)) if *same == typed => {}
+            Some((first, ..)) => {
+                let what =
+                    format!("{} and {} are the same node, {}.", first.address, member.address, member.id());
+                return Err(Problem::new(
+                    Code::InvalidRequest,
+                    what,
+                    "Give each node once. The repeated address may stand where another was meant.",
+                ));
             }
         }
     }
-    Ok((nodes.into_iter().map(|(member, _)| member).collect(), errors))
+    Ok((nodes.into_iter().map(|(member, ..)| member).collect(), errors))
 }
 
 /// Why more nodes are to be awaited. A name may not have all of its addresses yet.
@@ -84,7 +94,7 @@ fn too_few(args: &ApplyArgs, nodes: &[Member]) -> Result<Option<Problem>> {
     let problem =
         |what| Problem::new(Code::InvalidRequest, what, "Check the addresses, and that every node is up.");
     let to_create = FEWEST_MASTERS * (usize::from(args.replicas.unwrap_or(0)) + 1);
-    let is_new = nodes.iter().all(|node| node.view.peers().next().is_none() && node.slots().is_empty());
+    let is_new = nodes.iter().all(|node| node.is_alone() && node.slots().is_empty());
     let may_grow =
         args.addresses.iter().any(|it| !it.is_loopback() && it.host.parse::<std::net::IpAddr>().is_err());
     match args.nodes.map(usize::from) {
@@ -93,7 +103,7 @@ fn too_few(args: &ApplyArgs, nodes: &[Member]) -> Result<Option<Problem>> {
             let problem = problem(format!("The addresses lead to {count} node(s), not to {expected}."));
             if count < expected { Ok(Some(problem)) } else { Err(problem) }
         }
-        None => Ok((is_new && may_grow && count < to_create).then(|| {
+        None => Ok((is_new && args.from.is_none() && may_grow && count < to_create).then(|| {
             problem(format!("The addresses lead to {count} node(s), and a new cluster needs {to_create}."))
         })),
     }
@@ -104,15 +114,34 @@ impl Survey {
         let (mut nodes, found) = read_listed(context, addresses)?;
         let mut declared = Declaration {
             listed: found.iter().map(|node| node.member.id()).collect(),
-            is_unformed: sorting::are_unformed(&found),
+            is_unformed: args.from.is_none() && sorting::are_unformed(&found),
             replicas: args.replicas.map(usize::from),
             prune: args.prune,
             allowed: context.allowed,
             ..Declaration::default()
         };
-        let core = if declared.is_unformed { declared.listed.clone() } else { sorting::core(&found) };
+        // Once a listed node knows the cluster, that leads to the rest. The node of --from may be pruned by then.
+        let knows_slots = found
+            .iter()
+            .any(|it| !it.member.is_alone() && it.member.view.nodes().any(|entry| !entry.slots.is_empty()));
+        let from =
+            args.from.as_ref().map(|from| read_from(context, from, knows_slots)).transpose()?.flatten();
+        let core = match &from {
+            _ if declared.is_unformed => declared.listed.clone(),
+            Some((_, from))
+                if !found.iter().any(|it| {
+                    it.member.view.get(from.id()).is_some() && from.view.get(it.member.id()).is_some()
+                }) =>
+            {
+                Vec::new()
+            }
+            _ => sorting::core(&found),
+        };
         let (mut cluster, mut others, mut their_nodes) =
             (ClusterManager::empty(&context.connector), Vec::new(), Vec::new());
+        if let Some((node, member)) = from.filter(|_| core.is_empty()) {
+            cluster.add(node, member);
+        }
         for (node, found) in nodes.drain(..).zip(found) {
             if core.contains(&found.member.id()) {
                 sorting::require_no_loose_keys(&found)?;
@@ -129,6 +158,11 @@ impl Survey {
             require_one_cluster(&cluster)?;
         }
 
+        for (node, found) in
+            their_nodes.iter_mut().zip(&mut others).filter(|(_, it)| it.keys > 0 && it.member.is_alone())
+        {
+            found.is_old_copy = cluster.serves_keys_of(node)?;
+        }
         let standings = others.iter().map(|node| sorting::standing(node, &others, cluster.snapshot()));
         let (standings, mut newcomers) = (standings.collect::<Result<Vec<_>>>()?, Vec::new());
         for ((node, Found { member, .. }), standing) in their_nodes.into_iter().zip(others).zip(standings) {
@@ -144,11 +178,32 @@ impl Survey {
     }
 }
 
+/// The node of `--from`, if it is in a cluster. Unless `is_optional`, it must be.
+fn read_from(context: &Context, from: &Address, is_optional: bool) -> Result<Option<(ClusterNode, Member)>> {
+    let is_in_a_cluster =
+        |(_, member): &(ClusterNode, Member)| member.view.nodes().any(|entry| !entry.slots.is_empty());
+    match ClusterManager::read_at(&context.connector, from).map(|read| Some(read).filter(is_in_a_cluster)) {
+        Ok(None) | Err(_) if is_optional => Ok(None),
+        Ok(None) => Err(Problem::new(
+            Code::InvalidRequest,
+            format!("Node {from} is in no cluster."),
+            Remedy::options("Give --from a node of the cluster that is to move."),
+        )),
+        read => Ok(read?),
+    }
+}
+
 fn read_listed(context: &Context, addresses: &[Address]) -> Result<(Vec<ClusterNode>, Vec<Found>)> {
     let read = |address: &Address| {
         let (mut node, member) = ClusterManager::read_at(&context.connector, address)?;
         let is_linked = node.info("replication")?.is_master_link_up();
-        let found = Found { member, keys: node.key_total()?, has_past: node.has_epoch()?, is_linked };
+        let found = Found {
+            member,
+            keys: node.key_total()?,
+            has_past: node.has_epoch()?,
+            is_linked,
+            is_old_copy: false,
+        };
         Ok((node, found))
     };
     let timeouts = context.access.timeouts;

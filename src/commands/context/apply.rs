@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use super::Context;
+use crate::cli::GeneralArgs;
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Details, Problem, Remedy, Result};
 use crate::execute::{Depth, Executor, Input, Outcome};
 use crate::plan::{Move, Plan, Step};
 use crate::topology::{Absent, Member, NodeId, Snapshot};
 use crate::ui::reports::{Detail, PlanReport};
-use crate::ui::{Narrator, Question};
+use crate::ui::{Narrator, Question, Ui};
 
 /// Why a command ends before its last line.
 pub enum Stop {
@@ -115,13 +116,7 @@ impl Context<'_> {
 
     /// Fails unless the operator, or `--yes`, says yes.
     pub fn confirm(&mut self, question: Question) -> Result<()> {
-        if self.is_accepted(question, self.general.yes) {
-            return Ok(());
-        }
-        let remedy = Remedy::options("Nothing was changed. --yes accepts the plan.");
-        Err(Problem::new(Code::Declined, "The plan was not accepted.", remedy)
-            .with(Details::Reported)
-            .quiet_in_pipes())
+        confirm(self.ui, &self.general, question)
     }
 
     fn detail_for(&self, manner: Manner) -> Detail {
@@ -161,7 +156,8 @@ impl Context<'_> {
         };
         let (options, signals, moves) =
             (self.moving.clone(), self.signals.clone(), Vec::from_iter(plan.moves().cloned()));
-        let mut executor = Executor::new(cluster, &options, &signals, input);
+
+        let mut executor = Executor::new(cluster, &options, &signals, &mut self.memory, input);
         let mut narrator = Narrator::new(self.ui, self.move_style);
         let verdict = executor.preflight(plan, depth, &mut |event| narrator.tell(event));
         self.ui.hide_progress();
@@ -179,10 +175,20 @@ impl Context<'_> {
             }
             return Ok(Outcome::default());
         }
-        question.map_or(Ok(()), |question| self.confirm(question))?;
+        question.map_or(Ok(()), |question| confirm(self.ui, &self.general, question))?;
         let mut narrator = Narrator::new(self.ui, self.move_style);
         executor.run(plan, &mut |event| narrator.tell(event))
     }
+}
+
+fn confirm(ui: &mut Ui, general: &GeneralArgs, question: Question) -> Result<()> {
+    if general.yes || general.simulate || ui.confirm(question) {
+        return Ok(());
+    }
+    let remedy = Remedy::options("Nothing was changed. --yes accepts the plan.");
+    Err(Problem::new(Code::Declined, "The plan was not accepted.", remedy)
+        .with(Details::Reported)
+        .quiet_in_pipes())
 }
 
 pub(super) fn log_plan(snapshot: &Snapshot, steps: &Plan) {

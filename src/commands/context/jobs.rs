@@ -19,8 +19,8 @@ impl Context<'_> {
         let depth = if is_testable { Depth::Everything } else { Depth::BeforeRoleChanges };
         let depth = self.obstacle_to_tests.map_or(depth, Depth::WithoutMoves);
         let (options, mut narrator) = (self.moving.clone(), Narrator::new(self.ui, self.move_style));
-        let mut executor = Executor::new(cluster, &options, &self.signals, Input::None);
-        let verdict = executor.preflight(plan, depth, &mut |event| narrator.tell(event));
+        let verdict = Executor::new(cluster, &options, &self.signals, &mut self.memory, Input::None)
+            .preflight(plan, depth, &mut |event| narrator.tell(event));
         self.ui.hide_progress();
         if verdict.is_ok() || self.general.simulate {
             self.announce(cluster, plan)?;
@@ -51,7 +51,8 @@ impl Context<'_> {
         self.signals.require_none()?;
         log_plan(cluster.snapshot(), plan);
         let mut narrator = Narrator::new(self.ui, self.move_style).outlined();
-        let mut executor = Executor::new(cluster, &self.moving, &self.signals, Input::None);
+
+        let mut executor = Executor::new(cluster, &self.moving, &self.signals, &mut self.memory, Input::None);
         executor.preflight(plan, Depth::Accepted, &mut |event| narrator.tell(event))?;
         executor.run(plan, &mut |event| narrator.tell(event)).map(drop)
     }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::args::{Entry, KeyArgs, MoveArgs};
 use crate::cli::{Access, Conventions, GeneralArgs, Password};
 use crate::cluster::{ClusterManager, Lease};
-use crate::error::{Allowed, Code, Guard, Problem, Remedy, Result};
+use crate::error::{Allowed, Code, Details, Guard, Problem, Remedy, Result};
+use crate::execute::{Memory, Outcome};
 use crate::migrate::{self, Engine, MoveOptions};
 use crate::net::{Connector, Login, Settings, Wait};
 use crate::plan::{Move, advice};
@@ -34,6 +35,7 @@ pub struct Context<'a> {
     obstacle_to_tests: Option<&'static str>,
     /// Whether a simulation has shown steps, whose effects are therefore missing.
     has_skipped_steps: bool,
+    memory: Memory,
     /// Held until the run ends.
     lease: Option<Lease>,
 }
@@ -87,6 +89,7 @@ impl<'a> Context<'a> {
             move_style: MoveStyle::PerMove,
             obstacle_to_tests: None,
             has_skipped_steps: false,
+            memory: Memory::default(),
             lease: None,
         })
     }
@@ -202,7 +205,7 @@ impl<'a> Context<'a> {
 
     pub fn take_lease(&mut self, cluster: &mut ClusterManager, action: &str) -> Result<()> {
         if self.general.simulate {
-            if Lease::is_taken(cluster)? {
+            if Lease::holder(cluster)?.is_some() {
                 // A trial MIGRATE could really deliver its key, into a slot which that run opens just then.
                 self.obstacle_to_tests = Some("another run is changing the cluster");
                 self.ui.note(
@@ -216,7 +219,26 @@ impl<'a> Context<'a> {
             self.ui.note("Could not tell whether another run is changing this cluster: CLIENT SETNAME or CLIENT LIST is denied.");
         }
         // The last holder may have been changing it while we first looked.
-        Ok(cluster.refresh()?)
+        cluster.refresh()?;
+        self.memory.begin(cluster);
+        Ok(())
+    }
+
+    /// Names the differences between nodes that no rule is to refuse.
+    pub fn accept_changes(&mut self, names: &[String]) {
+        self.memory.meant_changes = names.to_vec();
+    }
+
+    /// Fails if a node has not saved a setting that it took, unless the original that we stand in for would not.
+    pub fn require_saved(&self, outcome: &Outcome) -> Result<()> {
+        let Some(first) = outcome.unsaved.first().filter(|_| self.conventions.unsaved_settings_fail) else {
+            return Ok(());
+        };
+        let what = format!("{} node(s) took the change, and could not save it.", outcome.unsaved.len());
+        let next = format!(
+            "{first}. Make the same change in each such node's configuration, or it is lost in the next restart."
+        );
+        Err(Problem::new(Code::PartlyDone, what, next).with(Details::Reported))
     }
 
     pub fn show_key_counts(&mut self, cluster: &mut ClusterManager) -> Result<()> {

@@ -67,7 +67,7 @@ pub fn cover(
     }
     let shared = groups.get(&Kind::SeveralHolders).map(Group::slots).unwrap_or_default();
     let repairs = super::open_slots::plan_repairs(cluster, &shared)?;
-    super::open_slots::carry_out(context, cluster, &repairs)
+    super::open_slots::carry_out(context, cluster, &repairs, args)
 }
 
 /// The replicas that are to take over the slots of missing masters. Each has its master's keys, and

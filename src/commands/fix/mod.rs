@@ -10,7 +10,7 @@ use super::args::{KeyArgs, examples};
 use super::check::CheckArgs;
 use super::{Context, Flow, rejoin_guards};
 use crate::cluster::ClusterManager;
-use crate::error::{Code, Guard, Problem, Remedy, Result};
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::plan::repair::ownership::surplus_claims;
 use crate::plan::repair::steps;
 use crate::plan::{Plan, Step};
@@ -35,6 +35,9 @@ pub struct FixArgs {
     /// Answer yes to the questions about uncovered slots
     #[arg(long)]
     pub cover: bool,
+    /// Delete the keys that a master has from an old RDB file, in slots that it has given away
+    #[arg(long)]
+    pub discard_old_keys: bool,
     #[command(flatten)]
     pub keys: KeyArgs,
 }
@@ -71,7 +74,7 @@ pub fn run(context: &mut Context, args: &FixArgs) -> Flow {
 
     let mut outcome = repair(context, cluster, args);
     if args.check.search_multiple_owners {
-        outcome = outcome.and_then(|()| open_slots::gather_stray_keys(context, cluster));
+        outcome = outcome.and_then(|()| open_slots::gather_stray_keys(context, cluster, args));
     }
     context.ui.show(&ClusterState { cluster: cluster.snapshot() });
     outcome?;
@@ -91,10 +94,8 @@ fn update_addresses(context: &mut Context, cluster: &mut ClusterManager) -> Resu
     if nodes.is_empty() {
         return Ok(());
     }
-    if let Some(rescue) = rejoin_guards::protect_keys(cluster, context.allowed)?.first() {
-        let remedy = Remedy::run("This promotes the replica first", "rejoin", &[]);
-        return Err(Problem::guarded(Guard::EmptyMaster, rescue.describe(cluster.snapshot()), remedy));
-    }
+    // Its promotions are left to rejoin. Without them, the rules refuse the meeting.
+    rejoin_guards::protect_keys(cluster, context.allowed)?;
     context.ui.show(&Readdressed {
         readdressed: nodes.iter().map(|&id| NodeRef::of(cluster.snapshot(), id)).collect(),
     });
@@ -126,7 +127,7 @@ fn repair(context: &mut Context, cluster: &mut ClusterManager, args: &FixArgs) -
             context.ui.show(&Coverage { uncovered });
             coverage::cover(context, cluster, uncovered, args)?;
         }
-        open_slots::close(context, cluster)?;
+        open_slots::close(context, cluster, args)?;
         if std::mem::take(&mut is_first_round) && uncovered.is_empty() {
             context.ui.show(&Coverage { uncovered });
         }

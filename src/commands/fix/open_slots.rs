@@ -1,22 +1,24 @@
 //! Open slots and stray keys.
 
+use super::FixArgs;
 use crate::cluster::ClusterManager;
 use crate::commands::{Context, check};
 use crate::error::{Code, Problem, Remedy, Result};
-use crate::plan::repair::open_slots::{self, Repair};
+use crate::plan::Step;
+use crate::plan::repair::open_slots::{self, Gather, Repair};
 use crate::plan::repair::steps;
 use crate::topology::{Health, Member, SlotSet};
 use crate::ui::reports::{MultipleOwners, Repairs, StrayKeys};
 
-pub fn close(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+pub fn close(context: &mut Context, cluster: &mut ClusterManager, args: &FixArgs) -> Result<()> {
     let open = Health::of(cluster.snapshot()).open;
     let repairs = plan_repairs(cluster, &open)?;
     context.ui.show(&Repairs::of_open_slots(cluster.snapshot(), &repairs));
-    carry_out(context, cluster, &repairs)
+    carry_out(context, cluster, &repairs, args)
 }
 
 /// Moves keys from masters that do not own their slots to the owners.
-pub fn gather_stray_keys(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
+pub fn gather_stray_keys(context: &mut Context, cluster: &mut ClusterManager, args: &FixArgs) -> Result<()> {
     check::announce_search(context.ui);
     let counts = cluster.count_keys_on_masters(&SlotSet::all())?;
     let shared = open_slots::shared_slots(cluster.snapshot(), &counts);
@@ -28,7 +30,7 @@ pub fn gather_stray_keys(context: &mut Context, cluster: &mut ClusterManager) ->
     }
     let mut left = SlotSet::default();
     let is_done = context.repeat(1, |context| {
-        carry_out(context, cluster, &repairs)?;
+        carry_out(context, cluster, &repairs, args)?;
         let counts = cluster.count_keys_on_masters(&slots)?;
         left = open_slots::shared_slots(cluster.snapshot(), &counts).into_keys().collect();
         Ok(left.is_empty())
@@ -59,9 +61,22 @@ pub fn plan_repairs(cluster: &mut ClusterManager, slots: &SlotSet) -> Result<Vec
     Ok(Repair::plan_all(cluster.snapshot(), &counts, slots))
 }
 
-pub fn carry_out(context: &mut Context, cluster: &mut ClusterManager, repairs: &[Repair]) -> Result<()> {
+pub fn carry_out(
+    context: &mut Context,
+    cluster: &mut ClusterManager,
+    repairs: &[Repair],
+    args: &FixArgs,
+) -> Result<()> {
     if !repairs.is_empty() {
-        context.apply_part(cluster, &steps::repair_slots(cluster.snapshot(), repairs))?;
+        let mut plan = steps::repair_slots(cluster.snapshot(), repairs);
+        for step in plan.0.iter_mut().filter(|_| args.discard_old_keys) {
+            if let Step::GatherKeys { gather: Gather { keys, owner }, .. } = step
+                && cluster.old_keys(keys.source, &keys.slots)?.is_some()
+            {
+                *step = Step::DiscardKeys { node: keys.source, owner: *owner, slots: keys.slots.clone() };
+            }
+        }
+        context.apply_part(cluster, &plan)?;
         cluster.refresh()?;
     }
     Ok(())

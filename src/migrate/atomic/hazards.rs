@@ -1,12 +1,15 @@
 //! The ways in which a server's atomic migration loses data and still reports success.
 
+use redis::Value;
 use std::collections::HashSet;
 
 use crate::error::{Code, NodeError, Problem, Remedy};
 use crate::migrate::pair::Pair;
 use crate::net::command;
-use crate::node::{ClusterNode, Libraries};
+use crate::node::{ClusterNode, Libraries, Reply};
 use crate::topology::{Capability, JobApi, SlotSet, Writes};
+
+pub const FRAGILE_STREAMS: &str = "some slots may have streams with pending entries, which a job can drop";
 
 /// What a job does not carry over. MSETEX never reaches the target, and on Redis a field that is made
 /// persistent expires there by its old deadline.
@@ -47,6 +50,8 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
         && source.setting::<u32>("io-threads")? != Some(1)
     {
         "the source is older than Valkey 9.1.2 and may use I/O threads, with which a job loses writes"
+    } else if has_several_databases(source)? {
+        "the source has several databases, and a job can put its clients' writes into the wrong one"
     } else if writes == Writes::Unknown {
         "we could not tell whether the target takes writes"
     } else if writes != Writes::Taken {
@@ -67,6 +72,49 @@ pub fn obstacle(pair: &mut Pair, api: JobApi, slots: &SlotSet) -> Result<Option<
         return Ok(None);
     };
     Ok(Some(why.to_owned()))
+}
+
+fn has_several_databases(source: &mut ClusterNode) -> Result<bool, NodeError> {
+    Ok(source.has(Capability::ClusterDatabases)?
+        && (source.info("keyspace")?.databases().keys().any(|&database| database > 0)
+            || source.setting::<u32>("cluster-databases")? > Some(1)))
+}
+
+/// Those of the slots that have a stream of which a job may drop pending entries: it keeps only those whose messages
+/// are still there. Each of the slots must have keys. Where our user may not look, that is all of them.
+pub fn slots_with_fragile_streams(pair: &mut Pair, slots: &SlotSet) -> Result<SlotSet, NodeError> {
+    let source = &mut pair.source.node;
+    source
+        .streams_in(slots)?
+        .map_or_else(|| Ok(slots.clone()), |streams| source.slots_with_trimmed_pending(&streams))
+}
+
+/// The user with which a Valkey source runs a job, and the ACL rules that it lacks on the target. `None` if it has
+/// them all, or we could not tell: a job that is refused falls back to moving key by key.
+pub fn missing_rights(pair: &mut Pair) -> Result<Option<(String, String)>, NodeError> {
+    /// No pattern but `~*` is likely to take this key.
+    const KEY: &str = "\u{7f}redis-trib";
+    const NEEDS: [(&str, &[&str]); 9] = [
+        ("+cluster|syncslots", &["CLUSTER", "SYNCSLOTS", "ACK"]),
+        ("+select", &["SELECT", "0"]),
+        ("+@write ~*", &["SET", KEY, ""]),
+        ("+@write ~*", &["RPUSH", KEY, ""]),
+        ("+@write ~*", &["SADD", KEY, ""]),
+        ("+@write ~*", &["HMSET", KEY, "", ""]),
+        ("+@write ~*", &["ZADD", KEY, "0", ""]),
+        ("+@write ~*", &["PEXPIREAT", KEY, "0"]),
+        ("+@write ~*", &["DEL", KEY]),
+    ];
+    let user = pair.source.node.setting::<String>("primaryuser")?.filter(|user| !user.is_empty());
+    let user = user.unwrap_or_else(|| "default".to_owned());
+    let replies =
+        pair.target.node.pipeline(&NEEDS.map(|(_, words)| command!("ACL", "DRYRUN", &user, words)))?;
+    let is_denied = |reply: &Reply| matches!(reply, Ok(Value::BulkString(_)));
+    let mut rules = Vec::from_iter(
+        NEEDS.iter().zip(&replies).filter(|(_, reply)| is_denied(reply)).map(|((rule, _), _)| *rule),
+    );
+    rules.dedup();
+    Ok((!rules.is_empty()).then(|| (user, rules.join(" "))))
 }
 
 /// Whether the target lacks a write command of the source. `None` if we could not tell.

@@ -8,15 +8,17 @@ use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::Event;
 use crate::migrate::event::Report;
 use crate::migrate::pace::BatchPace;
-use crate::migrate::pair::Pair;
+use crate::migrate::pair::{Baseline, Pair};
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
 use crate::net::Wait;
-use crate::node::ClusterNode;
-use crate::topology::{Job, JobApi, JobState, SLOT_COUNT, SlotSet};
+use crate::node::{ClusterNode, SlotKeys};
+use crate::topology::{Job, JobApi, JobState, SLOT_COUNT, Slot, SlotSet};
 
 /// Each chunk forks the source, so it is as long as a progress bar can bear.
 const CHUNK_AGE: Duration = Duration::from_secs(3);
+/// The first job is this small, so that a hazard which nobody has named costs few keys.
+const TRIAL_KEYS: u64 = 32;
 const FIRST_CHUNK_KEYS: u64 = 500_000;
 const FIRST_CHUNK_BYTES: u64 = 512 << 20;
 
@@ -24,27 +26,55 @@ const FIRST_CHUNK_BYTES: u64 = 512 << 20;
 struct Earlier {
     jobs: HashSet<String>,
     loss_counters: LossCounters,
+    baseline: Baseline,
+    /// The keys in the job's slots.
+    keys: SlotKeys,
+    overdue_keys: u64,
 }
 
-/// Moves a task's slots by server jobs. Returns why it gave up, if a job failed and the slots that are left
-/// are safely the source's.
+/// Moves a task's slots by server jobs, and leaves it those that must move key by key. Returns why it gave up, if a job
+/// failed and the slots that are left are safely the source's.
 pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) -> Result<Option<String>> {
     let Task { step, pair, left, counts, bytes_per_key, restart_check, .. } = task;
     let first_keys = FIRST_CHUNK_KEYS.min(FIRST_CHUNK_BYTES / (*bytes_per_key).max(1));
     let mut chunks = BatchPace::new(CHUNK_AGE, SLOT_COUNT, SLOT_COUNT, first_keys);
-
-    while !left.is_empty() && !run.is_stopping() {
+    let (mut by_keys, mut is_trial) = (SlotSet::default(), true);
+    while !(&*left - &by_keys).is_empty() && !run.is_stopping() {
+        let waiting = &*left - &by_keys;
+        let chunk = if is_trial { trial_slots(&waiting, counts) } else { chunks.next(&waiting, counts) };
+        let has_keys = chunk.iter().any(|slot| counts.contains_key(&slot));
+        if has_keys && !pair.retry(|| run.is_interrupted(), |pair| pair.require_replicas(run, report))? {
+            break;
+        }
         let started = Instant::now();
-        let chunk = chunks.next(left, counts);
-        let earlier = pair.retry(
+        let (mut earlier, with_streams) = pair.retry(
             || run.is_interrupted(),
             |pair| {
                 restart_check.confirm(pair, report)?;
                 pair.raise_target_epoch(Pair::look)?;
                 let jobs = runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect();
-                Ok(Earlier { jobs, loss_counters: LossCounters::count(pair, api)? })
+                let (baseline, keys) = (pair.deletions()?, pair.source.node.count_keys(&chunk)?);
+                let with_streams =
+                    hazards::slots_with_fragile_streams(pair, &keys.keys().copied().collect())?;
+                Ok((
+                    Earlier {
+                        jobs,
+                        loss_counters: LossCounters::count(pair, api)?,
+                        baseline,
+                        keys,
+                        overdue_keys: overdue_keys(&mut pair.source.node)?,
+                    },
+                    with_streams,
+                ))
             },
         )?;
+        by_keys |= &with_streams;
+        let chunk = &chunk - &with_streams;
+        earlier.keys.retain(|&slot, _| chunk.contains(slot));
+        if chunk.is_empty() {
+            continue;
+        }
+        pair.replicas_confirmed_at = None;
         let mut announce = |name: &str| {
             report(Event::JobStarted { step: *step, api, name: name.to_owned(), slots: chunk.len() })
         };
@@ -58,22 +88,47 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
                 .then(|| failure.unwrap_or_else(|| "the job ended without a handover".to_owned())));
         }
         let slots: Vec<_> =
-            chunk.iter().map(|slot| (slot, counts.get(&slot).copied().unwrap_or(0))).collect();
+            chunk.iter().map(|slot| (slot, earlier.keys.get(&slot).copied().unwrap_or(0))).collect();
         let keys = slots.iter().map(|&(_, keys)| keys).sum();
         report(Event::KeysMoved(keys));
         report(Event::SlotsMoved { step: *step, slots, by: Some(api) });
-        chunks.record(chunk.len(), keys, started.elapsed(), Duration::ZERO);
+        if !is_trial {
+            chunks.record(chunk.len(), keys, started.elapsed(), Duration::ZERO);
+        }
+        is_trial &= keys == 0;
         *left = &*left - &chunk;
         if let Some(risk) =
             pair.retry(|| run.is_interrupted(), |pair| Ok(earlier.loss_counters.since(pair)?))?
         {
             return Err(hazards::loss(pair, &chunk, &risk));
         }
-        if keys > 0 {
-            pair.retry(|| run.is_interrupted(), |pair| Ok(pair.await_replicas(report)?))?;
-        }
+        pair.retry(
+            || run.is_interrupted(),
+            |pair| {
+                restart_check.confirm(pair, report)?;
+                pair.require_arrival((&earlier.keys, earlier.baseline), earlier.overdue_keys, run, report)
+            },
+        )?;
     }
     Ok(None)
+}
+
+/// The lowest slots that have [`TRIAL_KEYS`] between them, and at least one slot with keys.
+fn trial_slots(waiting: &SlotSet, counts: &SlotKeys) -> SlotSet {
+    let mut keys = 0u64;
+    let fits = |slot: &Slot| {
+        let (before, own) = (keys, counts.get(slot).copied().unwrap_or(0));
+        keys = keys.saturating_add(own);
+        before == 0 || own == 0 || keys <= TRIAL_KEYS
+    };
+    waiting.iter().take_while(fits).collect()
+}
+
+/// How many keys may have been past their TTL, and still counted. A job leaves those out, and no counter tells.
+fn overdue_keys(source: &mut ClusterNode) -> Result<u64, NodeError> {
+    let [stats, keyspace] = source.sections(["stats", "keyspace"])?;
+    let has_expired_any = stats.get::<u64>("expired_keys") != Some(0);
+    Ok(if has_expired_any { keyspace.key_count().saturating_sub(keyspace.lasting_key_count()) } else { 0 })
 }
 
 fn runner(pair: &mut Pair, api: JobApi) -> &mut ClusterNode {

@@ -29,7 +29,7 @@ pub fn gather(
     pair.is_gathering = true;
     pair.memory = pair.retry(
         || run.is_interrupted(),
-        |pair| Ok(MemoryGuard::of(&mut pair.target.node, options.allowed)?),
+        |pair| Ok(MemoryGuard::of(&mut pair.target.node, options.allowed.has(Guard::Memory))?),
     )?;
     let report = &mut |event| report(event);
     let (worker, mut progress) = (&mut Worker::start(&mut pair, &run, report)?, Progress::default());
@@ -45,6 +45,10 @@ pub fn gather(
             // A node redirects MIGRATE for a slot that it does not own, unless it is importing it.
             pair.source.node.set_slots(slots, SlotState::Importing(gather.owner))?;
             let counts = pair.source.node.count_keys(slots)?;
+            if !counts.is_empty() {
+                pair.require_replicas(&run, worker.report)?;
+                pair.replicas_confirmed_at = None;
+            }
             progress.listing = worker.list_keys(pair, (slots, &counts), &KnownSizes::default())?;
             progress.big_keys.clear(worker, &progress.listing.big_keys)?;
             empty_slots(pair, worker, (slots, &counts), Served::Target, &mut progress)?;
@@ -55,6 +59,7 @@ pub fn gather(
     outcome?;
     if !progress.moved.is_empty() {
         pair.require_no_evictions(worker.report)?;
+        pair.retry(|| run.is_interrupted(), |pair| pair.require_replicas(&run, worker.report))?;
     }
     Ok(progress.moved)
 }

@@ -9,12 +9,12 @@ use super::progress::Progress;
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::migrate::event::Report;
 use crate::migrate::pace::BatchPace;
-use crate::migrate::pair::Pair;
+use crate::migrate::pair::{Baseline, Pair};
 use crate::migrate::run::Run;
 use crate::migrate::task::Task;
 use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Notice};
-use crate::node::{KnownSizes, SlotKeys, SlotState};
+use crate::node::{KnownSizes, MOST_KEYS_OF_A_SLOT, SlotKeys, SlotState};
 use crate::plan::slots::closing::Salvage;
 use crate::topology::SlotSet;
 
@@ -47,9 +47,18 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         if run.is_stopping() {
             break;
         }
+        let slots = if is_alone { postponed.take_lowest(1) } else { windows.next(&ordinary, counts) };
+        let has_keys = slots.iter().any(|slot| counts.contains_key(&slot));
+        if has_keys
+            && !pair.retry(|| run.is_interrupted(), |pair| pair.require_replicas(run, worker.report))?
+        {
+            break;
+        }
         let started = Instant::now();
         let mut window = Window {
-            slots: if is_alone { postponed.take_lowest(1) } else { windows.next(&ordinary, counts) },
+            slots,
+            baseline: None,
+            listed: SlotKeys::new(),
             postponed: (!is_alone).then_some(&mut postponed),
             counts,
             sizes,
@@ -68,6 +77,17 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         let slots = done.iter().map(|slot| (slot, moved.get(&slot).copied().unwrap_or(0))).collect();
         (worker.report)(Event::SlotsMoved { step: *step, slots, by: None });
         outcome?;
+        let have_left = SlotKeys::from_iter(
+            window.listed.iter().filter(|(slot, _)| done.contains(**slot)).map(|(&slot, &keys)| (slot, keys)),
+        );
+        let baseline = window.baseline.unwrap_or_default();
+        pair.retry(
+            || run.is_interrupted(),
+            |pair| {
+                restart_check.confirm(pair, worker.report)?;
+                pair.require_arrival((&have_left, baseline), 0, run, worker.report)
+            },
+        )?;
         let took = started.elapsed();
         windows.record(done.len(), moved.values().sum(), took, took.saturating_sub(window.on_keys));
         *left = &*left - &done;
@@ -82,6 +102,10 @@ struct Window<'w, 'a> {
     counts: &'w SlotKeys,
     sizes: &'w KnownSizes,
     progress: Progress<'a>,
+    /// From before its keys were first listed.
+    baseline: Option<Baseline>,
+    /// The keys that each slot had then.
+    listed: SlotKeys,
     /// Whether a mark may have been set.
     has_begun: bool,
     /// The part of its time that grows with its size.
@@ -93,6 +117,9 @@ impl<'a> Window<'_, 'a> {
     fn attempt(&mut self, pair: &mut Pair, worker: &mut Worker<'a>) -> Result<()> {
         let pending = if self.has_begun { self.resume(pair, worker)? } else { self.slots.clone() };
         self.progress.doubts.begin(pair, worker)?;
+        if self.baseline.is_none() {
+            self.baseline = Some(pair.deletions()?);
+        }
         let pending = self.list(pair, worker, pending)?;
         if pending.is_empty() {
             return Ok(());
@@ -138,6 +165,7 @@ impl<'a> Window<'_, 'a> {
             };
             tracing::info!(event = "open", source = %pair.source.node.address(), %slots, is_narrow, is_yielding = worker.is_yielding());
             pair.look_unless_fresh()?;
+            pair.replicas_confirmed_at = None;
             let opening = Instant::now();
             pair.source.node.set_slots(&slots, SlotState::Migrating(pair.target.id))?;
             let to_open = opening.elapsed();
@@ -166,6 +194,17 @@ impl<'a> Window<'_, 'a> {
         let started = Instant::now();
         self.progress.listing = worker.list_keys(pair, (&slots, self.counts), self.sizes)?;
         self.on_keys += started.elapsed();
+        for (slot, keys) in
+            slots.iter().map(|slot| (slot, self.progress.load_of(slot).0)).filter(|&(_, keys)| keys > 0)
+        {
+            let is_cut_short = keys >= MOST_KEYS_OF_A_SLOT;
+            let all = if is_cut_short {
+                pair.source.node.count_keys(&SlotSet::from_iter([slot]))?.remove(&slot)
+            } else {
+                None
+            };
+            self.listed.entry(slot).or_insert(all.unwrap_or(keys as u64));
+        }
         worker.needed_share =
             pair.pace.share_to_keep_up(slots.iter().map(|slot| self.progress.load_of(slot)));
         let mut big_keys = std::mem::take(&mut self.progress.listing.big_keys);

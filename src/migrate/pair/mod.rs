@@ -1,5 +1,6 @@
 //! The two masters of one move, on connections of their own.
 
+mod arrivals;
 mod epoch;
 mod replicas;
 
@@ -11,10 +12,12 @@ use super::pace::BurstPace;
 use crate::cluster::ClusterManager;
 use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::net::Retry;
-use crate::node::{ClusterNode, Delivery, MemoryGuard, Route};
+use crate::node::{ClusterNode, Delivery, MemoryGuard, Route, TrafficReader};
 use crate::plan::Move;
+use crate::rules;
 use crate::topology::{Capability, Member, NodeId, SlotSet, View};
 
+pub use arrivals::Baseline;
 pub use epoch::GOSSIP_GRACE;
 
 const SHORTEST_MIGRATE_TIMEOUT: Duration = Duration::from_millis(500);
@@ -30,13 +33,19 @@ pub struct Side {
     pub id: NodeId,
     pub node: ClusterNode,
     pub replicas: Vec<Replica>,
+    /// The replicas that we cannot read, and that could be elected, with their names.
+    unread_replicas: Vec<(NodeId, String)>,
+    traffic: TrafficReader,
 }
 
 pub struct Replica {
     pub id: NodeId,
     pub node: ClusterNode,
-    /// It has once failed to confirm moved keys, and is not waited for again.
-    pub is_given_up: bool,
+    never_fails_over: bool,
+    /// False while its port is closed.
+    is_up: bool,
+    /// It is not waited for again.
+    is_given_up: bool,
 }
 
 pub struct Pair {
@@ -56,6 +65,8 @@ pub struct Pair {
     pub memory: MemoryGuard,
     /// Kept from the start, since it matters once the target no longer answers.
     pub target_replicates_marks: bool,
+    /// When the target's replicas last had all of its keys. `None` once more keys may have arrived.
+    pub replicas_confirmed_at: Option<Instant>,
     looked_at: Option<Instant>,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
@@ -86,6 +97,7 @@ impl Pair {
             can_size_keys: true,
             most_keys_per_migrate: 1,
             is_gathering: false,
+            replicas_confirmed_at: None,
             looked_at: None,
             memory: MemoryGuard::default(),
             target_replicates_marks: false,
@@ -260,9 +272,26 @@ impl Pair {
 
 impl Side {
     fn new(cluster: &ClusterManager, id: NodeId) -> Result<Self> {
-        let replica = |id| Ok(Replica { id, node: cluster.new_connection(id)?, is_given_up: false });
-        let replicas = cluster.snapshot().replicas_of(id).map(Member::id).map(replica);
-        Ok(Self { id, node: cluster.new_connection(id)?, replicas: replicas.collect::<Result<_>>()? })
+        let snapshot = cluster.snapshot();
+        let replica = |member: &Member| {
+            let (id, never_fails_over) = (member.id(), member.own().never_fails_over());
+            Ok(Replica {
+                id,
+                node: cluster.new_connection(id)?,
+                never_fails_over,
+                is_up: true,
+                is_given_up: false,
+            })
+        };
+        let unread =
+            rules::unread_replicas(snapshot, id).filter(|replica| !rules::is_gone(snapshot, replica));
+        Ok(Self {
+            id,
+            node: cluster.new_connection(id)?,
+            replicas: snapshot.replicas_of(id).map(replica).collect::<Result<_>>()?,
+            unread_replicas: unread.map(|replica| (replica.id(), snapshot.label(replica.id()))).collect(),
+            traffic: TrafficReader::default(),
+        })
     }
 
     fn confirm(&self, own: &View, other: &View) -> Result<()> {

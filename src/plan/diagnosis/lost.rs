@@ -30,9 +30,13 @@ fn bring_back(case: &Examination, absent: &Absent) -> &'static str {
     let has_empty_master = master.is_some_and(|master| {
         !master.slots().is_empty() && case.vitals.get(&master.id()).is_some_and(|it| it.keys == 0)
     });
+    let was_replaced = absent.entry.is_master() && case.snapshot.slots_left_with(absent.id()).is_empty();
     match (absent.contact, would_roll_back(case, absent.id())) {
         _ if has_empty_master => {
             "Its master is empty, and would empty it: copy its data files before you start it"
+        }
+        (Contact::Closed | Contact::NoRoute, _) if was_replaced => {
+            "It was a master, and its next sync overwrites its data files. Copy them away in case its successor lacks keys, then start it"
         }
         (Contact::Replaced | Contact::NoAddress, _) if has_replica_with_keys(case, absent.id()) => {
             "If another server runs at its address, stop that one now: its replica would copy it. If it has only moved, run rejoin"

@@ -1,12 +1,16 @@
 //! What `doctor` finds: trouble that `check` does not look for, each with its remedy.
 
+pub mod differences;
 mod lost;
+mod other_run;
 mod redundancy;
 mod resources;
 mod service;
 mod shards;
 pub mod stopping;
 mod unread;
+
+pub use other_run::OtherRun;
 
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
@@ -15,10 +19,14 @@ use serde::Serialize;
 
 use crate::error::Suggestion;
 use crate::plan::roles::failover::{Mode, Planner};
-use crate::topology::{Health, Link, LinkState, Member, NodeId, Places, Snapshot, Unlinked, Vitals, Writes};
+use crate::topology::{
+    Health, Link, LinkState, Member, NodeId, OldKeys, Places, Snapshot, Twins, Unlinked, Vitals, Writes,
+};
 
 /// Every kind of finding, for `--ignore`.
-pub const KINDS: [&str; 42] = [
+pub const KINDS: [&str; 47] = [
+    "duplicate-node-id",
+    "run-in-progress",
     "no-majority",
     "master-down",
     "failed-node",
@@ -38,6 +46,7 @@ pub const KINDS: [&str; 42] = [
     "replication-broken",
     "replica-lagging",
     "replica-syncing",
+    "replica-sync-loop",
     "replica-of-replica",
     "failover-disabled",
     "older-replica",
@@ -48,6 +57,8 @@ pub const KINDS: [&str; 42] = [
     "users-missing",
     "users-differ",
     "settings-differ",
+    "modules-differ",
+    "indexes-differ",
     "single-place",
     "shard-in-one-place",
     "majority-in-one-place",
@@ -71,7 +82,7 @@ pub enum Severity {
     Serious,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Finding {
     /// Its name, which programs rely on.
     pub kind: &'static str,
@@ -95,11 +106,19 @@ impl Finding {
     }
 }
 
+pub fn duplicate_id(Twins { id, addresses: [one, other] }: &Twins) -> Finding {
+    let what = format!(
+        "{one} and {other} are two servers with one ID, {id}. Clients are sent to either, and miss the keys of the other."
+    );
+    let next = "One has a copy of the other's nodes.conf, as on a cloned machine. Stop the copy. Clients may have written to it, so keep its data files";
+    Finding::serious("duplicate-node-id", vec![*id], what, Suggestion::look_again(next))
+}
+
 fn moves_slots(remedy: &Suggestion) -> bool {
     remedy.subcommand == "rebalance" || remedy.words.iter().any(|word| word == "--rebalance")
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Examination {
     pub snapshot: Snapshot,
     pub places: Places,
@@ -116,9 +135,22 @@ pub struct Examination {
     pub misdirected: Vec<NodeId>,
     /// Whether the nodes that we miss may be alive at new addresses.
     pub may_have_moved: bool,
+    pub twins: Vec<Twins>,
+    /// For the masters that were asked, and have any.
+    pub old_keys: HashMap<NodeId, OldKeys>,
+    /// How many full syncs each master had begun a while before its vitals were read.
+    pub earlier_full_syncs: HashMap<NodeId, u64>,
+    /// The differences between nodes that are meant, by [`crate::topology::Difference::name`].
+    pub meant_changes: Vec<String>,
+    pub other_run: Option<OtherRun>,
 }
 
 impl Examination {
+    /// One that holds the snapshot alone.
+    pub fn of(snapshot: &Snapshot) -> Self {
+        Self { snapshot: snapshot.clone(), ..Self::default() }
+    }
+
     /// The serious ones first, and among those the ones that others wait for.
     pub fn findings(&self) -> Vec<Finding> {
         if let Some(finding) = unread::removed_entry(self) {
@@ -135,6 +167,7 @@ impl Examination {
         others.extend(service::findings(self));
         others.extend(redundancy::findings(self));
         others.extend(shards::findings(self));
+        others.extend(differences::findings(self));
         others.extend(resources::findings(self));
         // To its source too, MIGRATE is a write.
         let refuses_writes = others.iter().any(|finding| finding.kind == "writes-refused");
@@ -148,6 +181,8 @@ impl Examination {
             }
         }
         findings.extend(wrong_addresses.into_iter().chain(others));
+        other_run::allow_for(self, &mut findings);
+        findings.splice(..0, self.twins.iter().map(duplicate_id));
         findings.sort_by_key(|finding| Reverse(finding.severity));
         findings
     }
@@ -176,16 +211,15 @@ impl Examination {
         self.objections_to(replica).into_iter().next().filter(|_| !may_be_unfit).map(|finding| finding.what)
     }
 
-    /// What [`Self::objections_to`] could not find out.
+    /// What [`Self::objections_to`] could not find out, besides what the comparison of the two nodes could not.
     pub fn doubts_about(&self, replica: NodeId, master: NodeId) -> Vec<&'static str> {
         let Some((own, theirs)) = self.vitals.get(&replica).zip(self.vitals.get(&master)) else {
-            return vec!["the replica against its master"];
+            return Vec::new();
         };
         let doubts = [
             (own.writes == Writes::Unknown, "whether the replica can save (CONFIG GET)"),
             (own.admits(theirs).is_none(), "the master's masterauth (CONFIG GET, ACL LIST)"),
             (theirs.hides_jobs, "the master's atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
-            (own.users.is_none() || theirs.users.is_none(), "the replica's users (ACL LIST)"),
             (own.format.reads(&theirs.format).is_none(), "the replica's RDB version (FUNCTION DUMP)"),
         ];
         doubts.into_iter().filter(|&(is_in_doubt, _)| is_in_doubt).map(|(_, what)| what).collect()

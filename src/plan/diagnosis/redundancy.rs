@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use super::shards::give_master_login;
 use super::{Examination, Finding, Severity};
 use crate::error::Suggestion;
+use crate::plan::advice;
 use crate::plan::roles::balance;
 use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::spread::{self, Resync, Spread};
-use crate::topology::{LinkState, Member, NodeId, Place, State};
+use crate::topology::{FullSyncs, LinkState, Member, NodeId, Place, State};
 
 pub fn findings(case: &Examination) -> Vec<Finding> {
     let snapshot = &case.snapshot;
@@ -99,6 +100,9 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
     if let Some(finding) = case.only_copy(replica) {
         return Some(Finding { kind: "replication-broken", ..finding });
     }
+    if let Some(finding) = sync_loop(case, replica, master) {
+        return Some(finding);
+    }
     let (kind, severity, what, remedy) = match case.links.get(&replica.id())?.state {
         // The cause has a finding of its own.
         LinkState::Down if case.misdirected.contains(&replica.id()) => return None,
@@ -125,6 +129,55 @@ fn replication(case: &Examination, replica: &Member) -> Option<Finding> {
     Some(Finding { kind, severity, nodes: vec![replica.id()], what, remedy })
 }
 
+/// The finding for a replica whose full syncs keep starting over, because its master closes the link each time.
+fn sync_loop(case: &Examination, replica: &Member, master: &Member) -> Option<Finding> {
+    const LIMIT: &str = "client-output-buffer-limit";
+    const LEAST_BYTES: u64 = 256 << 20;
+    let (own, theirs, state) = (
+        case.vitals.get(&replica.id())?,
+        case.vitals.get(&master.id())?,
+        case.links.get(&replica.id())?.state,
+    );
+    let FullSyncs { begun, buffer_overflows } = theirs.full_syncs;
+    let replicas = case.snapshot.replicas_of(master.id()).count() as u64;
+    let while_we_looked =
+        case.earlier_full_syncs.get(&master.id()).map_or(0, |&before| begun.saturating_sub(before));
+    // Without a count of overflows, earlier syncs may as well have followed restarts.
+    let is_looping = match buffer_overflows {
+        Some(overflows) => {
+            overflows >= 2 && begun >= replicas + 2 && (state == LinkState::Syncing || while_we_looked > 0)
+        }
+        None => begun >= replicas + 2 && while_we_looked > 0,
+    };
+    if !is_looping || state == LinkState::Current || own.format.cannot_follow(&theirs.format) {
+        return None;
+    }
+    let limits = theirs.settings.as_ref().and_then(|settings| settings.get(LIMIT)).unwrap_or_default();
+    let limits = Vec::from_iter(
+        limits.split(' ').skip_while(|word| !["slave", "replica"].contains(word)).skip(1).take(3),
+    );
+    let raised = limits
+        .first()
+        .and_then(|hard| hard.parse().ok())
+        .unwrap_or(LEAST_BYTES)
+        .saturating_mul(4)
+        .max(LEAST_BYTES);
+    let what = format!(
+        "Replica {} is in a loop of full syncs: its master {} has begun {begun}. The likely cause is that the writes during a sync overflow the master's {LIMIT} for replicas{}.",
+        replica.address,
+        master.address,
+        if limits.is_empty() { String::new() } else { format!(", which is '{}'", limits.join(" ")) }
+    );
+    let words = ["config", "set", LIMIT, &format!("slave {raised} {raised} 60")];
+    let advice = "The master's log confirms that. If its host has the memory, raise the limit";
+    Some(Finding::serious(
+        "replica-sync-loop",
+        vec![replica.id()],
+        what,
+        Suggestion::call_on(advice, &master.address.to_string(), &words),
+    ))
+}
+
 fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Suggestion {
     match case.vitals.get(&replica.id()).zip(case.vitals.get(&master.id())) {
         Some((own, theirs)) if theirs.admits(own) == Some(false) => {
@@ -137,9 +190,10 @@ fn repair_link(case: &Examination, replica: &Member, master: &Member) -> Suggest
                 ..remedy
             }
         }
-        Some((own, theirs)) if own.format.cannot_follow(&theirs.format) => {
-            Suggestion::look_again("It is too old for its master. Upgrade it")
-        }
+        Some((own, theirs)) if own.format.cannot_follow(&theirs.format) => Suggestion::look_again(&format!(
+            "It cannot read its master's keys. {}",
+            advice::for_older_reader(&own.format, &theirs.format)
+        )),
         _ => add_replica(case, "Its log has the cause. If that cannot be fixed, replace it", master.id()),
     }
 }

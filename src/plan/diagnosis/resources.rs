@@ -172,7 +172,7 @@ fn timeouts(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Option<Finding>
 }
 
 fn functions(case: &Examination, nodes: &[(&Member, &Vitals)]) -> Vec<Finding> {
-    let has_functions = |(_, vitals): &&(&Member, &Vitals)| vitals.has_functions;
+    let has_functions = |(member, vitals): &&(&Member, &Vitals)| member.is_master() && vitals.has_functions;
     let masters: Vec<_> = nodes
         .iter()
         .filter(has_functions)

@@ -114,6 +114,7 @@ fn unknowns(member: &Member, vitals: &Vitals) -> Vec<&'static str> {
         (vitals.is_persistent.is_none(), "persistence (CONFIG GET)"),
         (vitals.asks_for_login && vitals.master_login.is_none(), "masterauth (CONFIG GET)"),
         (member.is_master() && vitals.hides_jobs, "atomic migrations (CLUSTER MIGRATION, GETSLOTMIGRATIONS)"),
+        (vitals.settings.is_none(), "settings (CONFIG GET)"),
         (vitals.users.is_none(), "users (ACL LIST)"),
         (vitals.is_serving.is_none(), "cluster state (CLUSTER INFO)"),
         (

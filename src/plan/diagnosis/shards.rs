@@ -1,11 +1,13 @@
 //! Findings about whether each replica could take over from its master. `failover` asks the same.
 
-use indicatif::{HumanBytes, HumanCount};
+use indicatif::HumanCount;
 
+use super::differences::{self, copy};
 use super::service::save_again;
 use super::{Examination, Finding};
 use crate::error::Suggestion;
-use crate::topology::{LinkState, MasterLogin, Member, Vitals, Writes};
+use crate::plan::advice;
+use crate::topology::{Duty, LinkState, MasterLogin, Member, MinReplicas, Vitals, Writes};
 
 /// A node with what it told.
 type Node<'a> = (&'a Member, &'a Vitals);
@@ -22,8 +24,6 @@ pub fn findings(case: &Examination) -> Vec<Finding> {
         case.members_with_vitals().filter_map(|replica| Some((replica, master_of(case, replica.0)?)))
     {
         findings.extend(takeover_risks(case, replica, master));
-        findings.extend(differing_users(replica, master));
-        findings.extend(differing_settings(replica, master));
     }
     findings
 }
@@ -33,6 +33,8 @@ pub fn objections(case: &Examination, replica: &Member) -> Vec<Finding> {
         return Vec::new();
     };
     let mut findings = takeover_risks(case, (replica, vitals), master);
+    let comparison = case.compare(master.0.id(), replica.id(), Duty::BecomeMaster).unwrap_or_default();
+    findings.extend(differences::of_replica(case, replica, master.0, &comparison.harmful));
     let others = shard_of(case, master.0)
         .into_iter()
         .filter(|other| other.0.id() != replica.id() && has_link(case, other.0));
@@ -98,14 +100,6 @@ pub fn give_master_login(case: &Examination, node: &Member, leader: &Vitals) -> 
     }
 }
 
-fn copy(advice: &str, from: &Member, to: &Member, what: &str) -> Suggestion {
-    Suggestion::new(
-        advice,
-        "copy-config",
-        &[what, "--from", &from.address.to_string(), "--to", &to.address.to_string()],
-    )
-}
-
 /// The finding for a node that could not log in to another of its shard. `leaders` are the nodes that it may
 /// have to follow.
 fn master_login(case: &Examination, (node, vitals): Node, leaders: &[Node]) -> Option<Finding> {
@@ -131,10 +125,10 @@ fn takeover_risks(case: &Examination, (replica, own): Node, (master, theirs): No
     let mut findings = Vec::new();
     if own.format.reads(&theirs.format) == Some(false) {
         let what = format!(
-            "Replica {node} runs {}, too old for {} on its master {of}. It would silently drop keys that are moved or imported there.",
+            "Replica {node} runs {}, which cannot read the keys of {} on its master {of}. It would silently drop keys that are moved or imported there.",
             own.format.release, theirs.format.release
         );
-        let remedy = Suggestion::look_again("Upgrade it before any reshard, import or failover");
+        let remedy = Suggestion::look_again(&advice::for_older_reader(&own.format, &theirs.format));
         findings.push(Finding::warning("older-replica", nodes.clone(), what, remedy));
     }
     // The count of errors outlives a resync, and the two key counts are not from one moment.
@@ -155,101 +149,19 @@ fn takeover_risks(case: &Examination, (replica, own): Node, (master, theirs): No
         let what = format!("Replica {node} cannot save to its disk, so as a master it would refuse writes.");
         findings.push(Finding::serious("replica-cannot-save", nodes.clone(), what, save_again(replica)));
     }
-    if let Some(limit) = own.limit_bytes.filter(|&limit| limit < own.used_bytes && is_smaller(own, theirs)) {
+    let replicas = case.snapshot.replicas_of(master.id()).count() as u64;
+    if let (MinReplicas::Needs(least), MinReplicas::Needs(now)) = (own.min_replicas, theirs.min_replicas)
+        && least > replicas.max(now)
+    {
         let what = format!(
-            "Replica {node} holds more than its maxmemory of {}, so as a master it would evict or refuse keys.",
-            HumanBytes(limit)
+            "Replica {node} has min-replicas-to-write {least}, so as a master with {replicas} replica(s) it would refuse writes."
         );
-        findings.push(Finding::serious(
-            "replica-too-small",
-            nodes.clone(),
+        let words = ["config", "set", "min-slaves-to-write", &now.to_string()];
+        findings.push(Finding::warning(
+            "settings-differ",
+            nodes,
             what,
-            match_limit(replica, theirs),
-        ));
-    }
-    if let Some((held, wanted)) = own.users.as_ref().zip(theirs.users.as_ref()) {
-        let lacking: Vec<&str> =
-            wanted.keys().filter(|name| !held.contains_key(*name)).map(String::as_str).collect();
-        if !lacking.is_empty() {
-            let what =
-                format!("Replica {node} lacks these ACL users of its master {of}: {}.", lacking.join(", "));
-            let remedy =
-                copy("Their clients could not log in after a failover. Copy them", master, replica, "users");
-            findings.push(Finding::warning("users-missing", nodes, what, remedy));
-        }
-    }
-    findings
-}
-
-fn is_smaller(replica: &Vitals, master: &Vitals) -> bool {
-    replica.limit_bytes.unwrap_or(u64::MAX) < master.limit_bytes.unwrap_or(u64::MAX)
-}
-
-fn match_limit(replica: &Member, master: &Vitals) -> Suggestion {
-    let words = ["config", "set", "maxmemory", &master.limit_bytes.unwrap_or(0).to_string()];
-    Suggestion::call_on(
-        "If its host has the memory, give it its master's limit",
-        &replica.address.to_string(),
-        &words,
-    )
-}
-
-fn differing_users((replica, own): Node, (master, theirs): Node) -> Option<Finding> {
-    // Each release words the same rights differently. Passwords and on/off read the same in all.
-    let is_comparable = |rule: &&String| {
-        // The default, which a server lists for some users and not for others.
-        if *rule == "sanitize-payload" {
-            return false;
-        }
-        own.format.release == theirs.format.release
-            || rule.starts_with('#')
-            || ["on", "nopass"].contains(&rule.as_str())
-    };
-    let essence = |rules: &'_ [String]| {
-        rules.iter().filter(is_comparable).cloned().collect::<std::collections::BTreeSet<_>>()
-    };
-    let (held, wanted) = own.users.as_ref().zip(theirs.users.as_ref())?;
-    let differs = |(name, rules): &(&String, &Vec<String>)| {
-        held.get(*name).is_some_and(|own| essence(own) != essence(rules))
-    };
-    // Before 6.0 there is only a password, which copy-config cannot copy.
-    let has_acls =
-        [own, theirs].iter().all(|vitals| vitals.users.iter().flatten().any(|(_, rules)| rules.len() > 2));
-    let names: Vec<&str> =
-        wanted.iter().filter(|_| has_acls).filter(differs).map(|(name, _)| name.as_str()).collect();
-    (!names.is_empty()).then(|| {
-        let what = format!(
-            "These ACL users have other rights or passwords on replica {} than on its master {}: {}.",
-            replica.address,
-            master.address,
-            names.join(", ")
-        );
-        let remedy = copy("If the master's are the right ones, copy them", master, replica, "users");
-        Finding::warning("users-differ", vec![replica.id()], what, remedy)
-    })
-}
-
-fn differing_settings((replica, own): Node, (master, theirs): Node) -> Vec<Finding> {
-    let finding = |setting: &str, [held, wanted]: [String; 2], remedy| {
-        let (node, of) = (&replica.address, &master.address);
-        let what = format!("Replica {node} has {setting} {held}, and its master {of} has {wanted}.");
-        Finding::warning("settings-differ", vec![replica.id()], what, remedy)
-    };
-    let mut findings = Vec::new();
-    let is_too_small = own.limit_bytes.is_some_and(|limit| limit < own.used_bytes) && is_smaller(own, theirs);
-    if own.limit_bytes != theirs.limit_bytes && !is_too_small {
-        let show = |vitals: &Vitals| {
-            vitals.limit_bytes.map_or_else(|| "0".to_owned(), |limit| HumanBytes(limit).to_string())
-        };
-        findings.push(finding("maxmemory", [own, theirs].map(show), match_limit(replica, theirs)));
-    }
-    if own.eviction_policy != theirs.eviction_policy {
-        let words = ["config", "set", "maxmemory-policy", &theirs.eviction_policy];
-        let remedy = Suggestion::call_on("Give it its master's policy", &replica.address.to_string(), &words);
-        findings.push(finding(
-            "maxmemory-policy",
-            [own, theirs].map(|vitals| vitals.eviction_policy.clone()),
-            remedy,
+            Suggestion::call_on("Give it its master's value", &node.to_string(), &words),
         ));
     }
     findings

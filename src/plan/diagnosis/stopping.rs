@@ -5,13 +5,14 @@ use indicatif::HumanCount;
 use super::{Examination, Finding};
 use crate::error::Suggestion;
 use crate::plan::roles::failover::{Promotion, Refusal};
-use crate::topology::{Link, Member, MinReplicas, NodeId, Unlinked};
+use crate::topology::{Link, Member, MinReplicas, NodeId};
 
 /// The kinds of finding that a restart may be allowed to go past.
 pub const SERVES_SLOTS: &str = "serves-slots";
 pub const LOSES_MAJORITY: &str = "loses-majority";
 pub const MIN_REPLICAS: &str = "min-replicas";
 pub const ONLY_COPY: &str = "only-copy";
+pub const STALE_SUCCESSOR: &str = "stale-successor";
 
 impl Examination {
     /// What would be lost if these nodes stopped now, or could not be ruled out. `host` is the name by which
@@ -19,9 +20,35 @@ impl Examination {
     pub fn objections_to_stopping(&self, nodes: &[NodeId], host: Option<&str>) -> Vec<Finding> {
         let stop = Stop { case: self, nodes, host };
         let mut findings = Vec::from_iter(nodes.iter().filter_map(|&node| stop.of_node(node)));
+        findings.extend(self.stale_successors(nodes));
         findings.extend(self.snapshot.owners().filter_map(|master| stop.min_replicas(master)));
         findings.extend(stop.majority(findings.first()));
         findings
+    }
+
+    /// The findings for masters that would be left without an online replica, but with one that has old keys and could
+    /// be elected.
+    pub fn stale_successors(&self, leaving: &[NodeId]) -> Vec<Finding> {
+        let is_stale = |replica: &&Member| {
+            let has_old_keys =
+                self.links.get(&replica.id()).is_some_and(|link| link.has_synced() && !link.is_online());
+            has_old_keys && !replica.own().never_fails_over() && !leaving.contains(&replica.id())
+        };
+        let finding = |master: NodeId| {
+            let (stale, master) =
+                (self.snapshot.replicas_of(master).find(is_stale)?, self.snapshot.label(master));
+            let what = format!(
+                "Master {master} would be left with replica {} alone, which has no link. If it were elected, the latest writes would be lost.",
+                stale.address
+            );
+            Some(Finding::serious(
+                STALE_SUCCESSOR,
+                vec![stale.id()],
+                what,
+                Suggestion::new("First let it sync. For the cause, run", "doctor", &[]),
+            ))
+        };
+        self.masters_left_alone(leaving).into_iter().filter_map(finding).collect()
     }
 
     /// The masters that would go on serving without an online replica, and have one now.
@@ -41,17 +68,18 @@ impl Examination {
         let (snapshot, master) = (&self.snapshot, replica.own().master?);
         let (node, of) = (&replica.address, snapshot.label(master));
         let (why, remedy) = match self.ahead.get(&replica.id()) {
-            Some(&Unlinked { keys, master_keys, .. }) => {
+            Some(pair) => {
                 let why = format!(
-                    "has {} keys and seems to have lost others, while this replica has {} and no link",
-                    HumanCount(master_keys),
-                    HumanCount(keys)
+                    "has {} keys and seems to have lost writes, while this replica has {} keys and no link",
+                    HumanCount(pair.master_keys),
+                    HumanCount(pair.keys)
                 );
                 let first = "Keep it running, and do not repair its link yet: it would copy its master.";
-                let remedy = match master_keys {
-                    0 => Suggestion::new(format!("{first} Promote it"), "rejoin", &[]),
-                    _ => {
-                        let next = "Have it save its keys, copy its RDB file away, and load that with import --from-file and --skip-existing";
+                let remedy = match pair.can_replace_master() {
+                    true => Suggestion::new(format!("{first} Promote it"), "rejoin", &[]),
+                    false => {
+                        let next = "Have it save its keys, copy its RDB file away, and load that with import --from-file. \
+                            Where both have a key, --skip-existing keeps the master's value, and --replace the replica's";
                         Suggestion::call_on(format!("{first} {next}"), &node.to_string(), &["bgsave"])
                     }
                 };

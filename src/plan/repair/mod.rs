@@ -4,5 +4,6 @@ pub mod abandon;
 pub mod coverage;
 pub mod open_slots;
 pub mod ownership;
+pub mod rebuild;
 pub mod rejoin;
 pub mod steps;

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::plan::roles::failover::{Mode, Promotion};
 use crate::plan::{Meeting, Plan, Purpose, Step};
-use crate::topology::{Member, NodeId, SlotSet, Snapshot};
+use crate::topology::{Member, NodeId, SlotSet, Snapshot, Unlinked};
 
 /// Why a node is not met.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -39,7 +39,7 @@ pub fn group_of<'a>(first: &'a Member, found: &'a [Member]) -> Vec<&'a Member> {
 /// For each node that was found, why it is left out, if it is. The cluster is that of the first node,
 /// if the operator chose that node and it knows others. Otherwise it is the largest one.
 pub fn strangers(found: &[Member], first_is_chosen: bool) -> Vec<Option<Stranger>> {
-    let has_peers = |member: &&Member| member.view.peers().next().is_some();
+    let has_peers = |member: &&Member| !member.is_alone();
     let chosen = found.first().filter(|first| first_is_chosen && has_peers(first));
     let largest =
         || found.iter().rev().max_by_key(|member| (has_peers(member), group_of(member, found).len()));
@@ -58,26 +58,34 @@ pub fn strangers(found: &[Member], first_is_chosen: bool) -> Vec<Option<Stranger
     found.iter().map(verdict).collect()
 }
 
-/// A master that has come back without keys, and its replica that has the most.
+/// A master that has come back empty or with an older file, and its replica that is furthest ahead.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rescue {
     pub master: NodeId,
     pub replica: NodeId,
     pub keys: u64,
+    pub is_master_empty: bool,
 }
 
-/// The replicas that must take over from their empty masters. `keys` has each master's, and those that a
-/// replica without a link holds of its master's slots.
-pub fn rescues(snapshot: &Snapshot, keys: &HashMap<NodeId, u64>) -> Vec<Rescue> {
+/// The replicas that are `ahead`, and can take over from their masters without a loss.
+pub fn rescues(snapshot: &Snapshot, ahead: &HashMap<NodeId, Unlinked>) -> Vec<Rescue> {
     let rescue = |master: &Member| {
-        let counts =
-            snapshot.replicas_of(master.id()).filter_map(|replica| keys.get_key_value(&replica.id()));
-        let (&replica, &keys) = counts.max_by_key(|&(_, keys)| keys).filter(|&(_, &keys)| keys > 0)?;
-        Some(Rescue { master: master.id(), replica, keys })
+        let replicas =
+            snapshot.replicas_of(master.id()).filter_map(|replica| ahead.get_key_value(&replica.id()));
+        let (&replica, pair) = replicas.max_by_key(|(_, pair)| (pair.replica.history.offset, pair.keys))?;
+        pair.can_replace_master().then(|| Rescue {
+            master: master.id(),
+            replica,
+            keys: pair.keys,
+            is_master_empty: pair.master_keys == 0,
+        })
     };
-    let is_empty = |master: &&Member| keys.get(&master.id()) == Some(&0);
-    let is_deposed = |master: &&Member| snapshot.owners().any(|other| outranks(other, master));
-    snapshot.owners().filter(is_empty).filter(|master| !is_deposed(master)).filter_map(rescue).collect()
+    snapshot.owners().filter(|master| !is_deposed(snapshot, master)).filter_map(rescue).collect()
+}
+
+/// Whether a master will lose its slots, and its replicas will follow another, once the nodes have met.
+pub fn is_deposed(snapshot: &Snapshot, master: &Member) -> bool {
+    snapshot.owners().any(|other| outranks(other, master))
 }
 
 fn outranks(rival: &Member, master: &Member) -> bool {
@@ -98,12 +106,15 @@ pub fn slots_given_away(snapshot: &Snapshot, master: &Member) -> SlotSet {
 impl Rescue {
     /// What would happen without it.
     pub fn describe(&self, snapshot: &Snapshot) -> String {
-        format!(
-            "Master {} has come back empty, and would empty its replica {}, which has {} keys.",
-            snapshot.label(self.master),
-            snapshot.label(self.replica),
-            self.keys
-        )
+        let (master, replica, keys) = (snapshot.label(self.master), snapshot.label(self.replica), self.keys);
+        match self.is_master_empty {
+            true => format!(
+                "Master {master} has come back empty, and would empty its replica {replica}, which has {keys} keys."
+            ),
+            false => format!(
+                "Master {master} has come back with an older file, and would undo the later writes on its replica {replica}."
+            ),
+        }
     }
 }
 
@@ -115,10 +126,10 @@ pub fn plan(snapshot: &Snapshot, rescues: &[Rescue]) -> Plan {
 }
 
 impl From<Rescue> for Step {
-    fn from(Rescue { master, replica, keys }: Rescue) -> Self {
+    fn from(Rescue { master, replica, keys, is_master_empty }: Rescue) -> Self {
         Self::Promote {
             promotion: Promotion { replica, master, mode: Mode::Takeover },
-            purpose: Purpose::Rescue { keys },
+            purpose: Purpose::Rescue { keys, is_master_empty },
         }
     }
 }
@@ -163,8 +174,12 @@ mod tests {
             "B h:2 myself,slave A 0 0 1 connected",
             "C h:3 myself,slave A 0 0 1 connected",
         ]);
-        let keys = |master| HashMap::from([(id('a'), master), (id('b'), 3), (id('c'), 7)]);
-        assert_eq!(rescues(&cluster, &keys(0)), [Rescue { master: id('a'), replica: id('c'), keys: 7 }]);
+        let pair = |keys, master_keys| Unlinked { keys, master_keys, ..Unlinked::default() };
+        let keys = |master| HashMap::from([(id('b'), pair(3, master)), (id('c'), pair(7, master))]);
+        assert_eq!(
+            rescues(&cluster, &keys(0)),
+            [Rescue { master: id('a'), replica: id('c'), keys: 7, is_master_empty: true }]
+        );
         assert_eq!(rescues(&cluster, &keys(1)), []);
     }
 }

@@ -20,6 +20,8 @@ pub enum Belonging {
     Joined,
     /// It belongs to the nodes at these addresses, which have lost each other.
     Lost(Vec<Address>),
+    /// It has lost its nodes.conf, and holds an old copy of keys that the cluster serves.
+    OldCopy,
     Foreign,
 }
 
@@ -55,6 +57,16 @@ impl JoinBlockers {
                     &[],
                 )
             }),
+            Belonging::OldCopy => {
+                let on_it = |advice, words| Suggestion::call_on(advice, &node.to_string(), words).at(node);
+                Remedy::from(on_it(
+                    "The cluster serves these keys, so they are an old copy. Discard them with",
+                    &["flushall"],
+                ))
+                .then(on_it("Then give up their slots with", &["cluster", "reset"]))
+                .then("Only if the cluster has lost keys that this node still has, do this first.")
+                .then(Remedy::keep_keys(node))
+            }
             Belonging::Foreign if self.keys > 0 && !self.is_replica => Remedy::keep_keys(node)
                 .then("Once they are saved, or if they can go, run FLUSHALL and then CLUSTER RESET on it."),
             Belonging::Foreign => "If no cluster needs it, run CLUSTER RESET on it.".into(),

@@ -40,7 +40,7 @@ impl Layout {
         let has_role =
             |position, node: &Member| node.own().master == self.master_of(position).map(|master| ids[master]);
 
-        if all(&|_, node| node.view.peers().next().is_none()) {
+        if all(&|_, node| node.is_alone()) {
             let fits = all(&|position, node| node.slots().is_empty() || has_slots(position, node));
             let is_lone_master = nodes.len() == 1 && all(&has_slots);
             return if is_lone_master {

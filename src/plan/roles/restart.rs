@@ -173,6 +173,8 @@ pub fn require_stoppable(case: &Examination, node: NodeId, is_alone: bool, allow
         match kind {
             stopping::SERVES_SLOTS | stopping::LOSES_MAJORITY if is_alone => {}
             stopping::ONLY_COPY => allowed.require(Guard::LastCopy, what, remedy)?,
+            // Replicas without a link are restarted first, so this is for the moment of each restart.
+            stopping::STALE_SUCCESSOR => {}
             stopping::MIN_REPLICAS => allowed.require(Guard::MinReplicas, what, remedy)?,
             _ => {
                 let what = format!("Node {} cannot be restarted now. {what}", case.snapshot.label(node));

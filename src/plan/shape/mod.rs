@@ -129,14 +129,12 @@ fn reshape(
         .filter(|(id, _)| case.links.get(id).is_none_or(|it| !it.is_online()));
     steps.extend(unsynced.map(|(replica, _)| Step::AwaitSync { replica }));
     for &Kept { master: replica, owner } in roles.kept.iter().filter(|shard| shard.master != shard.owner) {
-        if let Some(Finding { what, remedy, .. }) = case.objections_to(replica).into_iter().next() {
-            declared.allowed.require(Guard::UnfitReplica, what, remedy)?;
-        }
         let promotion = Promotion { replica, master: owner, mode: Mode::Coordinated };
         steps.push(Step::Promote { promotion, purpose: Purpose::Failover });
         // The shard's other replicas may be moved next, which counts on those that stay.
         let others = snapshot.followers().filter(is_counted).filter(|&(id, of)| of == owner && id != replica);
         steps.extend(others.map(|(replica, _)| Step::AwaitSync { replica }));
+        steps.extend(following.counts_on_leavers.then_some(Step::AwaitSync { replica: owner }));
     }
 
     // A new master gets its replicas before its keys, and a dropped one keeps its own until it is empty.

@@ -6,7 +6,7 @@ use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::plan::diagnosis::Examination;
 use crate::plan::roles::spread::{self, Resync, Spread};
 use crate::plan::{Follower, Step};
-use crate::topology::NodeId;
+use crate::topology::{Link, Member, NodeId};
 
 #[derive(Default)]
 pub struct Following {
@@ -16,6 +16,8 @@ pub struct Following {
     pub empty: Vec<Follower>,
     /// What evens the replicas out, once those above have synced.
     pub spread: Spread,
+    /// Whether nodes that are pruned at the end stand in for replicas that swap masters.
+    pub counts_on_leavers: bool,
 }
 
 impl Following {
@@ -43,6 +45,24 @@ impl Following {
             }
         }
         plan.spread = spread::plan(&masters, &followers, places);
+        let has_leaver = |step: &Resync| {
+            let owner = roles.kept.iter().find(|shard| shard.master == step.from).map(|shard| shard.owner);
+            let is_online =
+                |node: &Member| node.is_master() || case.links.get(&node.id()).is_some_and(Link::is_online);
+            case.snapshot.members.iter().any(|node| {
+                Some(node.shard()) == owner && !roles.staying.contains(&node.id()) && is_online(node)
+            })
+        };
+        // One stand-in starts a ring of swaps, since each swap gives the next master a second replica.
+        let Spread { steps, blocked } = &mut plan.spread;
+        while let Some(start) = blocked.iter().position(has_leaver) {
+            plan.counts_on_leavers = true;
+            let mut next = Some(start);
+            while let Some(step) = next.map(|position| blocked.remove(position)) {
+                steps.push(step);
+                next = blocked.iter().position(|other| other.from == step.to);
+            }
+        }
         plan
     }
 

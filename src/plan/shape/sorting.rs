@@ -15,6 +15,8 @@ pub struct Found {
     pub has_past: bool,
     /// Whether it is a replica with a link to its master.
     pub is_linked: bool,
+    /// Whether it knows no other node, and holds keys that the cluster serves.
+    pub is_old_copy: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,7 +68,7 @@ pub fn require_no_loose_keys(Found { member, keys, .. }: &Found) -> Result<()> {
 
 /// How a node outside the [`core`] stands to the `cluster`. `others` are all nodes outside it.
 pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<Standing> {
-    let Found { member, keys, has_past, is_linked } = node;
+    let Found { member, keys, has_past, is_linked, .. } = node;
     let is_ours = |id| cluster.entries_about(id).next().is_some();
     let is_new_too = |id| others.iter().any(|it| it.member.id() == id && it.member.slots().is_empty());
     let peers = || member.view.peers();
@@ -88,16 +90,28 @@ pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<St
     Err(refusal(node, was_forgotten, cluster))
 }
 
-fn refusal(Found { member, keys, .. }: &Found, was_forgotten: bool, cluster: &Snapshot) -> Problem {
+fn refusal(
+    Found { member, keys, is_old_copy, .. }: &Found,
+    was_forgotten: bool,
+    cluster: &Snapshot,
+) -> Problem {
     let (address, ours) = (&member.address, &cluster.members[0].address);
-    let mut problem = JoinBlockers::of(member, *keys).refusal(address, &Belonging::Foreign);
+    let belonging = if *is_old_copy { Belonging::OldCopy } else { Belonging::Foreign };
+    let mut problem = JoinBlockers::of(member, *keys).refusal(address, &belonging);
     if was_forgotten {
         problem.what =
             format!("Node {address} was removed from this cluster, and has keys or slots of its own.");
-    } else if member.view.peers().next().is_none() && *member.slots() != SlotSet::all() {
+    } else if member.is_alone() && *member.slots() != SlotSet::all() {
         // A server that finds keys in its files claims their slots.
         problem.what =
             format!("Node {address} is not empty, and knows no other node. It may have lost its nodes.conf.");
+        if cluster.members.iter().all(Member::is_alone) {
+            problem.remedy = Remedy::run(
+                "To make one cluster of the former masters again, give their addresses to",
+                "rejoin",
+                &["NODE_ADDRS"],
+            );
+        }
     } else if member.view.nodes().any(|entry| !entry.slots.is_empty()) {
         let what = format!("{address} and {ours} are in different clusters, which are never merged.");
         let import = ["--from", &address.to_string(), "--from-cluster", "--copy"];

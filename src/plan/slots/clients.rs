@@ -9,11 +9,13 @@ const FAIR_SHARE: f64 = 0.62;
 pub const LEAST_SHARE: f64 = 0.36;
 /// The demand at which we take the least, which is about 3,000 commands a second.
 const FULL_DEMAND: f64 = 3.0;
-/// The room left for each command on a key. It is far more than a server needs, since a client that waits for
+/// The room left for each command. It is far more than a server needs, since a client that waits for
 /// each reply sends only as many commands as we let through, and would never show its true demand.
-const ROOM_PER_KEY_COMMAND: Duration = Duration::from_millis(1);
-/// The same for a command without keys, which is mostly a health check.
-const ROOM_PER_OTHER_COMMAND: Duration = Duration::from_micros(50);
+const ROOM_PER_COMMAND: Duration = Duration::from_millis(1);
+/// Health checks, which need no room: so many PINGs each second, so many other commands without keys, and a few at once.
+const PINGS_OF_HEALTH_CHECKS: f64 = 1000.0;
+const OTHER_COMMANDS_OF_HEALTH_CHECKS: f64 = 100.0;
+const HEALTH_CHECKS_AT_ONCE: f64 = 8.0;
 /// A demand below this is met by the gaps between our bursts.
 const NEGLIGIBLE_DEMAND: f64 = 0.1;
 /// Demand counts at once, and halves in this time.
@@ -27,7 +29,13 @@ const LEAST_WATCH: Duration = Duration::from_millis(200);
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Traffic {
     pub key_commands: u64,
+    pub pings: u64,
     pub other_commands: u64,
+    /// Commands of the kinds that we send too, less all that we have sent. It is too low while ours are under way.
+    pub commands_like_ours: i64,
+    /// AUTH and SELECT, which are among those. Another node's MIGRATE sends them too, with its `restores`.
+    pub greetings: u64,
+    pub restores: u64,
     pub microseconds: u64,
     /// Commands that may take several keys, scripts among them, and TRYAGAIN replies.
     pub multi_key: u64,
@@ -37,6 +45,9 @@ pub struct Traffic {
     pub stores: u64,
     /// Commands that came by an ASK redirection. Our own are among these.
     pub redirected: u64,
+    /// Writes that may delete one key, and those that may delete any number.
+    pub deletions: u64,
+    pub bulk_deletions: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -58,6 +69,8 @@ impl Clients {
 pub struct ClientMeter {
     last: Traffic,
     last_at: Duration,
+    /// The highest [`Traffic::commands_like_ours`] so far.
+    most_like_ours: i64,
     /// The room that its clients should be left, as a multiple of the node's whole time.
     demand: f64,
     last_key_command_at: Option<Duration>,
@@ -69,6 +82,7 @@ impl ClientMeter {
         Self {
             last: first,
             last_at: Duration::ZERO,
+            most_like_ours: first.commands_like_ours,
             demand: 0.0,
             last_key_command_at: None,
             has_seen_several_keys: false,
@@ -84,9 +98,17 @@ impl ClientMeter {
         let new = |count: fn(&Traffic) -> u64| count(&now).saturating_sub(count(&self.last)) as f64;
         let (key_commands, seconds) =
             (new(|it| it.key_commands), at.saturating_sub(self.last_at).as_secs_f64());
-        let room = key_commands * ROOM_PER_KEY_COMMAND.as_secs_f64()
-            + new(|it| it.other_commands) * ROOM_PER_OTHER_COMMAND.as_secs_f64()
-            + new(|it| it.microseconds) * 2e-6;
+        let of_migrates = if now.restores > self.last.restores { new(|it| it.greetings) } else { 0.0 };
+        let like_ours =
+            now.commands_like_ours.saturating_sub(self.most_like_ours).max(0) as f64 - of_migrates;
+        self.most_like_ours = self.most_like_ours.max(now.commands_like_ours);
+        let beyond = |commands: f64, per_second: f64| {
+            (commands - per_second * seconds - HEALTH_CHECKS_AT_ONCE).max(0.0)
+        };
+        let commands = key_commands
+            + beyond(new(|it| it.pings), PINGS_OF_HEALTH_CHECKS)
+            + beyond(new(|it| it.other_commands) + like_ours.max(0.0), OTHER_COMMANDS_OF_HEALTH_CHECKS);
+        let room = commands * ROOM_PER_COMMAND.as_secs_f64() + new(|it| it.microseconds) * 2e-6;
         let remembered = self.demand * 0.5f64.powf(seconds / DEMAND_HALF_LIFE.as_secs_f64());
         self.demand = (room / seconds.max(1e-3)).clamp(remembered, FULL_DEMAND);
         self.has_seen_several_keys |=
@@ -132,7 +154,7 @@ mod tests {
     #[test]
     fn our_share_follows_the_clients_and_a_health_check_is_no_client() {
         let mut meter = ClientMeter::new(Traffic::default());
-        let pinged = watch(&mut meter, 9, |it| it.other_commands += 50);
+        let pinged = watch(&mut meter, 9, |it| it.pings += 50);
         assert_eq!(pinged, Clients { our_share: None, are_present: false, use_several_keys: false });
         let share = watch(&mut meter, 1, |it| it.key_commands += 10).our_share.unwrap();
         assert!((share - 0.8).abs() < 1e-9, "{share}");
@@ -141,6 +163,21 @@ mod tests {
         assert_eq!(watch(&mut meter, 1, |it| it.key_commands += 400).our_share, Some(LEAST_SHARE));
         assert_eq!(watch(&mut meter, 30, |_| {}), Clients { are_present: true, ..pinged });
         assert_eq!(watch(&mut meter, 200, |it| *it = Traffic::default()), pinged);
+    }
+
+    #[test]
+    fn any_client_counts_and_our_own_commands_under_way_do_not() {
+        let share =
+            |change: fn(&mut Traffic)| watch(&mut ClientMeter::new(Traffic::default()), 4, change).our_share;
+        assert_eq!(share(|it| it.pings += 400), Some(LEAST_SHARE));
+        assert_eq!(share(|it| it.other_commands += 400), Some(LEAST_SHARE));
+        assert_eq!(share(|it| it.commands_like_ours += 400), Some(LEAST_SHARE));
+        assert_eq!(share(|it| it.commands_like_ours = -8000 - it.commands_like_ours), None);
+        let migrates = |it: &mut Traffic| {
+            (it.commands_like_ours, it.greetings, it.restores) =
+                (it.commands_like_ours + 400, it.greetings + 400, it.restores + 9)
+        };
+        assert_eq!(share(migrates), None);
     }
 
     #[test]

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde::Serialize;
 
-use crate::topology::{NodeId, Slot, SlotSet};
+use crate::plan::Follower;
+use crate::topology::{NodeId, Slot, SlotSet, Snapshot};
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Move {
@@ -59,6 +60,16 @@ pub fn phases(moves: &[Move]) -> Vec<Vec<usize>> {
         waiting = later;
     }
     phases
+}
+
+/// Each master that these moves leave without slots, with the target of its last move.
+pub fn emptied_masters<'a>(snapshot: &'a Snapshot, moves: &'a [Move]) -> impl Iterator<Item = Follower> + 'a {
+    Move::by_source(moves).into_iter().filter_map(|(source, leaving)| {
+        let is_emptied = (snapshot.member(source)?.slots() - &leaving).is_empty()
+            && moves.iter().all(|it| it.target != source);
+        let last = moves.iter().rfind(|it| it.source == source && is_emptied)?;
+        Some(Follower { replica: source, master: last.target })
+    })
 }
 
 #[cfg(test)]

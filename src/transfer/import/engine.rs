@@ -39,7 +39,7 @@ impl Engine {
             return Ok(Self::RelayOnly(why));
         }
         if copier.target.exits_on_module_value
-            && source.is_any_master(|node| Ok(node.has_modules()? == Some(true)))?
+            && source.is_any_master(|node| Ok(node.modules()?.is_some_and(|modules| !modules.is_empty())))?
         {
             return Ok(Self::RelayOnly("a value of the source's modules would crash the cluster's servers"));
         }

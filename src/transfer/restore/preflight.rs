@@ -151,6 +151,9 @@ fn check_memory(cluster: &mut ClusterManager, survey: &Survey, existing: Existin
     let fits = |node: &mut ClusterNode, master: &Member| {
         let need = || Ok(master.slots().iter().map(|slot| survey.bytes[slot.index()]).sum());
         if master.is_master() {
+            if node.is_full_cache()? {
+                return Ok(());
+            }
             MemoryGuard::require_fit(node, existing != Existing::Refuse, need)
         } else {
             Ok(())

@@ -78,13 +78,10 @@ struct Copied<'a> {
 
 impl Report for Copied<'_> {
     fn write(&self, ui: &mut Ui) {
-        if !self.saved {
-            ui.note(format!(
-                "{} could not rewrite its configuration files, so this lasts until it restarts.",
-                self.node
-            ));
+        match self.saved {
+            true => ui.ok(format!("Copied to {}.", self.node)),
+            false => ui.error(format!("Copied to {}, but it could not rewrite its configuration files, so this lasts until it restarts.", self.node)),
         }
-        ui.ok(format!("Copied to {}.", self.node));
     }
 }
 
@@ -113,6 +110,17 @@ impl<'a> Narrator<'a> {
             Event::Ended { step, snapshot, succeeded } => self.end(step, snapshot, succeeded),
             Event::Waiting if self.joining.is_some() => ui.begin("."),
             Event::Waiting => {}
+            Event::Remark(what) => {
+                ui.end_line();
+                ui.note(what)
+            }
+            Event::Waived(what) => {
+                ui.end_line();
+                ui.warning(what)
+            }
+            Event::Awaited(what) => ui.note(format!("{what} The move waits for it.")),
+            Event::ClientsStay(node) => ui.note(format!("Could not close the connections of the clients of {node} (CLIENT KILL). Its subscribers hear nothing until they reconnect.")),
+            Event::Discarded { node, keys } => ui.heading(format!("Discarded {keys} old key(s) on {node}")),
             Event::Banned => {
                 ui.end_line();
                 ui.note("The cluster forgot this node less than 60 s ago, and drops it again until then. Waiting.");
@@ -134,9 +142,10 @@ impl<'a> Narrator<'a> {
             Event::NotTold(node) => ui.note(format!("{node} was not reached, and still knows the removed node. If it comes back, run del-node again.")),
             Event::Move(event) => self.moves.show(ui, event),
             Event::Gathered { keys, moved, open } => self.moves.show_gathered(ui, &keys.slots, moved, open),
-            Event::TimeoutSet { node, outcome } => ui.show(&Timeouts {
-                timeouts: [Timeout { address: node, ok: outcome.is_ok(), saved: outcome.as_ref().ok().copied(), error: outcome.err() }],
-            }),
+            Event::TimeoutSet { node, outcome } => {
+                let saved = outcome.as_ref().ok().map(Result::is_ok);
+                ui.show(&Timeouts { timeouts: [Timeout { address: node, ok: saved == Some(true), saved, error: outcome.flatten().err() }] })
+            }
             Event::TimeoutsSet { taken, failed } => ui.heading(format!("New node timeout set. {taken} OK, {failed} ERR.")),
             Event::ConfigCopied { node, is_saved } => ui.show(&Copied { saved: is_saved, node }),
             Event::Reply(node, reply) => ui.show(&Replies::of(node, reply)),

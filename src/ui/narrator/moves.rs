@@ -241,6 +241,11 @@ impl MoveLines {
             Notice::ReplicaBehind { replica } => {
                 format!("Replica {replica} has not confirmed the moved keys; going on without it.")
             }
+            Notice::JobLacksRights { target, user, rules } => {
+                format!(
+                    "Moving key by key to {target}. For an atomic migration, the replication user {user} needs these ACL rules too: {rules}"
+                )
+            }
             Notice::MarkedTargetGone { target } => {
                 format!(
                     "If a replica replaces {target}, delete the [SLOT-<-ID] marks from that node's nodes.conf \

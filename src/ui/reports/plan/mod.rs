@@ -90,6 +90,7 @@ struct PlannedCopy<'a> {
     to: NodeRef,
     users: &'a [String],
     masterauth: bool,
+    functions: bool,
 }
 
 #[derive(Serialize)]
@@ -152,13 +153,14 @@ impl<'a> PlanReport<'a> {
                     .resyncs
                     .get_or_insert_default()
                     .extend(resyncs.iter().map(|step| PlannedResync::of(snapshot, step))),
-                Step::CopyConfig { from, to, users, masterauth } => {
+                Step::CopyConfig { from, to, users, masterauth, functions } => {
                     let users = users.as_deref().unwrap_or_default();
                     lists.copy = Some(PlannedCopy {
                         from: node(*from),
                         to: node(*to),
                         users,
                         masterauth: *masterauth,
+                        functions: *functions,
                     });
                 }
                 &Step::LoadFiles(FileLoad { keys, expired, libraries, .. }) => {

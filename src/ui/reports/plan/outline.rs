@@ -60,8 +60,13 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
                 label(&resync.to)
             )
         }
-        Step::Promote { promotion, purpose: Purpose::Rescue { keys } } => {
-            let rescue = Rescue { master: promotion.master, replica: promotion.replica, keys: *keys };
+        Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty } } => {
+            let rescue = Rescue {
+                master: promotion.master,
+                replica: promotion.replica,
+                keys: *keys,
+                is_master_empty: *is_master_empty,
+            };
             format!("promote {}. {}", label(&promotion.replica), rescue.describe(snapshot))
         }
         Step::Promote { promotion, purpose: Purpose::HandBack } => {

@@ -83,12 +83,19 @@ impl PlanReport<'_> {
                     label(&promotion.master)
                 ));
             }
-            Step::Promote { promotion, purpose: Purpose::Rescue { keys } } => ui.warning(format!(
-                "{} So the replica takes over first; {} lets it be emptied.",
-                Rescue { master: promotion.master, replica: promotion.replica, keys: *keys }
+            Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty } } => {
+                ui.warning(format!(
+                    "{} So the replica takes over first; {} lets it copy its master instead.",
+                    Rescue {
+                        master: promotion.master,
+                        replica: promotion.replica,
+                        keys: *keys,
+                        is_master_empty: *is_master_empty
+                    }
                     .describe(self.snapshot),
-                ui.spelled("--allow empty-master")
-            )),
+                    ui.spelled("--allow empty-master")
+                ))
+            }
             Step::Resync { may_leave_gap, .. } if is_first => {
                 ui.heading(format!("Plan: {count} resync(s), one after another"));
                 ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line));
@@ -106,10 +113,16 @@ impl PlanReport<'_> {
                 let end = if *action == RemovalAction::Shutdown { "shut down" } else { "reset" };
                 ui.line(format!("    {} is forgotten by all nodes, and {end}", label(node)));
             }
-            Step::CopyConfig { from, to, users, masterauth } => {
+            Step::DiscardKeys { node, slots, .. } => ui.heading(format!(
+                "Plan: delete the old keys that {} has in {} slot(s) of other masters",
+                label(node),
+                slots.len()
+            )),
+            Step::CopyConfig { from, to, users, masterauth, functions } => {
                 ui.heading(format!("Plan: copy from {} to {}", label(from), label(to)));
                 ui.lines(users.iter().map(|names| format!("    the ACL users {}", names.join(", "))));
                 ui.lines(masterauth.then(|| "    masterauth and masteruser".to_owned()));
+                ui.lines(functions.then(|| "    the function libraries".to_owned()));
             }
             Step::SetNodeTimeout { milliseconds, .. } => {
                 ui.lines(self.lists.timeouts.iter().flatten().map(|OldTimeout { address, before }| {

@@ -1,0 +1,24 @@
+//! Reads each node's process and its number of keys.
+
+use super::ClusterManager;
+use crate::rules::{Census, Count};
+
+impl ClusterManager {
+    /// A node that does not answer is left out.
+    pub fn census(&mut self) -> Census {
+        let counts = self.on_each(|node, member| {
+            let [server, keyspace, disk] = node.sections(["server", "keyspace", "persistence"]).ok()?;
+            // INFO still counts the keys that an atomic migration is clearing away.
+            let keys = (disk.text("loading") != Some("1")).then(|| node.key_total().ok())??;
+            let count = Count {
+                run_id: server.text("run_id")?.to_owned(),
+                shard: member.shard(),
+                has_slots: !member.slots().is_empty(),
+                keys,
+                lasting_keys: keyspace.lasting_key_count().min(keys),
+            };
+            Some((member.id(), count))
+        });
+        Census(counts.into_iter().flatten().collect())
+    }
+}
