@@ -1,6 +1,7 @@
 //! Reads each node's process and its number of keys.
 
 use super::ClusterManager;
+use crate::node::TrafficReader;
 use crate::rules::{Census, Count};
 
 impl ClusterManager {
@@ -10,12 +11,16 @@ impl ClusterManager {
             let [server, keyspace, disk] = node.sections(["server", "keyspace", "persistence"]).ok()?;
             // INFO still counts the keys that an atomic migration is clearing away.
             let keys = (disk.text("loading") != Some("1")).then(|| node.key_total().ok())??;
+            let has_slots = !member.slots().is_empty();
+            let deletions = has_slots.then(|| TrafficReader::default().deletions(node).ok()).flatten();
             let count = Count {
                 run_id: server.text("run_id")?.to_owned(),
                 shard: member.shard(),
-                has_slots: !member.slots().is_empty(),
+                has_slots,
                 keys,
                 lasting_keys: keyspace.lasting_key_count().min(keys),
+                deletions: deletions.unwrap_or_default(),
+                was_restarted: false,
             };
             Some((member.id(), count))
         });

@@ -90,6 +90,7 @@ impl TrafficReader {
             commands_like_ours: like_ours.wrapping_sub(node.commands_sent()).cast_signed(),
             greetings: stats.calls_of(&["auth", "select"]),
             restores: stats.calls_of(&["restore-asking"]),
+            flushes: stats.calls_of(&["flushall", "flushdb"]),
             ..Traffic::default()
         };
         for stat in commands {
@@ -125,6 +126,7 @@ impl TrafficReader {
         Ok(Deletions {
             single: by_itself.into_iter().fold(traffic.deletions, u64::wrapping_add),
             bulk: traffic.bulk_deletions,
+            flushes: traffic.flushes,
         })
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Violation;
+use super::{Deletions, Violation};
 use crate::topology::NodeId;
 
 /// Clients are taken to delete no more than one key in so many while a master restarts.
@@ -21,6 +21,18 @@ pub struct Count {
     pub keys: u64,
     /// Keys without a TTL.
     pub lasting_keys: u64,
+    pub deletions: Deletions,
+    /// This run has restarted it since it was counted.
+    pub was_restarted: bool,
+}
+
+impl Count {
+    /// Whether clients may have deleted, one command at a time, the keys that were there `before`.
+    fn may_have_deleted(&self, before: &Self) -> bool {
+        self.deletions.flushes == before.deletions.flushes
+            && self.deletions.most_since(before.deletions)
+                >= before.lasting_keys.saturating_sub(self.lasting_keys)
+    }
 }
 
 /// The nodes as a run last saw them, less the keys that it has moved away since.
@@ -36,9 +48,11 @@ impl Census {
         let loss = |(&former, before): (&NodeId, &Count)| {
             let was_in_shard = |id: &NodeId| self.0.get(id).is_some_and(|it| it.shard == former);
             let (&master, count) = now.0.iter().find(|(id, it)| it.has_slots && was_in_shard(id))?;
-            let has_restarted = has_restarted(&former) || has_restarted(&master);
+            let was_restarted = self.0.get(&master).is_some_and(|it| it.was_restarted);
+            let has_restarted = was_restarted || has_restarted(&former) || has_restarted(&master);
             let least = match has_restarted {
                 true => before.lasting_keys - before.lasting_keys / MOST_DELETED_IN_A_RESTART,
+                false if master == former && count.may_have_deleted(before) => 0,
                 false if before.lasting_keys >= FEWEST_KEYS_TO_JUDGE => before.lasting_keys / LEAST_KEPT,
                 false => 0,
             };
@@ -69,7 +83,9 @@ impl Census {
 
     /// Notes a restart that this run has caused.
     pub fn accept_restart(&mut self, node: NodeId, run_id: &str) {
-        self.0.entry(node).and_modify(|count| run_id.clone_into(&mut count.run_id));
+        self.0
+            .entry(node)
+            .and_modify(|count| (count.run_id, count.was_restarted) = (run_id.to_owned(), true));
     }
 
     /// Notes that this run has taken keys away from a master. `u64::MAX` stands for any number.
@@ -97,6 +113,8 @@ mod tests {
                     has_slots: node == master,
                     keys,
                     lasting_keys: keys,
+                    deletions: Deletions::default(),
+                    was_restarted: false,
                 },
             )
         };
@@ -115,7 +133,15 @@ mod tests {
         assert_eq!(kinds(&before, shard('a', "21", 995)), "R");
         assert_eq!(kinds(&before, shard('a', "21", 900)), "LR");
         assert_eq!(kinds(&before, shard('b', "11", 3)), "L");
+        let mut emptied = shard('a', "11", 0);
+        assert_eq!(kinds(&before, emptied.clone()), "L");
+        emptied.0.entry(id('a')).and_modify(|it| it.deletions.single = 1000);
+        assert_eq!(kinds(&before, emptied.clone()), "");
+        emptied.0.entry(id('a')).and_modify(|it| it.deletions.flushes = 1);
+        assert_eq!(kinds(&before, emptied), "L");
         before.accept_departure(id('a'), 950);
         assert_eq!(kinds(&before, shard('a', "11", 50)), "");
+        before.accept_restart(id('a'), "2");
+        assert_eq!([50, 40].map(|keys| kinds(&before, shard('a', "21", keys))), ["", "L"]);
     }
 }

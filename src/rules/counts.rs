@@ -11,6 +11,8 @@ pub struct Deletions {
     pub single: u64,
     /// Writes that may delete any number of keys.
     pub bulk: u64,
+    /// FLUSHALL and FLUSHDB.
+    pub flushes: u64,
 }
 
 impl Deletions {
@@ -35,12 +37,12 @@ mod tests {
     #[test]
     fn only_what_clients_cannot_have_deleted_is_missing() {
         let counts = |first, second| BTreeMap::from([(Slot::FIRST, first), (Slot::LAST, second)]);
-        let missing = |now: Deletions| {
-            missing_keys(&counts(10, 10), &counts(7, 90), now.most_since(Deletions { single: 5, bulk: 1 }))
-        };
-        assert_eq!(missing(Deletions { single: 7, bulk: 1 }), Some(3));
+        let deletions = |single, bulk| Deletions { single, bulk, flushes: 0 };
+        let missing =
+            |now: Deletions| missing_keys(&counts(10, 10), &counts(7, 90), now.most_since(deletions(5, 1)));
+        assert_eq!(missing(deletions(7, 1)), Some(3));
         for (single, bulk) in [(8, 1), (5, 2), (0, 1)] {
-            assert_eq!(missing(Deletions { single, bulk }), None);
+            assert_eq!(missing(deletions(single, bulk)), None);
         }
     }
 }

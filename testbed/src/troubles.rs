@@ -15,6 +15,18 @@ impl Server {
         }
     }
 
+    /// Kills it, and deletes these of its files.
+    pub fn wipe(&mut self, files: &[&str]) {
+        self.kill();
+        files.iter().for_each(|file| _ = fs::remove_file(self.directory().join(file)));
+    }
+
+    /// Cuts a replica's link, and keeps it down until its `masterauth` is put right.
+    pub fn break_link(&self) {
+        self.run("config set masterauth wrong ; client kill type master");
+        eventually("its link is down", || self.field("info replication", "master_link_status") == "down");
+    }
+
     /// Restarts it from its saved file, at 50 ms a key, until [`Self::finish_loading`].
     pub fn start_loading(&mut self) {
         self.kill();

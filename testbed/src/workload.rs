@@ -14,6 +14,7 @@ use crate::client::Answer;
 use crate::{Client, Cluster, eventually, key_in};
 
 const WRITERS: usize = 2;
+const SHORT_PAUSE: Duration = Duration::from_micros(200);
 const TIME_TO_LIVE: u64 = 86_400;
 
 /// An acknowledged write.
@@ -35,15 +36,25 @@ pub struct Workload {
 impl Workload {
     /// Keys are named after the seed, so runs with different seeds do not touch each other's.
     pub fn start(cluster: &Cluster, slots: &[usize], seed: u64) -> Self {
-        Self::of_kinds(cluster, slots, seed, 4)
+        Self::of_kinds(cluster, slots, seed, 4, SHORT_PAUSE).under_way()
     }
 
     /// Without the expiring keys, so that the number of keys stays small.
     pub fn on_few_keys(cluster: &Cluster, slots: &[usize]) -> Self {
-        Self::of_kinds(cluster, slots, 0, 3)
+        Self::of_kinds(cluster, slots, 0, 3, SHORT_PAUSE).under_way()
     }
 
-    fn of_kinds(cluster: &Cluster, slots: &[usize], seed: u64, kinds: u8) -> Self {
+    /// Like [`Self::on_few_keys`], with a few hundred writes a second. The cluster need not be up.
+    pub fn light(cluster: &Cluster, slots: &[usize], seed: u64) -> Self {
+        Self::of_kinds(cluster, slots, seed, 3, SHORT_PAUSE * 40)
+    }
+
+    fn under_way(self) -> Self {
+        self.await_writes(100);
+        self
+    }
+
+    fn of_kinds(cluster: &Cluster, slots: &[usize], seed: u64, kinds: u8, pause: Duration) -> Self {
         let (is_stopping, count) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
         let writer = |number: usize| {
             let (is_stopping, count, slots) = (is_stopping.clone(), count.clone(), slots.to_vec());
@@ -54,16 +65,14 @@ impl Workload {
                 let attempt = |token| {
                     let name = key_in(slots[random.random_range(0..slots.len())], format!("{seed}.{number}"));
                     let write = write(&mut client, &name, random.random_range(0..kinds), token);
-                    thread::sleep(Duration::from_micros(if write.is_some() { 200 } else { 2000 }));
+                    thread::sleep(if write.is_some() { pause } else { pause.max(SHORT_PAUSE * 10) });
                     count.fetch_add(usize::from(write.is_some()), Ordering::Relaxed);
                     write
                 };
                 tokens.filter_map(attempt).collect()
             })
         };
-        let workload = Self { writers: (0..WRITERS).map(writer).collect(), is_stopping, count };
-        workload.await_writes(100);
-        workload
+        Self { writers: (0..WRITERS).map(writer).collect(), is_stopping, count }
     }
 
     pub fn await_writes(&self, more: usize) {

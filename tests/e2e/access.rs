@@ -86,16 +86,15 @@ fn a_cluster_on_ipv6_is_created_and_resharded() {
 }
 
 #[test]
-fn set_timeout_fails_only_where_a_node_did_not_take_the_value() {
+fn set_timeout_fails_where_a_node_did_not_take_or_keep_the_value() {
     let mut cluster = Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0)]);
     let config = cluster[1].directory().join("redis.conf");
     std::fs::remove_file(&config).unwrap();
     std::fs::create_dir(&config).unwrap();
     trib(&format!("set-timeout {} 7000", cluster.entry()))
         .run()
-        .succeeds()
-        .says("until it restarts")
-        .says("4 OK, 0 ERR");
+        .fails("until it restarts")
+        .says("3 OK, 1 ERR");
     assert!(
         cluster
             .servers
@@ -103,5 +102,5 @@ fn set_timeout_fails_only_where_a_node_did_not_take_the_value() {
             .all(|server| server.get::<Vec<String>>("config get cluster-node-timeout")[1] == "7000")
     );
     cluster[3].kill();
-    trib(&format!("set-timeout {} 8000", cluster.entry())).run().fails("3 OK, 1 ERR");
+    trib(&format!("set-timeout {} 8000", cluster.entry())).run().fails("2 OK, 2 ERR");
 }

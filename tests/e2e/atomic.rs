@@ -131,21 +131,21 @@ fn a_signal_cancels_a_job_and_fix_finishes_one_that_a_killed_run_left() {
         cluster[0].run("config set rdb-key-save-delay 1000000");
         let mut stopped = reshard(&cluster, 0, 1, 5000, "").spawn();
         eventually("the job runs", || cluster[0].has_child());
-        trib(&format!("check {}", cluster.entry())).run().fails("An atomic migration of slots 0-4999");
+        trib(&format!("check {}", cluster.entry())).run().fails("An atomic migration of slots 0-164");
         stopped.signal(Signal::INT);
         stopped.finish().fails("0 slots were moved").says("No slot is left open");
         trib(&format!("check {}", cluster.entry())).run().succeeds();
 
         eventually("its child has gone", || !cluster[0].has_child());
         cluster[0].run("cluster setslot 0 stable");
-        cluster[0].run("config set rdb-key-save-delay 3000");
+        cluster[0].run("config set rdb-key-save-delay 100000");
         let mut killed = reshard(&cluster, 0, 1, 5000, "").spawn();
         eventually("the job runs", || cluster[0].has_child());
         killed.signal(Signal::KILL);
         killed.finish();
         trib(&format!("fix {}", cluster.entry())).run().succeeds();
         cluster.assert_settled();
-        assert_eq!(cluster.slot_counts()[0], 461);
+        assert_eq!(cluster.slot_counts()[0], 5461 - 165);
         cluster.assert_filled(3000, 10);
     }
 }
@@ -165,7 +165,8 @@ fn all_of_valkeys_databases_are_counted_moved_and_repaired() {
     }
     trib(&format!("info {}", cluster.entry())).run().succeeds().says("12 keys in 4 masters");
     reshard(&cluster, 0, 1, 1, "--engine keys").run().succeeds();
-    reshard(&cluster, 0, 1, 1, "--engine atomic").run().succeeds();
+    reshard(&cluster, 0, 1, 1, "--engine atomic").run().fails("several databases");
+    reshard(&cluster, 0, 1, 1, "").run().succeeds();
     cluster.open_slot(2, 0, 1);
     cluster[3].run(&format!(
         "cluster setslot 3 importing {} ; select 3 ; asking ; set {} v",

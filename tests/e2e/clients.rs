@@ -75,6 +75,21 @@ fn every_server_gets_wide_windows_unless_clients_use_several_keys_and_pauses_onl
 }
 
 #[test]
+fn a_move_yields_to_a_client_whatever_it_sends() {
+    let (cluster, key) = (filled(), key_in(5000, "k"));
+    for line in [
+        format!("llen {key}"),
+        format!("type {key}"),
+        "publish news x".to_owned(),
+        "dbsize".to_owned(),
+        "ping".to_owned(),
+    ] {
+        let openings = under(&cluster[0], &line, || openings(&cluster, ""));
+        assert!(openings.iter().any(|opening| opening["is_yielding"] == true), "{line}: {openings:?}");
+    }
+}
+
+#[test]
 fn transactions_count_as_several_keys_and_so_does_what_cannot_be_read() {
     let (cluster, key) = (filled(), key_in(5000, "k"));
     let sections = ["server", "keyspace", "memory", "persistence", "replication", "stats", "cluster"];

@@ -18,7 +18,7 @@ fn a_source_that_cannot_reach_or_log_in_to_the_target_opens_no_slot() {
     cluster.fill(1000, 10);
     cluster.proxies[1].block_clients(true);
     let direct = format!(
-        "reshard 127.0.0.1:{} --from aa --to bb --slots 100 --yes --engine keys",
+        "reshard 127.0.0.1:{} --from aa --to bb --slots 100 --yes --engine keys --allow unfit-target",
         cluster[1].port.number
     );
     trib(&direct).run().fails("cannot send keys to").says("must reach the target");
@@ -79,11 +79,11 @@ fn a_database_that_the_target_lacks_opens_no_slot_with_keys_in_it() {
     let valkey = Setup::of(Flavour::named("valkey-9.1"));
     let cluster = unlike_masters(&valkey.clone().with("cluster-databases 4"), &valkey);
     cluster[0].run(&format!("set {} v ; select 2 ; set {} v", key_in(0, "k"), key_in(1, "k")));
-    for engine in ["keys", "atomic"] {
-        reshard(&cluster, 0, 1, 2, &format!("--engine {engine}")).run().fails("in database 2");
+    for (options, cause) in [("", "has cluster-databases 1"), ("--allow unfit-target", "in database 2")] {
+        reshard(&cluster, 0, 1, 2, options).run().fails(cause);
         assert_eq!((cluster[0].slots().as_str(), cluster[1].key_count()), ("0-16383", 0));
     }
-    reshard(&cluster, 0, 1, 1, "--engine keys").run().succeeds();
+    reshard(&cluster, 0, 1, 1, "--allow unfit-target").run().succeeds();
     assert_eq!(cluster[1].key_count(), 1);
 }
 
@@ -125,7 +125,12 @@ fn a_handover_waits_for_the_targets_replica_but_not_for_ever() {
     running.finish().succeeds().omits("has not confirmed");
 
     cluster[3].run("client pause 100000 write");
-    reshard(&cluster, 0, 1, 1, "--wait-timeout 3").run().succeeds().says("has not confirmed the moved keys");
+    reshard(&cluster, 0, 1, 1, "--wait-timeout 3").run().fails("is not in sync with");
+    cluster[0].put(2, "k", 3, "v");
+    reshard(&cluster, 0, 1, 1, "--wait-timeout 3 --allow replica-behind")
+        .run()
+        .succeeds()
+        .says("has not confirmed the moved keys");
 }
 
 #[test]

@@ -15,9 +15,9 @@ fn valkey() -> Setup {
 /// `--engine atomic` is refused for this reason, and the default moves key by key.
 #[track_caller]
 fn assert_moves_by_keys(cluster: &Cluster, why: &str) {
-    reshard(cluster, 0, 1, 100, "--engine atomic").run().fails(why);
+    reshard(cluster, 0, 1, 100, "--engine atomic --allow functions").run().fails(why);
     let (keys, before) = (cluster[0].key_count() + cluster[1].key_count(), calls(&cluster[0], "migrate"));
-    reshard(cluster, 0, 1, 100, "").run().succeeds().omits("atomic");
+    reshard(cluster, 0, 1, 100, "--allow functions").run().succeeds().omits("atomic");
     assert!(calls(&cluster[0], "migrate") > before);
     assert_eq!(cluster[0].key_count() + cluster[1].key_count(), keys);
 }
@@ -109,13 +109,13 @@ fn a_redis_target_with_other_functions_or_fewer_commands_is_given_no_job() {
 
 #[test]
 #[ignore = "needs redis-8.8, valkey-9.1"]
-fn a_replica_that_lacks_a_jobs_keys_is_waited_for_and_then_named() {
+fn a_replica_that_lacks_a_jobs_keys_is_waited_for_and_then_fails_the_move() {
     for setup in [redis(), valkey()] {
         let cluster = Cluster::thirds(&setup, &[Role::ReplicaOf(1)]);
         (0..2).for_each(|slot| cluster[0].put(slot, "k", 3, "v"));
         reshard(&cluster, 0, 1, 1, "--engine atomic").run().succeeds().omits("has not confirmed");
         assert_eq!(cluster[3].key_count(), 3);
         cluster[3].run("client pause 100000 write");
-        reshard(&cluster, 0, 1, 1, "--engine atomic -t 1").run().succeeds().says("has not confirmed");
+        reshard(&cluster, 0, 1, 1, "--engine atomic --wait-timeout 3").run().fails("is not in sync with");
     }
 }

@@ -46,6 +46,8 @@ fn a_drain_does_not_give_up_the_only_copy_of_a_function_library() {
     cluster[2].run(&format!("function load {LIBRARY}"));
     drain().fails("has the function library lib");
     cluster[0].run(&format!("function load {LIBRARY}"));
+    drain().fails("lacks these function libraries");
+    cluster[1].run(&format!("function load {LIBRARY}"));
     drain().succeeds();
 }
 

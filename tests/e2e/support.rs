@@ -7,8 +7,13 @@ use testbed::{Cluster, Outcome, Port, Program, Role, Server, Setup, THIRDS};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_redis-trib");
 
+/// `TRIB_TEST_BINARY` names another build, to see that a test can fail.
+pub fn binary() -> String {
+    std::env::var("TRIB_TEST_BINARY").unwrap_or_else(|_| BINARY.to_owned())
+}
+
 pub fn trib(arguments: &str) -> Program {
-    Program::new(BINARY, arguments)
+    Program::new(binary(), arguments)
 }
 
 /// In redis-cli's spelling.

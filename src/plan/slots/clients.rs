@@ -48,6 +48,7 @@ pub struct Traffic {
     /// Writes that may delete one key, and those that may delete any number.
     pub deletions: u64,
     pub bulk_deletions: u64,
+    pub flushes: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -56,15 +56,10 @@ fn no_command_drops_that_replicas_keys_once_clients_have_refilled_its_master() {
     assert_eq!(cluster[0].get::<String>(&format!("get {}", key_in(7, "new0"))), "v");
 }
 
-fn wipe(server: &mut Server, files: &[&str]) {
-    server.kill();
-    files.iter().for_each(|file| _ = fs::remove_file(server.directory().join(file)));
-}
-
 #[test]
 fn a_replica_is_promoted_before_it_copies_a_new_server_at_its_masters_address() {
     let mut cluster = filled(Cluster::replicated(&Setup::default()));
-    wipe(&mut cluster[1], &["nodes.conf", "dump.rdb"]);
+    cluster[1].wipe(&["nodes.conf", "dump.rdb"]);
     cluster[1].configure("repl-diskless-sync-delay 600");
     cluster[1].start();
     trib(&format!("doctor {}", cluster.entry())).run().fails("stop that one now");
@@ -78,7 +73,7 @@ fn the_advice_leads_on_when_all_nodes_have_moved_and_a_master_has_lost_its_files
     let mut cluster = filled(Cluster::on_hosts(&quick(), &THREE_HOSTS));
     cluster.save();
     move_to_other_hosts(&mut cluster);
-    wipe(&mut cluster[1], &["nodes.conf", "dump.rdb"]);
+    cluster[1].wipe(&["nodes.conf", "dump.rdb"]);
     cluster.servers.iter_mut().for_each(Server::start);
     let refused = apply(&cluster, "--replicas 1 --prune").fails("not reshaped without it");
     trib(&suggested(&refused, "gone for good")).input("yes\n").run().succeeds();
@@ -91,7 +86,7 @@ fn the_advice_leads_on_when_all_nodes_have_moved_and_a_master_has_lost_its_files
 fn a_node_that_has_lost_only_its_nodes_conf_is_saved_emptied_and_joined() {
     let (mut cluster, backups) = (filled(Cluster::replicated(&quick())), TempDir::new().unwrap());
     cluster.save();
-    wipe(&mut cluster[4], &["nodes.conf"]);
+    cluster[4].wipe(&["nodes.conf"]);
     cluster[4].start();
     let refused = apply(&cluster, "--replicas 1 --prune").fails("may have lost its nodes.conf");
     trib(&suggested(&refused, "save them with").replace("DIR", backups.path().to_str().unwrap())).run();

@@ -6,6 +6,7 @@ use rand::seq::SliceRandom;
 use testbed::{Flavour, Partition, Server, Signal, eventually};
 
 use super::site::{OPERATOR, Site};
+use super::{files, jobs};
 
 /// In the order in which they start: an earlier one needs nodes that a later one takes away.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,10 +21,19 @@ pub enum Kind {
     Death,
     Freeze,
     Partition,
+    /// This one and the rest fill a round by themselves.
+    OlderFile,
+    OldKeys,
+    LostNodesConf,
+    Twin,
+    BusPorts,
+    DeathInApply,
+    DeathInRollingRestart,
+    DeathInSpread,
 }
 
 impl Kind {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 18] = [
         Self::OlderReplica,
         Self::NewAddresses,
         Self::Settings,
@@ -34,13 +44,38 @@ impl Kind {
         Self::Death,
         Self::Freeze,
         Self::Partition,
+        Self::OlderFile,
+        Self::OldKeys,
+        Self::LostNodesConf,
+        Self::Twin,
+        Self::BusPorts,
+        Self::DeathInApply,
+        Self::DeathInRollingRestart,
+        Self::DeathInSpread,
     ];
+
+    pub fn fills_a_round(self) -> bool {
+        self >= Self::OlderFile
+    }
 }
 
 pub type Lift = Box<dyn FnOnce(&mut Site)>;
 
 /// Each incident takes other nodes, and at least one is left for the operator to start from.
 pub fn start(site: &mut Site, kinds: &[Kind], random: &mut SmallRng) -> Vec<Lift> {
+    if let [kind] = *kinds
+        && kind.fills_a_round()
+    {
+        site.note(format!("{kind:?}"));
+        return Vec::from_iter(match kind {
+            Kind::OlderFile => files::older_file(site, random),
+            Kind::OldKeys => files::old_keys(site, random),
+            Kind::LostNodesConf => files::lost_nodes_conf(site, random),
+            Kind::Twin => files::twin(site, random),
+            Kind::BusPorts => files::bus_ports(site),
+            _ => jobs::interrupt(site, kind, random),
+        });
+    }
     let mut kinds = kinds.to_vec();
     kinds.sort_unstable();
     let mut spared = Vec::from_iter(0..site.first_nodes());
@@ -52,6 +87,12 @@ pub fn start(site: &mut Site, kinds: &[Kind], random: &mut SmallRng) -> Vec<Lift
         let nodes = spared.split_off(spared.len() - random.random_range(1..=most));
         let variant = random.random_range(0..3);
         site.note(format!("{kind:?}, variant {variant}, on nodes {nodes:?}"));
+        site.struck.extend(match kind {
+            Kind::Settings | Kind::Rights | Kind::OlderReplica => Vec::new(),
+            // Either side may be the one without a majority.
+            Kind::Partition | Kind::NewAddresses => Vec::from_iter(0..site.first_nodes()),
+            _ => nodes.clone(),
+        });
         match kind {
             Kind::OlderReplica => lifts.push(older_replica(site, nodes[0] % 3)),
             Kind::NewAddresses => {
@@ -70,7 +111,7 @@ pub fn start(site: &mut Site, kinds: &[Kind], random: &mut SmallRng) -> Vec<Lift
 }
 
 /// Through the moments in which a replica loads a sync.
-fn insist(server: &Server, command: &str) {
+pub fn insist(server: &Server, command: &str) {
     eventually(command, || server.try_run(command).is_ok());
 }
 
@@ -141,7 +182,7 @@ fn settings(site: &mut Site, node: usize, variant: usize) {
         1 => insist(&site.cluster[node], "config set masterauth '' ; client kill type master"),
         _ => insist(
             &site.cluster[node],
-            "acl setuser app on >app ~* +@all ; config set maxmemory-policy volatile-lru",
+            "acl setuser app on >app ~* +@all ; config set maxmemory-policy volatile-lru ; config set notify-keyspace-events Ex",
         ),
     }
 }
@@ -183,10 +224,7 @@ fn older_replica(site: &mut Site, master: usize) -> Lift {
         (false, true) => Flavour::under_test(),
         (false, false) => Flavour::named("redis-6.2"),
     });
-    let (replica, master) = (&site.cluster[node], &site.cluster[master]);
-    replica.run(&format!("cluster meet {} {}", master.setup.host, master.port.number));
-    insist(replica, &format!("cluster replicate {}", master.id()));
-    eventually("all know the replica", || site.cluster.agrees());
+    add_replica(site, node, master);
     Box::new(move |site| {
         let replica = &mut site.cluster[node];
         replica.kill();
@@ -194,6 +232,14 @@ fn older_replica(site: &mut Site, master: usize) -> Lift {
         replica.configure(&format!("bind-source-addr {}", replica.setup.host));
         replica.start();
     })
+}
+
+/// Makes an empty node a replica, by hand.
+pub fn add_replica(site: &Site, node: usize, master: usize) {
+    let (replica, master) = (&site.cluster[node], &site.cluster[master]);
+    replica.run(&format!("cluster meet {} {}", master.setup.host, master.port.number));
+    insist(replica, &format!("cluster replicate {}", master.id()));
+    eventually("all know the replica", || site.cluster.agrees());
 }
 
 /// Cuts `nodes` off. The operator is with them, with the others, or reaches both.

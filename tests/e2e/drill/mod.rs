@@ -1,8 +1,10 @@
 //! The incident drill of `docs/safety.md`: seeded incidents, and an operator who trusts `doctor`.
 //!
-//! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds, and `TRIB_DRILL_BINARY` another build to try.
+//! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds, and `TRIB_TEST_BINARY` another build to try.
 
+mod files;
 mod incidents;
+mod jobs;
 mod operator;
 mod site;
 
@@ -29,6 +31,8 @@ const VISITS: usize = 2;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Breach {
     KeysLost,
+    WritesLost,
+    DeletedKeysAreBack,
     CommandFailed,
     NotHealed,
     /// The round could not be played to its end.
@@ -41,6 +45,8 @@ struct Tally {
     incidents: BTreeMap<Kind, u64>,
     commands: u64,
     lost_keys: usize,
+    /// Those that were checked.
+    writes: usize,
     /// The seeds of the rounds with each.
     breaches: BTreeMap<Breach, Vec<u64>>,
 }
@@ -48,9 +54,14 @@ struct Tally {
 fn play(flavour: &Flavour, kinds: &[Kind], seed: u64, tally: &Mutex<Tally>) {
     let random = &mut SmallRng::seed_from_u64(seed);
     let mut site = Site::new(flavour, seed, random);
-    let drawn: Vec<Kind> =
+    let mut drawn: Vec<Kind> =
         (0..random.random_range(1..=2)).map(|_| kinds[random.random_range(0..kinds.len())]).collect();
+    match drawn[0].fills_a_round() {
+        true => drawn.truncate(1),
+        false => drawn.retain(|kind| !kind.fills_a_round()),
+    }
     let causes = incidents::start(&mut site, &drawn, random);
+    site.start_writers();
     let safe = site.keys_on_live_nodes();
     // Sometimes the operator is there before the cluster has noticed.
     std::thread::sleep(NODE_TIMEOUT.mul_f64([0.0, 0.6, 2.0][random.random_range(0..3)]));
@@ -59,10 +70,27 @@ fn play(flavour: &Flavour, kinds: &[Kind], seed: u64, tally: &Mutex<Tally>) {
     (0..VISITS).for_each(|_| _ = operator.visit(&mut site));
     site.note("the cause is lifted".to_owned());
     causes.into_iter().rev().for_each(|lift| lift(&mut site));
-    let is_healed = operator.heal(&mut site, Duration::from_secs(60)) && operator.reshard(&mut site);
+    let mut is_healed = operator.heal(&mut site, Duration::from_secs(60));
+    let mut audit = site.stop_writers();
+    if is_healed {
+        site.keep_members();
+        site.start_writers();
+        is_healed = operator.reshard(&mut site);
+        audit.writes.extend(site.stop_writers().writes);
+    }
     operator.breaches.extend((!is_healed).then_some(Breach::NotHealed));
-    let lost = safe.difference(&site.keys(is_healed)).count();
+    let keys = site.keys(is_healed);
+    let lost = safe.difference(&keys).count();
     operator.breaches.extend((lost > 0).then_some(Breach::KeysLost));
+    if is_healed {
+        let lost_writes = audit.lost(&site.cluster);
+        lost_writes
+            .iter()
+            .take(3)
+            .for_each(|write| site.note(format!("lost, as one of {}: {write:?}", lost_writes.len())));
+        operator.breaches.extend((!lost_writes.is_empty()).then_some(Breach::WritesLost));
+        operator.breaches.extend((!site.deleted.is_disjoint(&keys)).then_some(Breach::DeletedKeysAreBack));
+    }
     if !operator.breaches.is_empty() {
         println!("=== seed {seed}: {:?}, {lost} keys lost\n{}", operator.breaches, site.diary.join("\n"));
     }
@@ -70,6 +98,7 @@ fn play(flavour: &Flavour, kinds: &[Kind], seed: u64, tally: &Mutex<Tally>) {
     let mut tally = tally.lock().unwrap();
     tally.rounds += 1;
     tally.lost_keys += lost;
+    tally.writes += audit.writes.len();
     tally.commands += operator.commands;
     drawn.into_iter().for_each(|kind| *tally.incidents.entry(kind).or_default() += 1);
     operator.breaches.into_iter().for_each(|breach| tally.breaches.entry(breach).or_default().push(seed));

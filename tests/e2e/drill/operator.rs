@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use testbed::{Cluster, Outcome, Program};
+use testbed::{Cluster, Outcome};
 
 use super::Breach;
 use super::site::{PASSWORD, Site};
-use crate::support::BINARY;
+use crate::support::trib;
 
 /// Shorter than the defaults, to go with the short node timeout.
 const TIMEOUTS: &str = "-t 2 --wait-timeout 30";
@@ -19,9 +19,8 @@ pub struct Operator {
     pub breaches: BTreeSet<Breach>,
 }
 
-fn run(site: &mut Site, arguments: &str) -> Outcome {
-    let binary = std::env::var("TRIB_DRILL_BINARY").unwrap_or_else(|_| BINARY.to_owned());
-    let program = Program::new(binary, &format!("{arguments} {TIMEOUTS}")).env("REDISCLI_AUTH", "operator");
+pub fn run(site: &mut Site, arguments: &str) -> Outcome {
+    let program = trib(&format!("{arguments} {TIMEOUTS}")).env("REDISCLI_AUTH", "operator");
     let outcome = program.endless_yes().run();
     site.note(format!("$ {arguments}: exit {:?}", outcome.code));
     outcome
@@ -60,6 +59,12 @@ impl Operator {
         let is_removed =
             |&node: &usize| command.starts_with("del-node") && command.contains(&Cluster::preset_id(node));
         site.removed.extend((0..site.first_nodes()).filter(is_removed));
+        if outcome.stdout.contains("lost their nodes.conf") && outcome.code == Some(0) {
+            let left_out = (0..site.first_nodes()).filter(|&node| {
+                site.cluster[node].nodes().len() != 3 || site.cluster[node].master().is_some()
+            });
+            site.removed.extend(Vec::from_iter(left_out));
+        }
         // rejoin does its part, and then names the node that the outside cause keeps from it.
         let says = |text| outcome.stdout.contains(text);
         let is_missing =

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use testbed::{Cluster, Flavour, Role, Server, Setup, THIRDS, slot_of};
+use testbed::{Audit, Cluster, Flavour, Port, Role, Server, Setup, THIRDS, Workload, slot_of};
 
 pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 pub const PASSWORD: &str = "secret";
@@ -15,12 +15,19 @@ const KEYS: usize = 3000;
 pub struct Site {
     pub cluster: Cluster,
     pub setup: Setup,
-    /// For each of the first nodes, the keys that it had before the incident.
+    first_nodes: usize,
+    /// For each node, the keys that it had before the incident.
     holdings: Vec<BTreeSet<String>>,
     /// Nodes that the operator cannot use as the entry node.
     pub unusable: BTreeSet<usize>,
     pub removed: BTreeSet<usize>,
     pub is_split: bool,
+    /// Nodes whose incident may cost the writes that they acknowledge, as a death or a partition does.
+    pub struck: BTreeSet<usize>,
+    /// Keys that clients have deleted.
+    pub deleted: BTreeSet<String>,
+    pub ports: Vec<Port>,
+    writers: Option<Workload>,
     pub diary: Vec<String>,
     started: Instant,
     subnet: u64,
@@ -52,6 +59,11 @@ impl Site {
             unusable: BTreeSet::new(),
             removed: BTreeSet::new(),
             is_split: false,
+            struck: BTreeSet::new(),
+            deleted: BTreeSet::new(),
+            ports: Vec::new(),
+            writers: None,
+            first_nodes: hosts,
             diary: Vec::new(),
             started: Instant::now(),
             subnet,
@@ -64,7 +76,36 @@ impl Site {
     }
 
     pub fn first_nodes(&self) -> usize {
-        self.holdings.len()
+        self.first_nodes
+    }
+
+    /// For an incident that has moved or written keys before it strikes.
+    pub fn note_holdings(&mut self) {
+        let held = |server: &mut Server| if server.is_running() { keys_of(server) } else { BTreeSet::new() };
+        self.holdings = self.cluster.servers.iter_mut().map(held).collect();
+    }
+
+    pub fn start_writers(&mut self) {
+        let (slots, seed) = (Vec::from_iter((0..16384).step_by(400)), self.diary.len() as u64);
+        self.writers.get_or_insert_with(|| Workload::light(&self.cluster, &slots, seed));
+    }
+
+    /// Gives the acknowledged writes that no incident can have cost.
+    pub fn stop_writers(&mut self) -> Audit {
+        let mut audit = self.writers.take().unwrap().stop();
+        audit.writes.retain(|write| !self.struck.contains(&write.node));
+        audit
+    }
+
+    /// Stops the servers that are no longer in the cluster. The nodes' positions change.
+    pub fn keep_members(&mut self) {
+        let entry = self.entry().unwrap();
+        let listed = self.cluster.servers.iter().find(|server| server.address() == entry).unwrap().nodes();
+        self.cluster
+            .servers
+            .retain_mut(|server| server.is_running() && listed.iter().any(|fields| fields[0] == server.id()));
+        (self.first_nodes, self.removed, self.struck) =
+            (self.cluster.servers.len(), BTreeSet::new(), BTreeSet::new());
     }
 
     pub fn new_host(&mut self) -> String {
@@ -87,7 +128,7 @@ impl Site {
                 && !self.removed.contains(&node)
                 && self.cluster.servers[node].is_running()
         };
-        let node = (0..self.holdings.len()).find(is_usable)?;
+        let node = (0..self.first_nodes).find(is_usable)?;
         Some(self.cluster[node].address())
     }
 

@@ -282,7 +282,7 @@ fn a_master_whose_slots_were_given_away_is_not_met_until_its_keys_are_saved() {
         |marker| trib(&suggested(&refusal, marker).replace("DIR", directory.path().to_str().unwrap()));
     follow("save them with").run().fails("The backup lacks the keys of");
     trib(&format!("rejoin {} --allow replaced-master", cluster.addresses())).run().exits(0);
-    follow("its keys later with").input("yes\n").run().exits(0);
+    follow("Load them later with").input("yes\n").run().exits(0);
     cluster.assert_values(KEYS, BYTES);
 }
 
@@ -389,7 +389,7 @@ fn a_master_that_all_have_forgotten_by_mistake_rejoins_with_its_keys() {
 }
 
 #[test]
-fn a_master_that_came_back_with_an_older_file_than_its_replica_is_refused() {
+fn a_master_that_came_back_with_an_older_file_gives_way_to_its_replica() {
     let mut cluster = six_hosts(&quick());
     cluster.fill(100, BYTES);
     cluster.save();
@@ -397,10 +397,8 @@ fn a_master_that_came_back_with_an_older_file_than_its_replica_is_refused() {
     cluster.await_replication();
     [0, 2, 3, 4, 5].into_iter().for_each(|node| cluster[node].run("save"));
     move_all(&mut cluster.servers, 21);
-    let rejoin = format!("rejoin {} --yes", cluster.addresses());
-    trib(&rejoin).run().fails("is ahead of it").says("FLUSHALL").says("--allow empty-master");
-    cluster[1].run("flushall");
-    trib(&rejoin).run().exits(0);
+    trib(&format!("rejoin {} --yes", cluster.addresses())).run().exits(0);
+    assert!(cluster[1].owned_slots().is_empty());
     assert_whole(&cluster);
 }
 

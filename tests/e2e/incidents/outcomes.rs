@@ -65,7 +65,7 @@ fn a_replica_that_could_not_read_the_keys_stops_moves_imports_and_its_promotion(
         .run()
         .fails(&replica);
 
-    reshard(&cluster, 0, 1, 2000, "--allow version --engine keys").run().exits(0);
+    reshard(&cluster, 0, 1, 2000, "--allow version --engine keys").run().fails("are missing on");
     cluster.await_replication();
     assert!(findings(&cluster, "").contains_key("replica-diverged"));
     trib(&format!("failover {entry} dddd --yes")).run().fails("--allow unfit-replica");
@@ -123,7 +123,8 @@ fn a_cache_that_already_evicts_takes_slots_and_keys_and_its_evictions_are_report
     let cluster = Cluster::standard();
     cluster.fill(3000, 10_000);
     make_full_cache(&cluster, 1);
-    reshard(&cluster, 0, 1, 1000, "").run().succeeds().says("evicted");
+    reshard(&cluster, 0, 1, 1000, "").run().fails("--allow memory");
+    reshard(&cluster, 0, 1, 1000, "--allow memory").run().succeeds().says("evicted");
     cluster.open_slot(3300, 0, 1);
     trib(&format!("fix {}", cluster.entry())).run().succeeds();
     let source = Setup::default().standalone().start();
@@ -182,7 +183,7 @@ fn a_node_that_lost_its_nodes_conf_is_told_how_to_keep_its_keys() {
     cluster[2].run("flushall ; cluster reset");
     trib(&format!("fix {} --fix-with-unreachable-masters --cover", cluster.entry())).run().exits(0);
     trib(&add).run().exits(0);
-    follow("its keys later with").input("yes\n").run().exits(0);
+    follow("Load them later with").input("yes\n").run().exits(0);
     cluster.assert_filled(KEYS, BYTES);
 }
 

@@ -67,7 +67,14 @@ fn versions_are_compared_without_function_dump() {
 fn a_job_runs_only_if_its_hazards_could_be_ruled_out() {
     let cluster = on("redis-8.8");
     let atomic = |rules| {
-        reshard(&cluster, 0, 1, 10, &format!("--engine atomic {}", restricted(&cluster.servers, rules))).run()
+        reshard(
+            &cluster,
+            0,
+            1,
+            10,
+            &format!("--engine atomic --allow functions {}", restricted(&cluster.servers, rules)),
+        )
+        .run()
     };
     atomic("-command").fails("without COMMAND LIST");
     atomic("-function").exits(0);
@@ -150,7 +157,7 @@ fn a_failover_says_what_it_could_not_check_and_rests_if_it_cannot_see_past_elect
     };
     failover("-cluster|info").fails("may have been elected lately");
     assert_eq!(calls(&cluster[3], "cluster|failover"), 0);
-    failover("-acl -config").exits(0).says("could not check the replica's users");
+    failover("-acl -config").exits(0).says("Could not compare settings (CONFIG GET), users (ACL LIST)");
 }
 
 #[test]

@@ -40,6 +40,7 @@ fn a_master_that_refuses_writes_is_serious_and_so_is_a_replica_that_would() {
 fn no_move_is_advised_while_its_source_refuses_writes() {
     let masters = [Role::Master("0-15999"), Role::Master("16000-16199"), Role::Master("16200-16383")];
     let cluster = filled(Cluster::start(&Setup::default().with("enable-protected-configs yes"), &masters));
+    cluster.servers.iter().for_each(|server| server.run("config set save '3600 1'"));
     let rebalance = findings(&cluster, "").remove("key-skew").unwrap() + " --yes";
     cluster[0].break_disk(true);
     let advice = findings(&cluster, "");
@@ -78,9 +79,9 @@ fn a_master_that_could_not_follow_its_successor_is_named_before_the_failover() {
 }
 
 #[test]
-fn users_and_limits_are_compared_within_a_shard_and_no_secret_is_shown() {
+fn users_and_limits_are_compared_and_no_secret_is_shown() {
     let cluster = filled(six_hosts(&Setup::default()));
-    [1, 4].iter().for_each(|&node| cluster[node].run("config set maxmemory 1gb ; acl setuser own on >x"));
+    [1, 4].iter().for_each(|&node| cluster[node].run("config set maxmemory 1gb"));
     assert_eq!(doctor(&cluster).stdout, "[OK] No findings.\n");
 
     cluster[0].run("acl setuser app on >hidden ~app:* +get '(~other:* +set)'");

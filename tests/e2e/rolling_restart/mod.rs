@@ -193,7 +193,7 @@ fn a_master_without_a_replica_or_with_too_few_is_refused_unless_that_is_allowed(
     cluster[0].run("config set min-replicas-to-write 0");
     assert_eq!(supervisor.asked, [0; 0]);
 
-    cluster[2].run("config set save '3600 1'");
+    cluster[2].run("config set save '3600 1' ; config rewrite");
     let stop_and_start = |server: &mut Server| {
         server.signal(Signal::TERM);
         testbed::eventually("it stops", || !server.is_running());

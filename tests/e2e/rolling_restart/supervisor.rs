@@ -68,7 +68,9 @@ impl Supervisor {
                 .iter()
                 .position(|it| line.starts_with(&format!("{} ", it.address())))
                 .unwrap();
-            assert_eq!(line, format!("{} {}\n", cluster[node].address(), cluster[node].id()));
+            if let Ok(redis::Value::BulkString(id)) = cluster[node].try_run("cluster myid") {
+                assert_eq!(line, format!("{} {}\n", cluster[node].address(), id.escape_ascii()));
+            }
             self.asked.push(node);
             let code = answer(cluster, node, &mut run);
             fs::write(self.directory.path().join("code"), code.to_string()).unwrap();

@@ -54,7 +54,8 @@ fn fix_clears_a_mark_that_is_still_on_its_way_to_a_valkey_replica() {
 fn a_move_clears_a_mark_that_is_still_on_its_way_to_a_valkey_replica() {
     let mut cluster = valkey_with_a_stalled_replica();
     cluster[0].put(0, "k", 20, "v");
-    let mut running = reshard(&cluster, 0, 1, 1, "--max-keys-per-second 5 -t 60").spawn();
+    let mut running =
+        reshard(&cluster, 0, 1, 1, "--max-keys-per-second 5 -t 60 --allow replica-behind").spawn();
     eventually("keys arrive", || cluster[1].key_count() > 0);
     running.signal(Signal::STOP);
     cluster[4].kill();
