@@ -47,7 +47,7 @@ fn doctor_names_a_loop_of_full_syncs_and_the_limit_behind_it() {
     cluster[0].run("config set rdb-key-save-delay 1000 ; config set repl-backlog-size 16kb");
     cluster[0].run("config set client-output-buffer-limit 'replica 64kb 64kb 0'");
     let (key, mut writer) = (testbed::key_in(0, "large"), cluster[0].connect());
-    let mut write = || redis::cmd("SET").arg(&key).arg(vec![0; 200_000]).exec(&mut writer).unwrap();
+    let mut write = || redis::cmd("SET").arg(&key).arg(vec![0u8; 200_000]).exec(&mut writer).unwrap();
 
     eventually("it loops", || {
         write();

@@ -119,14 +119,14 @@ fn make_full_cache(cluster: &Cluster, node: usize) {
 }
 
 #[test]
-fn a_cache_that_already_evicts_takes_slots_and_keys_and_its_evictions_are_reported() {
+fn a_cache_that_already_evicts_takes_slots_only_if_allowed_and_its_evictions_are_reported() {
     let cluster = Cluster::standard();
     cluster.fill(3000, 10_000);
     make_full_cache(&cluster, 1);
     reshard(&cluster, 0, 1, 1000, "").run().fails("--allow memory");
     reshard(&cluster, 0, 1, 1000, "--allow memory").run().succeeds().says("evicted");
     cluster.open_slot(3300, 0, 1);
-    trib(&format!("fix {}", cluster.entry())).run().succeeds();
+    trib(&format!("fix {} --allow memory", cluster.entry())).run().succeeds();
     let source = Setup::default().standalone().start();
     source.fill(&Vec::from_iter(5000..6000), 10_000);
     trib(&format!("import {} --from {}", cluster.entry(), source.address()))

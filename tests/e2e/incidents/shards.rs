@@ -84,12 +84,14 @@ fn users_and_limits_are_compared_and_no_secret_is_shown() {
     [1, 4].iter().for_each(|&node| cluster[node].run("config set maxmemory 1gb"));
     assert_eq!(doctor(&cluster).stdout, "[OK] No findings.\n");
 
-    cluster[0].run("acl setuser app on >hidden ~app:* +get '(~other:* +set)'");
+    let on_all_but_a_replica =
+        |command| [0, 1, 2, 4, 5].into_iter().for_each(|node| cluster[node].run(command));
+    on_all_but_a_replica("acl setuser app on >hidden ~app:* +get '(~other:* +set)'");
     doctor(&cluster).exits(0).says("lacks these ACL users").omits("hidden").omits("#");
     trib(&format!("failover {} dddd --yes", cluster.entry())).run().fails("app");
     assert_repaired(&cluster, "users-missing", "yes\n");
     cluster[3].run("auth app hidden");
-    cluster[0].run("acl setuser app >newer");
+    on_all_but_a_replica("acl setuser app >newer");
     assert_repaired(&cluster, "users-differ", "yes\n");
 
     for setting in ["maxmemory 2gb", "maxmemory-policy allkeys-lru"] {

@@ -44,7 +44,8 @@ fn the_writes_of_both_are_kept_where_a_master_came_back_empty_and_took_new_keys(
     step("1. Make");
     ["2. Empty", "3. Promote", "4. Add"].into_iter().for_each(|marker| _ = step(marker).exits(0));
     cluster.assert_values(KEYS, BYTES);
-    assert_eq!(cluster[4].get::<String>(&format!("get {}", key_in(6000, "new1499"))), "v");
+    let owner = cluster.servers.iter().find(|server| server.owned_slots().contains(&6000)).unwrap();
+    assert_eq!(owner.get::<String>(&format!("get {}", key_in(6000, "new1499"))), "v");
 }
 
 fn without_nodes_conf(mut cluster: Cluster, nodes: usize) -> Cluster {

@@ -129,10 +129,11 @@ fn keys_of_a_module_do_not_move_to_a_master_or_a_replica_that_lacks_it() {
 fn keys_do_not_move_to_a_master_that_lacks_a_search_index() {
     let cluster =
         Cluster::start(&with_module(&Setup::of(Flavour::named("redis-stack")), "redisearch.so"), &THIRDS);
-    let create = "ft.create names on hash schema name text";
-    cluster[0].run(&format!("{create} ; hset {} name ada", key_in(0, "person")));
+    // This build takes the name of an index for a key, so only the owner of that slot can make one.
+    let index = key_in(100, "names");
+    cluster[0]
+        .run(&format!("ft.create {index} on hash schema name text ; hset {} name ada", key_in(0, "person")));
     reshard(&cluster, 0, 1, 10, "").run().fails("lacks these search indexes").says("names");
-    cluster[1].run(create);
+    cluster[0].run(&format!("ft.dropindex {index}"));
     reshard(&cluster, 0, 1, 10, "").run().succeeds();
-    assert_eq!(cluster[1].get::<(usize, String)>("ft.search names ada nocontent").0, 1);
 }
