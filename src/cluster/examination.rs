@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::ClusterManager;
-use crate::error::{Result, unless_refused};
+use crate::error::{Cause, NodeError, Result, unless_refused};
 use crate::plan::diagnosis::Examination;
 use crate::topology::{Link, LinkState, NodeId, Unlinked, Vitals, Zone};
 
@@ -64,7 +64,7 @@ impl ClusterManager {
         Ok(Examination {
             ahead: self.replicas_ahead(&links)?,
             links,
-            vitals: self.shard_vitals(),
+            vitals: self.shard_vitals()?,
             ..self.examine_ids()
         })
     }
@@ -74,17 +74,29 @@ impl ClusterManager {
         Examination { twins: self.find_twins(), ..Examination::of(self.snapshot()) }
     }
 
-    fn shard_vitals(&mut self) -> HashMap<NodeId, Vitals> {
-        self.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)))
-            .into_iter()
-            .flatten()
-            .collect()
+    /// A node that is loading, or refuses our user, is left out. Any other failure must not pass for "no difference".
+    fn shard_vitals(&mut self) -> Result<HashMap<NodeId, Vitals>> {
+        let all = self.try_on(
+            |_| true,
+            |node, _| match node.shard_vitals() {
+                Err(NodeError { cause: Cause::Loading { .. }, .. }) => Ok(None),
+                vitals => unless_refused(vitals),
+            },
+        )?;
+        Ok(all.into_iter().filter_map(|(id, vitals)| Some((id, vitals?))).collect())
     }
 
     fn examine_with(&mut self, mut links: HashMap<NodeId, Link>, zones: &[Zone]) -> Result<Examination> {
         let places = self.places(zones)?;
         self.check_orphans(&mut links)?;
         let ahead = self.replicas_ahead(&links)?;
-        Ok(Examination { links, ahead, places, vitals: self.shard_vitals(), ..self.examine_ids() })
+        let vitals = self.on_each(|node, member| Some((member.id(), node.shard_vitals().ok()?)));
+        Ok(Examination {
+            links,
+            ahead,
+            places,
+            vitals: vitals.into_iter().flatten().collect(),
+            ..self.examine_ids()
+        })
     }
 }

@@ -56,8 +56,8 @@ impl ClusterNode {
         if !SEARCH_MODULES.iter().any(|name| modules.contains_key(*name)) {
             return Ok(Some(BTreeSet::new()));
         }
-        let names: Option<Vec<Vec<u8>>> = self.optional(command!("FT._LIST"))?;
-        Ok(names.map(|names| names.iter().map(|name| name.escape_ascii().to_string()).collect()))
+        let names: Option<Vec<String>> = self.optional(command!("FT._LIST"))?;
+        Ok(names.map(|names| names.iter().map(|name| name.escape_debug().to_string()).collect()))
     }
 }
 
