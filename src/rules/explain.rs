@@ -136,8 +136,7 @@ fn replica_ahead(case: &Examination, replica: NodeId, is_meeting: bool) -> Optio
     );
     let addresses = Vec::from_iter(snapshot.members.iter().skip(1).map(|it| it.address.to_string()));
     let [save, load] = Remedy::saving_and_loading(address);
-    let remedy = Remedy::from("To keep the writes of both, stop the master's clients, and then:")
-        .then(Suggestion { advice: "1. Make a directory DIR, and save the master's keys there. It may exit 1 for other masters".to_owned(), ..save })
+    let remedy = Remedy::from(Suggestion { advice: "To keep the writes of both, stop the master's clients, and then:\n1. Make a directory DIR, and save the master's keys there. It may exit 1 for other masters".to_owned(), ..save })
         .then(Suggestion::call_on("2. Empty the master", &address.to_string(), &["flushall"]).at(address))
         .then(Suggestion { words: addresses, ..Suggestion::new("3. Promote the replica, and have the nodes meet", "rejoin", &[]).at(&snapshot.members.first()?.address) })
         .then(Suggestion { advice: "4. Add the master's keys. Where both have a key, the replica's value stays. Keys that clients deleted after the master's file was saved come back".to_owned(), ..load });

@@ -210,7 +210,11 @@ impl Snapshot {
     pub fn lost_by_peers(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
         self.insiders().filter_map(|member| {
             let address = Some(self.working_address(member));
-            let is_lost = |entry: &NodeEntry| entry.is_suspected() && entry.address.as_ref() == address;
+            let is_lost = |entry: &NodeEntry| {
+                entry.is_suspected()
+                    && entry.address.as_ref() == address
+                    && !entry.has_other_bus_port_than(member.own())
+            };
             let suspects_it = |peer: &&Member| peer.view.get(member.id()).is_some_and(is_lost);
             Some((member.id(), self.members.iter().find(suspects_it)?.id()))
         })

@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use tempfile::TempDir;
 use testbed::{Cluster, Outcome};
 
 use super::Breach;
 use super::site::{PASSWORD, Site};
-use crate::support::trib;
+use crate::support::{suggested, trib};
 
 /// Shorter than the defaults, to go with the short node timeout.
 const TIMEOUTS: &str = "-t 2 --wait-timeout 30";
@@ -56,6 +57,9 @@ impl Operator {
         }
         let outcome = run(site, &command.replace("NODE_ADDRS", &site.cluster.addresses()));
         self.commands += 1;
+        if outcome.stderr.contains("To keep the writes of both") {
+            return self.keep_both(site, &outcome);
+        }
         let is_removed =
             |&node: &usize| command.starts_with("del-node") && command.contains(&Cluster::preset_id(node));
         site.removed.extend((0..site.first_nodes()).filter(is_removed));
@@ -76,6 +80,17 @@ impl Operator {
             self.breaches.insert(Breach::CommandFailed);
         }
         outcome.code == Some(0)
+    }
+
+    /// Takes the steps of a refusal for a master and a replica that both have writes.
+    fn keep_both(&mut self, site: &mut Site, refusal: &Outcome) -> bool {
+        let backups = TempDir::new().unwrap();
+        let step = |marker| suggested(refusal, marker).replace("DIR", backups.path().to_str().unwrap());
+        site.without_writers(|site| {
+            // It exits 1 for the masters that it cannot reach.
+            run(site, &step("1. Make"));
+            ["2. Empty", "3. Promote", "4. Add"].into_iter().all(|marker| self.obey(site, &step(marker)))
+        })
     }
 
     /// Visits until two in a row find nothing serious, and `check` passes.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use testbed::{Audit, Cluster, Flavour, Port, Role, Server, Setup, THIRDS, Workload, slot_of};
+use testbed::{Audit, Cluster, Flavour, Port, Role, Server, Setup, THIRDS, Workload, Write, slot_of};
 
 pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 pub const PASSWORD: &str = "secret";
@@ -28,6 +28,8 @@ pub struct Site {
     pub deleted: BTreeSet<String>,
     pub ports: Vec<Port>,
     writers: Option<Workload>,
+    /// Those of writers that have been stopped.
+    earlier_writes: Vec<Write>,
     pub diary: Vec<String>,
     started: Instant,
     subnet: u64,
@@ -63,6 +65,7 @@ impl Site {
             deleted: BTreeSet::new(),
             ports: Vec::new(),
             writers: None,
+            earlier_writes: Vec::new(),
             first_nodes: hosts,
             diary: Vec::new(),
             started: Instant::now(),
@@ -90,9 +93,18 @@ impl Site {
         self.writers.get_or_insert_with(|| Workload::light(&self.cluster, &slots, seed));
     }
 
+    pub fn without_writers<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let stopped = self.stop_writers();
+        self.earlier_writes = stopped.writes;
+        let result = work(self);
+        self.start_writers();
+        result
+    }
+
     /// Gives the acknowledged writes that no incident can have cost.
     pub fn stop_writers(&mut self) -> Audit {
         let mut audit = self.writers.take().unwrap().stop();
+        audit.writes.append(&mut self.earlier_writes);
         audit.writes.retain(|write| !self.struck.contains(&write.node));
         audit
     }

@@ -100,7 +100,7 @@ fn nodes_that_have_restarted_with_other_bus_ports_meet_again() {
         server.configure(&format!("cluster-port {}", port.number));
     }
     cluster.servers.iter_mut().for_each(Server::start);
-    trib(&format!("rejoin {} --wait-timeout 30", cluster.addresses())).run().succeeds();
+    trib(&findings(&cluster, "")["wrong-address"]).run().succeeds();
     cluster.await_health();
     cluster.assert_filled(KEYS, BYTES);
 }
