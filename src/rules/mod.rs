@@ -16,6 +16,8 @@ pub use elections::{is_gone, unread_replicas};
 pub use explain::refusal;
 pub use takeover::after_restart;
 
+use std::collections::HashSet;
+
 use crate::error::Guard;
 use crate::plan::diagnosis::{Examination, Finding};
 use crate::plan::roles::failover::Mode;
@@ -101,6 +103,25 @@ pub struct Verdict {
     pub remarks: Vec<Remark>,
 }
 
+impl Verdict {
+    /// Keeps the first of those that say the same of one node. A node that gets slots of many masters mostly differs
+    /// from all of them in the same way.
+    fn without_repeats(mut self) -> Self {
+        let mut said = HashSet::new();
+        self.violations.retain(|it| match it {
+            Violation::Unlike { new, differences, .. } => said.insert(format!("{new} {differences:?}")),
+            _ => true,
+        });
+        self.remarks.retain(|it| match it {
+            Remark::Differs { new, differences, .. } => said.insert(format!("{new} {differences:?}")),
+            Remark::NotCompared { new, topics, .. } => said.insert(format!("{new} {topics:?}")),
+            Remark::LacksScripts { new, .. } => said.insert(new.to_string()),
+            Remark::ReplicaDown { .. } => true,
+        });
+        self
+    }
+}
+
 impl Violation {
     /// The name under which `--allow` waives it. `None` if nothing does.
     pub fn guard(&self) -> Option<Guard> {
@@ -119,7 +140,7 @@ impl Violation {
             {
                 Guard::Functions
             }
-            Self::Unlike { duty: Duty::TakeSlots, .. } => Guard::UnfitTarget,
+            Self::Unlike { duty: Duty::TakeSlots | Duty::ReplicateSlots, .. } => Guard::UnfitTarget,
             Self::Unlike { .. } | Self::UnfitReplica(_) => Guard::UnfitReplica,
             Self::OldKeys { .. } => Guard::OldKeys,
             Self::LoneNode { .. } => Guard::LoneNode,
@@ -146,7 +167,7 @@ pub fn check(case: &Examination, step: &Step) -> Verdict {
     ownership::check_keys_and_slots(case, step, &mut verdict);
     takeover::check(case, step, &mut verdict);
     elections::check_successors(case, step, &mut verdict);
-    verdict
+    verdict.without_repeats()
 }
 
 /// Every rule for each step of a plan, on the roles and libraries that the steps before it would leave.
@@ -168,7 +189,7 @@ pub fn check_plan(case: &Examination, plan: &Plan) -> Verdict {
         }
         advance(&mut case, step);
     }
-    verdict
+    verdict.without_repeats()
 }
 
 fn advance(case: &mut Examination, step: &Step) {

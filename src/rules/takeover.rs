@@ -19,7 +19,7 @@ pub fn check(case: &Examination, step: &Step, verdict: &mut Verdict) {
                 compare(case, (source, target), Duty::TakeSlots, verdict);
                 case.snapshot
                     .replicas_of(target)
-                    .for_each(|replica| compare(case, (source, replica.id()), Duty::Replicate, verdict));
+                    .for_each(|replica| compare(case, (source, replica.id()), Duty::ReplicateSlots, verdict));
             }
         }
         &Step::Promote { promotion: Promotion { replica, master, mode: Mode::Coordinated }, .. } => {

@@ -14,6 +14,8 @@ pub enum Duty {
     BecomeMaster,
     /// It copies the old node's keys, and may be elected at any time.
     Replicate,
+    /// Like [`Self::Replicate`], for a replica of the node that receives the slots.
+    ReplicateSlots,
     /// It is the old node, after a restart.
     Resume,
 }
@@ -152,7 +154,7 @@ impl Comparison {
                 Duty::BecomeMaster => new.has_lower_limit_than(old) && (evicts || new.is_over_its_limit()),
                 Duty::Resume => true,
                 // A move watches the memory of its target.
-                Duty::TakeSlots | Duty::Replicate => false,
+                Duty::TakeSlots | Duty::Replicate | Duty::ReplicateSlots => false,
             };
             let [old, new] = [old, new].map(|node| node.limit_bytes.unwrap_or(0).to_string());
             self.add_setting("maxmemory", [&old, &new], is_harmful);
@@ -218,7 +220,7 @@ impl Comparison {
 fn harm_of(name: &str, (was, is): (&str, &str), new: &Settings, duty: Duty) -> Option<bool> {
     let is_lower = is.parse::<u64>().ok() < was.parse::<u64>().ok();
     // Many clusters persist on their masters alone, on purpose.
-    let serves = duty != Duty::Replicate;
+    let serves = !matches!(duty, Duty::Replicate | Duty::ReplicateSlots);
     Some(match name {
         "proto-max-bulk-len" | "client-query-buffer-limit" | "cluster-databases" => is_lower,
         "cluster-preferred-endpoint-type" => true,
