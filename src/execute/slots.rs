@@ -89,7 +89,8 @@ impl Executor<'_> {
         // A node redirects a command for a slot that it does not own, unless it is importing it.
         self.mark(holder, slots, SlotState::Importing(owner))?;
         let node = self.cluster.node(holder)?;
-        let keys = node.delete_imported_keys(slots)?;
+        // A master that has just started answers CLUSTERDOWN for a while.
+        let keys = node.retry(|node| node.delete_imported_keys(slots))?;
         events(Event::Discarded { node: node.address(), keys });
         self.memory.census.accept_departure(holder, keys);
         self.mark(holder, slots, SlotState::Stable)

@@ -13,7 +13,7 @@ use crate::ui::reports::{MultipleOwners, Repairs, StrayKeys};
 pub fn close(context: &mut Context, cluster: &mut ClusterManager, args: &FixArgs) -> Result<()> {
     let open = Health::of(cluster.snapshot()).open;
     let repairs = plan_repairs(cluster, &open)?;
-    context.ui.show(&Repairs::of_open_slots(cluster.snapshot(), &repairs));
+    context.ui.show(&Repairs::of_open_slots(cluster.snapshot(), &repairs, args.discard_old_keys));
     carry_out(context, cluster, &repairs, args)
 }
 

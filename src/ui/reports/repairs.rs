@@ -26,7 +26,7 @@ struct Repaired {
 
 enum Wording<'a> {
     Headings(Vec<String>),
-    OpenSlots(&'a Snapshot, &'a [Repair]),
+    OpenSlots { snapshot: &'a Snapshot, repairs: &'a [Repair], may_discard: bool },
 }
 
 impl Default for Wording<'_> {
@@ -46,10 +46,11 @@ impl Repaired {
 }
 
 impl<'a> Repairs<'a> {
-    pub fn of_open_slots(snapshot: &'a Snapshot, repairs: &'a [Repair]) -> Self {
+    /// With `may_discard`, it does not say that keys will go to their owner.
+    pub fn of_open_slots(snapshot: &'a Snapshot, repairs: &'a [Repair], may_discard: bool) -> Self {
         Self {
             repairs: repairs.iter().map(|repair| Repaired::of(snapshot, "close", repair)).collect(),
-            wording: Wording::OpenSlots(snapshot, repairs),
+            wording: Wording::OpenSlots { snapshot, repairs, may_discard },
         }
     }
 
@@ -107,8 +108,8 @@ impl Report for Repairs<'_> {
     fn write(&self, ui: &mut Ui) {
         match &self.wording {
             Wording::Headings(lines) => lines.iter().for_each(|line| ui.heading(line)),
-            Wording::OpenSlots(snapshot, repairs) => {
-                repairs.iter().for_each(|repair| write_open_slot(ui, snapshot, repair))
+            &Wording::OpenSlots { snapshot, repairs, may_discard } => {
+                repairs.iter().for_each(|repair| write_open_slot(ui, snapshot, repair, may_discard))
             }
         }
     }
@@ -119,7 +120,7 @@ pub(super) fn labels(snapshot: &Snapshot, stakes: &[Stake], chosen: impl Fn(&Sta
     stakes.iter().filter(|stake| chosen(stake)).map(|stake| snapshot.label(stake.node)).collect()
 }
 
-fn write_open_slot(ui: &mut Ui, snapshot: &Snapshot, repair: &Repair) {
+fn write_open_slot(ui: &mut Ui, snapshot: &Snapshot, repair: &Repair, may_discard: bool) {
     let (slot, owner, is_trib) = (repair.slot, snapshot.label(repair.owner), ui.is_trib());
     let migrating = labels(snapshot, &repair.stakes, |stake| stake.migrating_to.is_some());
     let importing =
@@ -136,6 +137,7 @@ fn write_open_slot(ui: &mut Ui, snapshot: &Snapshot, repair: &Repair) {
     let has_keys_elsewhere = repair.bystanders().any(|stake| stake.keys > 0);
     let gathers = !importing.is_empty() && (migrating.is_empty() || has_keys_elsewhere);
     ui.heading(match repair.finish_to.map(|target| snapshot.label(target)) {
+        None if gathers && may_discard => return,
         None if gathers => format!("{}Moving all the {slot} slot keys to its owner {owner}", if is_trib { "" } else { "Case 2: " }),
         _ if is_trib => return,
         Some(target) if importing.len() == 1 => format!("Case 1: Moving slot {slot} from {owner} to {target}"),

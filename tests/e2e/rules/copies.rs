@@ -40,7 +40,7 @@ fn every_server_that_restarts_from_an_old_file_brings_no_deleted_key_back() {
     if cluster[0].slots().contains('[') {
         cli(&format!("fix {}", cluster.entry())).run().fails("--cluster-allow old-keys");
         trib(&format!("apply {} --yes", cluster.addresses())).run().fails("--discard-old-keys");
-        trib(&findings(&cluster, "")["check-fails"]).run().succeeds().says("Discarded");
+        trib(&findings(&cluster, "")["check-fails"]).run().succeeds().says("Discarded").omits("Moving");
     }
     trib(&format!("fix {} --search-multiple-owners", cluster.entry())).run().succeeds();
     cluster.assert_settled();
