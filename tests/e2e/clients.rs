@@ -80,7 +80,8 @@ fn a_move_yields_to_a_client_whatever_it_sends() {
     for line in [
         format!("llen {key}"),
         format!("type {key}"),
-        "publish news x".to_owned(),
+        // PUBLISH would flood the cluster bus, and stall the other nodes.
+        format!("spublish {key} x"),
         "dbsize".to_owned(),
         "ping".to_owned(),
     ] {
