@@ -79,7 +79,12 @@ impl ClusterManager {
         for (entry, probe) in listed.iter().cloned().zip(probes) {
             match probe {
                 None => self.mark_absent(entry, Contact::NoAddress, None),
-                Some(Probe::Read(_)) if entry.is_failed() => self.mark_absent(entry, Contact::Answered, None),
+                // One that is listed with an old bus port is read like one that is found at a new address.
+                Some(Probe::Read(read))
+                    if entry.is_failed() && !entry.has_other_bus_port_than(read.1.own()) =>
+                {
+                    self.mark_absent(entry, Contact::Answered, None);
+                }
                 Some(Probe::Read(read)) => self.add(read.0, read.1),
                 Some(Probe::Failed(error)) if error.is_out_of_files() => return Err(error),
                 Some(Probe::Failed(error)) => {

@@ -55,8 +55,14 @@ impl Operator {
             let node = site.new_node(site.setup.flavour.clone());
             command = command.replace("NEW_ADDR", &site.cluster[node].address());
         }
-        let outcome = run(site, &command.replace("NODE_ADDRS", &site.cluster.addresses()));
+        let mut outcome = run(site, &command.replace("NODE_ADDRS", &site.cluster.addresses()));
         self.commands += 1;
+        // doctor cannot know what the new node lacks. add-node says, with the commands that mend it.
+        if command.starts_with("add-node") && outcome.stderr.contains("--allow unfit-") {
+            let mends = outcome.stderr.lines().filter_map(|line| line.split_once("redis-trib "));
+            mends.for_each(|(_, mend)| _ = self.obey(site, mend));
+            outcome = run(site, &command);
+        }
         if outcome.stderr.contains("To keep the writes of both") {
             return self.keep_both(site, &outcome);
         }

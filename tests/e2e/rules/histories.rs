@@ -5,7 +5,7 @@ use testbed::{Cluster, Server, Setup, eventually, key_in};
 
 use super::{BYTES, KEYS, filled, obey};
 use crate::doctor::findings;
-use crate::support::{quick, six_hosts, suggested, trib};
+use crate::support::{await_failure, quick, six_hosts, suggested, trib};
 
 /// Every node saves, but for the second master. Then all start at new addresses.
 fn move_without_saving_a_master(cluster: &mut Cluster) -> String {
@@ -94,13 +94,18 @@ fn a_lone_node_with_keys_in_all_parts_of_the_slots_is_still_covered() {
 fn nodes_that_have_restarted_with_other_bus_ports_meet_again() {
     let mut cluster = filled(Cluster::replicated(&quick()));
     cluster.save();
+    // The flag of a node that was stopped early outlasts the restart.
+    cluster[5].kill();
+    await_failure(&cluster[0], 5);
     let ports = Vec::from_iter(cluster.servers.iter().map(|_| testbed::Port::reserve()));
     for (server, port) in cluster.servers.iter_mut().zip(&ports) {
         server.kill();
         server.configure(&format!("cluster-port {}", port.number));
     }
     cluster.servers.iter_mut().for_each(Server::start);
-    trib(&findings(&cluster, "")["wrong-address"]).run().succeeds();
+    let findings = findings(&cluster, "");
+    assert_eq!(findings.get("cut-off"), None);
+    trib(&findings["wrong-address"]).run().succeeds();
     cluster.await_health();
     cluster.assert_filled(KEYS, BYTES);
 }
