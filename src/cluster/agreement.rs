@@ -24,7 +24,7 @@ const LINKS_NAMED: usize = 8;
 pub struct Agreement<'a> {
     /// Nodes that must know, and be known to, all others.
     pub joining: &'a [NodeId],
-    /// Replicas and their masters. If any are named, the wait ends once each knows its own.
+    /// Replicas and their masters. If any are named, the wait ends once each knows its own, with its slots.
     pub only_until_known: &'a [(NodeId, NodeId)],
     /// Also wait for `cluster_state:ok` everywhere.
     pub serving: bool,
@@ -195,6 +195,10 @@ fn is_serving(node: &mut ClusterNode, member: &Member) -> Result<bool, NodeError
     }
 }
 
+/// A node hears of a master's slots only after their handshake, and only from that master. A replica that lacks them
+/// when its master dies can never take over, even with all of the keys.
 fn knows(snapshot: &Snapshot, viewer: NodeId, subject: NodeId) -> bool {
-    snapshot.member(viewer).and_then(|viewer| viewer.view.get(subject)).is_some_and(|entry| entry.is_master())
+    let has_slots = snapshot.member(subject).is_some_and(|master| !master.slots().is_empty());
+    let entry = snapshot.member(viewer).and_then(|viewer| viewer.view.get(subject));
+    entry.is_some_and(|entry| entry.is_master() && !(has_slots && entry.slots.is_empty()))
 }

@@ -73,6 +73,14 @@ impl ClusterManager {
         Ok(())
     }
 
+    /// Which of `rivals` has won in place of the planned replica, if any. Returns once its shard follows it.
+    pub fn await_rival(&mut self, planned: Promotion, rivals: &[NodeId]) -> Result<Option<NodeId>> {
+        self.refresh()?;
+        let winner = self.snapshot().owners().map(Member::id).find(|owner| rivals.contains(owner));
+        winner.map(|replica| self.await_shard(Promotion { replica, ..planned })).transpose()?;
+        Ok(winner)
+    }
+
     /// Has a replica stand for election. Returns once the replica is a master by its own word.
     pub fn require_elected(&mut self, promotion: Promotion) -> Result<()> {
         let Promotion { replica, master, mode } = promotion;
@@ -154,9 +162,11 @@ impl ClusterManager {
         let may_hand_over = mode == Mode::Force
             && view.get(master).is_some_and(|entry| !entry.is_suspected())
             && node.info("replication")?.is_master_link_up();
-        let epoch = match may_hand_over.then(|| stand_for_election(node, Mode::Coordinated)) {
+        let epoch = match may_hand_over.then(|| stand_for_election(node, master, Mode::Coordinated)) {
             Some(Ok(Some(epoch))) => Some(epoch),
-            _ => stand_for_election(node, mode)?,
+            // Force would now depose the replica that has won meanwhile.
+            Some(_) if node.view()?.own().master != Some(master) => None,
+            _ => stand_for_election(node, master, mode)?,
         };
         if epoch.zip(view.get(master)).is_some_and(|(epoch, master)| epoch < master.epoch) {
             let what = format!(
@@ -172,7 +182,7 @@ impl ClusterManager {
     pub fn take_over_alone(&mut self, Promotion { replica, master, mode }: Promotion) -> Result<()> {
         self.require_same_process(replica)?;
         let former = self.member(master)?.own().epoch;
-        if stand_for_election(self.node(replica)?, mode)?.is_none_or(|epoch| epoch <= former) {
+        if stand_for_election(self.node(replica)?, master, mode)?.is_none_or(|epoch| epoch <= former) {
             let what = format!(
                 "Node {} did not get a higher epoch than its master.",
                 self.snapshot().label(replica)
@@ -261,7 +271,7 @@ fn roles_may_have_changed(error: &NodeError) -> Problem {
 }
 
 /// Sends CLUSTER FAILOVER, and gives the replica's new epoch if it won.
-fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u64>> {
+fn stand_for_election(replica: &mut ClusterNode, master: NodeId, mode: Mode) -> Result<Option<u64>> {
     let option = match mode {
         Mode::Coordinated => None,
         Mode::Force => Some("FORCE"),
@@ -272,7 +282,7 @@ fn stand_for_election(replica: &mut ClusterNode, mode: Mode) -> Result<Option<u6
     let mut wait = Wait::up_to(ELECTION);
     loop {
         let view = replica.retry(|node| node.view()).map_err(|error| roles_may_have_changed(&error))?;
-        if view.own().is_master() || !wait.again() {
+        if view.own().master != Some(master) || !wait.again() {
             return Ok(view.own().is_master().then_some(view.own().epoch));
         }
     }

@@ -3,7 +3,7 @@
 use clap::{ArgGroup, Args};
 
 use super::args::{Entry, ZoneArgs, examples};
-use super::{Context, Flow, Manner};
+use super::{Context, Flow, Manner, Stop};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::plan::diagnosis::Examination;
@@ -11,7 +11,7 @@ use crate::plan::roles::balance;
 use crate::plan::roles::failover::{Mode, Planner, Promotion, Refusal};
 use crate::plan::roles::refusal::never_synced;
 use crate::plan::{Plan, Purpose, Step, advice};
-use crate::topology::{Certainty, Link, NodeId, NodeName};
+use crate::topology::{Certainty, Link, Member, NodeId, NodeName};
 use crate::ui::reports::{MasterCounts, NoPromotions, Unread};
 
 #[derive(Args)]
@@ -97,7 +97,22 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
         is_certain || promotions.iter().all(|step| step.mode == Mode::Coordinated),
         context.allowed,
     )?;
-    promote(context, cluster, &case, &promotions)?;
+    match (promote(context, cluster, &case, &promotions), &promotions[..]) {
+        // The operator asked for any successor of a dead master, and the cluster has elected one meanwhile.
+        (Err(Stop::Failed(problem)), &[planned])
+            if problem.code == Code::ClusterChanged
+                && planned.mode != Mode::Coordinated
+                && named != Some(planned.replica) =>
+        {
+            let rivals =
+                snapshot.replicas_of(planned.master).map(Member::id).filter(|&id| id != planned.replica);
+            let winner = cluster.await_rival(planned, &Vec::from_iter(rivals))?.ok_or(problem)?;
+            context
+                .ui
+                .show(&NoPromotions::since(format!("{} has taken over meanwhile", snapshot.label(winner))));
+        }
+        (outcome, _) => outcome?,
+    }
     Ok(require_no_master_among(cluster, &leaving, place)?)
 }
 

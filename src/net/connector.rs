@@ -1,6 +1,6 @@
 //! What all connections of a run share: the settings, what nodes call themselves, and the lease.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -24,6 +24,7 @@ struct Shared {
     hostnames: Mutex<HashMap<Address, String>>,
     lease_state: OnceLock<Arc<LeaseState>>,
     commands_sent: Mutex<HashMap<Address, Arc<AtomicU64>>>,
+    answered: Mutex<HashSet<Address>>,
 }
 
 impl Connector {
@@ -35,6 +36,7 @@ impl Connector {
             hostnames: Mutex::default(),
             lease_state: OnceLock::new(),
             commands_sent: Mutex::default(),
+            answered: Mutex::default(),
         })))
     }
 
@@ -63,6 +65,15 @@ impl Connector {
     /// How many commands this run has sent to a node, on all of its connections.
     pub fn commands_sent(&self, address: &Address) -> Arc<AtomicU64> {
         lock(&self.0.commands_sent).entry(address.clone()).or_default().clone()
+    }
+
+    pub fn note_answer(&self, address: &Address) {
+        lock(&self.0.answered).insert(address.clone());
+    }
+
+    /// Whether a server has answered this run at that address, on any connection.
+    pub fn has_answered(&self, address: &Address) -> bool {
+        lock(&self.0.answered).contains(address)
     }
 
     /// Tells other runs how far a move is, with the next renewal of the lease.

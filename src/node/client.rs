@@ -23,7 +23,7 @@ pub struct ClusterNode {
     pub is_no_touch: bool,
     /// INFO's server section. It goes with the connection, since the next may reach another process.
     identity: Option<Info>,
-    /// Whether the server has ever answered us, on any connection.
+    /// Whether the connector has been told that the server answers.
     has_answered: bool,
     /// How many open connections have been lost or given up.
     interruptions: u64,
@@ -110,6 +110,12 @@ impl ClusterNode {
     }
 
     pub fn error(&self, cause: Cause) -> NodeError {
+        let cause = match cause {
+            Cause::MayExpectTls if self.connector.has_answered(&self.address) => {
+                Cause::Dropped("Server closed the connection".to_owned())
+            }
+            cause => cause,
+        };
         NodeError { address: self.address.clone(), cause }
     }
 
@@ -172,12 +178,7 @@ impl ClusterNode {
         let outcome =
             self.connection.as_mut().ok_or(Cause::Dropped("it is closed".to_owned())).and_then(step);
         outcome.map_err(|cause| {
-            let error = self.error(match cause {
-                Cause::MayExpectTls if self.has_answered => {
-                    Cause::Dropped("Server closed the connection".to_owned())
-                }
-                cause => cause,
-            });
+            let error = self.error(cause);
             self.log.abandoned(&self.address, Some(&error));
             self.drop_connection();
             error
@@ -224,7 +225,9 @@ impl ClusterNode {
     /// The next reply as it is, an error reply included.
     pub fn receive_value(&mut self, time: Duration) -> Result<Value, NodeError> {
         let value = self.with_connection(|connection| connection.receive(time))?;
-        self.has_answered = true;
+        if !std::mem::replace(&mut self.has_answered, true) {
+            self.connector.note_answer(&self.address);
+        }
         let now = Instant::now();
         self.waited.0 += now - std::mem::replace(&mut self.last_io, now);
         self.log.answered(&self.address, || refusal_in(&self.address, &value));
@@ -434,9 +437,29 @@ impl Connector {
 
 #[cfg(test)]
 mod tests {
+    use std::io::{Read, Write};
+    use std::net::TcpListener;
+
     use testbed::Setup;
 
     use super::*;
+
+    #[test]
+    fn a_server_that_has_answered_is_not_taken_for_one_that_expects_tls() {
+        let (listener, connector) = (TcpListener::bind("127.0.0.1:0").unwrap(), Connector::for_tests());
+        let address: Address = listener.local_addr().unwrap().to_string().parse().unwrap();
+        let server = std::thread::spawn(move || {
+            for (reply, connection) in ["", "+PONG\r\n", ""].into_iter().zip(listener.incoming()) {
+                let mut connection = connection.unwrap();
+                connection.read_exact(&mut command!("PING").get_packed_command()).unwrap();
+                connection.write_all(reply.as_bytes()).unwrap();
+            }
+        });
+        let causes =
+            [(); 3].map(|()| connector.node(address.clone()).run(command!("PING")).map_err(|it| it.cause));
+        assert!(matches!(causes, [Err(Cause::MayExpectTls), Ok(()), Err(Cause::Dropped(_))]), "{causes:?}");
+        server.join().unwrap();
+    }
 
     #[test]
     fn waits_that_overlap_count_once() {

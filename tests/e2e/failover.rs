@@ -207,6 +207,25 @@ fn a_plan_that_another_failover_has_overtaken_is_not_carried_out() {
 }
 
 #[test]
+fn a_dead_master_that_was_named_may_be_replaced_by_another_replica_meanwhile() {
+    let mut cluster = Cluster::thirds(&passive(), &[Role::ReplicaOf(0), Role::ReplicaOf(0)]);
+    cluster.await_replication();
+    cluster[0].kill();
+    let command = format!("failover {} aaaa --allow dead-master", cluster[1].address());
+    let mut running = trib(&command).held_input().spawn();
+    running.await_output("Go ahead");
+    let (planned, rival) = if running.output().contains(&format!("{} takes over", cluster[3].address())) {
+        (3, 4)
+    } else {
+        (4, 3)
+    };
+    cluster[rival].run("cluster failover takeover");
+    eventually("it follows the new master", || cluster[planned].master() == Some(cluster[rival].id()));
+    running.answer("yes\n");
+    running.finish().succeeds().says(&format!("{} has taken over meanwhile", cluster[rival].address()));
+}
+
+#[test]
 fn force_lets_a_master_that_only_we_cannot_reach_hand_over() {
     let cluster = Cluster::replicated(&Setup::default());
     cluster[0].run("acl setuser default -cluster|nodes");

@@ -1,6 +1,7 @@
 //! The incident drill of `docs/safety.md`: seeded incidents, and an operator who trusts `doctor`.
 //!
-//! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds, and `TRIB_TEST_BINARY` another build to try.
+//! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds, and `TRIB_TEST_BINARY` another build to try. `TRIB_INCIDENT` draws
+//! only the incidents whose names begin with it.
 
 mod files;
 mod incidents;
@@ -109,6 +110,9 @@ fn play_rounds(flavour: &Flavour, kinds: &[Kind], offset: u64) {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let first = number("TRIB_SEED", 0) + offset;
     let (next, end) = (AtomicU64::new(first), first + number("TRIB_ROUNDS", SHORT_RUN));
+    let chosen = std::env::var("TRIB_INCIDENT").unwrap_or_default();
+    let kinds =
+        &Vec::from_iter(kinds.iter().copied().filter(|kind| format!("{kind:?}").starts_with(&chosen)));
     let tally = Mutex::<Tally>::default();
     let work = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));

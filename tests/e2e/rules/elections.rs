@@ -59,6 +59,8 @@ fn every_server_keeps_a_moved_replica_out_of_elections_until_it_has_synced() {
         let run = trib(&format!("spread-replicas {} --yes", cluster.entry())).spawn();
         let moved = || cluster.servers[3..5].iter().find(|it| it.master() == Some(cluster[2].id()));
         eventually("a replica has moved", || moved().is_some());
+        let lists_slots = |fields: &Vec<String>| fields[0] == Cluster::preset_id(2) && fields.len() > 8;
+        assert!(moved().unwrap().nodes().iter().any(lists_slots), "it could never take its master's slots");
         assert!(!may_stand(moved().unwrap()));
         cluster[2].run("config set repl-diskless-sync-delay 0");
         run.finish().succeeds();
