@@ -9,7 +9,7 @@ use super::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::{ClusterNode, Info};
-use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT, Snapshot};
+use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT};
 
 /// A broadcast needs no help, and arrives well within this.
 const GRACE: Duration = Duration::from_millis(30);
@@ -24,7 +24,8 @@ const LINKS_NAMED: usize = 8;
 pub struct Agreement<'a> {
     /// Nodes that must know, and be known to, all others.
     pub joining: &'a [NodeId],
-    /// Replicas and their masters. If any are named, the wait ends once each knows its own, with its slots.
+    /// Replicas and their masters. If any are named, the wait ends once each knows its own, with its slots, and
+    /// fails if one of them has gone.
     pub only_until_known: &'a [(NodeId, NodeId)],
     /// Also wait for `cluster_state:ok` everywhere.
     pub serving: bool,
@@ -63,11 +64,11 @@ impl ClusterManager {
             let lags = self.snapshot().lags(goal.joining);
             let mut down = Vec::new();
             if !goal.only_until_known.is_empty() {
-                if goal
-                    .only_until_known
-                    .iter()
-                    .all(|&(viewer, subject)| knows(self.snapshot(), viewer, subject))
-                {
+                let mut all_know = true;
+                for &(replica, master) in goal.only_until_known {
+                    all_know &= knows(self.member(replica)?, self.member(master)?);
+                }
+                if all_know {
                     return Ok(());
                 }
             } else if lags.is_empty() && !self.snapshot().has_handshakes() {
@@ -195,10 +196,7 @@ fn is_serving(node: &mut ClusterNode, member: &Member) -> Result<bool, NodeError
     }
 }
 
-/// A node hears of a master's slots only after their handshake, and only from that master. A replica that lacks them
-/// when its master dies can never take over, even with all of the keys.
-fn knows(snapshot: &Snapshot, viewer: NodeId, subject: NodeId) -> bool {
-    let has_slots = snapshot.member(subject).is_some_and(|master| !master.slots().is_empty());
-    let entry = snapshot.member(viewer).and_then(|viewer| viewer.view.get(subject));
-    entry.is_some_and(|entry| entry.is_master() && !(has_slots && entry.slots.is_empty()))
+fn knows(viewer: &Member, master: &Member) -> bool {
+    viewer.view.get(master.id()).is_some_and(|entry| entry.is_master())
+        && (master.slots().is_empty() || viewer.knows_slots_of(master.id()))
 }

@@ -53,11 +53,14 @@ impl ClusterManager {
         let mut commands = vec![command!("CLUSTER", "RESET", "SOFT")];
         peers.into_iter().try_for_each(|peer| self.meet_command(peer).map(|meet| commands.push(meet)))?;
         self.node(id)?.retry(|node| node.query_all::<Value>(&commands))?;
-        self.await_agreement(
-            &Agreement { joining: &[id], only_until_known: &[(id, master)], serving: false },
-            &mut || {},
-        )?;
-        self.node(id)?.replicate(master)?;
+        let goal = Agreement { joining: &[id], only_until_known: &[(id, master)], serving: false };
+        let advice = format!(
+            "Node {} has left its master, and is empty now. To make it a replica again, give its address for NEW_ADDR",
+            self.snapshot().label(id)
+        );
+        self.await_agreement(&goal, &mut || {})
+            .and_then(|()| Ok(self.node(id)?.replicate(master)?))
+            .map_err(|problem| problem.then(Remedy::run(advice, "add-node", &["--slave"])))?;
         self.await_agreement(&Agreement { joining: &[id], ..Agreement::default() }, &mut || {})
     }
 

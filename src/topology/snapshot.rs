@@ -37,6 +37,12 @@ impl Member {
         self.view.peers().next().is_none()
     }
 
+    /// A node hears of a master's slots only after their handshake, and only from that master. A replica that lacks
+    /// them when its master dies can never take over, even with all of the keys.
+    pub fn knows_slots_of(&self, master: NodeId) -> bool {
+        self.view.get(master).is_some_and(|entry| !entry.slots.is_empty())
+    }
+
     /// The master of its shard: its own master, or itself.
     pub fn shard(&self) -> NodeId {
         self.own().master.unwrap_or(self.id())

@@ -13,7 +13,7 @@ fn passive() -> Setup {
     Setup::default().with("cluster-replica-no-failover yes")
 }
 
-fn able_to_drop_packets() -> Setup {
+pub fn able_to_drop_packets() -> Setup {
     Setup::of(Flavour::named("redis-8.10")).with("enable-debug-command yes\ncluster-node-timeout 600000")
 }
 

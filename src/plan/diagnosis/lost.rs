@@ -108,7 +108,7 @@ pub fn replace_master(case: &Examination, master: &Absent) -> Suggestion {
         Suggestion::look_again(&format!(
             "{first}. Its keys may well exist, so nothing here offers to give them up"
         ))
-    } else if snapshot.replicas_of(id).next().is_some() {
+    } else if snapshot.replicas_of(id).any(|replica| replica.knows_slots_of(id)) {
         let advice =
             format!("{first}. {or} its replica, which has yet to sync: that {LOST_WRITES}, perhaps all keys");
         Suggestion::new(advice, "failover", &[id.as_str(), "--takeover"])

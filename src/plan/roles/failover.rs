@@ -47,6 +47,10 @@ pub enum Refusal {
     NeverSynced {
         replica: NodeId,
     },
+    /// It has never heard of its dead master's slots.
+    UnknownSlots {
+        replica: NodeId,
+    },
     Needs {
         master: NodeId,
         mode: Mode,
@@ -165,6 +169,9 @@ impl Planner<'_> {
                     false => return Err(Refusal::NoVoters { master }),
                 }
             }
+            _ if self.snapshot.member(replica).is_some_and(|it| !it.knows_slots_of(master)) => {
+                return Err(Refusal::UnknownSlots { replica });
+            }
             _ if !link.has_synced() && self.allowed != Mode::Takeover => {
                 return Err(Refusal::NeverSynced { replica });
             }
@@ -189,7 +196,8 @@ mod tests {
         "A x:1 myself,master - 0 0 1 connected 0",
         "B y:2 myself,master - 0 0 2 connected 1\nA x:1 master - 9 0 1 disconnected 0",
         "C z:3 myself,master - 0 0 3 connected 2",
-        "D x:4 myself,slave A 0 0 1 connected\nC z:3 master - 9 0 3 disconnected 2",
+        "D x:4 myself,slave A 0 0 1 connected\nC z:3 master - 9 0 3 disconnected 2
+         A x:1 master - 9 0 1 disconnected 0",
         "E y:5 myself,slave A 0 0 1 connected",
     ];
 

@@ -73,6 +73,16 @@ impl Refusal {
                     "Start its master, or name another replica. --takeover promotes it regardless.",
                 ),
             ),
+            Self::UnknownSlots { replica } => Problem::new(
+                Code::ReplicaNotReady,
+                format!(
+                    "Replica {} has never heard from its master, so it cannot take its slots.",
+                    label(replica)
+                ),
+                Remedy::doctor(
+                    "Start its master, or name another replica. If the master is gone for good, run",
+                ),
+            ),
             Self::Needs { mode: Mode::Takeover, .. } => Problem::new(
                 Code::NodeUnread,
                 "Too few masters are up to elect a replica, or this is the smaller side of a partition.",

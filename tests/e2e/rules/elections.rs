@@ -4,7 +4,8 @@ use testbed::{Cluster, Role, Server, Setup, Signal, THIRDS, eventually};
 
 use super::{BYTES, KEYS, filled};
 use crate::doctor::findings;
-use crate::support::{await_failure, cli, quick, reshard, trib};
+use crate::failover::able_to_drop_packets;
+use crate::support::{await_failure, cli, quick, reshard, suggested, trib};
 
 /// Whether a replica takes its link for one that has been up, and so would stand for election.
 fn may_stand(replica: &Server) -> bool {
@@ -71,6 +72,51 @@ fn every_server_keeps_a_moved_replica_out_of_elections_until_it_has_synced() {
         );
         cluster.assert_settled();
     }
+}
+
+#[test]
+#[ignore = "needs redis-8.10"]
+fn a_replica_is_not_pointed_at_a_master_that_dies_before_they_have_met() {
+    let mut cluster = Cluster::thirds(&able_to_drop_packets(), &[0, 0, 1].map(Role::ReplicaOf));
+    cluster.await_replication();
+    let mut run = trib(&format!("spread-replicas {}", cluster.entry())).held_input().spawn();
+    run.await_output("Go ahead");
+    // Without pongs, no handshake ends.
+    cluster.servers[3..5].iter().for_each(|it| it.run("debug drop-cluster-packet-filter 1"));
+    run.answer("yes\n");
+    let reset = |cluster: &Cluster| (3..5).find(|&node| cluster[node].master().is_none());
+    eventually("a replica was reset", || reset(&cluster).is_some());
+    let node = reset(&cluster).unwrap();
+    cluster[2].kill();
+    cluster.servers[3..5].iter().for_each(|it| it.run("debug drop-cluster-packet-filter -1"));
+    let outcome = run.finish().fails("is empty now");
+    assert_eq!(cluster[node].master(), None);
+    cluster[2].start();
+    let mend = suggested(&outcome, "is empty now").replace("NEW_ADDR", &cluster[node].address());
+    trib(&mend).run().succeeds();
+    await_master(&cluster[node], &cluster[2]);
+}
+
+#[test]
+fn a_replica_that_never_heard_from_its_dead_master_is_not_offered_as_its_successor() {
+    let mut cluster = Cluster::thirds(&quick(), &[]);
+    let (replica, dead) = (quick().start(), Cluster::preset_id(2));
+    cluster[2].kill();
+    await_failure(&cluster[0], 2);
+    replica.run(&format!("cluster meet 127.0.0.1 {}", cluster[0].port.number));
+    eventually("it follows", || replica.try_run(&format!("cluster replicate {dead}")).is_ok());
+    eventually("all have met it", || {
+        let follows = |fields: &Vec<String>| fields[3] == dead;
+        let is_met = |fields: &Vec<String>| fields.len() > 8;
+        cluster.servers[..2].iter().all(|it| it.nodes().iter().any(follows))
+            && replica.nodes().into_iter().filter(is_met).count() == 2
+    });
+    trib(&format!("failover {} {dead} --takeover --yes", cluster.entry()))
+        .run()
+        .fails("has never heard from");
+    let advice = &findings(&cluster, "")["master-down"];
+    assert!(advice.starts_with("fix"), "{advice}");
+    trib(advice).endless_yes().run().succeeds();
 }
 
 #[test]
