@@ -57,10 +57,11 @@ pub fn empty_slots<'a>(
         return Ok(());
     }
     let (from, to) = (pair.source.node.address().clone(), pair.target.node.address().clone());
-    let served = if served == Served::Source { from.clone() } else { to.clone() };
+    let (served, other) = if served == Served::Source { (&from, &to) } else { (&to, &from) };
     let what = format!("{} keys have different values on {from} and {to}.", different.len());
-    let advice =
-        format!("Clients are served the copies on {served}. Delete the wrong ones, or keep those with");
+    let advice = format!(
+        "Clients are served the copies on {served}. Those on {other} may have writes that these lack. Delete the wrong ones, or discard those on {other} with"
+    );
     let problem = Problem::new(Code::KeyConflict, what, Remedy::run(advice, "fix", &["--replace"]));
     Err(problem.with(Details::Conflict(Conflict { from, to, keys: different })))
 }

@@ -55,6 +55,7 @@ pub fn interrupt(site: &mut Site, kind: Kind, random: &mut SmallRng) -> Option<L
         outcome.code,
         outcome.brief()
     ));
+    site.has_interrupted_move = outcome.text().contains("Slots left open");
     site.struck.insert(victim);
     site.unusable.insert(victim);
     site.note_holdings();

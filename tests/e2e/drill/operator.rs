@@ -66,6 +66,10 @@ impl Operator {
         if outcome.stderr.contains("To keep the writes of both") {
             return self.keep_both(site, &outcome);
         }
+        // A limit of the promise: on Redis, the failover of a move's source can split a key.
+        if site.has_interrupted_move && outcome.stderr.contains("or discard those on") {
+            return self.obey(site, &suggested(&outcome, "or discard those on"));
+        }
         let is_removed =
             |&node: &usize| command.starts_with("del-node") && command.contains(&Cluster::preset_id(node));
         site.removed.extend((0..site.first_nodes()).filter(is_removed));

@@ -22,6 +22,7 @@ pub struct Site {
     pub unusable: BTreeSet<usize>,
     pub removed: BTreeSet<usize>,
     pub is_split: bool,
+    pub has_interrupted_move: bool,
     /// Nodes whose incident may cost the writes that they acknowledge, as a death or a partition does.
     pub struck: BTreeSet<usize>,
     /// Keys that clients have deleted.
@@ -61,6 +62,7 @@ impl Site {
             unusable: BTreeSet::new(),
             removed: BTreeSet::new(),
             is_split: false,
+            has_interrupted_move: false,
             struck: BTreeSet::new(),
             deleted: BTreeSet::new(),
             ports: Vec::new(),
