@@ -154,7 +154,8 @@ impl Executor<'_> {
             Code::KeysLost | Code::LeaseLost => Ok(()),
             _ if is_lost => self.cluster.require_lease(),
             _ if problem.guard.is_some() || self.signals.received() => Ok(()),
-            _ => self.count_at_the_end(events),
+            // Roles may have changed. If no node can be read, the first problem says enough.
+            _ => self.cluster.refresh().map_or(Ok(()), |()| self.count_at_the_end(events)),
         };
         let Err(mut cause) = cause else { return problem };
         cause.unfinished.clone_from(&problem.unfinished);

@@ -79,10 +79,9 @@ impl ClusterNode {
         Ok(())
     }
 
-    /// Whether it is known to have been in a cluster since its last hard reset.
-    pub fn has_epoch(&mut self) -> Result<bool, NodeError> {
-        let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?.unwrap_or_default();
-        Ok(state.get::<u64>("cluster_current_epoch").is_some_and(|epoch| epoch > 0))
+    /// The highest epoch that it has heard of. It is above 0 if the node has been in a cluster since its last hard reset.
+    pub fn current_epoch(&mut self) -> Result<Option<u64>, NodeError> {
+        Ok(self.optional::<Info>(command!("CLUSTER", "INFO"))?.and_then(|it| it.get("cluster_current_epoch")))
     }
 
     /// Whether it may have been in a cluster. False only if it has surely never been in a cluster. A soft

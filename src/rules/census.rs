@@ -47,7 +47,9 @@ impl Census {
         };
         let loss = |(&former, before): (&NodeId, &Count)| {
             let was_in_shard = |id: &NodeId| self.0.get(id).is_some_and(|it| it.shard == former);
-            let (&master, count) = now.0.iter().find(|(id, it)| it.has_slots && was_in_shard(id))?;
+            // A master that was replaced can come back with a few slots of which its successor never heard.
+            let masters = now.0.iter().filter(|(id, it)| it.has_slots && was_in_shard(id));
+            let (&master, count) = masters.max_by_key(|(_, it)| it.keys)?;
             let was_restarted = self.0.get(&master).is_some_and(|it| it.was_restarted);
             let has_restarted = was_restarted || has_restarted(&former) || has_restarted(&master);
             let least = match has_restarted {
@@ -133,6 +135,9 @@ mod tests {
         assert_eq!(kinds(&before, shard('a', "21", 995)), "R");
         assert_eq!(kinds(&before, shard('a', "21", 900)), "LR");
         assert_eq!(kinds(&before, shard('b', "11", 3)), "L");
+        let mut split = shard('b', "21", 1000);
+        split.0.entry(id('a')).and_modify(|it| (it.has_slots, it.keys, it.lasting_keys) = (true, 1, 1));
+        assert_eq!(kinds(&before, split), "R");
         let mut emptied = shard('a', "11", 0);
         assert_eq!(kinds(&before, emptied.clone()), "L");
         emptied.0.entry(id('a')).and_modify(|it| it.deletions.single = 1000);

@@ -76,6 +76,8 @@ pub enum Capability {
     HidesStrayKeys,
     /// SETSLOT goes to the replicas, and waits for them.
     ReplicatesMarks,
+    /// A replica starts its election again as soon as it hears of a higher epoch.
+    RestartsElections,
     /// SETSLOT may run inside MULTI. Valkey crashes on that as soon as it has an online replica.
     SetslotInTransaction,
     /// A node may be listed under `cluster-announce-client-ipv4`, where its bus is not reached.
@@ -144,6 +146,7 @@ impl Capability {
             Self::ClusterDatabases => [NONE, since(9, 0)],
             Self::HidesStrayKeys => [since(8, 3), NONE],
             Self::ReplicatesMarks => [NONE, ALL],
+            Self::RestartsElections => [NONE, ALL],
             Self::SetslotInTransaction => [ALL, NONE],
             Self::AnnouncesClientIp => [NONE, ALL],
             Self::RelaxedRdbCheck => [NONE, ALL],

@@ -164,17 +164,25 @@ impl Round {
             .collect()
     }
 
+    /// Whether a crashed target has come back with slots that it had claimed unheard, beside its successor.
+    fn has_split_shard(&self) -> bool {
+        self.fault == Fault::Crash && self.victim != self.source && self.cluster.masters().count() == 4
+    }
+
     /// Returns the keys that two masters held, and whether fix refused to choose between copies.
     fn repair(&self) -> (HashSet<String>, bool) {
         eventually("every node is up, in one role", || {
             let is_up = |server: &testbed::Server| {
                 server.nodes().iter().all(|fields| !fields[2].split(',').any(|flag| flag.starts_with("fail")))
             };
-            self.cluster.servers.iter().all(is_up) && self.cluster.masters().count() == 3
+            let claims: usize = self.cluster.masters().map(|master| master.owned_slots().len()).sum();
+            self.cluster.servers.iter().all(is_up) && claims <= 16384
         });
         let doubles = self.doubles();
-        let fix =
-            |options: &str| trib(&format!("fix {} {options}", self.cluster.entry())).endless_yes().run();
+        let search = if self.has_split_shard() { "--search-multiple-owners" } else { "" };
+        let fix = |options: &str| {
+            trib(&format!("fix {} {search} {options}", self.cluster.entry())).endless_yes().run()
+        };
         let first = fix("");
         if first.code == Some(0) {
             return (doubles, false);
@@ -199,6 +207,8 @@ impl Round {
                 && write.at + REPLICATION_LAG > self.struck_at;
             let cause = if may_split && doubles.contains(&write.key) {
                 "writes in one copy of a key that the source's failover split"
+            } else if self.has_split_shard() && doubles.contains(&write.key) {
+                "writes in one copy of a key whose slot a restarted target took"
             } else if was_unreplicated {
                 "writes that a crashed master had not replicated"
             } else if has_returned && write.node == self.victim + 3 {

@@ -200,7 +200,7 @@ fn read_listed(context: &Context, addresses: &[Address]) -> Result<(Vec<ClusterN
         let found = Found {
             member,
             keys: node.key_total()?,
-            has_past: node.has_epoch()?,
+            has_past: node.current_epoch()? > Some(0),
             is_linked,
             is_old_copy: false,
         };

@@ -1,14 +1,15 @@
-//! Keeps open slots reachable after a failover, until `fix` closes them.
+//! Keeps open slots reachable after a failover, until `fix` closes them, and closes those that are empty.
 //!
 //! Redis does not replicate marks. A source's successor would tell clients that the keys which have left
 //! do not exist, and let them be created anew; a target's would send them back to the source. Valkey
 //! replicates marks, but drops them where it has yet to hear that the successor is of the same shard.
 
-use crate::error::{Cause, NodeError};
+use crate::error::{Cause, NodeError, Result};
 use crate::migrate::pair::{Pair, Side};
+use crate::migrate::run::SharedNode;
 use crate::net::Wait;
 use crate::node::{ClusterNode, SlotState};
-use crate::plan::slots::closing::{Claims, Remarking};
+use crate::plan::slots::closing::{Claims, Remarking, Salvage};
 use crate::topology::{NodeId, SlotSet};
 
 impl Pair {
@@ -26,7 +27,7 @@ impl Pair {
         // Clients can already split these keys, so they do not wait for the nodes to hear of each other.
         source.set_slots(&urgent_on_source, SlotState::Migrating(target_id))?;
 
-        // UnnamedChanges of the failover that arrived later could clear the marks again.
+        // News of the failover that arrived later could clear the marks again.
         let known_slots = await_news(target, source_id)?;
         await_news(source, target_id)?;
         // Redis ignores news of a slot that it imports. Once the old source has stepped down, the target
@@ -38,6 +39,26 @@ impl Pair {
         let marks = source.view()?.own().migrating.clone();
         let misdirected = open.iter().filter(|slot| marks.get(slot) != Some(&target_id)).collect();
         source.set_slots(&misdirected, SlotState::Migrating(target_id))
+    }
+
+    /// Gives the target's successor, if it has one, those of the open slots that have no key left on the source.
+    ///
+    /// The former target may have claimed them just as it died, unheard. If they stayed open, it would take them when
+    /// it starts again, without the writes that its successor has got since.
+    pub fn hand_over_to_successor(&mut self, slots: &SlotSet, target: &SharedNode) -> Result<SlotSet> {
+        let former_id = self.target.id;
+        let (id, node) = self.target.master();
+        // A replica that is a master without slots was reset, and has none of the keys.
+        if id == former_id || node.view()?.own().slots.is_empty() {
+            return Ok(SlotSet::default());
+        }
+        let successor = Side::alone(id, node.new_connection());
+        let former = std::mem::replace(&mut self.target, successor);
+        let outcome = self.plan_salvage(slots).and_then(|Salvage { hand_over: emptied, .. }| {
+            self.close_forward(&emptied, target).map(|()| emptied)
+        });
+        self.target = former;
+        outcome
     }
 }
 

@@ -8,8 +8,11 @@ use crate::migrate::run::SharedNode;
 use crate::net::{Wait, lock};
 use crate::node::SlotState;
 use crate::plan::slots::closing;
-use crate::plan::slots::closing::Rollback;
+use crate::plan::slots::closing::{Rollback, Salvage};
 use crate::topology::{Capability, SlotSet};
+
+/// Ten turns of a server's timer.
+const REPLICA_GIVES_UP_WITHIN: Duration = Duration::from_secs(1);
 
 impl Pair {
     /// Gives the target the slots, which must be open on both nodes, and empty on the source. Clients are served
@@ -55,8 +58,19 @@ impl Pair {
     /// replica would lose the slots together with what clients had written to them since. Nothing slow, such
     /// as an epoch's fsync, may come between this and the handover.
     fn look_past_failover(&mut self) -> Result<Views> {
-        self.source.node.write_nothing()?;
-        self.look()
+        let look = |pair: &mut Self| {
+            pair.source.node.write_nothing().map_err(Problem::from).and_then(|_| pair.look())
+        };
+        let views = look(self)?;
+        if !self.has_failed_election(&views.source)? {
+            return Ok(views);
+        }
+        // The pause may have begun only after that write.
+        look(self)?;
+        // A replica gives up a moment later than its master ends the pause. The handover's epoch would have it stand
+        // again in between, and win while its master takes writes.
+        std::thread::sleep(REPLICA_GIVES_UP_WITHIN);
+        look(self)
     }
 
     /// Tells the source that the target owns the slots. Other nodes hear it from the target.
@@ -106,6 +120,23 @@ impl Pair {
             }
             _ => Ok(SlotSet::default()),
         }
+    }
+
+    /// Decides which way each of these slots can close, after a failure.
+    pub fn plan_salvage(&mut self, slots: &SlotSet) -> Result<Salvage> {
+        let views = self.look()?;
+        let pending = slots & &views.source.own().slots;
+        let on_source = self.source.node.occupied_slots(&pending)?;
+        Ok(Salvage::plan(&pending, &views.source.own().into(), &views.target.own().into(), &on_source))
+    }
+
+    /// [`Self::hand_over`] and [`Self::release`], unless there are no slots.
+    pub fn close_forward(&mut self, slots: &SlotSet, target: &SharedNode) -> Result<()> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        self.hand_over(slots, target)?;
+        self.release(slots)
     }
 
     /// Closes, in the source's favour, those of the slots of which the target has no keys.

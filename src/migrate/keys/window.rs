@@ -15,7 +15,6 @@ use crate::migrate::task::Task;
 use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Notice};
 use crate::node::{KnownSizes, MOST_KEYS_OF_A_SLOT, SlotKeys, SlotState};
-use crate::plan::slots::closing::Salvage;
 use crate::topology::SlotSet;
 
 /// How long a window should take. Its slots redirect clients for no longer than this.
@@ -265,27 +264,24 @@ impl<'a> Window<'_, 'a> {
             return SlotSet::default();
         }
         self.salvage(pair, worker).unwrap_or_else(|_| {
+            let done = pair.hand_over_to_successor(&self.slots, &worker.target).unwrap_or_default();
             // If the source is the one that has gone, its marks stay for fix.
             pair.clear_spent_marks(&self.slots).ok();
             worker.run.leave_unsettled(&self.slots);
             warn_of_marks(pair, worker.report);
-            SlotSet::default()
+            done
         })
     }
 
     /// Closes every slot whose keys are all on one side. Nothing is safe to close unless both nodes answer.
     fn salvage(&mut self, pair: &mut Pair, worker: &mut Worker) -> Result<SlotSet> {
         let pending = self.resume(pair, worker)?;
-        let views = pair.look()?;
-        let on_source = pair.source.node.occupied_slots(&pending)?;
-        let salvage =
-            Salvage::plan(&pending, &views.source.own().into(), &views.target.own().into(), &on_source);
+        let salvage = pair.plan_salvage(&pending)?;
         pair.roll_back(&salvage.roll_back)?;
         if !salvage.hand_over.is_empty() {
             pair.await_replicas(worker.report)?;
-            pair.hand_over(&salvage.hand_over, &worker.target)?;
-            pair.release(&salvage.hand_over)?;
         }
+        pair.close_forward(&salvage.hand_over, &worker.target)?;
         Ok(&(&self.slots - &pending) | &salvage.hand_over)
     }
 }

@@ -1,16 +1,24 @@
-//! Makes the target's epoch higher than the source's.
+//! Makes the target's epoch higher than the source's, and watches for elections.
 
 use std::time::Duration;
 
 use redis::Value;
 
 use super::{Pair, Views};
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command};
+use crate::topology::View;
 
 pub const GOSSIP_GRACE: Duration = Duration::from_millis(20);
 
 impl Pair {
+    /// Whether an election has begun since the last call, and no node has won it. `view` is the source's.
+    pub fn has_failed_election(&mut self, view: &View) -> Result<bool, NodeError> {
+        let Some(before) = self.last_epoch else { return Ok(false) };
+        self.last_epoch = self.source.node.current_epoch()?;
+        Ok(self.last_epoch.is_some_and(|now| now > before && view.nodes().all(|node| node.epoch < now)))
+    }
+
     /// Raises the target's epoch above the source's. Until it is, any ping that the source sent before
     /// it let go would make the target drop the slots and delete their keys.
     pub fn raise_target_epoch(&mut self, look: fn(&mut Self) -> Result<Views>) -> Result<Views> {

@@ -68,6 +68,8 @@ pub struct Pair {
     /// When the target's replicas last had all of its keys. `None` once more keys may have arrived.
     pub replicas_confirmed_at: Option<Instant>,
     looked_at: Option<Instant>,
+    /// The source's current epoch at the last look for an election. `None` where none can harm us, or it does not tell.
+    last_epoch: Option<u64>,
     node_timeout: Duration,
     migrate_timeout: Option<Duration>,
 }
@@ -99,6 +101,7 @@ impl Pair {
             is_gathering: false,
             replicas_confirmed_at: None,
             looked_at: None,
+            last_epoch: None,
             memory: MemoryGuard::default(),
             target_replicates_marks: false,
             node_timeout: ClusterNode::DEFAULT_NODE_TIMEOUT,
@@ -109,6 +112,9 @@ impl Pair {
     pub fn measure(&mut self, options: &MoveOptions) -> Result<(), NodeError> {
         let source = &mut self.source.node;
         self.node_timeout = source.node_timeout()?;
+        if !self.source.replicas.is_empty() && source.has(Capability::RestartsElections)? {
+            self.last_epoch = source.current_epoch()?;
+        }
         self.round_trip = source.round_trip()?;
         self.most_keys_per_migrate = source.most_keys_per_migrate(options.keys_per_migrate)?;
         self.pace = BurstPace::new(options.max_stall, self.round_trip, self.round_trip);
@@ -286,12 +292,21 @@ impl Side {
         let unread =
             rules::unread_replicas(snapshot, id).filter(|replica| !rules::is_gone(snapshot, replica));
         Ok(Self {
-            id,
-            node: cluster.new_connection(id)?,
             replicas: snapshot.replicas_of(id).map(replica).collect::<Result<_>>()?,
             unread_replicas: unread.map(|replica| (replica.id(), snapshot.label(replica.id()))).collect(),
-            traffic: TrafficReader::default(),
+            ..Self::alone(id, cluster.new_connection(id)?)
         })
+    }
+
+    /// A master whose replicas are not looked at.
+    pub fn alone(id: NodeId, node: ClusterNode) -> Self {
+        Self {
+            id,
+            node,
+            replicas: Vec::new(),
+            unread_replicas: Vec::new(),
+            traffic: TrafficReader::default(),
+        }
     }
 
     fn confirm(&self, own: &View, other: &View) -> Result<()> {

@@ -161,6 +161,69 @@ fn every_server_serves_an_open_slot_whole_after_either_side_has_failed_over() {
     }
 }
 
+/// Stops a move of slot 0, and has its target die and be replaced just as it claims that slot, unheard.
+fn lose_target_as_it_claims(cluster: &mut Cluster) -> Running {
+    let mut running = slow_slot(cluster, 5);
+    running.signal(Signal::STOP);
+    let (keys, port) = (Vec::from_iter(slot_keys()).join(" "), cluster[1].port.number);
+    cluster[0].run(&format!("migrate 127.0.0.1 {port} '' 0 5000 replace keys {keys}"));
+    cluster.await_replication();
+    cluster[1].kill();
+    let (file, mark) = (cluster[1].directory().join("nodes.conf"), format!("[0-<-{}]", cluster[0].id()));
+    let nodes = std::fs::read_to_string(&file).unwrap().replace(" 0-5460", " 1-5460").replace(&mark, "");
+    std::fs::write(&file, nodes.replace(" 5461-10922", " 0 5461-10922")).unwrap();
+    cluster[4].run("cluster failover force");
+    eventually("all know its successor", || {
+        let has_slots = |fields: &Vec<String>| fields[0] == Cluster::preset_id(4) && fields.len() > 8;
+        [0, 2, 4].iter().all(|&node| cluster[node].nodes().iter().any(has_slots))
+    });
+    running
+}
+
+#[test]
+fn a_target_that_died_as_it_claimed_a_slot_does_not_take_it_from_its_successor() {
+    let mut cluster = Cluster::replicated(&Setup::default());
+    let mut running = lose_target_as_it_claims(&mut cluster);
+    running.signal(Signal::CONT);
+    running.finish().fails("1 slots were moved");
+    cluster[1].start();
+    await_stepping_down(&cluster, 1);
+    assert_slot_is_served_until_fixed(&cluster, 4);
+}
+
+#[test]
+fn if_the_run_was_killed_then_too_fix_brings_it_the_keys_of_that_slot() {
+    let mut cluster = Cluster::replicated(&Setup::default());
+    lose_target_as_it_claims(&mut cluster).signal(Signal::KILL);
+    cluster[1].start();
+    eventually("it has taken the slot", || {
+        cluster[1].slots() == "0" && !cluster[0].owned_slots().contains(&0)
+    });
+    trib(&format!("fix {}", cluster.entry())).run().succeeds();
+    assert_eq!(cluster[1].key_count(), SLOT_KEYS);
+}
+
+#[test]
+#[ignore = "needs valkey-9.1"]
+fn a_handover_does_not_make_a_replica_stand_again_after_its_masters_pause_has_ended() {
+    let setup = Setup::of(Flavour::named("valkey-9.1"))
+        .with("enable-debug-command yes\ncluster-manual-failover-timeout 2150");
+    let cluster = Cluster::replicated(&setup);
+    // Under such a client the windows are narrow, so a handover follows the pause at once.
+    cluster[0].run(&format!("mget {}", key_in(0, "absent")));
+    let running = slow_move(&cluster, "--engine keys");
+    // It gets no votes, and is late to notice that its time is up.
+    cluster[3].run("config set hz 2 ; debug drop-cluster-packet-filter 6 ; cluster failover");
+    eventually("it has stood", || cluster[3].log().contains("Starting a failover election"));
+    std::thread::sleep(Duration::from_millis(1000));
+    cluster[3].run("debug drop-cluster-packet-filter -1");
+    eventually("the pause has ended", || cluster[0].log().contains("Manual failover timed out"));
+    let left = cluster[0].owned_slots().len();
+    eventually("the move goes on", || cluster[0].owned_slots().len() + 200 < left);
+    assert_eq!(cluster[3].master(), Some(cluster[0].id()));
+    drop(running);
+}
+
 /// Valkey drops the mark by itself if it has yet to hear that the successor is of the source's shard.
 #[test]
 #[ignore = "needs valkey-8.0"]
