@@ -266,6 +266,9 @@ fn play(flavour: &Flavour, engine: &str, seed: u64, tally: &mut Tally) {
     if [Fault::Freeze, Fault::Restart, Fault::Cut].contains(&round.fault) {
         assert_ne!(outcome.code, Some(1), "the move gave up on a fault that passed");
     }
+    if round.fault == Fault::Failover && outcome.text().contains("was elected just as slots") {
+        return *tally.entry("rounds in which an election within a handover cost keys").or_default() += 1;
+    }
     round.pause(200);
     let audit = workload.stop();
 

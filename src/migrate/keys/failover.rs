@@ -4,11 +4,11 @@
 //! do not exist, and let them be created anew; a target's would send them back to the source. Valkey
 //! replicates marks, but drops them where it has yet to hear that the successor is of the same shard.
 
-use crate::error::{Cause, NodeError, Result};
+use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::pair::{Pair, Side};
 use crate::migrate::run::SharedNode;
 use crate::net::Wait;
-use crate::node::{ClusterNode, SlotState};
+use crate::node::{ClusterNode, SlotKeys, SlotState};
 use crate::plan::slots::closing::{Claims, Remarking, Salvage};
 use crate::topology::{NodeId, SlotSet};
 
@@ -59,6 +59,24 @@ impl Pair {
         });
         self.target = former;
         outcome
+    }
+
+    /// The loss, if the source's successor has won some of the `handed` slots back, and the target has therefore deleted
+    /// the keys that were `moved` there. No order of commands prevents that, if its election falls within a handover.
+    pub fn loss_by_election(&mut self, handed: &SlotSet, moved: &SlotKeys) -> Option<Problem> {
+        let former_id = self.source.id;
+        let (_, successor) = Some(self.source.master()).filter(|(id, _)| *id != former_id)?;
+        let taken_back = &(handed & &moved.keys().copied().collect()) & &successor.view().ok()?.own().slots;
+        let emptied = &taken_back - &self.target.node.occupied_slots(&taken_back).ok()?;
+        let keys: u64 = emptied.iter().map(|slot| moved[&slot]).sum();
+        let what = format!(
+            "Node {} was elected just as slots {emptied} were handed over, and has taken them back. {} has therefore deleted their {keys} keys.",
+            successor.address(),
+            self.target.node.address()
+        );
+        let next =
+            "An RDB file or a backup from before this run still has those keys: copy it away now. Then run";
+        (keys > 0).then(|| Problem::new(Code::KeysLost, what, Remedy::fix(next)))
     }
 }
 

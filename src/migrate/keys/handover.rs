@@ -1,6 +1,6 @@
 //! Closes open slots: forward to the target, or back to the source.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::pair::{GOSSIP_GRACE, Pair, Views};
@@ -58,19 +58,22 @@ impl Pair {
     /// replica would lose the slots together with what clients had written to them since. Nothing slow, such
     /// as an epoch's fsync, may come between this and the handover.
     fn look_past_failover(&mut self) -> Result<Views> {
-        let look = |pair: &mut Self| {
-            pair.source.node.write_nothing().map_err(Problem::from).and_then(|_| pair.look())
-        };
-        let views = look(self)?;
-        if !self.has_failed_election(&views.source)? {
-            return Ok(views);
+        let deadline = Instant::now() + self.source.node.timeouts().wait;
+        loop {
+            self.source.node.write_nothing()?;
+            let (epoch, views) = (self.new_epoch()?, self.look()?);
+            // An epoch that no node has is that of an election which nobody has won.
+            let has_failed = epoch.is_some_and(|epoch| views.source.nodes().all(|node| node.epoch < epoch));
+            if !has_failed || Instant::now() > deadline {
+                return Ok(views);
+            }
+            // Its pause may have begun only after that write.
+            self.source.node.write_nothing()?;
+            self.look()?;
+            // A replica gives up a moment later than its master ends the pause. The handover's epoch would have it
+            // stand again in between, and win while its master takes writes.
+            std::thread::sleep(REPLICA_GIVES_UP_WITHIN);
         }
-        // The pause may have begun only after that write.
-        look(self)?;
-        // A replica gives up a moment later than its master ends the pause. The handover's epoch would have it stand
-        // again in between, and win while its master takes writes.
-        std::thread::sleep(REPLICA_GIVES_UP_WITHIN);
-        look(self)
     }
 
     /// Tells the source that the target owns the slots. Other nodes hear it from the target.

@@ -58,6 +58,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             slots,
             baseline: None,
             listed: SlotKeys::new(),
+            handed: SlotSet::default(),
             postponed: (!is_alone).then_some(&mut postponed),
             counts,
             sizes,
@@ -75,7 +76,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         let moved = &window.progress.moved;
         let slots = done.iter().map(|slot| (slot, moved.get(&slot).copied().unwrap_or(0))).collect();
         (worker.report)(Event::SlotsMoved { step: *step, slots, by: None });
-        outcome?;
+        outcome.map_err(|problem| pair.loss_by_election(&window.handed, moved).unwrap_or(problem))?;
         let have_left = SlotKeys::from_iter(
             window.listed.iter().filter(|(slot, _)| done.contains(**slot)).map(|(&slot, &keys)| (slot, keys)),
         );
@@ -105,6 +106,8 @@ struct Window<'w, 'a> {
     baseline: Option<Baseline>,
     /// The keys that each slot had then.
     listed: SlotKeys,
+    /// The slots whose handover has begun.
+    handed: SlotSet,
     /// Whether a mark may have been set.
     has_begun: bool,
     /// The part of its time that grows with its size.
@@ -177,6 +180,7 @@ impl<'a> Window<'_, 'a> {
                 pair.await_replicas(worker.report)?;
             }
             let closing = Instant::now();
+            self.handed |= &slots;
             pair.hand_over(&slots, &worker.target)?;
             pair.pace.record_marking(slots.len(), to_open + closing.elapsed());
             self.on_keys += if is_narrow { started.elapsed() } else { emptied };

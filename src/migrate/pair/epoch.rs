@@ -7,16 +7,15 @@ use redis::Value;
 use super::{Pair, Views};
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::{Wait, command};
-use crate::topology::View;
 
 pub const GOSSIP_GRACE: Duration = Duration::from_millis(20);
 
 impl Pair {
-    /// Whether an election has begun since the last call, and no node has won it. `view` is the source's.
-    pub fn has_failed_election(&mut self, view: &View) -> Result<bool, NodeError> {
-        let Some(before) = self.last_epoch else { return Ok(false) };
+    /// The source's current epoch, if it has risen since the last call, and an election could harm us.
+    pub fn new_epoch(&mut self) -> Result<Option<u64>, NodeError> {
+        let Some(before) = self.last_epoch else { return Ok(None) };
         self.last_epoch = self.source.node.current_epoch()?;
-        Ok(self.last_epoch.is_some_and(|now| now > before && view.nodes().all(|node| node.epoch < now)))
+        Ok(self.last_epoch.filter(|&now| now > before))
     }
 
     /// Raises the target's epoch above the source's. Until it is, any ping that the source sent before

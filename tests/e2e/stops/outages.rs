@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use testbed::{Client, Cluster, Flavour, Gate, PATIENCE, Running, Setup, Signal, THIRDS, eventually, key_in};
+use testbed::{
+    Client, Cluster, Flavour, Gate, PATIENCE, Role, Running, Setup, Signal, THIRDS, eventually, key_in,
+};
 
 use super::slow_move;
 use crate::support::{quick, reshard, trib};
@@ -77,6 +79,46 @@ fn a_side_that_restarts_without_its_keys_ends_the_move_and_one_with_them_is_name
     }
 }
 
+/// A move of slot 0 that the target has taken over, and whose next command has not arrived.
+fn hold_before_release(cluster: &Cluster, gate: &Gate) -> Running {
+    for steps in 0.. {
+        gate.allow(steps);
+        let mut running = reshard(cluster, 0, 1, 1, "--engine keys").spawn();
+        eventually("it reaches the gate", || gate.has_swallowed());
+        gate.open();
+        if cluster[1].owned_slots().contains(&0) {
+            return running;
+        }
+        running.signal(Signal::KILL);
+        running.finish();
+        [1, 0].into_iter().for_each(|node| cluster[node].run("cluster setslot 0 stable"));
+        // Keys that have arrived go back.
+        let (keys, port) = (cluster[1].get::<Vec<String>>("keys *").join(" "), cluster[0].port.number);
+        if !keys.is_empty() {
+            cluster[1].run(&format!("cluster setslot 0 importing {}", cluster[0].id()));
+            cluster[1]
+                .run(&format!("migrate 127.0.0.1 {port} '' 0 5000 keys {keys} ; cluster setslot 0 stable"));
+        }
+    }
+    unreachable!()
+}
+
+#[test]
+fn keys_that_an_election_in_mid_handover_has_cost_are_named() {
+    let gate = Gate::default();
+    let roles = [&THIRDS[..], &[Role::ReplicaOf(0)]].concat();
+    let cluster = Cluster::proxied(&Setup::default(), &roles, Duration::ZERO, &gate);
+    cluster[0].put(0, "k", 5, "v");
+    let running = hold_before_release(&cluster, &gate);
+    cluster[3].run("cluster failover takeover");
+    await_stepping_down(&cluster, 0);
+    // As if it had yet to hear of the handover.
+    cluster[3].run(&format!("cluster setslot 0 node {} ; cluster bumpepoch", cluster[3].id()));
+    eventually("the target deletes them", || cluster[1].key_count() == 0);
+    cluster.proxies[0].cut_clients();
+    running.finish().fails("has therefore deleted their 5 keys");
+}
+
 #[test]
 fn a_source_that_restarts_between_handover_and_release_is_released_once_it_has_loaded() {
     let gate = Gate::default();
@@ -84,21 +126,11 @@ fn a_source_that_restarts_between_handover_and_release_is_released_once_it_has_l
     let mut cluster = Cluster::proxied(&setup, &THIRDS, Duration::ZERO, &gate);
     cluster[0].put(5000, "k", 2000, "v");
     cluster[0].run("save");
-    for steps in 0.. {
-        gate.allow(steps);
-        let mut running = reshard(&cluster, 0, 1, 1, "--engine keys").spawn();
-        eventually("it reaches the gate", || gate.has_swallowed());
-        gate.open();
-        if cluster[1].owned_slots().contains(&0) {
-            cluster[0].kill();
-            cluster[0].start();
-            running.finish().succeeds();
-            return cluster.assert_settled();
-        }
-        running.signal(Signal::KILL);
-        running.finish();
-        [1, 0].into_iter().for_each(|node| cluster[node].run("cluster setslot 0 stable"));
-    }
+    let running = hold_before_release(&cluster, &gate);
+    cluster[0].kill();
+    cluster[0].start();
+    running.finish().succeeds();
+    cluster.assert_settled();
 }
 
 #[test]
