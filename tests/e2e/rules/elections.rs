@@ -77,7 +77,9 @@ fn every_server_keeps_a_moved_replica_out_of_elections_until_it_has_synced() {
 #[test]
 #[ignore = "needs redis-8.10"]
 fn a_replica_is_not_pointed_at_a_master_that_dies_before_they_have_met() {
-    let mut cluster = Cluster::thirds(&able_to_drop_packets(), &[0, 0, 1].map(Role::ReplicaOf));
+    // A handshake whose pong was dropped lasts for the node timeout.
+    let setup = able_to_drop_packets().with("cluster-node-timeout 5000");
+    let mut cluster = Cluster::thirds(&setup, &[0, 0, 1].map(Role::ReplicaOf));
     cluster.await_replication();
     let mut run = trib(&format!("spread-replicas {}", cluster.entry())).held_input().spawn();
     run.await_output("Go ahead");
@@ -87,6 +89,8 @@ fn a_replica_is_not_pointed_at_a_master_that_dies_before_they_have_met() {
     let reset = |cluster: &Cluster| (3..5).find(|&node| cluster[node].master().is_none());
     eventually("a replica was reset", || reset(&cluster).is_some());
     let node = reset(&cluster).unwrap();
+    let has_met = || !cluster[node].field("cluster info", "cluster_stats_messages_meet_sent").is_empty();
+    eventually("it has sent its MEETs", has_met);
     cluster[2].kill();
     cluster.servers[3..5].iter().for_each(|it| it.run("debug drop-cluster-packet-filter -1"));
     let outcome = run.finish().fails("is empty now");

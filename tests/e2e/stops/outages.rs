@@ -195,7 +195,7 @@ fn every_server_serves_an_open_slot_whole_after_either_side_has_failed_over() {
 
 /// Stops a move of slot 0, and has its target die and be replaced just as it claims that slot, unheard.
 fn lose_target_as_it_claims(cluster: &mut Cluster) -> Running {
-    let mut running = slow_slot(cluster, 5);
+    let mut running = slow_slot(cluster, 40);
     running.signal(Signal::STOP);
     let (keys, port) = (Vec::from_iter(slot_keys()).join(" "), cluster[1].port.number);
     cluster[0].run(&format!("migrate 127.0.0.1 {port} '' 0 5000 replace keys {keys}"));
