@@ -9,6 +9,7 @@ use crate::error::{NodeError, unless_refused};
 use crate::net::command;
 use crate::plan::slots::clients::Traffic;
 use crate::rules::Deletions;
+use crate::topology::Capability;
 
 /// What servers send each other.
 const BETWEEN_SERVERS: [&str; 3] = ["psync", "replconf", "restore-asking"];
@@ -71,11 +72,17 @@ impl Default for TrafficReader {
 impl TrafficReader {
     /// `None` if the node shows no command statistics.
     pub fn read(&mut self, node: &mut ClusterNode) -> Result<Option<Traffic>, NodeError> {
-        let mut replies =
-            node.pipeline(&["commandstats", "errorstats"].map(|it| command!("INFO", it)))?.into_iter();
+        let sections = ["commandstats", "errorstats", "replication"];
+        let mut replies = node.pipeline(&sections.map(|it| command!("INFO", it)))?.into_iter();
         let mut next =
             || replies.next().map_or(Ok(None), |reply| unless_refused(node.convert::<Info>(reply)));
         let (Some(stats), errors) = (next()?, next()?.unwrap_or_default()) else { return Ok(None) };
+        // Valkey counts a SETSLOT when it sends it to its replicas, and again when they have acknowledged it.
+        let has_replicas = next()?.is_some_and(|replication| replication.online_replicas() > 0);
+        let counted_twice = match stats.command_stats().find(|stat| stat.name == "cluster|setslot") {
+            Some(setslot) if has_replicas && node.has(Capability::ReplicatesMarks)? => setslot.calls / 2,
+            _ => 0,
+        };
         let is_among = |names: &[&str], name: &str| {
             name.split('|').next().is_some_and(|command| names.contains(&command))
         };
@@ -87,7 +94,10 @@ impl TrafficReader {
 
         let mut traffic = Traffic {
             multi_key: errors.errors_of("TRYAGAIN"),
-            commands_like_ours: like_ours.wrapping_sub(node.commands_sent()).cast_signed(),
+            commands_like_ours: like_ours
+                .wrapping_sub(counted_twice)
+                .wrapping_sub(node.commands_sent())
+                .cast_signed(),
             greetings: stats.calls_of(&["auth", "select"]),
             restores: stats.calls_of(&["restore-asking"]),
             flushes: stats.calls_of(&["flushall", "flushdb"]),
@@ -100,9 +110,10 @@ impl TrafficReader {
             };
             add(&mut traffic.key_commands, kind.keys != Keys::None);
             add(&mut traffic.pings, stat.name == "ping");
+            // ASKING and EXEC may be ours. A client sends them with other commands, which count.
             add(
                 &mut traffic.other_commands,
-                kind.keys == Keys::None && !["exec", "ping"].contains(&stat.name),
+                kind.keys == Keys::None && !["asking", "exec", "ping"].contains(&stat.name),
             );
             add(&mut traffic.deletions, kind.writes && (!kind.adds || kind.keys == Keys::Several));
             add(&mut traffic.bulk_deletions, matches!(stat.name, "del" | "unlink"));

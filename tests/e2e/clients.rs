@@ -75,6 +75,14 @@ fn every_server_gets_wide_windows_unless_clients_use_several_keys_and_pauses_onl
 }
 
 #[test]
+fn every_server_with_replicas_and_no_clients_is_moved_without_pauses() {
+    let cluster = Cluster::thirds(&Setup::default(), &[Role::ReplicaOf(0), Role::ReplicaOf(1)]);
+    cluster.fill(KEYS, 10);
+    let idle = openings(&cluster, "");
+    assert!(all_are(&idle, "is_yielding", false), "{idle:?}");
+}
+
+#[test]
 fn a_move_yields_to_a_client_whatever_it_sends() {
     let (cluster, key) = (filled(), key_in(5000, "k"));
     for line in [
