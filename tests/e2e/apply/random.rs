@@ -59,7 +59,8 @@ fn play(flavour: Flavour) {
         spares = cluster.servers.split_off(random.random_range(3 * (replicas + 1)..=SERVERS));
         println!("Round {round}: {} with {replicas} replica(s)", cluster.addresses());
 
-        let (options, log) = (format!("--replicas {replicas} --prune"), directory.path().join("log"));
+        let prune = if is_formed { "--prune" } else { "" };
+        let (options, log) = (format!("--replicas {replicas} {prune}"), directory.path().join("log"));
         kills += (0..KILLS).filter(|_| run_and_kill(&cluster, &options, &log, random)).count();
         apply(&cluster, &options).exits(0);
         assert_shape(&cluster, replicas);
