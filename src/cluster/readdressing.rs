@@ -143,14 +143,13 @@ impl ClusterManager {
         let (mut places, before) = (self.places_as_reached()?, self.snapshot().clone());
         let shard = |id| before.member(id).map(|member| member.own().master.unwrap_or(id));
         self.update_entries(&before, &mut places, |entry| shard(entry.viewer) == shard(entry.subject))?;
-        for replica in self.misdirected_replicas()? {
-            let master = self.member(replica)?.own().master;
-            master.map_or(Ok(()), |master| Ok::<_, Problem>(self.node(replica)?.replicate(master)?))?;
-        }
+        self.repoint_replicas()?;
         if !unconfirmed_entries(&before, self.snapshot(), &mut places).is_empty() {
             self.await_first_syncs()?;
         }
         self.update_entries(&before, &mut places, |_| true)?;
+        // A replaced master and its replicas have only now heard of the successor, perhaps before they had its address.
+        self.repoint_replicas()?;
         self.update_own_addresses(&places)?;
         // A node dials a new address at its next tick, and only then stops suspecting that peer.
         let mut wait = Wait::up_to(self.connector().settings().timeouts.connect);
@@ -159,6 +158,16 @@ impl ClusterManager {
         }
         // A node that we have not read may have taken over from one that we have.
         if self.snapshot().absent.is_empty() { self.correct_epochs() } else { Ok(()) }
+    }
+
+    /// A replica that learns its master's new address by gossip goes on dialling the old one.
+    fn repoint_replicas(&mut self) -> Result<()> {
+        for replica in self.misdirected_replicas()? {
+            if let Some(master) = self.member(replica)?.own().master {
+                self.node(replica)?.replicate(master)?;
+            }
+        }
+        Ok(())
     }
 
     /// The chosen replicas that could be elected although they have not synced since they started.

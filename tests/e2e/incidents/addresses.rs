@@ -18,6 +18,12 @@ fn move_all(servers: &mut [Server], first: usize) {
     servers.iter_mut().for_each(Server::start);
 }
 
+fn await_mutual_suspicion(cluster: &Cluster) {
+    let suspects_all =
+        |server: &Server| server.nodes().iter().filter(|fields| fields[2].contains("fail?")).count() == 5;
+    eventually("each has lost the others", || cluster.servers.iter().all(suspects_all));
+}
+
 #[track_caller]
 fn assert_whole(cluster: &Cluster) {
     cluster.await_health();
@@ -85,9 +91,7 @@ fn a_replica_with_old_keys_that_may_always_fail_over_syncs_before_the_masters_me
     cluster.fill(KEYS, BYTES);
     cluster.servers[..3].iter().for_each(|master| master.run("save"));
     move_all(&mut cluster.servers, 21);
-    let suspects_all =
-        |server: &Server| server.nodes().iter().filter(|fields| fields[2].contains("fail?")).count() == 5;
-    eventually("each has lost the others", || cluster.servers.iter().all(suspects_all));
+    await_mutual_suspicion(&cluster);
     let without_a_master = cluster.addresses().replace(&cluster[2].address(), "");
     trib(&format!("rejoin {without_a_master}")).run().fails("--allow dead-master");
     trib(&format!("rejoin {}", cluster.addresses())).run().succeeds();
@@ -397,12 +401,16 @@ fn a_master_that_came_back_with_an_older_file_gives_way_to_its_replica() {
     cluster.await_replication();
     [0, 2, 3, 4, 5].into_iter().for_each(|node| cluster[node].run("save"));
     move_all(&mut cluster.servers, 21);
+    await_mutual_suspicion(&cluster);
+    // With slow ticks, the master often hears of its successor, and then of its address, from the other nodes.
+    [1, 4].into_iter().for_each(|node| cluster[node].run("config set dynamic-hz no hz 1"));
     // The roles are not compared: once it has synced, the master may be elected again, where the others still hold
     // its replica failed.
     trib(&format!("rejoin {} --yes", cluster.addresses()))
         .run()
         .exits(0)
         .says("come back with an older file");
+    [1, 4].into_iter().for_each(|node| cluster[node].run("config set hz 10"));
     assert_whole(&cluster);
 }
 
