@@ -12,16 +12,6 @@ mod steal;
 mod table;
 mod transfer;
 
-#[allow(unused, reason = "the planners need it")]
-#[path = "../../src/error/mod.rs"]
-mod error;
-#[allow(unused, reason = "only the planners are timed")]
-#[path = "../../src/plan/mod.rs"]
-mod plan;
-#[allow(unused, reason = "the planners need it")]
-#[path = "../../src/topology/mod.rs"]
-mod topology;
-
 use table::{Bench, HEADER};
 
 fn main() {

@@ -3,14 +3,11 @@
 use std::collections::HashMap;
 use std::time::Instant;
 
+use redis_trib::planners::rebalance::{self, Goal};
+use redis_trib::planners::{Arithmetic, Holding, Place, SlotSet, coverage, layout, moves, reshard};
+
 use crate::measure::{Sample, Tool};
-use crate::plan::repair::coverage;
-use crate::plan::roles::layout;
-use crate::plan::slots::rebalance::{self, Goal};
-use crate::plan::slots::{moves, reshard};
-use crate::plan::{Arithmetic, Holding};
 use crate::table::Bench;
-use crate::topology::{Place, SlotSet};
 
 const MASTERS: usize = 1000;
 

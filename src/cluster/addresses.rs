@@ -10,7 +10,7 @@ use crate::topology::{Address, Member, NodeId};
 const DEFAULT_BUS_OFFSET: u16 = 10000;
 
 impl ClusterManager {
-    pub(super) fn learn_bus_hosts(&mut self) {
+    pub fn learn_bus_hosts(&mut self) {
         if self.snapshot().members.iter().all(|member| self.bus_hosts.contains_key(&member.id())) {
             return;
         }
@@ -27,13 +27,18 @@ impl ClusterManager {
         self.bus_hosts.extend(found.into_iter().flatten());
     }
 
-    /// The address by which other nodes meet `id`.
-    pub(super) fn endpoint(&self, id: NodeId) -> Result<Address> {
-        let listed = self.snapshot().working_address(self.member(id)?).clone();
-        Ok(Address { host: self.bus_hosts.get(&id).cloned().flatten().unwrap_or(listed.host), ..listed })
+    /// The host of a member's cluster bus, if that is known not to be the listed one.
+    pub fn bus_host(&self, id: NodeId) -> Option<String> {
+        self.bus_hosts.get(&id).cloned().flatten()
     }
 
-    pub(super) fn bus_address(&self, id: NodeId) -> Option<Address> {
+    /// The address by which other nodes meet `id`.
+    pub fn endpoint(&self, id: NodeId) -> Result<Address> {
+        let listed = self.snapshot().working_address(self.member(id)?).clone();
+        Ok(Address { host: self.bus_host(id).unwrap_or(listed.host), ..listed })
+    }
+
+    pub fn bus_address(&self, id: NodeId) -> Option<Address> {
         let (address, member) = (self.endpoint(id).ok()?, self.member(id).ok()?);
         Some(Address {
             port: member.own().bus_port.or(address.port.checked_add(DEFAULT_BUS_OFFSET))?,
@@ -41,13 +46,13 @@ impl ClusterManager {
         })
     }
 
-    pub(super) fn meet_command(&self, id: NodeId) -> Result<Cmd> {
+    pub fn meet_command(&self, id: NodeId) -> Result<Cmd> {
         Ok(meet(&self.by_ip(&self.endpoint(id)?)?, self.member(id)?))
     }
 
     /// The address with an IP for its host. MEET takes no host names. Of a name's addresses, it must be one
     /// that the node listens on.
-    pub(super) fn by_ip(&self, address: &Address) -> Result<Address, NodeError> {
+    pub fn by_ip(&self, address: &Address) -> Result<Address, NodeError> {
         let found = self.connector().resolve(address)?;
         let all: Vec<Address> = found
             .iter()
@@ -58,7 +63,7 @@ impl ClusterManager {
     }
 }
 
-pub(super) fn meet(address: &Address, subject: &Member) -> Cmd {
+pub fn meet(address: &Address, subject: &Member) -> Cmd {
     let bus_port =
         subject.own().bus_port.filter(|&bus| address.port.checked_add(DEFAULT_BUS_OFFSET) != Some(bus));
     command!("CLUSTER", "MEET", &address.host, address.port, bus_port)

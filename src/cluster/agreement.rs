@@ -1,13 +1,13 @@
 //! Waits until the nodes agree, pushing news to those that lag instead of waiting for gossip.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
 
 use super::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
-use crate::net::{Wait, command, in_parallel};
+use crate::net::{command, in_parallel};
 use crate::node::{ClusterNode, Info};
 use crate::topology::{Lag, LagKind, Member, NodeId, SLOT_COUNT};
 
@@ -20,7 +20,7 @@ const MEETS_PER_NODE: usize = 48;
 const LINKS_NAMED: usize = 8;
 
 /// What to wait for, beyond every node knowing each other's role and slots.
-#[derive(Default)]
+#[derive(Clone, Copy)]
 pub struct Agreement<'a> {
     /// Nodes that must know, and be known to, all others.
     pub joining: &'a [NodeId],
@@ -31,63 +31,129 @@ pub struct Agreement<'a> {
     pub serving: bool,
 }
 
-impl ClusterManager {
-    pub fn settle(&mut self) -> Result<()> {
-        self.await_agreement(&Agreement::default(), &mut || {})
+impl<'a> Agreement<'a> {
+    pub const ROLES: Self = Self { joining: &[], only_until_known: &[], serving: false };
+    pub const SERVICE: Self = Self { serving: true, ..Self::ROLES };
+
+    pub fn on_joining(joining: &'a [NodeId]) -> Self {
+        Self { joining, ..Self::ROLES }
+    }
+}
+
+/// Has nodes MEET others, and remembers which it has asked lately.
+#[derive(Default)]
+pub struct Messenger {
+    sent: HashMap<(NodeId, NodeId), Instant>,
+}
+
+impl Messenger {
+    fn is_recent(&self, pair: (NodeId, NodeId)) -> bool {
+        self.sent.get(&pair).is_some_and(|at| at.elapsed() < MEET_AGAIN_AFTER)
     }
 
-    /// Reads the cluster again, and gives news that is under way a moment to arrive. It sends nothing. In the
-    /// middle of a failover, two masters claim the same slots, which is nothing to repair.
-    pub fn await_gossip(&mut self) -> Result<(), NodeError> {
-        let mut wait = Wait::up_to(NEWS_UNDER_WAY);
-        loop {
-            self.refresh()?;
-            if self.snapshot().lags(&[]).is_empty() || !wait.again() {
-                return Ok(());
+    /// Has the first node of each pair meet the second, with the command that `meet` gives. A MEET that fails for a
+    /// passing reason is tried again later, and one from the other side does as well.
+    pub fn send(
+        &mut self,
+        cluster: &mut ClusterManager,
+        pairs: impl IntoIterator<Item = (NodeId, NodeId)>,
+        meet: impl Fn(&ClusterManager, NodeId) -> Result<Cmd>,
+    ) -> Result<()> {
+        let (mut queues, mut commands) = (HashMap::<NodeId, Vec<Cmd>>::new(), HashMap::new());
+        for (sender, receiver) in pairs {
+            let queue = queues.entry(sender).or_default();
+            if queue.len() < MEETS_PER_NODE && !self.is_recent((sender, receiver)) {
+                let command = commands.remove(&receiver).map_or_else(|| meet(cluster, receiver), Ok)?;
+                queue.push(command.clone());
+                commands.insert(receiver, command);
+                self.sent.insert((sender, receiver), Instant::now());
             }
         }
+        cluster.try_on(
+            |member| queues.get(&member.id()).is_some_and(|queue| !queue.is_empty()),
+            |node, member| match node.query_all::<Value>(&queues[&member.id()]) {
+                Err(error) if error.is_transient() => Ok(()),
+                outcome => outcome.map(drop),
+            },
+        )?;
+        Ok(())
     }
 
-    /// Like [`Self::settle`], and until every node serves.
-    pub fn await_service(&mut self) -> Result<()> {
-        self.await_agreement(&Agreement { serving: true, ..Agreement::default() }, &mut || {})
+    /// Has each node MEET those that lag behind it. A MEET carries its sender's role and slots, also to a
+    /// node that already knows it.
+    pub fn push_news(&mut self, cluster: &mut ClusterManager, lags: &[Lag], goal: &Agreement) -> Result<()> {
+        if lags.is_empty() {
+            return Ok(());
+        }
+        cluster.learn_bus_hosts();
+        // Meeting a node of another cluster would merge the two.
+        let foreign = cluster.snapshot().members_of_other_clusters().map(Member::id);
+        let foreign = Vec::from_iter(foreign.filter(|id| !goal.joining.contains(id)));
+        let urgent = lags.iter().filter(|lag| goal.only_until_known.contains(&(lag.viewer, lag.subject)));
+        let mut pairs = Vec::new();
+        let mut strangers = HashSet::new();
+        for &Lag { viewer, subject, kind } in urgent.chain(lags) {
+            // One MEET introduces two strangers to each other.
+            let is_covered = kind == LagKind::Unknown
+                && (self.is_recent((viewer, subject))
+                    || !strangers.insert((viewer.min(subject), viewer.max(subject))));
+            pairs.extend(
+                (!is_covered && !foreign.contains(&viewer) && !foreign.contains(&subject))
+                    .then_some((subject, viewer)),
+            );
+        }
+        match self.send(cluster, pairs, ClusterManager::meet_command) {
+            // Gossip still works without our help, unless the nodes have yet to meet.
+            Err(problem)
+                if problem.node_error().is_some_and(|error| error.refusal().is_some())
+                    && goal.joining.is_empty() =>
+            {
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+impl ClusterManager {
+    /// Reads the cluster again, and gives news that is under way a moment to arrive. It sends nothing. In the
+    /// middle of a failover, two masters claim the same slots, which is nothing to repair.
+    pub fn allow_for_gossip(&mut self) -> Result<()> {
+        self.refresh()?;
+        self.wait_for(NEWS_UNDER_WAY, |snapshot| snapshot.lags(&[]).is_empty()).map(drop)
     }
 
-    /// Calls `tick` once for each second waited.
-    pub fn await_agreement(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> Result<()> {
-        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
-        let mut met: HashMap<Lag, Instant> = HashMap::new();
-        let mut ticks = 0;
-        loop {
-            self.refresh()?;
-            goal.joining.iter().try_for_each(|&id| self.member(id).map(drop))?;
-            let lags = self.snapshot().lags(goal.joining);
-            let mut down = Vec::new();
-            if !goal.only_until_known.is_empty() {
-                let mut all_know = true;
-                for &(replica, master) in goal.only_until_known {
-                    all_know &= knows(self.member(replica)?, self.member(master)?);
-                }
-                if all_know {
-                    return Ok(());
-                }
-            } else if lags.is_empty() && !self.snapshot().has_handshakes() {
-                down = if goal.serving { self.not_serving()? } else { down };
-                if down.is_empty() {
-                    return Ok(());
-                }
+    /// Waits until the nodes agree.
+    pub fn settle(&mut self, goal: &Agreement) -> Result<()> {
+        self.settle_with(goal, &mut || {})
+    }
+
+    /// Like [`Self::settle`], and calls `tick` once for each second waited.
+    pub fn settle_with(&mut self, goal: &Agreement, tick: &mut dyn FnMut()) -> Result<()> {
+        let (mut messenger, mut ticks, mut down) = (Messenger::default(), 0, Vec::new());
+        self.refresh()?;
+        let agree = self.wait_until(self.timeouts().wait, |cluster, waited| {
+            goal.joining.iter().try_for_each(|&id| cluster.member(id).map(drop))?;
+            let lags = cluster.snapshot().lags(goal.joining);
+            down.clear();
+            let mut is_done = !goal.only_until_known.is_empty();
+            for &(replica, master) in goal.only_until_known {
+                is_done &= knows(cluster.member(replica)?, cluster.member(master)?);
             }
-            if wait.elapsed() >= GRACE || !goal.joining.is_empty() {
-                self.push_news(&lags, goal, &mut met)?;
+            if goal.only_until_known.is_empty() && lags.is_empty() && !cluster.snapshot().has_handshakes() {
+                down = if goal.serving { cluster.not_serving()? } else { Vec::new() };
+                is_done = down.is_empty();
             }
-            while ticks < wait.elapsed().as_secs() {
+            if !is_done && (waited >= GRACE || !goal.joining.is_empty()) {
+                messenger.push_news(cluster, &lags, goal)?;
+            }
+            while !is_done && ticks < waited.as_secs() {
                 ticks += 1;
                 tick();
             }
-            if !wait.again() {
-                return Err(self.explain_timeout(&lags, &down));
-            }
-        }
+            Ok(is_done)
+        })?;
+        if agree { Ok(()) } else { Err(self.explain_timeout(&self.snapshot().lags(goal.joining), &down)) }
     }
 
     pub fn not_serving(&mut self) -> Result<Vec<NodeId>, NodeError> {
@@ -95,59 +161,9 @@ impl ClusterManager {
         Ok(states.into_iter().filter(|&(_, is_serving)| !is_serving).map(|(id, _)| id).collect())
     }
 
-    /// Has each node MEET those that lag behind it. A MEET carries its sender's role and slots, also to a
-    /// node that already knows it.
-    pub(super) fn push_news(
-        &mut self,
-        lags: &[Lag],
-        goal: &Agreement,
-        met: &mut HashMap<Lag, Instant>,
-    ) -> Result<()> {
-        if lags.is_empty() {
-            return Ok(());
-        }
-        self.learn_bus_hosts();
-        let of_other_clusters: Vec<NodeId> = self
-            .snapshot()
-            .members_of_other_clusters()
-            .map(Member::id)
-            .filter(|id| !goal.joining.contains(id))
-            .collect();
-        let is_urgent = |lag: &&Lag| goal.only_until_known.contains(&(lag.viewer, lag.subject));
-        let mut meets: HashMap<NodeId, Vec<Cmd>> = HashMap::new();
-        let mut endpoints: HashMap<NodeId, Cmd> = HashMap::new();
-        for lag in lags.iter().filter(is_urgent).chain(lags) {
-            let is_recent = |lag: &Lag| met.get(lag).is_some_and(|at| at.elapsed() < MEET_AGAIN_AFTER);
-            // One MEET introduces two strangers to each other.
-            let mirror = Lag { viewer: lag.subject, subject: lag.viewer, kind: LagKind::Unknown };
-            let queue = meets.entry(lag.subject).or_default();
-            let is_covered = is_recent(lag) || (lag.kind == LagKind::Unknown && is_recent(&mirror));
-            // Meeting a node of another cluster would merge the two.
-            if is_covered
-                || queue.len() >= MEETS_PER_NODE
-                || of_other_clusters.iter().any(|id| [lag.viewer, lag.subject].contains(id))
-            {
-                continue;
-            }
-            let meet = endpoints.remove(&lag.viewer).map_or_else(|| self.meet_command(lag.viewer), Ok)?;
-            queue.push(meet.clone());
-            endpoints.insert(lag.viewer, meet);
-            met.insert(*lag, Instant::now());
-        }
-        let queue_of = |member: &Member| meets.get(&member.id()).map_or(&[][..], Vec::as_slice);
-        match self.try_on(
-            |member| !queue_of(member).is_empty(),
-            |node, member| node.query_all::<Value>(queue_of(member)),
-        ) {
-            // Gossip still works without our help, unless the nodes have yet to meet.
-            Err(error) if !error.is_transient() && !goal.joining.is_empty() => Err(error.into()),
-            _ => Ok(()),
-        }
-    }
-
     fn explain_timeout(&self, lags: &[Lag], down: &[NodeId]) -> Problem {
         let snapshot = self.snapshot();
-        let waited = self.connector().settings().timeouts.wait;
+        let waited = self.timeouts().wait;
         if let Some(&node) = down.first() {
             return Problem::new(
                 Code::TimedOut,

@@ -3,11 +3,13 @@
 use super::ClusterManager;
 use crate::node::TrafficReader;
 use crate::rules::{Census, Count};
+use crate::topology::Member;
 
 impl ClusterManager {
-    /// A node that does not answer is left out.
-    pub fn census(&mut self) -> Census {
+    /// Counts the members that are `chosen`. A node that does not answer is left out.
+    pub fn census(&mut self, chosen: impl Fn(&Member) -> bool + Sync) -> Census {
         let counts = self.on_each(|node, member| {
+            chosen(member).then_some(())?;
             let [server, keyspace, disk] = node.sections(["server", "keyspace", "persistence"]).ok()?;
             // INFO still counts the keys that an atomic migration is clearing away.
             let keys = (disk.text("loading") != Some("1")).then(|| node.key_total().ok())??;

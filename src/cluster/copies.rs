@@ -9,7 +9,7 @@ use super::ClusterManager;
 use crate::error::{NodeError, Result, unless_refused};
 use crate::net::{Wait, command, in_parallel};
 use crate::node::ClusterNode;
-use crate::topology::{Address, Capability, Member, NodeId, OldKeys, Overlap, Slot, SlotSet, Twins};
+use crate::topology::{Address, Capability, Member, NodeId, Overlap, Slot, SlotSet, Twins};
 
 /// A node keeps one link from each peer, and two servers with one ID take that from each other every 100 ms.
 const YOUNG_LINK_MILLISECONDS: u64 = 300;
@@ -74,21 +74,6 @@ impl ClusterManager {
         self.twin_search.found.extend(twins.into_iter().flatten());
     }
 
-    /// A master's keys in these slots of others, if it can only have them from an RDB file.
-    pub fn old_keys(&mut self, holder: NodeId, slots: &SlotSet) -> Result<Option<OldKeys>> {
-        let node = self.node(holder)?;
-        let counts = node.count_keys(slots)?;
-        if counts.is_empty() || !node.has_only_loaded_others_keys()? {
-            return Ok(None);
-        }
-        let (count, slots) = (
-            counts.values().fold(0, |sum: u64, &keys| sum.saturating_add(keys)),
-            counts.into_keys().collect(),
-        );
-        let sample = node.sample_keys(&slots)?;
-        Ok(Some(OldKeys { count, slots, overlap: self.overlap_with(&sample)? }))
-    }
-
     /// Whether a node outside the cluster mostly holds keys that the cluster serves. False if we could not tell.
     pub fn serves_keys_of(&mut self, node: &mut ClusterNode) -> Result<bool, NodeError> {
         let sample =
@@ -96,7 +81,7 @@ impl ClusterManager {
         Ok(self.overlap_with(&sample.unwrap_or_default())?.is_a_copy())
     }
 
-    fn overlap_with(&mut self, keys: &[Vec<u8>]) -> Result<Overlap, NodeError> {
+    pub(super) fn overlap_with(&mut self, keys: &[Vec<u8>]) -> Result<Overlap, NodeError> {
         let found = self.try_on(Member::is_master, |node, owner| {
             let own = keys.iter().filter(|key| owner.slots().contains(Slot::of_key(key)));
             let replies = node.ask_each(own.map(|key| ("EXISTS", key)), false)?;

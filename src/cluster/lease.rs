@@ -15,8 +15,7 @@ use crate::error::{Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::lease_state::{self, LeaseState};
 use crate::net::{Connector, Wait, command, in_parallel};
 use crate::node::ClusterNode;
-use crate::plan::diagnosis::OtherRun;
-use crate::topology::Member;
+use crate::topology::{Member, OtherRun};
 
 const PREFIX: &str = "redis-trib:lease:";
 /// Two runs choose the same nodes, or mostly so if one has joined or failed in between.
@@ -63,7 +62,7 @@ impl Lease {
             .zip(named)
             .filter_map(|(node, named)| matches!(named, Ok(true)).then_some(node))
             .collect();
-        let lapsed = if ignores_others { Some(Vec::new()) } else { await_rivals(&mut nodes, &name)? };
+        let lapsed = if ignores_others { Some(Vec::new()) } else { require_no_rival(&mut nodes, &name)? };
         for rival in lapsed.iter().flatten() {
             cluster.on_each(|node, _| close_connections_of(node, rival));
         }
@@ -126,7 +125,7 @@ fn holders(cluster: &ClusterManager) -> Result<Vec<ClusterNode>> {
 }
 
 /// Refuses if another run holds the lease. Gives the leases that have lapsed, or `None` if no node tells.
-fn await_rivals(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<String>>> {
+fn require_no_rival(nodes: &mut [ClusterNode], own: &str) -> Result<Option<Vec<String>>> {
     let mut wait = Wait::up_to(PATIENCE * 2);
     loop {
         let lists: Vec<Vec<Client>> = nodes.iter_mut().filter_map(our_clients).collect();

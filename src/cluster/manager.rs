@@ -1,33 +1,29 @@
 //! All nodes of one cluster, and the latest snapshot of them.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use super::arrivals::Arrivals;
 use super::big_keys::KeySearch;
 use super::copies::TwinSearch;
-use super::following::ElectionBar;
 use super::reading::read_member;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
-use crate::net::{Connector, in_parallel};
-use crate::node::{ClusterNode, RestartWatch};
+use crate::net::{Connector, Timeouts, Wait, in_parallel};
+use crate::node::ClusterNode;
 use crate::topology::{Absent, Address, Contact, Lookup, Member, NodeEntry, NodeId, NodeName, Snapshot};
 
 pub struct ClusterManager {
     connector: Connector,
     /// In the order of the snapshot's members.
     nodes: Vec<ClusterNode>,
-    snapshot: Snapshot,
+    pub(super) snapshot: Snapshot,
     /// Why absent nodes could not be read. One that has no address, or that answered, has none.
     errors: HashMap<NodeId, NodeError>,
     /// For members that have been asked: the host of the cluster bus, if it is not the listed one.
     pub(super) bus_hosts: HashMap<NodeId, Option<String>>,
     pub(super) arrivals: Arrivals,
-    /// The replicas as they were when one was chosen for promotion.
-    pub(super) candidates: HashMap<NodeId, RestartWatch>,
     pub(super) key_searches: HashMap<NodeId, KeySearch>,
     pub(super) twin_search: TwinSearch,
-    /// The replicas that we keep out of elections until they have synced.
-    pub(super) election_bars: Vec<(NodeId, ElectionBar)>,
 }
 
 impl ClusterManager {
@@ -39,10 +35,9 @@ impl ClusterManager {
             errors: HashMap::new(),
             bus_hosts: HashMap::new(),
             arrivals: Arrivals::default(),
-            candidates: HashMap::new(),
+
             key_searches: HashMap::new(),
             twin_search: TwinSearch::default(),
-            election_bars: Vec::new(),
         }
     }
 
@@ -104,7 +99,32 @@ impl ClusterManager {
         self.admit_arrivals()
     }
 
-    pub(super) fn reread_members(&mut self) -> Result<(), NodeError> {
+    /// The one way to wait for a cluster: asks `is_done` of the present snapshot, and then of new ones, until it says
+    /// yes. It may help things along. False if the time runs out first.
+    pub fn wait_until(
+        &mut self,
+        limit: Duration,
+        mut is_done: impl FnMut(&mut Self, Duration) -> Result<bool>,
+    ) -> Result<bool> {
+        let mut is_fresh = true;
+        Wait::up_to(limit).until(|wait| {
+            if !std::mem::take(&mut is_fresh) {
+                self.refresh()?;
+            }
+            is_done(self, wait.elapsed())
+        })
+    }
+
+    /// Like [`Self::wait_until`], for a condition on the snapshot alone.
+    pub fn wait_for(&mut self, limit: Duration, holds: impl Fn(&Snapshot) -> bool) -> Result<bool> {
+        self.wait_until(limit, |cluster, _| Ok(holds(&cluster.snapshot)))
+    }
+
+    pub fn timeouts(&self) -> Timeouts {
+        self.connector.settings().timeouts
+    }
+
+    pub fn reread_members(&mut self) -> Result<(), NodeError> {
         let outcomes = self.on_each(|node, member| read_member(node, Some(member.id())));
         if let Some(error) =
             outcomes.iter().find_map(|it| it.as_ref().err().filter(|error| error.is_out_of_files()))

@@ -6,32 +6,32 @@ mod arrivals;
 mod big_keys;
 mod census;
 mod copies;
-mod epochs;
+
 mod evidence;
-mod examination;
+
 mod finding;
-mod following;
+
 mod formats;
-mod joining;
+
 mod lease;
+mod links;
 mod loads;
+mod look;
 mod manager;
-mod membership;
+
 mod node_timeouts;
-mod ownership;
+
 mod places;
-mod promotion;
-mod readdressing;
+
 mod reading;
 mod replica_watch;
-mod replication;
-mod restarts;
+
 mod router;
 mod traffic;
 
-pub use agreement::Agreement;
+pub use addresses::meet;
+pub use agreement::{Agreement, Messenger};
 pub use finding::Reading;
-pub use joining::Joining;
 pub use lease::Lease;
 pub use loads::{Estimate, Measure};
 pub use manager::ClusterManager;

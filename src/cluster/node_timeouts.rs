@@ -1,14 +1,12 @@
 //! Raises `cluster-node-timeout` on all nodes while a big key blocks some of them, and puts it back.
 
-use std::collections::BTreeMap;
-
 use super::ClusterManager;
 use crate::error::{Allowed, Guard, NodeError, Result};
-use crate::net::{Wait, command, in_parallel};
+use crate::net::{command, in_parallel};
 use crate::node::ClusterNode;
 use crate::plan::slots::big_keys::BigKey;
 use crate::plan::slots::raised_timeout::{is_too_short, raised, replaced_by};
-use crate::topology::{Absent, Contact, Member, NodeId, View};
+use crate::topology::Member;
 
 /// All nodes, on connections of their own. Each judges a silent peer by its own timeout.
 pub struct NodeTimeouts {
@@ -116,48 +114,8 @@ impl NodeTimeouts {
         let raised = self.nodes.iter_mut().filter(|timed| timed.is_raised);
         let outcomes = in_parallel(raised, |timed| {
             timed.is_raised = false;
-            timed.usual.map_or(Ok(()), |usual| put_back(&mut timed.node, usual))
+            timed.usual.map_or(Ok(()), |usual| timed.node.lower_node_timeout(usual))
         });
         outcomes.into_iter().filter_map(Result::err).collect()
-    }
-}
-
-/// Lowers a node's timeout once the pings that it has sent are answered. An old ping that is still open
-/// would make it suspect that peer at once.
-fn put_back(node: &mut ClusterNode, usual: u64) -> Result<(), NodeError> {
-    let open_pings = |view: View| -> Vec<(NodeId, u64)> {
-        let awaited =
-            view.peers().filter(|peer| peer.ping_sent != 0 && peer.is_linked && !peer.is_suspected());
-        awaited.map(|peer| (peer.id, peer.ping_sent)).collect()
-    };
-    let (mut wait, mut open) =
-        (Wait::up_to(node.timeouts().wait), open_pings(node.retry(ClusterNode::view)?));
-    while !open.is_empty() && wait.again() {
-        let now = open_pings(node.retry(ClusterNode::view)?);
-        open.retain(|ping| now.contains(ping));
-    }
-    node.retry(|node| node.change_node_timeout(usual))
-}
-
-impl ClusterManager {
-    /// The nodes whose timeout a killed run has left raised, each with its usual one.
-    pub fn raised_timeouts(&mut self) -> BTreeMap<NodeId, u64> {
-        let usual = |node: &mut ClusterNode| replaced_by(node.configured_node_timeout().ok()??);
-        self.on_each(|node, member| Some((member.id(), usual(node)?))).into_iter().flatten().collect()
-    }
-
-    /// Puts back what a killed run has left raised, and gives the failures.
-    pub fn put_back_timeouts(&mut self) -> Result<Vec<NodeError>> {
-        // That run's MIGRATE may still be blocking the nodes that are silent.
-        let mut wait = Wait::up_to(self.connector().settings().timeouts.wait);
-        let may_be_blocked = |absent: &Absent| absent.contact == Contact::Silent && !absent.entry.is_failed();
-        while self.snapshot().absent.iter().any(may_be_blocked) && wait.again() {
-            self.retry_absent()?;
-        }
-        let raised = self.raised_timeouts();
-        let outcomes = self
-            .on_each(|node, member| raised.get(&member.id()).map_or(Ok(()), |&usual| put_back(node, usual)));
-        self.refresh()?;
-        Ok(outcomes.into_iter().filter_map(Result::err).collect())
     }
 }

@@ -65,7 +65,7 @@ impl ClusterManager {
     }
 
     /// Each member's host and zone. A zone that is given beats the one that a Valkey node is configured with.
-    pub fn places(&mut self, zones: &[Zone]) -> Result<Places> {
+    pub(super) fn places(&mut self, zones: &[Zone]) -> Result<Places> {
         let announced = self.on_each(|node, _| {
             node.identity().ok()?.text("availability_zone").filter(|zone| !zone.is_empty()).map(str::to_owned)
         });

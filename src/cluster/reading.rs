@@ -117,7 +117,7 @@ impl ClusterManager {
         Ok(())
     }
 
-    pub(super) fn try_other_addresses(&mut self, other_addresses: Vec<(NodeId, Address)>) {
+    pub fn try_other_addresses(&mut self, other_addresses: Vec<(NodeId, Address)>) {
         let probes = in_parallel(&other_addresses, |(id, address)| probe(self.connector(), *id, address));
         for ((id, _), probe) in other_addresses.into_iter().zip(probes) {
             let Some(absent) = self.snapshot().absent(id).cloned() else { continue };

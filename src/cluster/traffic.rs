@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::ClusterManager;
 use crate::error::{NodeError, Result};
+use crate::explain;
 use crate::net::Wait;
 use crate::node::{ClusterNode, LEAST_MARGIN};
 use crate::plan::slots::traffic;
@@ -50,14 +51,14 @@ impl ClusterManager {
             .iter()
             .find_map(|(id, (_, why))| self.member(*id).is_ok_and(is_owner).then_some(*id).zip(*why))
         {
-            return Err(traffic::refusal(self.snapshot(), id, why, &off));
+            return Err(explain::traffic_unknown(self.snapshot(), id, why, &off));
         }
 
         let measured = self.try_on(is_owner, |node, _| measure_parts(node, time, signals))?;
         signals.require_none()?;
         let mut loads = vec![0; SLOT_COUNT];
         for (id, parts) in measured {
-            let parts = parts.map_err(|why| traffic::refusal(self.snapshot(), id, why, &off))?;
+            let parts = parts.map_err(|why| explain::traffic_unknown(self.snapshot(), id, why, &off))?;
             let of_slot = |slot: Slot| parts.iter().map(|part| part.get(&slot).map_or(0, figure)).collect();
             self.member(id)?
                 .slots()

@@ -7,11 +7,12 @@ use super::context::no_such_node;
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Original, Problem, Remedy, Result};
+use crate::explain;
 use crate::plan::roles::joining::{self, Belonging, JoinBlockers, Newcomer};
 use crate::plan::roles::replicas::choose_masters;
 use crate::plan::slots::scale;
-use crate::plan::{Holding, advice};
-use crate::topology::{Address, Member, NodeId, NodeName, Places, Snapshot};
+use crate::plan::{Holding, Refusal};
+use crate::topology::{Address, Look, Member, NodeId, NodeName, Scope, Snapshot};
 use crate::ui::Announcement;
 use crate::ui::reports::{Concerning, Listing, NothingToMove};
 
@@ -43,18 +44,19 @@ pub fn run(context: &mut Context, args: &AddNodeArgs) -> Flow {
     context.ui.heading(format!("Adding node {} to cluster {}", args.new, args.entry.address));
     let cluster = &mut context.look_to_change(&args.entry, "add-node")?;
     let (id, must_join) = admit(context, cluster, args)?;
-    let places = cluster.places(&args.placing.zones)?;
-    let master = args.slave.then(|| choose_master(context, cluster, &places, args, id)).transpose()?;
-    context.ui.show(&Concerning::new(cluster.snapshot(), id, master));
-    if let Some(master) = master {
-        let mut replica = cluster.new_connection(id)?;
-        if cluster.node(master)?.admits(&mut replica)? == Some(false) {
-            let what = format!(
-                "{} has no masterauth that its master accepts, and cannot sync until it has.",
-                replica.address()
-            );
-            context.ui.advise(what, &Remedy::doctor("Afterwards, run"));
-        }
+    let look = Look {
+        scope: if args.slave { Scope::All } else { Scope::Shards(Vec::new()) },
+        ..Look::at_places(&args.placing.zones)
+    };
+    let snapshot = context.examine(cluster, &look)?;
+    let master = args.slave.then(|| choose_master(context, cluster, &snapshot, args, id)).transpose()?;
+    context.ui.show(&Concerning::new(&snapshot, id, master));
+    if master.is_some_and(|master| snapshot.refuses_login(master, id)) {
+        let what = format!(
+            "{} has no masterauth that its master accepts, and cannot sync until it has.",
+            snapshot.label(id)
+        );
+        context.ui.advise(what, &Remedy::doctor("Afterwards, run"));
     }
     let libraries =
         if master.is_none() && must_join { missing_libraries(context, cluster, id)? } else { None };
@@ -80,8 +82,8 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
     let newcomer =
         ClusterManager::read_new_node(&context.connector, &args.new).and_then(|(mut node, member)| {
             let blockers = JoinBlockers::of(&member, node.info("keyspace")?.key_count());
-            let may_join =
-                blockers.is_empty() || is_half_joined(cluster.snapshot(), &member, &blockers, args.slave);
+            let may_join = blockers.is_empty()
+                || joining::is_half_joined(cluster.snapshot(), &member, blockers.keys, args.slave);
             Ok((node, member, (!may_join).then_some(blockers)))
         });
     if let Ok((_, member, None)) = &newcomer {
@@ -107,13 +109,13 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
         ));
     }
     if !health.is_good() && (context.conventions.requires_health || args.rebalance) {
-        return Err(advice::fix_first(cluster.snapshot()));
+        return Err(explain::fix_first(cluster.snapshot()));
     }
     let (mut node, member, obstacle) =
         newcomer.map_err(|error| Problem::from(error.clone()).worded_as(Original::CannotMeet(error)))?;
 
     let (id, is_joined) = (member.id(), cluster.snapshot().member(member.id()).is_some());
-    let is_lost_member = !is_joined && cluster.snapshot().entries_about(id).next().is_some();
+    let is_lost_member = !is_joined && cluster.snapshot().lists(id);
     match obstacle {
         None => cluster.add(node, member),
         Some(_) if args.rebalance && is_joined && member.is_master() => {
@@ -126,28 +128,16 @@ fn admit(context: &mut Context, cluster: &mut ClusterManager, args: &AddNodeArgs
                 _ if member.is_alone() && cluster.serves_keys_of(&mut node)? => Belonging::OldCopy,
                 _ => Belonging::Foreign,
             };
-            return Err(blockers.refusal(&args.new, &belonging));
+            return Err(explain::refusal(cluster.snapshot(), &blockers.refusal(&args.new, belonging)));
         }
     }
     Ok((id, !is_joined))
 }
 
-/// Whether the node is as an interrupted run of this same command leaves it.
-fn is_half_joined(snapshot: &Snapshot, node: &Member, blockers: &JoinBlockers, wants_replica: bool) -> bool {
-    let is_listed = |id| snapshot.entries_about(id).next().is_some();
-    let is_acquainted =
-        |other: &Member| other.view.get(node.id()).is_some() && node.view.get(other.id()).is_some();
-    blockers.keys == 0
-        && blockers.slots.is_empty()
-        && node.is_master()
-        && node.view.peers().all(|peer| is_listed(peer.id))
-        && (wants_replica || !snapshot.members.iter().all(is_acquainted))
-}
-
 fn choose_master(
     context: &mut Context,
     cluster: &ClusterManager,
-    places: &Places,
+    snapshot: &Snapshot,
     args: &AddNodeArgs,
     newcomer: NodeId,
 ) -> Result<NodeId> {
@@ -158,13 +148,9 @@ fn choose_master(
                 .worded_as(Original::NoSuchMaster(name.to_string()))
         });
     }
-    let chosen = choose_masters(cluster.snapshot(), places, &[newcomer], newcomer, |master| {
-        !master.slots().is_empty()
-    });
-    let master = chosen.and_then(|masters| masters.first().copied());
-    let master = master.ok_or_else(|| {
-        Problem::new(Code::NodeUnread, "No master of the cluster could be read.", Remedy::doctor("Run"))
-    })?;
+    let chosen = choose_masters(snapshot, &[newcomer], newcomer, Member::has_slots)
+        .and_then(|masters| masters.first().copied());
+    let master = chosen.ok_or_else(|| explain::refusal(snapshot, &Refusal::NoOtherMaster))?;
     context.ui.show(&Announcement::ChoseMaster(&cluster.member(master)?.address));
     Ok(master)
 }
@@ -197,10 +183,8 @@ fn missing_libraries(
     let node = cluster.node(newcomer)?;
     context.ui.show(&Announcement::ListingFunctions(node.address()));
     let own = node.libraries()?.unwrap_or_default();
-    if own.iter().any(|(name, code)| shared.get(name) != Some(code)) {
-        let what = format!("Node {} has function libraries that the cluster lacks.", node.address());
-        return Err(Problem::new(Code::NodeNotEmpty, what, "If they can go, run FUNCTION FLUSH on it.")
-            .worded_as(Original::OwnFunctions));
-    }
-    Ok(Some(shared.into_iter().filter(|(name, _)| !own.contains_key(name)).map(|(_, code)| code).collect()))
+    let missing = joining::missing_libraries(newcomer, &own, &shared);
+    missing
+        .map(Some)
+        .map_err(|refusal| explain::refusal(cluster.snapshot(), &refusal).worded_as(Original::OwnFunctions))
 }

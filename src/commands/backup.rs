@@ -1,6 +1,5 @@
 //! `backup`.
 
-use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
@@ -12,6 +11,7 @@ use crate::cli::values;
 use crate::error::{Code, Problem};
 use crate::plan::data::backup_files;
 use crate::plan::{Plan, Step};
+use crate::topology::Look;
 use crate::transfer::backup::Backup;
 use crate::ui::reports::{BackupFiles, Listing};
 
@@ -51,8 +51,9 @@ pub fn run(context: &mut Context, args: &BackupArgs) -> Flow {
         )
         .into());
     }
-    let links = if *from_replicas { cluster.links()? } else { HashMap::new() };
-    let files = backup_files(cluster.snapshot(), &links, context.conventions.backup_product);
+    let snapshot =
+        if *from_replicas { &context.examine(cluster, &Look::default())? } else { cluster.snapshot() };
+    let files = backup_files(snapshot, context.conventions.backup_product);
     context.ui.show(&BackupFiles::new(cluster.snapshot(), directory, &files, *from_replicas));
     let names = Vec::from_iter(files.iter().map(|file| file.name.clone()));
     context.apply(

@@ -9,8 +9,9 @@ use super::args::{Entry, examples};
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, NodeError, Problem, Result};
+use crate::explain;
 use crate::net::{Login, Retry, hide_passwords_in_command};
-use crate::plan::{Plan, Step, advice};
+use crate::plan::{Plan, Step};
 use crate::topology::{Address, Contact, NodeEntry, NodeName};
 use crate::ui::reports::Calling;
 
@@ -92,10 +93,15 @@ pub fn run(context: &mut Context, args: &CallArgs) -> Flow {
             None => missed.push(absent.id()),
         }
     }
-    failed
-        .extend(context.apply_part(&mut cluster, &plan(nodes))?.failed_calls.iter().map(Address::to_string));
+    failed.extend(
+        context
+            .apply_part(&mut cluster, &plan(nodes), Manner::Run)?
+            .failed_calls
+            .iter()
+            .map(Address::to_string),
+    );
     if let Some(&id) = missed.first().filter(|_| !named.is_empty()) {
-        return Err(advice::node_unread(&snapshot, id, "It was not called.").into());
+        return Err(explain::node_unread(&snapshot, id, "It was not called.").into());
     }
     context.end_of_plan()?;
     failed.extend(missed.into_iter().map(|id| snapshot.label(id)));

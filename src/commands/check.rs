@@ -6,9 +6,10 @@ use super::args::{Entry, examples};
 use super::{Context, Flow};
 use crate::cluster::ClusterManager;
 use crate::error::Result;
-use crate::plan::advice;
+use crate::explain;
+use crate::plan::Refusal;
 use crate::plan::repair::open_slots;
-use crate::topology::{Member, SlotSet};
+use crate::topology::Look;
 use crate::ui::Ui;
 use crate::ui::reports::{Listing, MultipleOwners, StrayKeys};
 
@@ -42,7 +43,7 @@ pub fn run(context: &mut Context, args: &CheckArgs) -> Flow {
     if health.is_good() && !has_strays && !has_lost_an_owner {
         return Ok(());
     }
-    let problem = advice::check_fails(snapshot, has_strays);
+    let problem = explain::check_fails(snapshot, has_strays);
     if context.conventions.findings_fail_check {
         return Err(problem.into());
     }
@@ -58,14 +59,13 @@ pub fn announce_search(ui: &mut Ui) {
 /// Returns whether some master holds keys of a slot that it does not own.
 fn search_owners(context: &mut Context, cluster: &mut ClusterManager) -> Result<bool> {
     announce_search(context.ui);
-    let counts = cluster
-        .try_on(Member::is_master, |node, master| node.count_keys(&(&SlotSet::all() - master.slots())))?;
-    let shared = open_slots::shared_slots(cluster.snapshot(), &counts.into_iter().collect());
+    let snapshot = context.examine(cluster, &Look::at_stray_keys())?;
+    let shared = open_slots::shared_slots(&snapshot).map_err(Refusal::explained(&snapshot))?;
     for (&slot, owners) in &shared {
         context.ui.show(&MultipleOwners::of(cluster.snapshot(), slot, owners));
     }
     // Finding the slots of hidden keys takes marks, and check changes nothing.
-    let mut hidden = cluster.try_on(Member::is_master, |node, master| node.hidden_keys(master))?;
+    let mut hidden = Vec::from_iter(snapshot.masters().map(|master| (master.id(), master.hidden_keys.ok())));
     hidden.retain(|&(_, keys)| keys != Some(0));
     context.ui.show(&StrayKeys::of(cluster.snapshot(), &hidden));
     if shared.is_empty() && hidden.is_empty() {

@@ -1,6 +1,6 @@
 //! `copy-config`.
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 
 use super::args::{Entry, examples};
 use super::context::no_such_node;
@@ -9,17 +9,8 @@ use crate::cluster::ClusterManager;
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::plan::roles::joining::JoinBlockers;
 use crate::plan::{Plan, Step};
+use crate::rules::Copied;
 use crate::topology::{Address, Lookup, NodeId, NodeName};
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Copied {
-    /// Every ACL user of the source; the target keeps any others
-    Users,
-    /// masterauth and masteruser
-    Masterauth,
-    /// Every function library of the source; the target keeps any others
-    Functions,
-}
 
 #[derive(Args)]
 #[command(after_help = examples(&["copy-config a:6379 users masterauth --from a:6379 --to b:6380"]))]

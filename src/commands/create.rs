@@ -7,14 +7,14 @@ use super::{Context, Flow, Manner};
 use crate::cli::values;
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Original, Problem, Remedy, Result};
+use crate::explain;
 use crate::net::in_parallel;
 use crate::plan::roles::joining::{self, Belonging, JoinBlockers};
 use crate::plan::roles::layout::{self, Layout, Progress};
-use crate::topology::{Address, Member, NodeId, Place, Snapshot};
+use crate::plan::shape::FEWEST_MASTERS;
+use crate::topology::{Address, Look, Member, NodeId, Place, Snapshot};
 use crate::ui::reports::{Listing, NewCluster};
 use crate::ui::{Announcement, Question};
-
-const FEWEST_MASTERS: usize = 3;
 
 #[derive(Args)]
 #[command(after_help = examples(&["create a:6379 b:6379 c:6379", "create --replicas 1 a:6379 b:6379 c:6379 a:6380 b:6380 c:6380"]))]
@@ -34,7 +34,7 @@ pub fn run(context: &mut Context, args: &CreateArgs) -> Flow {
     args.addresses.iter().take(1).for_each(|first| context.ui.set_entry(first));
     let mut cluster = read_all(context, args)?;
     let replicas = usize::from(args.replicas);
-    let found = cluster.places(&args.placing.zones)?;
+    let found = context.examine(&mut cluster, &Look::at_places(&args.placing.zones))?.places;
     // Hosts count as they were typed, which gives the originals' masters.
     let place =
         |member: &Member| Place { host: member.address.host.clone(), ..found.of(member.id()).clone() };
@@ -89,7 +89,7 @@ fn require_empty(cluster: &mut ClusterManager, layout: Option<&Layout>) -> Resul
     } else {
         Belonging::Foreign
     };
-    Err(blockers.refusal(&cluster.member(*id)?.address, &belonging))
+    Err(explain::refusal(snapshot, &blockers.clone().refusal(&cluster.member(*id)?.address, belonging)))
 }
 
 fn read_all(context: &mut Context, args: &CreateArgs) -> Result<ClusterManager> {

@@ -5,9 +5,10 @@ use clap::Args;
 use super::args::{Entry, MoveArgs, ZoneArgs, examples};
 use super::{Context, Flow, Manner};
 use crate::error::Remedy;
-use crate::plan::advice;
+use crate::explain;
+use crate::plan::Refusal;
 use crate::plan::roles::removal;
-use crate::topology::{Certainty, NodeName};
+use crate::topology::{Certainty, Look, NodeName};
 use crate::ui::Announcement;
 use crate::ui::reports::{Concerning, Unread};
 
@@ -35,11 +36,11 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Flow {
     context.ui.show(&Announcement::RemovingNode { name: &args.node, entry: &args.entry.address });
     let cluster = &mut context.load_to_change(&args.entry, "del-node")?;
     cluster.read_unlisted(|_| true)?;
-    let is_certain = context.await_evidence(cluster, Certainty::Silence)?;
+    context.gather_evidence(cluster, Certainty::Silence)?;
     context.ui.show(&Unread::of(cluster));
     let id = context.require_node(cluster, &args.node)?;
     if cluster.snapshot().absent_alive().any(|absent| absent.id() == id) {
-        return Err(advice::node_unread(
+        return Err(explain::node_unread(
             cluster.snapshot(),
             id,
             "A node that is alive is removed only once we can read it.",
@@ -48,20 +49,20 @@ pub fn run(context: &mut Context, args: &DelNodeArgs) -> Flow {
     }
     context.ui.show(&Concerning::new(cluster.snapshot(), id, None));
 
-    let drain = args.drain.then(|| removal::drain(cluster.snapshot(), id)).transpose()?;
-    let moves_slots = drain.as_ref().is_some_and(|moves| !moves.is_empty());
+    let snapshot = context.examine(cluster, &Look::at_places(&args.placing.zones))?;
+    let drain = args
+        .drain
+        .then(|| removal::drain(&snapshot, id))
+        .transpose()
+        .map_err(Refusal::explained(&snapshot))?;
+    let (moves_slots, label) = (drain.as_ref().is_some_and(|moves| !moves.is_empty()), snapshot.label(id));
     if moves_slots {
         context.require_health(cluster)?;
-    } else {
-        let keys = cluster.keys_left_on(id)?;
-        removal::require_empty(cluster.snapshot(), id, keys)?;
+    } else if cluster.member(id).is_ok_and(|node| node.is_master() && !node.has_slots()) {
+        cluster.node(id)?.let_keys_clear()?;
     }
-    removal::protect_last_copy(cluster.snapshot(), id, context.allowed)?;
-
-    removal::require_other_nodes(cluster.snapshot(), id, context.allowed)?;
-    advice::require_certainty(is_certain, context.allowed)?;
-    let (places, label) = (cluster.places(&args.placing.zones)?, cluster.snapshot().label(id));
-    let plan = removal::plan(cluster.snapshot(), &places, id, drain, context.conventions.removal)?;
+    let plan = removal::plan(&snapshot, id, drain, context.conventions.removal)
+        .map_err(Refusal::explained(&snapshot))?;
     context.apply(cluster, &plan, if args.drain { Manner::Ask } else { Manner::Run })?;
 
     let sizes = || cluster.snapshot().owners().map(|owner| owner.slots().len());

@@ -6,13 +6,14 @@ use super::args::{Entry, ZoneArgs, examples};
 use super::{Context, Flow, Manner, Stop};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Guard, Problem, Remedy, Result};
-use crate::plan::diagnosis::Examination;
-use crate::plan::roles::balance;
-use crate::plan::roles::failover::{Mode, Planner, Promotion, Refusal};
-use crate::plan::roles::refusal::never_synced;
-use crate::plan::{Plan, Purpose, Step, advice};
-use crate::topology::{Certainty, Link, Member, NodeId, NodeName};
+use crate::execute::settle_shard;
+use crate::plan::Refusal;
+use crate::plan::roles::failover::{Mode, Planner, Promotion};
+use crate::plan::roles::{balance, failover};
+use crate::rules::Violation;
+use crate::topology::{Certainty, Look, Member, NodeId, NodeName, Snapshot};
 use crate::ui::reports::{MasterCounts, NoPromotions, Unread};
+use crate::{explain, rules};
 
 #[derive(Args)]
 #[command(after_help = examples(&[
@@ -49,8 +50,9 @@ pub struct FailoverArgs {
 
 pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
     let cluster = &mut context.load_to_change(&args.entry, "failover")?;
-    let is_certain = cluster.snapshot().absent_holders().is_empty()
-        || context.await_evidence(cluster, Certainty::Silence)?;
+    if !cluster.snapshot().absent_holders().is_empty() {
+        context.gather_evidence(cluster, Certainty::Silence)?;
+    }
     context.ui.show(&Unread::of(cluster));
     if args.balance {
         return balance(context, cluster, args);
@@ -61,17 +63,11 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
         (_, Some(zone)) => (cluster.nodes_in_zone(zone, &args.placing.zones)?, "in that zone"),
         _ => (Vec::new(), ""),
     };
-    cluster.note_candidates();
-    let case = cluster.examine(&args.placing.zones)?;
-    let snapshot = &case.snapshot;
-
-    let allowed = match (args.takeover, context.allowed.has(Guard::DeadMaster)) {
-        (true, _) => Mode::Takeover,
-        (false, true) => Mode::Force,
-        (false, false) => Mode::Coordinated,
-    };
-    let (unfit, may_be_unread) = (case.unfit_replicas(), context.allowed.has(Guard::UnreadNode));
-    let planner = Planner { allowed, may_be_unread, ..case.failover_planner(&unfit) };
+    let snapshot = &context.examine(cluster, &Look::at_roles(&args.placing.zones))?;
+    if args.takeover {
+        context.allow(Guard::DeadMaster);
+    }
+    let planner = Planner { snapshot, may_take_over: args.takeover };
     let promotions = match named {
         Some(node) => planner.for_node(node).map(|promotion| vec![promotion]),
         None => planner.away_from(&leaving),
@@ -79,7 +75,7 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
     let promotions = match promotions {
         // The cluster's own failover may have been quicker than the operator.
         Err(Refusal::NoSlots { master })
-            if allowed != Mode::Coordinated && snapshot.absent(master).is_some() =>
+            if context.allowed.has(Guard::DeadMaster) && snapshot.absent(master).is_some() =>
         {
             context.ui.show(&NoPromotions::since(format!(
                 "{} has no slots left to take over",
@@ -91,22 +87,21 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
             context.ui.show(&NoPromotions::since(format!("no master with slots is {place}")));
             return Ok(());
         }
-        planned => planned.map_err(|refusal| refusal.explain(snapshot))?,
+        planned => planned.map_err(Refusal::explained(snapshot))?,
     };
-    advice::require_certainty(
-        is_certain || promotions.iter().all(|step| step.mode == Mode::Coordinated),
-        context.allowed,
-    )?;
-    match (promote(context, cluster, &case, &promotions), &promotions[..]) {
+    match (promote(context, cluster, snapshot, &promotions), &promotions[..]) {
         // The operator asked for any successor of a dead master, and the cluster has elected one meanwhile.
         (Err(Stop::Failed(problem)), &[planned])
             if problem.code == Code::ClusterChanged
                 && planned.mode != Mode::Coordinated
                 && named != Some(planned.replica) =>
         {
-            let rivals =
-                snapshot.replicas_of(planned.master).map(Member::id).filter(|&id| id != planned.replica);
-            let winner = cluster.await_rival(planned, &Vec::from_iter(rivals))?.ok_or(problem)?;
+            cluster.refresh()?;
+            let has_won = |rival: &NodeId| {
+                *rival != planned.replica && cluster.member(*rival).is_ok_and(Member::has_slots)
+            };
+            let winner = snapshot.replicas_of(planned.master).map(Member::id).find(has_won).ok_or(problem)?;
+            settle_shard(cluster, Promotion { replica: winner, ..planned })?;
             context
                 .ui
                 .show(&NoPromotions::since(format!("{} has taken over meanwhile", snapshot.label(winner))));
@@ -119,12 +114,21 @@ pub fn run(context: &mut Context, args: &FailoverArgs) -> Flow {
 fn promote(
     context: &mut Context,
     cluster: &mut ClusterManager,
-    case: &Examination,
+    snapshot: &Snapshot,
     all: &[Promotion],
 ) -> Flow {
-    all.iter().for_each(|promotion| name_doubts(context, case, promotion));
-    let steps = all.iter().map(|&promotion| Step::Promote { promotion, purpose: Purpose::Failover });
-    context.apply(cluster, &Plan(steps.collect()), Manner::Ask).map(drop)
+    for &Promotion { replica, master, mode } in all {
+        let (label, doubts) = (snapshot.label(replica), snapshot.doubts_about(replica, master));
+        if mode == Mode::Coordinated && !doubts.is_empty() {
+            context.ui.note(format!("For {label}, could not check {}.", explain::unchecked(&doubts)));
+        }
+        if mode != Mode::Coordinated
+            && snapshot.member(replica).is_none_or(|it| snapshot.has_synced(it) != Ok(true))
+        {
+            context.ui.warning(explain::never_synced(&label));
+        }
+    }
+    context.apply(cluster, &failover::plan(snapshot, all), Manner::Ask).map(drop)
 }
 
 fn require_no_master_among(cluster: &ClusterManager, nodes: &[NodeId], place: &str) -> Result<()> {
@@ -137,24 +141,26 @@ fn require_no_master_among(cluster: &ClusterManager, nodes: &[NodeId], place: &s
 fn balance(context: &mut Context, cluster: &mut ClusterManager, args: &FailoverArgs) -> Flow {
     if let Some(&master) = cluster.snapshot().absent_holders().first() {
         let consequence = "The masters are spread only once all can be read.";
-        return Err(advice::node_unread(cluster.snapshot(), master, consequence).into());
+        return Err(explain::node_unread(cluster.snapshot(), master, consequence).into());
     }
     context.require_health(cluster)?;
-    let case = cluster.examine(&args.placing.zones)?;
-    let allowed = context.allowed;
-    let obstacle = |replica| case.obstacle_to_promotion(replica, allowed.has(Guard::UnfitReplica));
-    let promotions = balance::of(&case.snapshot, &case.places, |replica| obstacle(replica).is_none());
-    context.ui.show(&MasterCounts::new(&case.snapshot, &case.places, &promotions));
+    let snapshot = &context.examine(cluster, &Look::at_roles(&args.placing.zones))?;
+    let (allowed, may_be_unfit) = (context.allowed, context.allowed.has(Guard::UnfitReplica));
+    let promotions =
+        balance::of(snapshot, |it| snapshot.is_ready_to_take_over(it) || (may_be_unfit && it.is_current()));
+    context.ui.show(&MasterCounts::new(snapshot, &snapshot.places, &promotions));
     if promotions.is_empty() {
         context.ui.show(&NoPromotions::since("no promotion would spread the masters better"));
     } else {
-        promote(context, cluster, &case, &promotions)?;
+        promote(context, cluster, snapshot, &promotions)?;
     }
 
-    let snapshot = cluster.snapshot();
-    let wanted = balance::of(snapshot, &case.places, |_| true);
+    let now = &Snapshot { places: snapshot.places.clone(), ..cluster.snapshot().clone() };
+    let wanted = balance::of(now, |_| true);
     if let Some(step) = wanted.first() {
-        let Some(why) = wanted.iter().find_map(|step| obstacle(step.replica)) else {
+        let verdict = rules::check_plan(snapshot, &failover::plan(snapshot, &wanted));
+        let obstacle = verdict.refusals(allowed).find(|it| !matches!(it, Violation::Overtaken(_)));
+        let Some(why) = obstacle.map(|it| explain::sentences(snapshot, it).join(" ")) else {
             let what = format!("Master {} is not where it was planned.", snapshot.label(step.master));
             let next = "Another failover came in between. Run this again.";
             return Err(Problem::new(Code::ClusterChanged, what, next).into());
@@ -164,20 +170,9 @@ fn balance(context: &mut Context, cluster: &mut ClusterManager, args: &FailoverA
             Problem::new(Code::ReplicaNotReady, what, Remedy::doctor("Before you try again, run")).into()
         );
     }
-    if balance::is_uneven(snapshot, &case.places) {
+    if balance::is_uneven(now) {
         context.ui.warning("Some places have more masters than others, and no replica could even that out.");
     }
     context.ui.ok("The masters are spread as well as their replicas allow.");
     Ok(())
-}
-
-fn name_doubts(context: &mut Context, case: &Examination, step: &Promotion) {
-    let label = case.snapshot.label(step.replica);
-    if !case.links.get(&step.replica).is_some_and(Link::has_synced) {
-        context.ui.warning(never_synced(&label));
-    }
-    let doubts = case.doubts_about(step.replica, step.master);
-    if step.mode == Mode::Coordinated && !doubts.is_empty() {
-        context.ui.note(format!("For {label}, could not check {}.", doubts.join(", or ")));
-    }
 }

@@ -12,8 +12,9 @@ use crate::cli::{Source, values};
 use crate::cluster::Router;
 use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::execute::Input;
+use crate::explain;
 use crate::plan::data::Existing;
-use crate::plan::{Plan, Step, advice};
+use crate::plan::{Plan, Step};
 use crate::transfer::restore::{self, Archive};
 use crate::transfer::surroundings::other_databases;
 use crate::transfer::{import, key_total};
@@ -62,7 +63,7 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
     context.ui.show(&Announcement::Importing { source: &from.address, entry: &args.entry.address });
     let cluster = &mut context.look_to_change(&args.entry, "import")?;
     if !context.check(cluster, Listing::Nodes).is_good() && context.conventions.requires_health {
-        return Err(advice::fix_first(cluster.snapshot()).into());
+        return Err(explain::fix_first(cluster.snapshot()).into());
     }
     context.ui.show(&Announcement::ConnectingToSource);
     let mut source = source::open(&connector, (from, &args.source), args.source.from_cluster)?;

@@ -19,7 +19,7 @@ mod import;
 mod ok_to_stop;
 mod rebalance;
 mod rejoin;
-mod rejoin_guards;
+
 mod reshard;
 mod restore;
 mod rolling_restart;
@@ -33,7 +33,7 @@ use clap::Subcommand;
 use self::args::{Entry, examples};
 use self::context::{Context, Flow, Manner, Stop};
 use crate::cli::{self, Invocation};
-use crate::error::Result;
+use crate::error::{Result, name_of};
 use crate::ui::Ui;
 
 #[derive(Subcommand)]
@@ -119,7 +119,7 @@ pub fn run(invocation: Invocation<Command>, ui: &mut Ui) -> Result<()> {
         || problem.what.clone(),
         |error| format!("Node {}: {}", error.address, error.without_data()),
     );
-    tracing::info!(event = "end", ok = false, code = problem.code.name(), error = message);
+    tracing::info!(event = "end", ok = false, code = name_of(&problem.code), error = message);
     Err(problem)
 }
 

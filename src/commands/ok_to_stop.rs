@@ -8,9 +8,9 @@ use super::args::{Entry, examples};
 use super::{Context, Flow};
 use crate::cluster::Lease;
 use crate::error::{Code, Details, Problem, Remedy, RemedyPart, Result};
-use crate::plan::diagnosis::duplicate_id;
-use crate::rules;
-use crate::topology::{Certainty, NodeId, NodeName};
+use crate::explain;
+use crate::rules::findings;
+use crate::topology::{Certainty, Look, NodeId, NodeName};
 use crate::ui::reports::{StopVerdict, Unread};
 
 #[derive(Args)]
@@ -30,7 +30,7 @@ pub struct OkToStopArgs {
 pub fn run(context: &mut Context, args: &OkToStopArgs) -> Flow {
     let cluster = &mut context.load(&args.entry)?;
     cluster.read_unlisted(|_| true)?;
-    context.await_evidence(cluster, Certainty::Silence)?;
+    context.gather_evidence(cluster, Certainty::Silence)?;
     context.ui.show(&Unread::of(cluster).without_advice());
     let named = args.nodes.iter().map(|name| context.require_node(cluster, name));
     let mut nodes: BTreeSet<NodeId> = named.collect::<Result<_>>()?;
@@ -41,20 +41,16 @@ pub fn run(context: &mut Context, args: &OkToStopArgs) -> Flow {
     if Lease::holder(cluster)?.is_some() {
         context.ui.note("Another redis-trib run is changing this cluster, so this answer may not last.");
     }
-    let (case, nodes) = (cluster.examine(&[])?, Vec::from_iter(nodes));
+    let (snapshot, nodes) = (&context.examine(cluster, &Look::at_roles(&[]))?, Vec::from_iter(nodes));
     let only_host = args.host.first().filter(|_| args.host.len() == 1 && args.nodes.is_empty());
-    let mut findings = Vec::from_iter(case.twins.iter().map(duplicate_id));
-    findings.extend(rules::allowed_advice(
-        &case,
-        case.objections_to_stopping(&nodes, only_host.map(String::as_str)),
-    ));
-
+    let findings = findings::of_stop(snapshot, &nodes, only_host.map(String::as_str));
+    let (reasons, mut steps): (Vec<_>, Vec<_>) =
+        findings.iter().map(|it| explain::finding(snapshot, it)).unzip();
     let mut seen = BTreeSet::new();
-    let commands =
-        findings.iter().map(|finding| &finding.remedy).filter(|it| seen.insert((it.subcommand, &it.words)));
-    let remedy = Remedy(commands.cloned().map(RemedyPart::Run).collect());
-    let reason = findings.first().map(|finding| finding.what.clone());
-    context.ui.show(&StopVerdict::new(context.ui, &case, &nodes, findings));
+    steps.retain(|step| seen.insert((step.subcommand, step.words.clone())));
+    let (reason, remedy) =
+        (reasons.into_iter().next(), Remedy(steps.into_iter().map(RemedyPart::Run).collect()));
+    context.ui.show(&StopVerdict::new(context.ui, snapshot, &nodes, &findings));
     reason.map_or(Ok(()), |what| {
         Err(Problem::new(Code::NotOkToStop, what, remedy).with(Details::Advised).into())
     })

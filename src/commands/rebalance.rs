@@ -11,9 +11,10 @@ use crate::cli::values;
 use crate::cli::values::Weight;
 use crate::cluster::{ClusterManager, Measure};
 use crate::error::{Code, Guard, Original, Problem, Remedy, Result};
+use crate::explain;
 use crate::plan::slots::rebalance::{self, Goal};
 use crate::plan::slots::{defrag, load, traffic};
-use crate::plan::{Holding, Plan, advice};
+use crate::plan::{Holding, Plan};
 use crate::topology::NodeId;
 use crate::ui::reports::{Balances, Listing, Loads, NothingToMove};
 
@@ -64,7 +65,7 @@ pub fn run(context: &mut Context, args: &RebalanceArgs) -> Flow {
         arithmetic: context.conventions.arithmetic,
     };
     if !context.check(cluster, Listing::FindingsOnly).is_good() {
-        return Err(advice::check_fails(cluster.snapshot(), false)
+        return Err(explain::check_fails(cluster.snapshot(), false)
             .worded_as(Original::FixBeforeRebalancing)
             .into());
     }

@@ -3,15 +3,17 @@
 use clap::Args;
 
 use super::args::examples;
-use super::rejoin_guards::protect_keys;
 use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
+use crate::commands::context::{Job, Round};
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
+use crate::execute::require_working_addresses;
+use crate::explain;
 use crate::net::{Wait, in_parallel};
-use crate::plan::advice;
 use crate::plan::repair::rejoin::Stranger;
 use crate::plan::repair::{rebuild, rejoin};
-use crate::topology::{Address, Certainty, Health, Member};
+use crate::plan::{Refusal, Step};
+use crate::topology::{Address, Certainty, Health, Look, Member, NodeId};
 use crate::ui::reports::{ClusterState, Found, StrangerFound, Unread, UnreadAddress};
 
 #[derive(Args)]
@@ -30,19 +32,9 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
         return unread.map_or_else(|| rebuild(context, cluster), |error| Err(error.into()));
     }
     context.ui.show(&ClusterState { cluster: cluster.snapshot() });
-    cluster.note_candidates();
-    let rescues = protect_keys(cluster, context.allowed)?;
-    context.ui.show(&Found::of(cluster.snapshot()));
-    // The roles that the plan leaves. Any other change is the cluster's own doing.
-    let kept = cluster
-        .snapshot()
-        .followers()
-        .filter(|&(replica, _)| rescues.iter().all(|rescue| rescue.replica != replica));
-    let followers: Vec<_> =
-        kept.chain(rescues.iter().map(|rescue| (rescue.master, rescue.replica))).collect();
-    let plan = rejoin::plan(cluster.snapshot(), &rescues);
-    context.apply(cluster, &plan, if rescues.is_empty() { Manner::Run } else { Manner::Ask })?;
-    await_outcome(context, cluster, unread)?;
+    let mut job = Rejoining { cluster, unread, followers: None };
+    context.converge(&mut job)?;
+    let followers = job.followers.unwrap_or_default();
 
     let snapshot = cluster.snapshot();
     context.ui.show(&ClusterState { cluster: snapshot });
@@ -65,10 +57,40 @@ pub fn run(context: &mut Context, args: &RejoinArgs) -> Flow {
     Ok(())
 }
 
+struct Rejoining<'a> {
+    cluster: &'a mut ClusterManager,
+    /// The first address that failed.
+    unread: Option<NodeError>,
+    /// The replicas that the plan leaves, with their masters. Any other change is the cluster's own doing.
+    followers: Option<Vec<(NodeId, NodeId)>>,
+}
+
+impl Job for Rejoining<'_> {
+    fn cluster(&mut self) -> &mut ClusterManager {
+        self.cluster
+    }
+
+    fn next(&mut self, context: &mut Context) -> Flow<Option<Round>> {
+        if self.followers.is_some() {
+            context.end_of_plan()?;
+            return Ok(require_service(context, self.cluster, self.unread.take()).map(|()| None)?);
+        }
+        let snapshot = context.examine(self.cluster, &Look::default())?;
+        let plan = rejoin::plan(&snapshot, context.allowed);
+        context.ui.show(&Found::of(&snapshot));
+        let rescues = Vec::from_iter(plan.0.iter().filter(|step| matches!(step, Step::Promote { .. })));
+        let manner = if rescues.is_empty() { Manner::Run } else { Manner::Ask };
+        self.followers = Some(snapshot.clone().after_all(rescues).followers().collect());
+        Ok(Some(Round { snapshot, plan, manner }))
+    }
+}
+
 /// Makes one cluster of masters that have lost their nodes.conf.
 fn rebuild(context: &mut Context, cluster: &mut ClusterManager) -> Flow {
     let histories = cluster.try_on(|_| true, |node, _| Ok(node.info("replication")?.history()))?;
-    for copy in rebuild::second_copies(cluster.snapshot(), &histories.into_iter().collect())? {
+    for copy in rebuild::second_copies(cluster.snapshot(), &histories.into_iter().collect())
+        .map_err(Refusal::explained(cluster.snapshot()))?
+    {
         let label = cluster.snapshot().label(copy);
         context.ui.note(format!(
             "Node {label} has only keys that another node has too, as a former replica does. It is left out."
@@ -77,7 +99,8 @@ fn rebuild(context: &mut Context, cluster: &mut ClusterManager) -> Flow {
     }
     context.suggest_live_entry(cluster);
     context.ui.heading("These nodes have kept their keys, and lost their nodes.conf. Each slot goes to the node that has its keys");
-    context.apply(cluster, &rebuild::plan(cluster.snapshot())?, Manner::Ask)?;
+    let plan = rebuild::plan(cluster.snapshot()).map_err(Refusal::explained(cluster.snapshot()))?;
+    context.apply(cluster, &plan, Manner::Ask)?;
     context.require_health(cluster)?;
     context.ui.advise(
         "The masters have no replicas.",
@@ -89,17 +112,17 @@ fn rebuild(context: &mut Context, cluster: &mut ClusterManager) -> Flow {
     Ok(())
 }
 
-fn await_outcome(
+fn require_service(
     context: &mut Context,
     cluster: &mut ClusterManager,
     unread: Option<NodeError>,
 ) -> Result<()> {
     // Nodes that we did not find may have found the others by now, or be replaced by their replicas.
-    context.await_evidence(cluster, Certainty::Verdict)?;
+    context.gather_evidence(cluster, Certainty::Verdict)?;
     if !cluster.snapshot().absent.is_empty() {
         cluster.retry_absent()?;
     }
-    cluster.require_working_addresses()?;
+    require_working_addresses(cluster)?;
     context.ui.show(&Unread::of(cluster));
     let snapshot = cluster.snapshot();
     let missing: Vec<String> = snapshot.absent_holders().into_iter().map(|id| snapshot.label(id)).collect();
@@ -115,16 +138,12 @@ fn await_outcome(
         ));
     }
     if !Health::of(snapshot).uncovered.is_empty() {
-        return Err(advice::fix_first(snapshot));
+        return Err(explain::fix_first(snapshot));
     }
-    cluster.await_service()?;
-    cluster.await_cleared_suspicions()?;
-    for (replica, _) in cluster.links_after_pending_syncs()?.into_iter().filter(|(_, link)| !link.is_online())
+    cluster.settle_fully()?;
+    for replica in context.examine(cluster, &Look::at_roles(&[]))?.members.iter().filter(|it| it.is_offline())
     {
-        context.ui.warning(format!(
-            "Replica {} has yet to sync with its master.",
-            cluster.snapshot().label(replica)
-        ));
+        context.ui.warning(format!("Replica {} has yet to sync with its master.", replica.address));
     }
     if let Some(error) = unread.filter(|_| !cluster.snapshot().absent.is_empty()) {
         context.ui.show(&ClusterState { cluster: cluster.snapshot() });
@@ -140,20 +159,17 @@ fn await_outcome(
 /// Reads the nodes at the addresses, and keeps those of one cluster. Also gives the first address that failed.
 fn assemble(context: &mut Context, args: &RejoinArgs) -> Result<(ClusterManager, Option<NodeError>)> {
     let (mut nodes, mut found, mut unread) = (Vec::new(), Vec::<Member>::new(), None);
-    let (mut wait, mut has_waited) = (Wait::up_to(context.access.timeouts.wait), false);
-    let outcomes = loop {
-        let outcomes =
+    let (mut outcomes, mut has_waited) = (Vec::new(), false);
+    Wait::up_to(context.access.timeouts.wait).until(|_| {
+        outcomes =
             in_parallel(&args.addresses, |typed| ClusterManager::read_all_at(&context.connector, typed));
         let mut errors = outcomes.iter().flatten().filter_map(|outcome| outcome.as_ref().err());
-        match errors.find(|error| error.code() == Some("LOADING")) {
-            Some(error) if wait.again() => {
-                if !std::mem::replace(&mut has_waited, true) {
-                    context.ui.note(format!("{error}. Waiting for it."));
-                }
-            }
-            _ => break outcomes,
+        let loading = errors.find(|error| error.code() == Some("LOADING"));
+        if let Some(error) = loading.filter(|_| !std::mem::replace(&mut has_waited, true)) {
+            context.ui.note(format!("{error}. Waiting for it."));
         }
-    };
+        Ok::<_, Problem>(loading.is_none())
+    })?;
     let mut repeated = Vec::new();
     let first_is_chosen = outcomes.first().is_some_and(|outcomes| matches!(outcomes[..], [Ok(_)]));
     for outcome in outcomes.into_iter().flatten() {

@@ -8,8 +8,9 @@ use super::{Context, Flow, Manner};
 use crate::cli::values;
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Original, Problem, Remedy, Result};
+use crate::explain;
 use crate::plan::slots::{reshard, scale};
-use crate::plan::{Holding, Plan, advice};
+use crate::plan::{Holding, Plan};
 use crate::topology::{Member, NodeId, NodeName, SLOT_COUNT, SlotSet};
 use crate::ui::reports::{Listing, NothingToMove, ReshardPlan};
 use crate::ui::{Announcement, Question, Wanted};
@@ -46,7 +47,7 @@ pub fn run(context: &mut Context, args: &ReshardArgs) -> Flow {
         return move_range(context, &mut cluster, args);
     }
     if !context.check(&cluster, Listing::Nodes).is_good() {
-        return Err(advice::check_fails(cluster.snapshot(), false)
+        return Err(explain::check_fails(cluster.snapshot(), false)
             .worded_as(Original::FixBeforeResharding)
             .into());
     }

@@ -1,6 +1,5 @@
 //! `rolling-restart`.
 
-use std::collections::HashMap;
 use std::ffi::OsString;
 use std::time::Duration;
 
@@ -8,16 +7,17 @@ use clap::Args;
 use jiff::Timestamp;
 
 use super::args::{Entry, examples};
-use super::{Context, Flow};
+use super::{Context, Flow, Manner};
 use crate::cli::values;
-use crate::cluster::ClusterManager;
-use crate::error::{Code, Guard, Problem, Remedy, Result};
-use crate::plan::diagnosis::Examination;
+use crate::cluster::{Agreement, ClusterManager};
+use crate::commands::context::{Job, Round};
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::plan::roles::balance;
 use crate::plan::roles::failover::Promotion;
 use crate::plan::roles::restart::{Planner, Procedure};
-use crate::plan::{Plan, Purpose, Step, advice};
-use crate::topology::{Absent, Certainty, LeastVersion, Member, NodeId};
+use crate::plan::{Plan, Purpose, Refusal, Step};
+use crate::rules;
+use crate::topology::{Absent, Certainty, LeastVersion, Look, Member, NodeId};
 use crate::ui::reports::{Restarting, Unread};
 
 #[derive(Args)]
@@ -51,92 +51,106 @@ pub fn run(context: &mut Context, args: &RollingRestartArgs) -> Flow {
         return Err(Problem::new(Code::Usage, "The command is empty.", "Is a shell variable unset?").into());
     }
     let cluster = &mut context.load_to_change(&args.entry, "rolling-restart")?;
-    require_every_node(context, cluster)?;
-    cluster.await_gossip()?;
+    cluster.read_unlisted(|_| true)?;
+    context.outlast_loading(cluster, |snapshot| snapshot.absent.iter().map(Absent::id).collect())?;
+    context.gather_evidence(cluster, Certainty::Verdict)?;
+    context.ui.show(&Unread::of(cluster).without_advice());
+    context.enforce(cluster.snapshot(), &rules::check_every_node(cluster.snapshot()))?;
+    cluster.allow_for_gossip()?;
     context.require_health(cluster)?;
     context.accept_changes(&args.changed);
-    let case = Examination { meant_changes: args.changed.clone(), ..cluster.examine(&[])? };
-    let processes = HashMap::from_iter(cluster.try_on(|_| true, |node, _| node.process())?);
-    let procedure = Procedure {
-        command: args.exec.clone(),
-        time_limit: args.exec_timeout,
-        version: args.until_version.clone(),
-    };
-    let started_before = args.started_before.map(Timestamp::as_second);
-    let planner = Planner {
-        case: &case,
-        processes: &processes,
-        procedure: &procedure,
-        started_before,
-        allowed: context.allowed,
-    };
-    let (plan, members) = (planner.plan()?, &case.snapshot.members);
-    let skipped = Vec::from_iter(members.iter().map(Member::id).filter(|&id| planner.is_done(id)));
+
     let since = args.started_before.unwrap_or_else(values::this_second);
-    context.ui.show(&Restarting::new(&case.snapshot, &skipped, since));
-    if plan.is_empty() {
+    let mut job = Rolling { cluster, args, since, taken: None };
+    context.converge(&mut job)?;
+    let Some(Plan(steps)) = job.taken else {
         context.ui.ok("Nothing to do: every node is done.");
         return Ok(());
-    }
-    context.propose(cluster, &plan)?;
-    context.end_of_plan()?;
-
-    let resume = match (args.started_before, &args.until_version) {
-        (None, None) => format!("run the same command with --started-before {since}"),
-        _ => "run the same command again".to_owned(),
     };
-    context.ui.advise("If it stops,", &Remedy::options(resume.clone()));
-    if let Err(mut problem) = context.carry_on(cluster, &plan).and_then(|()| require_roles(cluster, &plan)) {
-        context.suggest_live_entry(cluster);
-        if problem.code == Code::Interrupted {
-            problem.remedy = Remedy::default();
-        }
-        for Promotion { replica, master, .. } in displaced(cluster, &plan) {
-            let [former, successor] = [replica, master].map(|id| cluster.snapshot().label(id));
-            context.ui.note(format!("{successor} is standing in for the master {former}."));
-        }
-        return Err(problem.then(Remedy::options(format!("For the rest, {resume}"))).into());
-    }
     context.suggest_live_entry(cluster);
-    if plan.0.iter().any(|step| matches!(step, Step::Restart { is_alone: true, .. })) {
+    if steps.iter().any(|step| matches!(step, Step::Restart { is_alone: true, .. })) {
         context.ui.warning("Masters without a replica have kept only the writes that were in their files.");
     }
-    let places = cluster.places(&[])?;
-    if !balance::of(cluster.snapshot(), &places, |_| true).is_empty() {
+    if !balance::of(&context.examine(cluster, &Look::at_places(&[]))?, |_| true).is_empty() {
         context
             .ui
             .advise("The masters are uneven.", &Remedy::run("Spread them with", "failover", &["--balance"]));
     }
-    context.ui.ok(format!("{} node(s) were restarted, and all nodes agree.", members.len() - skipped.len()));
+    let restarted = steps.iter().filter_map(Step::restarted_node).count();
+    context.ui.ok(format!("{restarted} node(s) were restarted, and all nodes agree."));
     Ok(())
 }
 
-fn require_every_node(context: &mut Context, cluster: &mut ClusterManager) -> Result<()> {
-    cluster.read_unlisted(|_| true)?;
-    context.await_loading(cluster, |snapshot| snapshot.absent.iter().map(Absent::id).collect())?;
-    context.await_evidence(cluster, Certainty::Verdict)?;
-    context.ui.show(&Unread::of(cluster).without_advice());
-    let snapshot = cluster.snapshot();
-    if let Some(&master) = snapshot.absent_holders().first() {
-        return Err(advice::node_unread(snapshot, master, "Nothing is restarted while a master is missing."));
+/// Its plan is whole, so that no look before a node's restart has to read the other shards.
+struct Rolling<'a> {
+    cluster: &'a mut ClusterManager,
+    args: &'a RollingRestartArgs,
+    /// For a rerun's `--started-before`.
+    since: Timestamp,
+    taken: Option<Plan>,
+}
+
+impl Job for Rolling<'_> {
+    fn cluster(&mut self) -> &mut ClusterManager {
+        self.cluster
     }
-    for absent in &snapshot.absent {
-        let what = format!("{} It would not be restarted.", snapshot.describe_unread(absent.id()));
-        let remedy = match snapshot.state_of(absent).is_alive() {
-            true => advice::for_absent(snapshot, absent.id()),
-            false => Remedy::run("Start it, or remove it with", "del-node", &[absent.id().as_str()]),
+
+    fn next(&mut self, context: &mut Context) -> Flow<Option<Round>> {
+        if let Some(plan) = self.taken.clone() {
+            require_roles(self.cluster, &plan).or_else(|problem| self.recover(context, &plan, problem))?;
+            return Ok(None);
+        }
+        let (args, snapshot) = (self.args, context.examine(self.cluster, &Look::at_roles(&[]))?);
+        let procedure = &Procedure {
+            command: args.exec.clone(),
+            time_limit: args.exec_timeout,
+            version: args.until_version.clone(),
         };
-        context.allowed.require(Guard::UnreadNode, &what, remedy)?;
-        context.ui.warning(what);
+        let planner = Planner {
+            snapshot: &snapshot,
+            procedure,
+            started_before: args.started_before.map(Timestamp::as_second),
+        };
+        let plan = planner.plan().map_err(Refusal::explained(&snapshot))?;
+        let skipped =
+            Vec::from_iter(snapshot.members.iter().map(Member::id).filter(|&id| planner.is_done(id)));
+        context.ui.show(&Restarting::new(&snapshot, &skipped, self.since));
+        Ok((!plan.is_empty()).then_some(Round { snapshot, plan, manner: Manner::AskOutlined }))
     }
-    Ok(())
+
+    fn stage(&mut self, context: &mut Context, plan: Plan) -> Flow<Plan> {
+        context.end_of_plan()?;
+        context.ui.advise("If it stops,", &Remedy::options(self.how_to_resume()));
+        Ok(self.taken.insert(plan).clone())
+    }
+
+    fn recover(&mut self, context: &mut Context, plan: &Plan, mut problem: Problem) -> Result<()> {
+        context.suggest_live_entry(self.cluster);
+        if problem.code == Code::Interrupted {
+            problem.remedy = Remedy::default();
+        }
+        for Promotion { replica, master, .. } in displaced(self.cluster, plan) {
+            let [former, successor] = [replica, master].map(|id| self.cluster.snapshot().label(id));
+            context.ui.note(format!("{successor} is standing in for the master {former}."));
+        }
+        Err(problem.then(Remedy::options(format!("For the rest, {}", self.how_to_resume()))))
+    }
+}
+
+impl Rolling<'_> {
+    fn how_to_resume(&self) -> String {
+        match (self.args.started_before, &self.args.until_version) {
+            (None, None) => format!("run the same command with --started-before {}", self.since),
+            _ => "run the same command again".to_owned(),
+        }
+    }
 }
 
 /// The hand-backs that have yet to be made, of masters that have handed over.
 fn displaced(cluster: &ClusterManager, plan: &Plan) -> Vec<Promotion> {
     let is_master = |id: NodeId| cluster.member(id).is_ok_and(Member::is_master);
     let hand_back = |step: &Step| match *step {
-        Step::Promote { promotion, purpose: Purpose::HandBack } => Some(promotion),
+        Step::Promote { promotion, purpose: Purpose::HandBack, .. } => Some(promotion),
         _ => None,
     };
     plan.0
@@ -148,7 +162,7 @@ fn displaced(cluster: &ClusterManager, plan: &Plan) -> Vec<Promotion> {
 
 fn require_roles(cluster: &mut ClusterManager, plan: &Plan) -> Result<()> {
     let members = Vec::from_iter(plan.0.iter().filter_map(Step::restarted_node));
-    cluster.await_service()?;
+    cluster.settle(&Agreement::SERVICE)?;
     members.into_iter().try_for_each(|id| cluster.member(id).map(drop))?;
     displaced(cluster, plan).first().map_or(Ok(()), |step| {
         let what = format!("Master {} has lost its role again.", cluster.snapshot().label(step.replica));

@@ -35,10 +35,9 @@ pub enum Code {
     Internal,
 }
 
-impl Code {
-    pub fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
-    }
+/// The name of a value on the command line, and in JSON.
+pub fn name_of(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -56,6 +55,6 @@ mod tests {
             .unwrap();
         let listed: Vec<_> =
             table.lines().filter_map(|row| row.strip_prefix("| `")?.split('`').next()).collect();
-        assert_eq!(listed, Code::value_variants().iter().map(|code| code.name()).collect::<Vec<_>>());
+        assert_eq!(listed, Code::value_variants().iter().map(name_of).collect::<Vec<_>>());
     }
 }

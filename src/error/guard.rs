@@ -64,12 +64,6 @@ pub enum Guard {
     LeftBehind,
 }
 
-impl Guard {
-    pub fn name(self) -> String {
-        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
-    }
-}
-
 /// The guards that are waived.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Allowed(u32);

@@ -7,10 +7,10 @@ mod node;
 mod problem;
 mod remedy;
 
-pub use code::Code;
+pub use code::{Code, name_of};
 pub use details::{Conflict, Details, Original, Taken, Unfinished};
 pub use guard::{Allowed, Guard};
-pub use node::{Cause, NodeError, unless_refused};
+pub use node::{Cause, NodeError, unless_refused, unless_unknown};
 pub use problem::Problem;
 pub use remedy::{Remedy, RemedyPart, Suggestion};
 

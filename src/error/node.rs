@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Code, Remedy};
-use crate::topology::{Address, Contact, NodeId, Slot, Writes};
+use crate::topology::{Address, Contact, Fact, NodeId, Slot, Unknown, Writes};
 
 #[derive(Debug, Clone, thiserror::Error)]
 pub struct NodeError {
@@ -284,5 +284,18 @@ pub fn unless_refused<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, Nod
     match outcome {
         Err(error) if error.refusal().is_some() => Ok(None),
         outcome => outcome.map(Some),
+    }
+}
+
+/// Turns a server's refusal into a fact that is unknown. `commands` are those that were sent.
+pub fn unless_unknown<T>(
+    outcome: Result<T, NodeError>,
+    commands: &'static str,
+) -> Result<Fact<T>, NodeError> {
+    match outcome {
+        Err(error) if error.code() == Some("LOADING") => Ok(Err(Unknown::Loading)),
+        Err(error) if error.code() == Some("BUSY") => Ok(Err(Unknown::Busy)),
+        Err(error) if error.refusal().is_some() => Ok(Err(Unknown::Denied(commands))),
+        outcome => outcome.map(Ok),
     }
 }

@@ -4,7 +4,7 @@
 use crate::topology::Address;
 
 /// One of our commands, with the advice that leads up to it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Suggestion {
     /// It names the step that loses nothing first.
     pub advice: String,
@@ -40,7 +40,7 @@ impl Suggestion {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum RemedyPart {
     Text(String),
     /// Text whose `--options` belong to the cluster command, and are shown in the user's spelling.
@@ -48,7 +48,7 @@ pub enum RemedyPart {
     Run(Suggestion),
 }
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Remedy(pub Vec<RemedyPart>);
 
 impl Remedy {

@@ -1,149 +1,136 @@
 //! Asks the rules before each step, and counts the nodes and their keys between the steps.
 
 use std::collections::HashSet;
+use std::time::Instant;
 
 use super::{Event, Events, Executor};
 use crate::cluster::ClusterManager;
-use crate::error::{Code, Problem, Result};
-use crate::net::Retry;
-use crate::plan::diagnosis::Examination;
-use crate::plan::roles::restart::require_stoppable;
-use crate::plan::{Plan, Purpose, Step};
+use crate::error::{Allowed, Code, Problem, Result};
+use crate::explain;
+use crate::plan::{Step, support};
 use crate::rules::{self, Census, Verdict, Violation};
-use crate::topology::NodeId;
+use crate::topology::{Look, Member, NodeId, Scope, Snapshot};
 
 /// What a run remembers from one of its plans to the next.
 #[derive(Default)]
 pub struct Memory {
     pub(super) census: Census,
     /// The nodes that it has restarted, and found unchanged.
-    pub(super) restarted: HashSet<NodeId>,
+    pub(super) restarted: Vec<NodeId>,
     /// The differences between nodes that the operator means.
     pub meant_changes: Vec<String>,
+    /// When the replicas to promote can stand for election.
+    pub(super) rested_at: Option<Instant>,
     told: HashSet<String>,
 }
 
 impl Memory {
     /// Notes the nodes as they are before any plan is made from them.
     pub fn begin(&mut self, cluster: &mut ClusterManager) {
-        self.census = cluster.census();
+        self.census = cluster.census(|_| true);
+    }
+
+    /// Looks at the cluster, and adds what only this run knows of it.
+    pub fn examine(&self, cluster: &mut ClusterManager, look: &Look) -> Result<Snapshot> {
+        Ok(Snapshot {
+            meant_changes: self.meant_changes.clone(),
+            restarted: self.restarted.clone(),
+            ..cluster.examine(look)?
+        })
+    }
+
+    /// Refuses for the violations that are not waived, and tells all else once.
+    pub fn enforce(
+        &mut self,
+        snapshot: &Snapshot,
+        verdict: &Verdict,
+        allowed: Allowed,
+        events: Events,
+    ) -> Result<()> {
+        explain::violations(snapshot, verdict.refusals(allowed))?;
+        for violation in verdict.violations.iter().filter(|it| !it.is_shown_in_plan()) {
+            for what in explain::sentences(snapshot, violation)
+                .into_iter()
+                .filter(|what| self.told.insert(what.clone()))
+            {
+                events(if violation.is_waived(allowed) {
+                    Event::Waived(&what)
+                } else {
+                    Event::Awaited(&what)
+                });
+            }
+        }
+        verdict.remarks.iter().for_each(|remark| self.tell(explain::remark(snapshot, remark), events));
+        Ok(())
+    }
+
+    fn tell(&mut self, remark: String, events: Events) {
+        if self.told.insert(remark.clone()) {
+            events(Event::Remark(&remark));
+        }
     }
 }
 
 impl Executor<'_> {
-    /// Refuses a plan of which any step would be refused.
-    pub(super) fn check_plan(&mut self, plan: &Plan, events: Events) -> Result<()> {
-        // The operator's own command is not ours to judge, and may be how a fault is mended.
-        if matches!(plan.0[..], [Step::Call { .. }]) {
-            return Ok(());
+    /// Looks again, and refuses the step if it is not safe now. False if it has nothing left to do.
+    pub(super) fn check_step(&mut self, step: &Step, events: Events) -> Result<bool> {
+        if !rules::is_checked(step) {
+            return Ok(true);
         }
-        let case = self.examine_for(&plan.0)?;
-        self.enforce(&case, rules::check_plan(&case, plan), events)
-    }
-
-    /// Looks again, and refuses the step if it is not safe now. `is_rolling` if the plan restarts nodes.
-    pub(super) fn check_step(&mut self, step: &Step, is_rolling: bool, events: Events) -> Result<()> {
-        self.cluster.require_lease()?;
-        if !step.reshapes() {
-            return Ok(());
+        let has_gone =
+            |cluster: &ClusterManager, id: &NodeId| step.is_rolling() && cluster.member(*id).is_err();
+        if step.counts_on_absence() || self.first_members.iter().any(|id| has_gone(self.cluster, id)) {
+            self.cluster.retry_absent()?;
         }
-        self.cluster.refresh()?;
-        self.count(events)?;
-        if is_rolling {
-            self.require_nobody_left()?;
+        let look = rules::look_for(std::slice::from_ref(step));
+        let snapshot = self.memory.examine(self.cluster, &look)?;
+        if step.reshapes() {
+            self.count(&snapshot, if step.is_rolling() { &look.scope } else { &Scope::All }, events)?;
         }
-        let mut case = self.examine_for(std::slice::from_ref(step))?;
-        if let Step::Promote { promotion, purpose: Purpose::HandBack } = step
-            && self.memory.restarted.contains(&promotion.replica)
-        {
-            // It was the master with just these settings.
-            case.meant_changes.push("*".to_owned());
-        }
-        self.enforce(&case, rules::check(&case, step), events)?;
-        match *step {
-            Step::Restart { node, is_alone, .. } => {
-                require_stoppable(&case, node, is_alone, self.options.allowed)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn examine_for(&mut self, steps: &[Step]) -> Result<Examination> {
-        let mut retry = Retry::up_to(self.cluster.connector().settings().timeouts.connect * 2);
-        let mut case = loop {
-            if !steps.iter().any(rules::needs_vitals) {
-                break self.cluster.examine_ids();
-            }
-            match self.cluster.examine_for_rules() {
-                // A node has gone since the last look, and the next look leaves it out.
-                Err(problem) if problem.transient_cause().is_some_and(|cause| retry.after(cause)) => {
-                    self.cluster.refresh()?
-                }
-                case => break case?,
-            }
-        };
-        for step in steps {
-            if let Step::GatherKeys { gather, .. } = step {
-                let holder = gather.keys.source;
-                let slots = steps
-                    .iter()
-                    .flat_map(Step::moves)
-                    .filter(|it| it.source == holder)
-                    .map(|it| &it.slots)
-                    .collect();
-                let slots = &slots - self.cluster.member(holder)?.slots();
-                case.old_keys.extend(self.cluster.old_keys(holder, &slots)?.map(|keys| (holder, keys)));
-            }
-        }
-        case.meant_changes.clone_from(&self.memory.meant_changes);
-        Ok(case)
-    }
-
-    /// Refuses for the violations that are not waived, and tells all else once.
-    pub(super) fn enforce(&mut self, case: &Examination, verdict: Verdict, events: Events) -> Result<()> {
-        let is_waived = |it: &Violation| it.guard().is_some_and(|guard| self.options.allowed.has(guard));
-        let (waived, violations): (Vec<_>, Vec<_>) = verdict.violations.into_iter().partition(is_waived);
-        let (awaited, refused): (Vec<_>, Vec<_>) =
-            violations.into_iter().partition(|it| matches!(it, Violation::ReplicaBehind { .. }));
-        rules::refusal(case, &refused).map_or(Ok(()), Err)?;
-        let sentences = |all: Vec<Violation>| {
-            Vec::from_iter(all.iter().flat_map(|it| it.explain(case)).map(|(what, _)| what))
-        };
-        let mut is_news = |text: &String| self.memory.told.insert(text.clone());
-        sentences(waived).iter().filter(|it| is_news(it)).for_each(|what| events(Event::Waived(what)));
-        sentences(awaited).iter().filter(|it| is_news(it)).for_each(|what| events(Event::Awaited(what)));
-        verdict
-            .remarks
+        let gone = self
+            .first_members
             .iter()
-            .map(|it| it.explain(case))
-            .filter(is_news)
-            .for_each(|what| events(Event::Remark(&what)));
-        Ok(())
+            .filter(|id| has_gone(self.cluster, id))
+            .map(|&node| Violation::Gone { node });
+        self.enforce(&snapshot, &gone.collect(), events)?;
+        let is_due = !support::is_obsolete(&snapshot, step);
+        if is_due {
+            self.enforce(&snapshot, &rules::check(&snapshot, step), events)?;
+        }
+        Ok(is_due)
     }
 
-    /// Stops the run if a node has restarted, or a shard has lost its keys.
-    pub(super) fn count(&mut self, events: Events) -> Result<()> {
-        let now = self.cluster.census();
-        let verdict = Verdict { violations: self.memory.census.violations(&now), ..Verdict::default() };
-        self.enforce(&Examination::of(self.cluster.snapshot()), verdict, events)?;
+    pub(super) fn enforce(&mut self, snapshot: &Snapshot, verdict: &Verdict, events: Events) -> Result<()> {
+        self.memory.enforce(snapshot, verdict, self.options.allowed, events)
+    }
+
+    /// Stops the run if any node has restarted, or a shard in `scope` has lost its keys.
+    pub(super) fn count(&mut self, snapshot: &Snapshot, scope: &Scope, events: Events) -> Result<()> {
+        let counted = snapshot
+            .members
+            .iter()
+            .filter(|it| snapshot.is_within(scope, it) || !self.memory.census.knows(it));
+        let counted = HashSet::<_>::from_iter(counted.map(Member::id));
+        let now = self.cluster.census(|member| counted.contains(&member.id()));
+        self.enforce(snapshot, &Verdict::from_iter(self.memory.census.violations(&now)), events)?;
         self.memory.census.update(now);
         Ok(())
     }
 
     /// Like [`Self::count`], where no step follows. A restart that has cost no keys is then only named.
     pub(super) fn count_at_the_end(&mut self, events: Events) -> Result<()> {
-        let (case, now) = (Examination::of(self.cluster.snapshot()), self.cluster.census());
+        let (now, snapshot) = (self.cluster.census(|_| true), self.cluster.snapshot());
         let (restarts, losses): (Vec<_>, Vec<_>) = self
             .memory
             .census
             .violations(&now)
             .into_iter()
             .partition(|it| matches!(it, Violation::Restarted { .. }));
-        rules::refusal(&case, &losses).map_or(Ok(()), Err)?;
-        let sentences = restarts.iter().flat_map(|it| it.explain(&case)).map(|(what, _)| what);
-        sentences
-            .filter(|what| self.memory.told.insert(what.clone()))
-            .for_each(|what| events(Event::Remark(&what)));
+        explain::violations(snapshot, &losses)?;
+        restarts
+            .iter()
+            .flat_map(|it| explain::sentences(snapshot, it))
+            .for_each(|what| self.memory.tell(what, events));
         Ok(())
     }
 

@@ -21,6 +21,17 @@ pub enum Input<'a> {
     Files(&'a Archive, &'a Survey, &'a restore::Options),
 }
 
+impl Input<'_> {
+    /// The same input, for a shorter time.
+    pub fn lend(&mut self) -> Input<'_> {
+        match self {
+            Self::None => Input::None,
+            Self::Source(source, options) => Input::Source(source, options),
+            Self::Files(archive, survey, options) => Input::Files(archive, survey, options),
+        }
+    }
+}
+
 fn wrong_input() -> Problem {
     Problem::new(Code::Internal, "A bug in redis-trib left a step without its keys.", "Report this message.")
 }

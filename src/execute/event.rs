@@ -2,7 +2,7 @@
 
 use redis::Value;
 
-use crate::error::{NodeError, Problem, Result};
+use crate::error::{NodeError, Result};
 use crate::migrate;
 use crate::node::{Evictions, SlotKeys};
 use crate::plan::slots::big_keys::BigKey;
@@ -35,8 +35,7 @@ pub enum Event<'a> {
     Banned,
     /// A replica must rest before it can stand for election. The text says which, and for how long.
     Resting(&'a str),
-    /// A replica of a removed node is too old for its new master.
-    WillNotSync(&'a Problem),
+
     /// The moves of a simulation could not be tested. The text gives the reason.
     MovesUnchecked(&'a str),
     /// The moves are being tested, and their slots searched for big keys.

@@ -1,10 +1,11 @@
 //! Finds out, without changing anything, whether a step of a plan would be refused.
 
 use super::{Event, Events, Executor};
-use crate::error::{Guard, Result};
-use crate::migrate;
+use crate::error::Result;
 use crate::plan::roles::failover::Mode;
 use crate::plan::{Plan, Step};
+use crate::topology::Snapshot;
+use crate::{migrate, rules};
 
 /// How much is tested before the first step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -12,7 +13,7 @@ pub enum Depth<'a> {
     /// The plan runs at once, so what a step finds out by itself is not tested twice.
     BeforeRunning,
     Everything,
-    /// These steps are part of a plan that was tested whole.
+    /// These steps are part of a plan whose moves were tested together.
     Accepted,
     /// The nodes of some moves are not masters yet, so only our rights can be tested for those.
     BeforeRoleChanges,
@@ -21,27 +22,22 @@ pub enum Depth<'a> {
 }
 
 impl Executor<'_> {
-    pub fn preflight(&mut self, plan: &Plan, depth: Depth, events: Events) -> Result<()> {
-        let (mut followers, mut candidates) = (Vec::new(), Vec::new());
+    /// `snapshot` is what the plan's first step will find.
+    pub fn preflight(
+        &mut self,
+        snapshot: &Snapshot,
+        plan: &Plan,
+        depth: Depth,
+        events: Events,
+    ) -> Result<()> {
+        let mut candidates = Vec::new();
         for step in &plan.0 {
             match step {
-                Step::Replicate { followers: new } => {
-                    followers.extend(new.iter().map(|it| (it.replica, it.master)))
-                }
-                Step::Resync { resync, .. } => followers.push((resync.replica, resync.to)),
                 // With a dead master, waiting would cost more than it saves.
                 Step::Promote { promotion, .. } if promotion.mode == Mode::Coordinated => {
                     // One that is a master now will have restarted by then, and forgotten its elections.
                     let is_replica = self.cluster.member(promotion.replica).is_ok_and(|it| !it.is_master());
                     candidates.extend(is_replica.then_some(promotion.replica))
-                }
-                Step::MoveSlots { leaving: Some(node), .. } => self.protect_functions(*node)?,
-                // An upgrade that replaces whole shards removes these replicas next, so this is no reason to refuse.
-                Step::Forget { resyncs, .. } => {
-                    let failures = resyncs
-                        .iter()
-                        .filter_map(|step| self.cluster.require_can_follow([(step.replica, step.to)]).err());
-                    failures.for_each(|problem| events(Event::WillNotSync(&problem)));
                 }
                 Step::ImportKeys { deletes_from_source, .. } => {
                     self.check_source(*deletes_from_source, events)?
@@ -56,15 +52,13 @@ impl Executor<'_> {
                 _ => {}
             }
         }
-        if depth != Depth::Accepted {
-            self.check_plan(plan, events)?;
+        if rules::judges(plan) {
+            self.enforce(snapshot, &rules::check_plan(snapshot, plan), events)?;
         }
         if plan.0.iter().any(|step| matches!(step, Step::MoveSlots { .. })) {
             self.check_moves(plan, depth, events)?;
         }
-        if !self.options.allowed.has(Guard::Version) {
-            self.cluster.require_can_follow(followers)?;
-        }
+
         // A new timeout goes to every node that takes it, as with the originals.
         if depth != Depth::BeforeRunning || !matches!(plan.0[..], [Step::SetNodeTimeout { .. }]) {
             self.check_rights(plan)?;

@@ -1,14 +1,14 @@
 //! The step that restarts one node, and proves that it is back.
 
+use super::comeback::wait_for_return;
 use super::shell::{self, Ending};
-use super::{Event, Events, Executor};
-use crate::error::{Code, Guard, Problem, Remedy, Result};
+use super::{Event, Events, Executor, require_working_addresses, wait_for_sync};
+use crate::error::{Code, Problem, Remedy, Result};
 use crate::node::ClusterNode;
-use crate::plan::advice;
-use crate::plan::diagnosis::Examination;
+use crate::plan::repair::rejoin;
 use crate::plan::roles::restart::Procedure;
 use crate::rules::{self, Verdict};
-use crate::topology::{Address, NodeId, Process, Vitals};
+use crate::topology::{Address, Look, NodeId, Process, Scope, Snapshot};
 
 /// What a restart tells as it goes.
 pub enum Restart<'a> {
@@ -33,7 +33,8 @@ impl Executor<'_> {
     /// A signal does not end this step, which would leave the node in an unknown state.
     pub(super) fn restart(&mut self, id: NodeId, procedure: &Procedure, events: Events) -> Result<()> {
         let (member, node) = (self.cluster.member(id)?.clone(), self.cluster.node(id)?);
-        let (before, vitals) = (node.process()?, node.retry(ClusterNode::shard_vitals)?);
+        let vitals = node.retry(ClusterNode::vitals)?;
+        let before = &vitals.process;
         let listed = self.cluster.snapshot().working_address(&member).clone();
         let name =
             member.own().hostname.as_ref().and_then(|name| format!("{name}:1").parse::<Address>().ok());
@@ -58,11 +59,11 @@ impl Executor<'_> {
             tell(events, line.map_or(Restart::Stage(Stage::Command), Restart::Output))
         })?;
         if ending != Ending::Exited(0) {
-            return Err(self.command_failed(id, &before, ending, procedure));
+            return Err(self.command_failed(id, before, ending, procedure));
         }
-        let process = self
-            .cluster
-            .await_restart(&member, &before, &mut || tell(events, Restart::Stage(Stage::Return)))?;
+        let process = wait_for_return(self.cluster, &member, before, &mut || {
+            tell(events, Restart::Stage(Stage::Return))
+        })?;
         self.memory.census.accept_restart(id, &process.run_id);
         let address = self.cluster.member(id)?.address.clone();
         if let Some(least) = procedure.version.as_ref().filter(|least| !process.release.is_at_least(least)) {
@@ -70,28 +71,32 @@ impl Executor<'_> {
                 format!("Node {address} has restarted, but runs {}, not {least} or later.", process.release);
             return Err(Problem::new(Code::ExecFailed, what, "Have the command install the new version."));
         }
-        self.count(events)?;
-        if !self.options.allowed.has(Guard::Version) {
-            // It would try one full sync after another.
-            self.cluster.require_can_follow(member.own().master.map(|master| (id, master)))?;
-        }
         // Before its sync, which a lost setting or module may keep from ending.
-        let verdict = Verdict { remarks: Vec::new(), ..self.compare_after_restart(id, &vitals)? };
-        self.enforce(&Examination::of(self.cluster.snapshot()), verdict, events)?;
-        if !member.is_master() {
-            self.cluster.bar_until_synced(id)?;
+        let snapshot = self.look_after_restart(id)?;
+        self.count(&snapshot, &Scope::Shards(vec![id]), events)?;
+        self.enforce(
+            &snapshot,
+            &Verdict { remarks: Vec::new(), ..rules::after_restart(&snapshot, id, &vitals) },
+            events,
+        )?;
+        // Its peers learn a new address from its pings, but it goes on giving the old one to its clients.
+        if let Some(step) = rejoin::update_addresses(&snapshot) {
+            self.perform(&step, events)?;
+            require_working_addresses(self.cluster)?;
         }
-        self.cluster.await_sync(id, &mut || {
+        if !member.is_master() {
+            self.bar_until_synced(id)?;
+        }
+        wait_for_sync(self.cluster, id, &mut || {
             tell(events, Restart::Stage(Stage::Sync));
             Ok(())
         })?;
-        self.cluster.lift_election_bars(&mut || Ok(()))?;
+        self.lift_election_bars()?;
         // Again, since a node that is loading answers only some questions.
-        let verdict = self.compare_after_restart(id, &vitals)?;
-        self.enforce(&Examination::of(self.cluster.snapshot()), verdict, events)?;
-        self.memory.restarted.insert(id);
-        self.cluster.await_service()?;
-        self.cluster.await_cleared_suspicions()?;
+        let snapshot = self.look_after_restart(id)?;
+        self.enforce(&snapshot, &rules::after_restart(&snapshot, id, &vitals), events)?;
+        self.memory.restarted.push(id);
+        self.cluster.settle_fully()?;
         let has_moved = *self.cluster.snapshot().working_address(self.cluster.member(id)?) != listed;
         tell(
             events,
@@ -105,19 +110,14 @@ impl Executor<'_> {
         Ok(())
     }
 
-    fn compare_after_restart(&mut self, id: NodeId, before: &Vitals) -> Result<Verdict> {
-        let now = self.cluster.node(id)?.retry(ClusterNode::shard_vitals)?;
-        Ok(rules::after_restart(id, before, &now, &self.memory.meant_changes))
-    }
-
-    /// Refuses once a node has gone that was up at the start. It may be one that fails on its new version.
-    pub(super) fn require_nobody_left(&mut self) -> Result<()> {
-        if self.first_members.iter().any(|&id| self.cluster.member(id).is_err()) {
-            self.cluster.retry_absent()?;
+    fn look_after_restart(&mut self, id: NodeId) -> Result<Snapshot> {
+        let look = Look { scope: Scope::Shards(vec![id]), tries_addresses: true, ..Look::default() };
+        let mut snapshot = self.memory.examine(self.cluster, &look)?;
+        // It may be loading its master's keys just now.
+        if let Some(member) = snapshot.member_mut(id).filter(|member| member.vitals.is_err()) {
+            member.vitals = Ok(Box::new(self.cluster.node(id)?.retry(ClusterNode::vitals)?));
         }
-        let snapshot = self.cluster.snapshot();
-        let gone = self.first_members.iter().find(|&&id| snapshot.member(id).is_none());
-        gone.map_or(Ok(()), |&id| Err(advice::node_unread(snapshot, id, "It was up when this run began.")))
+        Ok(snapshot)
     }
 
     fn command_failed(

@@ -4,9 +4,10 @@ use redis::Value;
 
 use super::{Event, Events, Executor};
 use crate::error::{Code, Details, NodeError, Problem, Result};
-use crate::net::command;
+use crate::net::{Wait, command};
 use crate::node::Libraries;
-use crate::topology::{Absent, Address, Member, NodeId, Users};
+use crate::plan::slots::raised_timeout::replaced_by;
+use crate::topology::{Absent, Address, Contact, Member, NodeId, Users};
 
 fn cause_of(error: &NodeError) -> String {
     error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned)
@@ -60,8 +61,22 @@ impl Executor<'_> {
 
     /// A node that keeps its timeout is no reason to leave the other repairs undone.
     pub(super) fn put_back_timeouts(&mut self, events: Events) -> Result<()> {
-        self.cluster.put_back_timeouts()?.iter().for_each(|error| events(Event::TimeoutStaysRaised(error)));
-        Ok(())
+        // The MIGRATE of the run that raised them may still be blocking the nodes that are silent.
+        let may_be_blocked = |absent: &Absent| absent.contact == Contact::Silent && !absent.entry.is_failed();
+        Wait::up_to(self.cluster.timeouts().wait).until(|_| {
+            self.cluster.retry_absent().map(|()| !self.cluster.snapshot().absent.iter().any(may_be_blocked))
+        })?;
+        let outcomes = self.cluster.on_each(|node, _| {
+            match node.configured_node_timeout().ok().flatten().and_then(replaced_by) {
+                Some(usual) => node.lower_node_timeout(usual),
+                None => Ok(()),
+            }
+        });
+        outcomes
+            .iter()
+            .filter_map(|outcome| outcome.as_ref().err())
+            .for_each(|error| events(Event::TimeoutStaysRaised(error)));
+        Ok(self.cluster.refresh()?)
     }
 
     /// Copies users, the master login or functions, and saves the target's files. The secrets are read only now, so that

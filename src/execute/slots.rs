@@ -1,31 +1,20 @@
 //! The steps that move slots and their keys.
 
 use super::{Event, Events, Executor};
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::{Code, Problem, Result};
 use crate::migrate;
-use crate::node::SlotState;
+use crate::net::command;
+use crate::node::{ClusterNode, SlotState};
+use crate::plan::Move;
 use crate::plan::repair::open_slots::Gather;
-use crate::plan::slots::moves::emptied_masters;
-use crate::plan::{Follower, Move};
-use crate::topology::{Member, NodeId, SlotSet};
+use crate::topology::settings::REPLICA_MIGRATION;
+use crate::topology::{NodeId, SlotSet, total};
 
 impl Executor<'_> {
-    pub(super) fn move_slots(
-        &mut self,
-        moves: &[Move],
-        leaving: Option<NodeId>,
-        events: Events,
-    ) -> Result<()> {
+    pub(super) fn move_slots(&mut self, moves: &[Move], holding: &[NodeId], events: Events) -> Result<()> {
         if moves.is_empty() {
             return Ok(());
         }
-        self.cluster.correct_epochs()?;
-        let snapshot = self.cluster.snapshot();
-        let emptied =
-            Vec::from_iter(emptied_masters(snapshot, moves).filter(|it| {
-                Some(it.replica) != leaving && snapshot.replicas_of(it.replica).next().is_some()
-            }));
-        let masters = Vec::from_iter(emptied.iter().map(|it| it.replica).chain(leaving));
         let (connector, census) = (self.cluster.connector().clone(), &mut self.memory.census);
         let (mut slots_moved, all_slots) = (0, moves.iter().map(|step| step.slots.len()).sum());
         let mut report = |event: migrate::Event| {
@@ -39,34 +28,20 @@ impl Executor<'_> {
             connector.publish_progress(Some((slots_moved, all_slots)));
             events(Event::Move(event))
         };
-        let _deferral = (!masters.is_empty()).then(|| self.signals.defer());
-        let (outcome, held) = self.cluster.holding_roles(&masters, |cluster| {
-            migrate::move_slots(cluster, moves, self.options, self.signals, &mut report)
-        });
+        let _deferral = (!holding.is_empty()).then(|| self.signals.defer());
+        let mut held = Vec::from_iter(holding.iter().filter_map(|&id| self.cluster.new_connection(id).ok()));
+        let allow_migration = |node: &mut ClusterNode, value| {
+            node.run(command!("CONFIG", "SET", REPLICA_MIGRATION, value)).is_ok()
+        };
+        held.retain_mut(|node| allow_migration(node, "no"));
+        let outcome = migrate::move_slots(self.cluster, moves, self.options, self.signals, &mut report);
+        held.iter_mut().for_each(|node| _ = allow_migration(node, "yes"));
         connector.publish_progress(None);
         if outcome.is_err() {
             // Keys of slots that stay open have left too.
             moves.iter().for_each(|step| self.memory.census.accept_departure(step.source, u64::MAX));
         }
-        outcome?;
-        emptied.iter().try_for_each(|shard| self.join_shard(shard, &held))
-    }
-
-    /// Does what the servers were `held` back from: a master without slots and its replicas follow the node that got
-    /// its last slot. Their own way would let those replicas be elected there before they have its keys.
-    fn join_shard(
-        &mut self,
-        &Follower { replica: emptied, master }: &Follower,
-        held: &[NodeId],
-    ) -> Result<()> {
-        let replicas = Vec::from_iter(self.cluster.snapshot().replicas_of(emptied).map(Member::id));
-        if !replicas.iter().chain([&emptied]).all(|id| held.contains(id))
-            || self.cluster.keys_left_on(emptied)? > 0
-        {
-            return Ok(());
-        }
-        replicas.into_iter().chain([emptied]).try_for_each(|node| self.follow(node, master))?;
-        self.cluster.settle()
+        outcome
     }
 
     pub(super) fn mark(&mut self, node: NodeId, slots: &SlotSet, state: SlotState) -> Result<()> {
@@ -79,13 +54,6 @@ impl Executor<'_> {
         slots: &SlotSet,
         events: Events,
     ) -> Result<()> {
-        if !(slots & self.cluster.member(holder)?.slots()).is_empty() {
-            let what = format!(
-                "Node {} has got some of those slots meanwhile, so its keys stay.",
-                self.cluster.snapshot().label(holder)
-            );
-            return Err(Problem::new(Code::ClusterChanged, what, Remedy::doctor("Run")));
-        }
         // A node redirects a command for a slot that it does not own, unless it is importing it.
         self.mark(holder, slots, SlotState::Importing(owner))?;
         let node = self.cluster.node(holder)?;
@@ -100,10 +68,7 @@ impl Executor<'_> {
         let moved = migrate::gather(self.cluster, gather, self.options, self.signals, &mut |event| {
             events(Event::Move(event))
         })?;
-        self.memory.census.accept_departure(
-            gather.keys.source,
-            moved.values().fold(0, |sum, &keys| keys.saturating_add(sum)),
-        );
+        self.memory.census.accept_departure(gather.keys.source, total(&moved));
         events(Event::Gathered { keys: &gather.keys, moved: &moved, open });
         if self.signals.received() {
             return Err(Problem::new(

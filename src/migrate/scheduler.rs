@@ -7,9 +7,8 @@ use super::run::Run;
 use super::survey::prepare;
 use super::task::Task;
 use super::{Event, MoveOptions, unfinished};
-use crate::cluster::ClusterManager;
+use crate::cluster::{Agreement, ClusterManager};
 use crate::error::{Code, Problem, Remedy, Result};
-use crate::net::Wait;
 use crate::node::SlotState;
 use crate::plan::Move;
 use crate::plan::slots::closing::marks_of_replicas_alone;
@@ -39,12 +38,12 @@ pub fn move_slots(
         if !run.is_stopping() {
             let waiting = phase.iter().filter_map(|&step| tasks[step].take()).collect();
             run_phase(waiting, (moves, most_moves), &run, report)?;
-            cluster.settle()?;
+            cluster.settle(&Agreement::ROLES)?;
             phase.iter().try_for_each(|&step| cluster.member(moves[step].target).map(drop))?;
         }
         Ok(())
     });
-    let outcome = outcome.and_then(|()| await_closing(cluster, moves, &followers));
+    let outcome = outcome.and_then(|()| close_late_marks(cluster, moves, &followers));
     if outcome.is_err() {
         // If no node answers any more, the last snapshot is all that there is to report from.
         cluster.refresh().ok();
@@ -91,18 +90,20 @@ fn require_no_doubts(run: &Run) -> Result<()> {
 /// Waits until no node has a mark on the moved slots. A Valkey replica drops its copy of a mark a moment
 /// after its master does. One that got the mark only after the handover keeps it, until its master clears it
 /// once more.
-fn await_closing(cluster: &mut ClusterManager, moves: &[Move], followers: &[(NodeId, NodeId)]) -> Result<()> {
-    cluster.await_replicated_marks(followers)?;
+fn close_late_marks(
+    cluster: &mut ClusterManager,
+    moves: &[Move],
+    followers: &[(NodeId, NodeId)],
+) -> Result<()> {
+    cluster.allow_for_replicated_marks(followers)?;
     let planned: SlotSet = moves.iter().map(|step| &step.slots).collect();
-    let mut wait = Wait::up_to(cluster.connector().settings().timeouts.connect);
-    loop {
-        let open = &Health::of(cluster.snapshot()).open & &planned;
-        if open.is_empty() || !wait.again() {
-            return Ok(());
-        }
-        for (master, slots) in marks_of_replicas_alone(cluster.snapshot(), &open) {
-            cluster.node(master)?.retry(|node| node.set_slots(&slots, SlotState::Stable))?;
-        }
-        cluster.refresh()?;
-    }
+    cluster
+        .wait_until(cluster.timeouts().connect, |cluster, _| {
+            let open = &Health::of(cluster.snapshot()).open & &planned;
+            for (master, slots) in marks_of_replicas_alone(cluster.snapshot(), &open) {
+                cluster.node(master)?.retry(|node| node.set_slots(&slots, SlotState::Stable))?;
+            }
+            Ok(open.is_empty())
+        })
+        .map(drop)
 }

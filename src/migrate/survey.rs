@@ -25,7 +25,7 @@ pub fn prepare(cluster: &mut ClusterManager, moves: &[Move], options: &MoveOptio
         |step: &&Move| cluster.member(step.source).is_ok_and(|source| source.view.get(step.target).is_none());
     let joining: Vec<_> = moves.iter().filter(is_stranger).map(|step| step.target).collect();
     if !cluster.snapshot().lags(&joining).is_empty() {
-        cluster.await_agreement(&Agreement { joining: &joining, ..Agreement::default() }, &mut || {})?;
+        cluster.settle(&Agreement::on_joining(&joining))?;
     }
     let tasks = survey(cluster, moves, options)?;
     check_known_big_keys(cluster, moves, &tasks, options)?;

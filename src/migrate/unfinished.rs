@@ -2,7 +2,7 @@
 
 use super::run::Run;
 use super::{Engine, MoveOptions};
-use crate::error::{Guard, Suggestion, Unfinished};
+use crate::error::{Guard, Suggestion, Unfinished, name_of};
 use crate::plan::Move;
 use crate::topology::{Health, NodeId, SlotSet, Snapshot};
 
@@ -68,7 +68,8 @@ fn command_for(step: &Move, options: &MoveOptions) -> Suggestion {
         ("--max-stall", stall.map(|stall| (stall.as_secs_f64() * 1000.0).to_string())),
         (
             "--allow",
-            Some(lasting.map(Guard::name).collect::<Vec<_>>().join(",")).filter(|names| !names.is_empty()),
+            Some(lasting.map(|guard| name_of(&guard)).collect::<Vec<_>>().join(","))
+                .filter(|names| !names.is_empty()),
         ),
         ("--engine", (options.engine == Engine::Keys).then(|| "keys".to_owned())),
     ];

@@ -9,11 +9,35 @@ pub struct Wait {
     started: Instant,
     limit: Duration,
     woke: Instant,
+    /// How much of the time waited does not count, and the most that may.
+    excused: Duration,
+    most_excused: Duration,
 }
 
 impl Wait {
     pub fn up_to(limit: Duration) -> Self {
-        Self { started: Instant::now(), limit, woke: Instant::now() }
+        Self::renewable(limit, limit)
+    }
+
+    /// A wait whose `limit` starts again with each [`Self::renew`], and that ends after `longest` in any case.
+    pub fn renewable(limit: Duration, longest: Duration) -> Self {
+        let (now, most_excused) = (Instant::now(), longest.saturating_sub(limit));
+        Self { started: now, limit, woke: now, excused: Duration::ZERO, most_excused }
+    }
+
+    /// Notes that what is awaited has made progress.
+    pub fn renew(&mut self) {
+        self.excused = self.elapsed().min(self.most_excused);
+    }
+
+    /// Asks until `is_done` says yes. False if the time runs out first.
+    pub fn until<E>(mut self, mut is_done: impl FnMut(&mut Self) -> Result<bool, E>) -> Result<bool, E> {
+        while !is_done(&mut self)? {
+            if !self.again() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub fn elapsed(&self) -> Duration {
@@ -53,7 +77,9 @@ impl Wait {
     }
 
     pub(super) fn again_scaled(&mut self, scale: f64) -> bool {
-        let Some(left) = self.limit.checked_sub(self.elapsed()) else { return false };
+        let Some(left) = self.limit.checked_sub(self.elapsed().saturating_sub(self.excused)) else {
+            return false;
+        };
         let pause = (self.elapsed() / 32).max(self.woke.elapsed());
         thread::sleep(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(scale).min(left));
         self.woke = Instant::now();

@@ -1,11 +1,12 @@
 //! The node timeout, and what a node needs before and after an election.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::ClusterNode;
 use crate::error::{Cause, NodeError};
-use crate::net::command;
-use crate::topology::Capability;
+use crate::net::{Wait, command};
+use crate::topology::{Capability, NodeId};
 
 /// A replica keeps the state of an election for four node timeouts, and at least this long.
 const SHORTEST_ELECTION_DELAY: Duration = Duration::from_secs(4);
@@ -30,6 +31,21 @@ impl ClusterNode {
     /// Sets `cluster-node-timeout` until the node restarts.
     pub fn change_node_timeout(&mut self, milliseconds: u64) -> Result<(), NodeError> {
         self.run(command!("CONFIG", "SET", NODE_TIMEOUT, milliseconds))
+    }
+
+    /// Lowers the timeout once the pings that the node has sent are answered. An old ping that is still open
+    /// would make it suspect that peer at once.
+    pub fn lower_node_timeout(&mut self, milliseconds: u64) -> Result<(), NodeError> {
+        let mut open: Option<HashSet<(NodeId, u64)>> = None;
+        Wait::up_to(self.timeouts().wait).until(|_| {
+            let view = self.retry(Self::view)?;
+            let awaited =
+                view.peers().filter(|peer| peer.ping_sent != 0 && peer.is_linked && !peer.is_suspected());
+            let now = HashSet::from_iter(awaited.map(|peer| (peer.id, peer.ping_sent)));
+            open = Some(open.take().map_or_else(|| now.clone(), |open| &open & &now));
+            Ok::<_, NodeError>(open.iter().all(HashSet::is_empty))
+        })?;
+        self.retry(|node| node.change_node_timeout(milliseconds))
     }
 
     /// Sets `cluster-node-timeout`. The inner result is that of saving it to the node's configuration file.

@@ -2,9 +2,9 @@
 
 use super::ClusterNode;
 use super::content::DUMP_FOOTER;
-use crate::error::{Guard, NodeError, Problem, Result};
+use crate::error::{NodeError, Result};
+use crate::explain;
 use crate::net::command;
-use crate::plan::advice;
 use crate::topology::{Address, Capability, RdbFormat};
 
 impl ClusterNode {
@@ -47,16 +47,14 @@ impl ClusterNode {
             return Ok(());
         }
         let own = self.format_as_reader()?;
-        let verdict = match own.reads(written) {
-            Some(true) => return Ok(()),
-            Some(false) => "cannot read",
-            None => "we could not tell whether it can read",
-        };
-        let keys = match sender {
-            Some(sender) => format!("the keys that {} on {sender} sends", written.release),
-            None => format!("the encoding of {}", written.release),
-        };
-        let what = format!("Node {} runs {}, and {verdict} {keys}.", self.address(), own.release);
-        Err(Problem::guarded(Guard::Version, what, format!("{}.", advice::for_older_reader(&own, written))))
+        if own.reads(written) == Some(true) {
+            return Ok(());
+        }
+        Err(explain::keys_unreadable(
+            &self.address().to_string(),
+            &own,
+            written,
+            sender.map(Address::to_string).as_deref(),
+        ))
     }
 }

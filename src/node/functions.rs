@@ -1,15 +1,13 @@
 //! Function libraries, which every master holds a copy of.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use redis::{FromRedisValue, Value};
 
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
-
-/// Each library's code, by name.
-pub type Libraries = BTreeMap<Vec<u8>, Vec<u8>>;
+use crate::topology::Libraries;
 
 impl ClusterNode {
     /// Its function libraries. `None` on a server without functions.

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use redis::{FromRedisValue, ParsingError, Value};
 
-use crate::topology::{Capabilities, History, Product};
+use crate::topology::{Capabilities, Fact, History, Product, Unknown};
 
 #[derive(Debug, Clone, Default)]
 pub struct Info(BTreeMap<String, String>);
@@ -116,6 +116,16 @@ impl Info {
     /// False for a master, which has no such link.
     pub fn is_master_link_down(&self) -> bool {
         self.text("master_link_status") == Some("down")
+    }
+
+    /// From CLUSTER INFO, which leaves out a count of 0.
+    pub fn has_asked_for_votes(&self) -> bool {
+        self.get::<u64>("cluster_stats_messages_auth-req_sent") > Some(0)
+    }
+
+    /// A field that not every release has.
+    pub fn fact<T: FromStr>(&self, name: &str) -> Fact<T> {
+        self.get(name).ok_or(Unknown::NotReported)
     }
 
     /// From the persistence section.

@@ -1,16 +1,11 @@
 //! How many keys a node holds in each slot, over all of its databases.
 
-use std::collections::BTreeMap;
-
 use redis::{Cmd, Value};
 
 use super::{ClusterNode, SlotState};
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{Capability, NodeEntry, Slot, SlotSet};
-
-/// Slots without keys are left out.
-pub type SlotKeys = BTreeMap<Slot, u64>;
+use crate::topology::{Capability, NodeEntry, Slot, SlotKeys, SlotSet};
 
 /// What a server counts in under a millisecond.
 const SLOTS_PER_TURN: usize = 1024;

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use redis::Value;
 
 use super::ClusterNode;
-use super::key_counts::SlotKeys;
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::Slot;
+use crate::topology::{Slot, SlotKeys};
 
 /// Keys to size on one node, for an estimate of a sum.
 pub const QUICK_SAMPLES: usize = 32 << 10;

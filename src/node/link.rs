@@ -19,15 +19,14 @@ impl ClusterNode {
         // One that has not had a link since it started reports -1, or the time since 1970.
         let has_synced =
             is_up || number(&own, "master_link_down_since_seconds").is_some_and(|down| down < 1 << 30);
-        let offset =
-            number(&own, "slave_repl_offset").max(number(&own, "master_repl_offset")).filter(|_| has_synced);
+        let offset = own.history().offset;
         // One that its master turns away also claims to be syncing, for a moment in each try.
         let is_syncing = own.text("master_sync_in_progress") == Some("1")
             && (own.text("master_sync_left_bytes") != Some("-1")
                 || master.is_some_and(Info::has_syncing_replicas));
         let state = match master {
             Some(master) if is_up && own.text("master_replid") == master.text("master_replid") => {
-                match number(master, "master_repl_offset").unwrap_or(0).saturating_sub(offset.unwrap_or(0)) {
+                match number(master, "master_repl_offset").unwrap_or(0).saturating_sub(offset) {
                     0 => LinkState::Current,
                     bytes => LinkState::Behind { bytes },
                 }
@@ -35,7 +34,7 @@ impl ClusterNode {
             _ if is_syncing => LinkState::Syncing,
             _ => LinkState::Down,
         };
-        Ok(Link { state, offset })
+        Ok(Link { state, has_synced, offset, dialled: own.get("master_host").filter(|_| !is_up) })
     }
 
     /// Like [`Self::link`], once the replica has had a moment to catch up.

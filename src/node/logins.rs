@@ -3,7 +3,7 @@
 use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::{Secret, command};
-use crate::topology::{Capability, MasterLogin, Users, Vitals};
+use crate::topology::{Capability, MasterLogin, Users};
 
 /// The login that a node gives its master. Either part may be empty.
 pub struct Credentials {
@@ -64,16 +64,6 @@ impl ClusterNode {
                 rule: password.as_acl_rule(),
             },
         })
-    }
-
-    /// Whether `follower` could log in here as a replica. `None` if we could not tell.
-    pub fn admits(&mut self, follower: &mut Self) -> Result<Option<bool>, NodeError> {
-        let own = Vitals {
-            asks_for_login: self.asks_for_login()?,
-            users: self.users_or_password().ok(),
-            ..Vitals::default()
-        };
-        Ok(own.admits(&Vitals { master_login: follower.hashed_master_login().ok(), ..Vitals::default() }))
     }
 
     pub fn set_master_login(

@@ -33,9 +33,22 @@ impl ClusterNode {
         self.retry(|node| node.run(command!("CLUSTER", "REPLICATE", master)))
     }
 
+    /// Waits while a master without slots is clearing away the keys of an atomic migration.
+    pub fn let_keys_clear(&mut self) -> Result<(), NodeError> {
+        let (timeouts, mut before) = (self.timeouts(), u64::MAX);
+        let has_cleared = Wait::renewable(timeouts.connect, timeouts.long_wait).until(|wait| {
+            let keys = self.info("keyspace")?.key_count();
+            if keys < std::mem::replace(&mut before, keys) {
+                wait.renew();
+            }
+            Ok(keys == 0 || !self.has(Capability::AtomicMigration)?)
+        });
+        has_cleared.map(drop)
+    }
+
     /// Waits until clients have stopped coming to a node that serves no slot. Each that it redirects learns the new
     /// owner at once, where one that finds it gone waits for its own retry.
-    pub fn await_last_redirect(&mut self, is_forgotten: bool, gives_up: impl Fn() -> bool) {
+    pub fn redirect_last_clients(&mut self, is_forgotten: bool, gives_up: impl Fn() -> bool) {
         let longest = match is_forgotten && self.has(Capability::MeetsAgain).unwrap_or(false) {
             true => {
                 self.node_timeout().map_or(Duration::ZERO, |timeout| LONGEST_REDIRECTING.min(timeout / 2))

@@ -35,10 +35,10 @@ mod traffic;
 mod vitals;
 mod writes;
 
+pub use crate::topology::{Libraries, SlotKeys};
 pub use client::{ClusterNode, Reply, quickest_of_three};
-pub use functions::Libraries;
 pub use info::Info;
-pub use key_counts::SlotKeys;
+
 pub use key_sizes::{QUICK_SAMPLES, SAMPLES, cost_of_closer_look};
 pub use listing::{KnownSizes, Lister, Listing, MOST_KEYS_OF_A_SLOT, SizedKey, size_in};
 pub use loading::{through_loading, with_progress};

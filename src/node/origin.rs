@@ -3,10 +3,12 @@
 use super::{ClusterNode, Info};
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{Origin, SlotSet};
+use crate::topology::{Origin, SlotKeys, SlotSet};
 
 /// How many keys tell whether a node holds a copy of what the cluster serves.
 const SAMPLED_KEYS: usize = 100;
+
+type Sample = Vec<Vec<u8>>;
 
 impl ClusterNode {
     pub fn origin(&mut self) -> Result<Origin, NodeError> {
@@ -29,7 +31,7 @@ impl ClusterNode {
 
     /// Whether keys of slots that this master does not own can only have come from an RDB file. An append-only file
     /// does not count: it has the deletions too.
-    pub fn has_only_loaded_others_keys(&mut self) -> Result<bool, NodeError> {
+    fn has_only_loaded_others_keys(&mut self) -> Result<bool, NodeError> {
         let [disk, commands, keyspace] = self.sections(["persistence", "commandstats", "keyspace"])?;
         if disk.has_append_only_file() || commands.calls_of(&["restore-asking"]) > 0 {
             return Ok(false);
@@ -40,8 +42,18 @@ impl ClusterNode {
         })
     }
 
+    /// A master's keys in these slots of others and a sample of them, if it can only have them from an RDB file.
+    pub fn sample_loaded_keys(&mut self, slots: &SlotSet) -> Result<Option<(SlotKeys, Sample)>, NodeError> {
+        let counts = self.count_keys(slots)?;
+        if counts.is_empty() || !self.has_only_loaded_others_keys()? {
+            return Ok(None);
+        }
+        let sample = self.sample_keys(&counts.keys().copied().collect())?;
+        Ok(Some((counts, sample)))
+    }
+
     /// Some keys from across these slots, each of which must have keys.
-    pub fn sample_keys(&mut self, slots: &SlotSet) -> Result<Vec<Vec<u8>>, NodeError> {
+    pub fn sample_keys(&mut self, slots: &SlotSet) -> Result<Sample, NodeError> {
         let chosen = slots.iter().step_by(slots.len().div_ceil(SAMPLED_KEYS).max(1));
         let per_slot = SAMPLED_KEYS.div_ceil(slots.len().max(1));
         let listings =

@@ -7,7 +7,17 @@ use crate::topology::Process;
 
 impl ClusterNode {
     pub fn process(&mut self) -> Result<Process, NodeError> {
-        let server = self.info("server")?;
+        let (server, has_stood_for_election) =
+            (self.info("server")?, self.has_stood_for_election()? == Some(true));
+        self.process_in(&server, has_stood_for_election)
+    }
+
+    /// `server` is that section of INFO, and must just have been read.
+    pub(super) fn process_in(
+        &mut self,
+        server: &Info,
+        has_stood_for_election: bool,
+    ) -> Result<Process, NodeError> {
         let own_now = now_in_milliseconds();
         let run_id = server.text("run_id").filter(|id| !id.is_empty());
         let run_id = run_id.ok_or_else(|| self.error(Cause::Malformed("INFO has no run_id".to_owned())))?;
@@ -22,13 +32,13 @@ impl ClusterNode {
             release: server.capabilities(),
             run_id: run_id.to_owned(),
             started: server.get("uptime_in_seconds").map(started),
-            has_stood_for_election: self.has_stood_for_election()? == Some(true),
+            has_stood_for_election,
         })
     }
 
     /// Whether it has asked for votes since it started. `None` if it does not tell.
     pub(super) fn has_stood_for_election(&mut self) -> Result<Option<bool>, NodeError> {
         let state = self.optional::<Info>(command!("CLUSTER", "INFO"))?;
-        Ok(state.map(|state| state.get::<u64>("cluster_stats_messages_auth-req_sent").unwrap_or(0) > 0))
+        Ok(state.as_ref().map(Info::has_asked_for_votes))
     }
 }

@@ -1,6 +1,6 @@
 //! Whether a node takes writes: by trying one that changes nothing, or by what the node reports.
 
-use super::ClusterNode;
+use super::{ClusterNode, Info};
 use crate::error::NodeError;
 use crate::net::command;
 use crate::topology::Writes;
@@ -35,18 +35,24 @@ impl ClusterNode {
     /// Like [`Self::write_nothing`], asking another way where that is denied.
     pub fn writes(&mut self) -> Result<Writes, NodeError> {
         match self.write_nothing()? {
-            Writes::Unknown => self.reported_writes(),
+            Writes::Unknown => {
+                let [disk, replication] = self.sections(["persistence", "replication"])?;
+                self.writes_reported_in(&disk, &replication)
+            }
             known => Ok(known),
         }
     }
 
     /// Sends no write, so it never waits for a pause. A replica answers for the time after its promotion.
-    pub fn reported_writes(&mut self) -> Result<Writes, NodeError> {
-        let disk = self.info("persistence")?;
+    pub(super) fn writes_reported_in(
+        &mut self,
+        disk: &Info,
+        replication: &Info,
+    ) -> Result<Writes, NodeError> {
         if disk.has_append_only_file() && disk.text("aof_last_write_status") == Some("err") {
             return Ok(Writes::CannotSave);
         }
-        let replication = self.info("replication")?;
+
         let is_master = replication.text("role") == Some("master");
         if disk.text("rdb_last_bgsave_status") == Some("err") {
             match self.stops_after_failed_save(is_master)? {

@@ -1,10 +1,8 @@
 //! What a backup saves, and what a restore loads.
 
-use std::collections::HashMap;
-
 use serde::Serialize;
 
-use crate::topology::{Link, LinkState, Member, NodeId, Snapshot};
+use crate::topology::{Member, NodeId, Snapshot};
 
 /// What becomes of a key that the cluster already has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -15,7 +13,7 @@ pub enum Existing {
     Skip,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub struct BackupFile {
     pub master: NodeId,
     /// The node that it is fetched from.
@@ -23,14 +21,12 @@ pub struct BackupFile {
     pub name: String,
 }
 
-/// One file for each master. It comes from a replica that `links` shows as current, if there is one.
+/// One file for each master. It comes from a replica that the snapshot shows as current, if there is one.
 /// `product` is the first word of each name.
-pub fn backup_files(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, product: &str) -> Vec<BackupFile> {
-    let is_current =
-        |replica: &NodeId| links.get(replica).is_some_and(|link| link.state == LinkState::Current);
+pub fn backup_files(snapshot: &Snapshot, product: &str) -> Vec<BackupFile> {
     let file = |master: &Member| BackupFile {
         master: master.id(),
-        from: snapshot.replicas_of(master.id()).map(Member::id).find(is_current).unwrap_or(master.id()),
+        from: snapshot.replicas_of(master.id()).find(|replica| replica.is_current()).unwrap_or(master).id(),
         // An address holds no path separator, so a server cannot steer the file elsewhere.
         name: format!("{product}-node-{}-{}-{}.rdb", master.address.host, master.address.port, master.id()),
     };
@@ -38,7 +34,7 @@ pub fn backup_files(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, product:
 }
 
 /// What the first pass over some RDB files has found to load.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub struct FileLoad {
     pub keys: u64,
     pub expired: u64,

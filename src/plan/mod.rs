@@ -1,8 +1,10 @@
 //! Decisions, as pure functions from values to plans. One input always gives one plan.
 
-pub mod advice;
 pub mod data;
-pub mod diagnosis;
+mod model;
+mod refusal;
+pub mod support;
+
 pub mod hotspots;
 pub mod repair;
 pub mod roles;
@@ -12,6 +14,7 @@ mod step;
 #[cfg(test)]
 pub mod testing;
 
+pub use refusal::Refusal;
 pub use slots::moves::Move;
 pub use step::{Follower, Meeting, Plan, Purpose, RemovalAction, Step};
 

@@ -16,13 +16,14 @@ use super::repair::ownership::Misbinding;
 use super::roles::failover::Promotion;
 use super::roles::restart::Procedure;
 use super::roles::spread::Resync;
-use crate::topology::{Address, NodeId, SlotSet, Snapshot};
+use crate::plan::roles::failover::Mode;
+use crate::topology::{Address, Fact, NodeId, SlotSet, Snapshot, Unknown};
 
 /// Steps, in the order in which they run.
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Clone, Default, Serialize)]
 pub struct Plan(pub Vec<Step>);
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 #[serde(tag = "step", rename_all = "kebab-case")]
 pub enum Step {
     /// Gives the masters of a new cluster their slots.
@@ -84,11 +85,26 @@ pub enum Step {
         #[serde(flatten)]
         promotion: Promotion,
         purpose: Purpose,
+        /// The replica's process when it was chosen. One that has restarted since may have lost its keys.
+        #[serde(skip)]
+        run_id: Fact<String>,
+    },
+    /// Has a master take a config epoch above all others, with CLUSTER BUMPEPOCH.
+    RaiseEpoch {
+        node: NodeId,
+    },
+    /// Points a master that has lost its last slot, and its replicas, at another master.
+    JoinShard {
+        nodes: Vec<NodeId>,
+        master: NodeId,
     },
     MoveSlots {
         moves: Vec<Move>,
         /// The master that is drained, and keeps its role until it is removed.
         leaving: Option<NodeId>,
+        /// The nodes on which `cluster-allow-replica-migration` is off until the move has ended.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        holding: Vec<NodeId>,
     },
     /// Checks again that a node can be removed without losing keys.
     ConfirmRemovable {
@@ -188,7 +204,7 @@ pub enum Step {
     LoadFiles(FileLoad),
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 #[serde(tag = "purpose", rename_all = "kebab-case")]
 pub enum Meeting {
     /// It ends once each replica knows its master. The rest goes on during the next steps.
@@ -221,6 +237,9 @@ pub struct Follower {
 #[serde(rename_all = "kebab-case")]
 pub enum Purpose {
     Failover,
+    /// Another server has its master's address, and it is about to copy that server.
+    #[serde(rename = "failover")]
+    MasterReplaced,
     /// It stands in for a master that is restarted next.
     BeforeRestart,
     /// It was the master before its restart.
@@ -250,7 +269,7 @@ impl Plan {
 
     /// A plan of these moves. Empty if there are no moves.
     pub fn moving(moves: Vec<Move>) -> Self {
-        Self(Vec::from_iter((!moves.is_empty()).then_some(Step::MoveSlots { moves, leaving: None })))
+        Self(Vec::from_iter((!moves.is_empty()).then_some(Step::move_slots(moves, None))))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -291,6 +310,16 @@ impl Step {
         matches!(self, Self::ImportKeys { deletes_from_source: true, .. })
     }
 
+    pub fn move_slots(moves: Vec<Move>, leaving: Option<NodeId>) -> Self {
+        Self::MoveSlots { moves, leaving, holding: Vec::new() }
+    }
+
+    pub fn promote(snapshot: &Snapshot, promotion: Promotion, purpose: Purpose) -> Self {
+        let run_id =
+            snapshot.member(promotion.replica).map_or(Err(Unknown::NotAsked), |it| it.run_id.clone());
+        Self::Promote { promotion, purpose, run_id }
+    }
+
     pub fn settle() -> Self {
         Self::AwaitAgreement { joining: Vec::new(), serving: false }
     }
@@ -306,6 +335,7 @@ impl Step {
             Self::Meet(_)
                 | Self::Replicate { .. }
                 | Self::Resync { .. }
+                | Self::JoinShard { .. }
                 | Self::Restart { .. }
                 | Self::Reset { .. }
                 | Self::Prune { .. }
@@ -327,6 +357,9 @@ impl Step {
         match self {
             Self::Replicate { followers } => followers.clone(),
             Self::Resync { resync, .. } => vec![moved(resync)],
+            Self::JoinShard { nodes, master } => {
+                nodes.iter().map(|&replica| Follower { replica, master: *master }).collect()
+            }
             Self::Forget { resyncs, .. } => resyncs.iter().map(moved).collect(),
             _ => Vec::new(),
         }
@@ -338,6 +371,60 @@ impl Step {
             Self::MoveSlots { moves, .. } => moves,
             Self::GatherKeys { gather, .. } => std::slice::from_ref(&gather.keys),
             _ => &[],
+        }
+    }
+
+    /// Whether it is right only while the nodes that we miss stay down.
+    pub fn counts_on_absence(&self) -> bool {
+        match self {
+            Self::Promote { promotion, purpose, .. } => {
+                promotion.mode != Mode::Coordinated && !matches!(purpose, Purpose::Rescue { .. })
+            }
+            _ => matches!(self, Self::ConfirmStillDown { .. }),
+        }
+    }
+
+    /// Whether a server's refusal of it mostly means that gossip got there first.
+    pub fn may_lose_to_gossip(&self) -> bool {
+        matches!(self, Self::ReleaseClaim(_) | Self::Rebind(_) | Self::CloseSlots { .. })
+    }
+
+    /// The master that may still be clearing keys away, which must have gone before this step.
+    pub fn awaits_clearing(&self) -> Option<NodeId> {
+        if let Self::JoinShard { nodes, .. } = self { nodes.last().copied() } else { self.emptied_node() }
+    }
+
+    /// Whether it belongs to a rolling restart, which stops once a node has gone.
+    pub fn is_rolling(&self) -> bool {
+        matches!(
+            self,
+            Self::Restart { .. } | Self::Promote { purpose: Purpose::BeforeRestart | Purpose::HandBack, .. }
+        )
+    }
+
+    /// Whether it is taken even after a signal. No node knows a forgotten node any more, so a second run could not
+    /// dismiss it. And a restarted master still gets its role back.
+    pub fn outlasts_a_signal(&self, previous: &Self) -> bool {
+        matches!(
+            (previous, self),
+            (Self::Forget { .. }, Self::AwaitRedirects { .. })
+                | (
+                    _,
+                    Self::Dismiss { .. }
+                        | Self::JoinShard { .. }
+                        | Self::Promote { purpose: Purpose::HandBack, .. }
+                )
+        )
+    }
+
+    /// The node that must hold no keys of its own for this step.
+    pub fn emptied_node(&self) -> Option<NodeId> {
+        match *self {
+            Self::ConfirmRemovable { node }
+            | Self::Forget { node, .. }
+            | Self::Reset { node }
+            | Self::Prune { node } => Some(node),
+            _ => None,
         }
     }
 
@@ -354,6 +441,7 @@ impl Step {
                 | Self::ReleaseClaim(_)
                 | Self::Rebind(_)
                 | Self::Cover { .. }
+                | Self::MoveSlots { .. }
         )
     }
 }

@@ -3,10 +3,9 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::plan::diagnosis::Examination;
 use crate::plan::roles::failover::Promotion;
-use crate::topology::testing::{numbered_id, places};
-use crate::topology::{Link, LinkState, MinReplicas, SLOT_COUNT, View, Vitals};
+use crate::topology::testing::{examined, numbered_id, places};
+use crate::topology::{SLOT_COUNT, View};
 
 pub fn holdings(sizes: &[usize]) -> Vec<Holding> {
     let mut free = SlotSet::all();
@@ -51,7 +50,7 @@ pub struct Node {
 }
 
 /// These nodes, all in agreement and in sync.
-pub fn examination(nodes: &[Node]) -> Examination {
+pub fn examination(nodes: &[Node]) -> Snapshot {
     let member = |own: &Node| {
         let line = |(port, Node { id, host, master, slots }): (usize, &Node)| {
             let myself = if *id == own.id { "myself," } else { "" };
@@ -64,16 +63,8 @@ pub fn examination(nodes: &[Node]) -> Examination {
         let view = View::parse(&(1..).zip(nodes).map(line).collect::<String>()).unwrap();
         Member::new(view.own().address.clone().unwrap(), view)
     };
-    let snapshot = Snapshot { members: nodes.iter().map(member).collect(), absent: Vec::new() };
-    let link = Link { state: LinkState::Current, offset: Some(1) };
-    let vitals = Vitals { min_replicas: MinReplicas::Needs(0), ..Vitals::default() };
-    Examination {
-        places: places(&snapshot),
-        links: snapshot.followers().map(|(replica, _)| (replica, link)).collect(),
-        vitals: nodes.iter().map(|node| (node.id, vitals.clone())).collect(),
-        snapshot,
-        ..Examination::default()
-    }
+    let snapshot = Snapshot { members: nodes.iter().map(member).collect(), ..Snapshot::default() };
+    examined(Snapshot { places: places(&snapshot), ..snapshot })
 }
 
 /// Up to `most` masters on four hosts, some perhaps empty, each with up to three replicas.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Deletions, Violation};
-use crate::topology::NodeId;
+use crate::topology::{Member, NodeId};
 
 /// Clients are taken to delete no more than one key in so many while a master restarts.
 const MOST_DELETED_IN_A_RESTART: u64 = 100;
@@ -76,6 +76,11 @@ impl Census {
         losses
             .chain(now.0.keys().filter(|id| has_restarted(id)).map(|&node| Violation::Restarted { node }))
             .collect()
+    }
+
+    /// Whether it has counted the process that this member is now.
+    pub fn knows(&self, member: &Member) -> bool {
+        self.0.get(&member.id()).is_some_and(|count| member.run_id.as_ref() == Ok(&count.run_id))
     }
 
     /// Takes the later counts. A node that is missing from them is still known when it returns.

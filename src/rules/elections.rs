@@ -1,10 +1,11 @@
 //! Any master may die during any step. These rules ask which replica would then be elected, and whether it has the keys.
 
-use super::{Remark, Verdict, Violation};
+use std::collections::BTreeSet;
+
+use super::{Change, Remark, Verdict, Violation};
 use crate::plan::Step;
-use crate::plan::diagnosis::Examination;
-use crate::plan::repair::rejoin::is_deposed;
 use crate::plan::roles::failover::Mode;
+use crate::plan::roles::spread::Resync;
 use crate::topology::{Absent, Member, NodeId, Snapshot};
 
 /// Whether a replica that we cannot read is out of the running: it was held failed before we began, or its process is
@@ -18,7 +19,7 @@ pub fn unread_replicas(snapshot: &Snapshot, master: NodeId) -> impl Iterator<Ite
     snapshot.absent.iter().filter(move |it| it.entry.master == Some(master) && !it.entry.never_fails_over())
 }
 
-/// The replica that a step stops, resets or takes away from its master.
+/// The node that a step stops, resets or takes away from its master.
 fn leaver(step: &Step) -> Option<NodeId> {
     match *step {
         Step::Restart { node, .. }
@@ -30,44 +31,80 @@ fn leaver(step: &Step) -> Option<NodeId> {
     }
 }
 
-/// No step removes a replica that may be ahead of its master, or gives it a link again.
-pub fn check_replicas_ahead(case: &Examination, step: &Step, verdict: &mut Verdict) {
-    let snapshot = &case.snapshot;
-    for (replica, master) in snapshot.followers().filter(|(replica, _)| case.ahead.contains_key(replica)) {
-        let is_meeting = matches!(step, Step::UpdateAddresses { .. });
+/// Whether a replica may have keys that its master lacks: the master has lost writes, or is missing and was not replaced.
+pub(super) fn may_be_only_copy(snapshot: &Snapshot, replica: &Member) -> bool {
+    let is_missing =
+        |master| snapshot.member(master).is_none() && !snapshot.slots_left_with(master).is_empty();
+    replica.ahead().is_some() || replica.master().is_some_and(is_missing)
+}
+
+/// No step removes such a replica, or gives it a link again.
+pub fn only_copy_stays(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
+    for member in snapshot.members.iter().filter(|member| may_be_only_copy(snapshot, member)) {
+        let (replica, master, is_ahead) = (member.id(), member.shard(), member.ahead().is_some());
         let is_at_stake = match step {
-            Step::UpdateAddresses { .. } => {
-                snapshot.member(master).is_some_and(|it| !is_deposed(snapshot, it))
-            }
             Step::Promote { promotion, .. } => {
-                promotion.mode == Mode::Coordinated && promotion.master == master
+                is_ahead && promotion.mode == Mode::Coordinated && promotion.master == master
             }
-            Step::CopyConfig { to, masterauth, .. } => *masterauth && *to == replica,
+            Step::CopyConfig { to, masterauth, .. } => is_ahead && *masterauth && *to == replica,
+            Step::AwaitSync { replica: awaited } => is_ahead && *awaited == replica,
             // Its keys of the moved slots would have no way back.
             Step::MoveSlots { moves, .. } => moves.iter().any(|it| [it.source, it.target].contains(&master)),
             _ => leaver(step) == Some(replica) || step.new_followers().iter().any(|it| it.replica == replica),
         };
-        verdict.violations.extend(is_at_stake.then_some(Violation::ReplicaAhead { replica, is_meeting }));
+        verdict.add_if(is_at_stake, Violation::OnlyCopy { replica });
+    }
+}
+
+impl Snapshot {
+    /// The masters that would go on serving without an online replica if these nodes left, and have one now.
+    pub fn masters_left_alone(&self, leaving: &[NodeId]) -> Vec<NodeId> {
+        let is_left = |master: &NodeId| {
+            !leaving.contains(master) && matches!(self.online_replicas(*master, leaving), (0, 1..))
+        };
+        self.owners().map(Member::id).filter(is_left).collect()
+    }
+
+    /// How many of a master's online replicas stay, and how many leave.
+    pub(super) fn online_replicas(&self, master: NodeId, leaving: &[NodeId]) -> (u64, u64) {
+        let online = self.replicas_of(master).filter(|replica| replica.is_online());
+        let leave = online.clone().filter(|replica| leaving.contains(&replica.id())).count();
+        ((online.count() - leave) as u64, leave as u64)
+    }
+
+    /// For each of those masters, a replica that has old keys and could be elected.
+    pub(super) fn stale_successors(&self, leaving: &[NodeId]) -> Vec<NodeId> {
+        let stale = |master| {
+            self.electable_replicas(master).find(|it| it.is_offline() && !leaving.contains(&it.id()))
+        };
+        self.masters_left_alone(leaving).into_iter().filter_map(stale).map(Member::id).collect()
     }
 }
 
 /// No step leaves a master with a successor that lacks its keys.
-pub fn check_successors(case: &Examination, step: &Step, verdict: &mut Verdict) {
-    let snapshot = &case.snapshot;
-    verdict
-        .violations
-        .extend(case.stale_successors(leaver(step).as_slice()).into_iter().map(Violation::StaleSuccessor));
+pub fn successor_has_the_keys(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
+    let stale = leaver(step).into_iter().flat_map(|node| snapshot.stale_successors(&[node]));
+    verdict.add(stale.map(|replica| Violation::StaleSuccessor { replica }));
     let with_keys =
-        step.moves().iter().filter(|it| case.vitals.get(&it.source).is_none_or(|source| source.keys > 0));
+        step.moves().iter().filter(|it| snapshot.vitals(it.source).map_or(true, |source| source.keys > 0));
     let of_import = snapshot.owners().map(Member::id).filter(|_| step.moves_keys_in());
-    for master in std::collections::BTreeSet::from_iter(with_keys.map(|it| it.target).chain(of_import)) {
-        let is_behind = |replica: &&Member| {
-            !replica.own().never_fails_over()
-                && case.links.get(&replica.id()).is_some_and(|link| !link.is_online())
-        };
-        let behind = snapshot.replicas_of(master).filter(is_behind);
-        verdict.violations.extend(behind.map(|it| Violation::ReplicaBehind { replica: it.id(), master }));
+    for master in BTreeSet::from_iter(with_keys.map(|it| it.target).chain(of_import)) {
+        let behind =
+            snapshot.replicas_of(master).filter(|it| it.is_offline() && !it.own().never_fails_over());
+        verdict.add(behind.map(|it| Violation::ReplicaBehind { replica: it.id(), master }));
         let gone = unread_replicas(snapshot, master).filter(|replica| is_gone(snapshot, replica));
         verdict.remarks.extend(gone.map(|it| Remark::ReplicaDown { replica: it.id(), master }));
+    }
+}
+
+/// A replica changes masters only if its own keeps one. Syncs take long, and the replica that was to stay may have
+/// failed since the plan was made.
+pub fn master_keeps_a_replica(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
+    let &Step::Resync { resync: Resync { replica, from, .. }, may_leave_gap } = step else { return };
+    let is_as_planned = snapshot.member(replica).is_none_or(|it| it.master() == Some(from))
+        && (snapshot.online_replicas(from, &[replica]).0 > 0 || snapshot.slots_of(from).is_empty());
+    match may_leave_gap {
+        true => verdict.violations.push(Violation::ReplicaGap),
+        false => verdict.add_if(!is_as_planned, Violation::Overtaken(Change::Shard(from))),
     }
 }

@@ -1,42 +1,69 @@
-//! Rules about what exists twice, or has lost its owner: node IDs, old keys, and the slots of a lone node.
+//! Rules about what exists twice, or has lost its owner: node IDs, old keys and slots.
 
-use super::{Verdict, Violation};
+use super::{Change, Verdict, Violation};
 use crate::plan::Step;
-use crate::plan::diagnosis::Examination;
+use crate::plan::repair::abandon;
+use crate::plan::repair::open_slots::Gather;
 use crate::plan::repair::rebuild::is_remnant;
-use crate::topology::{Member, NodeId};
+use crate::plan::repair::rounds::has_old_keys;
+use crate::topology::{SlotSet, Snapshot, known};
 
 /// No step acts on a shard in which two servers have one ID. We could not tell which of them the others would talk to.
-pub fn check_twins(case: &Examination, step: &Step, verdict: &mut Verdict) {
-    let shard = |id: NodeId| case.snapshot.member(id).map_or(id, Member::shard);
+pub fn no_twins(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
     // `None` stands for every node.
     let nodes = match step {
-        Step::Promote { promotion, .. } => Some(vec![promotion.replica, promotion.master]),
-        Step::CopyConfig { from, to, .. } => Some(vec![*from, *to]),
+        Step::Promote { promotion, .. } => Some([promotion.replica, promotion.master]),
+        Step::CopyConfig { from, to, .. } => Some([*from, *to]),
         _ => None,
     };
-    let is_reached =
-        |id| nodes.as_ref().is_none_or(|nodes| nodes.iter().any(|&node| shard(node) == shard(id)));
-    verdict
-        .violations
-        .extend(case.twins.iter().filter(|twins| is_reached(twins.id)).cloned().map(Violation::Twins));
+    let is_reached = |id| {
+        nodes.is_none_or(|nodes| nodes.iter().any(|&node| snapshot.shard_of(node) == snapshot.shard_of(id)))
+    };
+    verdict.add(snapshot.twins.iter().filter(|twins| is_reached(twins.id)).cloned().map(Violation::Twins));
 }
 
-pub fn check_keys_and_slots(case: &Examination, step: &Step, verdict: &mut Verdict) {
+/// The slots of unread nodes are given away only if nothing says that those nodes, or their keys, still exist.
+pub fn given_up_nodes_are_dead(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
+    let Step::ConfirmStillDown { nodes } = step else { return };
+    let back = nodes
+        .iter()
+        .copied()
+        .find(|&id| snapshot.member(id).is_some())
+        .or_else(|| abandon::living_key_holder(snapshot));
+    verdict.add(back.map(|node| Violation::Overtaken(Change::NodeIsBack(node))));
+    if !snapshot.absent_holders().is_empty() {
+        verdict.add(abandon::frozen_key_holder(snapshot).map(|node| Violation::Frozen { node }));
+        verdict.add_if(snapshot.is_undecided, Violation::Undecided);
+        verdict.add_if(!snapshot.has_majority() && snapshot.may_have_moved(), Violation::MayHaveMoved);
+    }
+}
+
+pub fn keys_and_slots_belong(snapshot: &Snapshot, step: &Step, verdict: &mut Verdict) {
     match step {
-        Step::GatherKeys { gather, .. } => {
-            let holder = gather.keys.source;
-            let has_old_keys =
-                case.old_keys.get(&holder).is_some_and(|old| !(&old.slots & &gather.keys.slots).is_empty());
-            verdict.violations.extend(has_old_keys.then_some(Violation::OldKeys { holder }));
+        // The servers settle a partition's claims when it heals.
+        Step::ReleaseClaim(_) => verdict
+            .add(snapshot.lost_by_peers().next().map(|(node, peer)| Violation::Partition { node, peer })),
+        Step::GatherKeys { gather: Gather { keys, .. }, .. } => {
+            snapshot
+                .member(keys.source)
+                .and_then(|holder| verdict.need(keys.source, known(&holder.old_keys)));
+            verdict.add_if(has_old_keys(snapshot, keys), Violation::OldKeys { holder: keys.source })
         }
-        Step::Cover { owners, .. } => {
-            let keys = |node: &Member| case.vitals.get(&node.id()).map_or(u64::MAX, |vitals| vitals.keys);
-            let remnants = owners
-                .keys()
-                .filter_map(|&id| case.snapshot.member(id))
-                .filter(|node| is_remnant(node, keys(node)));
-            verdict.violations.extend(remnants.map(|node| Violation::LoneNode { node: node.id() }));
+        Step::DiscardKeys { node, slots, .. } => verdict.add_if(
+            !(slots & &snapshot.slots_of(*node)).is_empty(),
+            Violation::Overtaken(Change::GotSlots(*node)),
+        ),
+        Step::Cover { owners, promoted, .. } => {
+            let vacant: SlotSet = owners
+                .iter()
+                .filter(|(owner, _)| !promoted.contains(owner))
+                .map(|(_, slots)| slots)
+                .collect();
+            let taken = &vacant & &snapshot.covered();
+            verdict.add_if(!taken.is_empty(), Violation::Overtaken(Change::Covered(taken)));
+            let owners = owners.keys().filter_map(|&id| snapshot.member(id));
+            let remnants = owners.filter(|node| is_remnant(node, node.keys().unwrap_or(u64::MAX)));
+            verdict.add(remnants.map(|node| Violation::LoneNode { node: node.id() }));
         }
         _ => {}
     }

@@ -152,6 +152,16 @@ impl Snapshot {
         }
     }
 
+    /// Whether a node that we have not read shows no sign of life.
+    pub fn is_down(&self, id: NodeId) -> bool {
+        self.absent(id).is_some_and(|absent| !self.state_of(absent).is_alive())
+    }
+
+    /// Whether a member has lost another on the cluster bus.
+    pub fn is_split(&self) -> bool {
+        self.lost_by_peers().next().is_some()
+    }
+
     pub fn absent_alive(&self) -> impl Iterator<Item = &Absent> {
         self.absent.iter().filter(|absent| self.state_of(absent).is_alive())
     }

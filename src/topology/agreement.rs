@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Member, NodeEntry, NodeId, SlotSet, Snapshot};
+use super::{Member, NodeId, SlotSet, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LagKind {
@@ -50,13 +50,16 @@ impl Snapshot {
             .collect()
     }
 
-    /// A master that some member credits with a higher epoch than its own, and its own.
-    pub fn overrated_master(&self) -> Option<(NodeId, u64)> {
-        let is_overrated = |own: &&NodeEntry| {
-            own.is_master()
-                && self.entries_about(own.id).any(|seen| seen.is_master() && seen.epoch > own.epoch)
-        };
-        self.insiders().map(Member::own).find(is_overrated).map(|own| (own.id, own.epoch))
+    /// Whether some member credits a master with a higher epoch than its own.
+    pub fn is_overrated(&self, master: NodeId) -> bool {
+        let own = self.member(master).filter(|it| it.is_master()).map(Member::own);
+        own.is_some_and(|own| {
+            self.entries_about(master).any(|seen| seen.is_master() && seen.epoch > own.epoch)
+        })
+    }
+
+    pub fn overrated_master(&self) -> Option<NodeId> {
+        self.insiders().map(Member::id).find(|&id| self.is_overrated(id))
     }
 
     /// Whether the master's slots are beyond doubt its own. Otherwise a higher epoch could make a wrong claim win.
@@ -131,10 +134,7 @@ mod tests {
     fn a_higher_epoch_than_its_own_overrates_a_master_and_a_lower_one_lags() {
         let [lower, same, higher] =
             [0, 1, 2].map(|epoch| two_masters(&format!("master - 0 0 {epoch} connected 0-99")));
-        assert_eq!(
-            [&lower, &same, &higher].map(Snapshot::overrated_master),
-            [None, None, Some((id('a'), 1))]
-        );
+        assert_eq!([&lower, &same, &higher].map(Snapshot::overrated_master), [None, None, Some(id('a'))]);
         assert_eq!([&lower, &same, &higher].map(|it| it.lags_behind_epoch_of(id('a')).len()), [1, 0, 0]);
     }
 

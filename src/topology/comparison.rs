@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::settings::{is_address, is_per_node};
-use super::{Settings, Vitals};
+use super::{Fact, Settings, Unknown, Vitals, known};
 
 /// What the new node is about to do for the old one's clients.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub enum Duty {
     Resume,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Difference {
     Setting {
         name: String,
@@ -42,15 +42,32 @@ pub enum Difference {
 impl Difference {
     /// The name that is shown, and that `--changed` takes.
     pub fn name(&self) -> String {
+        let kind = match self {
+            Self::Setting { .. } | Self::NoHostname | Self::MasterLogin => "",
+            Self::MissingUser(_) | Self::User(_) => "user:",
+            Self::Module(_) => "module:",
+            Self::Library(_) => "function:",
+            Self::SearchIndex(_) => "index:",
+        };
+        format!("{kind}{}", self.bare_name())
+    }
+
+    /// The name without its kind.
+    pub fn bare_name(&self) -> &str {
         match self {
-            Self::Setting { name, .. } => name.clone(),
-            Self::NoHostname => "cluster-announce-hostname".to_owned(),
-            Self::MasterLogin => "masterauth".to_owned(),
-            Self::MissingUser(name) | Self::User(name) => format!("user:{name}"),
-            Self::Module(name) => format!("module:{name}"),
-            Self::Library(name) => format!("function:{name}"),
-            Self::SearchIndex(name) => format!("index:{name}"),
+            Self::NoHostname => "cluster-announce-hostname",
+            Self::MasterLogin => "masterauth",
+            Self::Setting { name, .. }
+            | Self::MissingUser(name)
+            | Self::User(name)
+            | Self::Module(name)
+            | Self::Library(name)
+            | Self::SearchIndex(name) => name,
         }
+    }
+
+    pub fn is_about_memory_limit(&self) -> bool {
+        matches!(self, Self::Setting { name, .. } if name == "maxmemory")
     }
 
     pub fn is_about_memory(&self) -> bool {
@@ -58,22 +75,33 @@ impl Difference {
     }
 }
 
-/// What one of the nodes did not tell.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// Something that a node may not tell.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Topic {
-    Settings,
-    Users,
-    Modules,
+    Anything,
+    Jobs,
+    ClusterState,
     Libraries,
+    MasterLogin,
+    Persistence,
+    RdbVersion,
+    Settings,
+    StrayKeys,
+    Users,
+    Writes,
+    Modules,
     SearchIndexes,
 }
+
+/// What could not be checked, and why.
+pub type Unchecked = BTreeSet<(Topic, Unknown)>;
 
 #[derive(Debug, Default)]
 pub struct Comparison {
     /// Differences that can fail clients or drop data.
     pub harmful: Vec<Difference>,
     pub harmless: Vec<Difference>,
-    pub unknown: BTreeSet<Topic>,
+    pub unknown: Unchecked,
 }
 
 impl Comparison {
@@ -87,7 +115,7 @@ impl Comparison {
         if matches!(duty, Duty::TakeSlots | Duty::BecomeMaster) {
             comparison.add_libraries_and_indexes(old, new);
         }
-        let logins = old.master_login.as_ref().zip(new.master_login.as_ref());
+        let logins = old.master_login.as_ref().ok().zip(new.master_login.as_ref().ok());
         if duty == Duty::Resume && logins.is_some_and(|(old, new)| old != new) {
             comparison.harmful.push(Difference::MasterLogin);
         }
@@ -107,6 +135,10 @@ impl Comparison {
         self
     }
 
+    pub fn without_settings(self) -> Self {
+        self.without(&["*".to_owned()])
+    }
+
     fn add(&mut self, difference: Difference, is_harmful: bool) {
         if is_harmful { &mut self.harmful } else { &mut self.harmless }.push(difference);
     }
@@ -118,15 +150,9 @@ impl Comparison {
         );
     }
 
-    fn both<'a, T>(
-        &mut self,
-        topic: Topic,
-        old: &'a Option<T>,
-        new: &'a Option<T>,
-    ) -> Option<(&'a T, &'a T)> {
-        let both = old.as_ref().zip(new.as_ref());
-        self.unknown.extend(both.is_none().then_some(topic));
-        both
+    fn both<'a, T>(&mut self, topic: Topic, old: &'a Fact<T>, new: &'a Fact<T>) -> Option<(&'a T, &'a T)> {
+        let both = known(old).and_then(|old| Ok((old, known(new)?)));
+        both.map_err(|why| self.unknown.insert((topic, why))).ok()
     }
 
     fn add_users(&mut self, old: &Vitals, new: &Vitals, duty: Duty) {
@@ -269,16 +295,15 @@ fn allows_less(wanted: &BTreeSet<&str>, held: &BTreeSet<&str>) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::topology::testing::vitals;
 
     fn node(settings: &[(&str, &str)], app: &str) -> Vitals {
         let rules = Vec::from_iter(app.split(' ').map(str::to_owned));
         Vitals {
-            settings: Some(
-                settings.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect(),
-            ),
-            users: Some((!app.is_empty()).then(|| ("app".to_owned(), rules)).into_iter().collect()),
+            settings: Ok(settings.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect()),
+            users: Ok((!app.is_empty()).then(|| ("app".to_owned(), rules)).into_iter().collect()),
             eviction_policy: "noeviction".to_owned(),
-            ..Vitals::default()
+            ..vitals()
         }
     }
 
@@ -348,7 +373,9 @@ mod tests {
 
     #[test]
     fn what_a_node_does_not_tell_is_unknown_and_not_equal() {
-        let comparison = Comparison::of(&node(&[], "on"), &Vitals::default(), Duty::TakeSlots);
-        assert!(comparison.unknown.is_superset(&BTreeSet::from([Topic::Settings, Topic::Users])));
+        let why = Unknown::Busy;
+        let silent = Vitals { settings: Err(why), users: Err(why), ..vitals() };
+        let comparison = Comparison::of(&node(&[], "on"), &silent, Duty::TakeSlots);
+        assert_eq!(comparison.unknown, Unchecked::from([(Topic::Settings, why), (Topic::Users, why)]));
     }
 }

@@ -31,7 +31,7 @@ impl Health {
             nodes_agree: slot_maps.all(|map| Some(&map) == first_map.as_ref()),
             open: marks.iter().flat_map(|marks| [&marks.migrating, &marks.importing]).collect(),
             marks,
-            uncovered: &SlotSet::all() - &snapshot.covered(),
+            uncovered: snapshot.uncovered(),
             jobs: jobs_by_name.into_values().collect(),
         }
     }

@@ -6,6 +6,9 @@ use std::str::FromStr;
 pub struct NodeId([u8; 40]);
 
 impl NodeId {
+    /// The ID of no node.
+    pub const NONE: Self = Self([b'0'; 40]);
+
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.0).unwrap_or_default()
     }

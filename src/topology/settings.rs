@@ -1,10 +1,14 @@
 //! A node's settings, and the short lists of those that may differ.
 
 use std::collections::BTreeMap;
+use std::str::FromStr;
+
+use super::{Fact, Unknown};
 
 /// The `cluster-replica-validity-factor` that stands in for 0 until a replica has synced. Like 0, it lets a replica
 /// be elected after days without a link. Unlike 0, it bars one that has never had a link.
 pub const FACTOR_UNTIL_SYNCED: u64 = 1_000_003;
+pub const REPLICA_MIGRATION: &str = "cluster-allow-replica-migration";
 pub const VALIDITY_FACTOR: &str = "cluster-slave-validity-factor";
 
 /// Settings that are compared in another form: as logins, from INFO, or as the node's role.
@@ -82,6 +86,12 @@ impl Settings {
         self.0.get(name).map(String::as_str)
     }
 
+    /// A setting by its old name, which the newer releases list under a new one.
+    pub fn value<T: FromStr>(&self, name: &str) -> Fact<T> {
+        let value = self.get(name).or_else(|| self.get(&name.replace("slave", "replica")));
+        value.and_then(|value| value.parse().ok()).ok_or(Unknown::NotReported)
+    }
+
     /// Each setting that both have with different values: its name, our value and the other's.
     pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = (&'a str, &'a str, &'a str)> {
         let both =
@@ -103,4 +113,10 @@ pub fn is_secret(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     ["pass", "secret", "token", "seed", "credential"].iter().any(|part| name.contains(part))
         || ["auth", "key"].iter().any(|end| name.ends_with(end))
+}
+
+/// Whether a replica with this validity factor may be elected although it has had no link since it started. One that
+/// we could not read may be 0.
+pub fn stands_before_first_sync(factor: Option<u64>) -> bool {
+    factor.is_none_or(|factor| factor == 0)
 }

@@ -19,6 +19,16 @@ impl SlotSet {
         Self(RangeSetBlaze::from_iter([first.0..=last.0]))
     }
 
+    /// The slots that are in more than one of these sets.
+    pub fn overlap<'a>(sets: impl Iterator<Item = &'a Self>) -> Self {
+        let (mut seen, mut repeated) = (Self::default(), Self::default());
+        for set in sets {
+            repeated |= &(&seen & set);
+            seen |= set;
+        }
+        repeated
+    }
+
     pub fn len(&self) -> usize {
         self.0.len() as usize
     }

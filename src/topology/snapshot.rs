@@ -1,66 +1,33 @@
-use super::{Absent, Address, Job, NodeEntry, NodeId, SlotSet, View};
+//! All that is known of a cluster at about one moment.
 
-/// A node that answered.
+use super::{
+    Absent, Address, Fact, Libraries, Member, NodeEntry, NodeId, Places, SlotSet, Twins, Unknown, Vitals,
+};
+
+/// A run that holds the lease.
 #[derive(Debug, Clone)]
-pub struct Member {
-    /// Where we reached it: as typed for the entry node, as announced for its peers.
-    pub address: Address,
-    pub view: View,
-    /// Atomic migrations that have not ended.
-    pub jobs: Vec<Job>,
+pub struct OtherRun {
+    /// Such as `'reshard', process 71 on db1`.
+    pub who: String,
+    /// The slots that its present move has moved, and all of that move's slots.
+    pub progress: Option<(usize, usize)>,
 }
 
-impl Member {
-    pub fn new(address: Address, view: View) -> Self {
-        Self { address, view, jobs: Vec::new() }
-    }
-
-    /// The node's entry for itself. A node's role and slots are taken from its own word alone.
-    pub fn own(&self) -> &NodeEntry {
-        self.view.own()
-    }
-
-    pub fn id(&self) -> NodeId {
-        self.own().id
-    }
-
-    pub fn slots(&self) -> &SlotSet {
-        &self.own().slots
-    }
-
-    pub fn is_master(&self) -> bool {
-        self.own().is_master()
-    }
-
-    /// Whether it knows no other node.
-    pub fn is_alone(&self) -> bool {
-        self.view.peers().next().is_none()
-    }
-
-    /// A node hears of a master's slots only after their handshake, and only from that master. A replica that lacks
-    /// them when its master dies can never take over, even with all of the keys.
-    pub fn knows_slots_of(&self, master: NodeId) -> bool {
-        self.view.get(master).is_some_and(|entry| !entry.slots.is_empty())
-    }
-
-    /// The master of its shard: its own master, or itself.
-    pub fn shard(&self) -> NodeId {
-        self.own().master.unwrap_or(self.id())
-    }
-
-    /// Whether it has an open slot, or an atomic migration that has not ended.
-    pub fn is_moving_slots(&self) -> bool {
-        !self.own().open_slots().is_empty() || !self.jobs.is_empty()
-    }
-}
-
-/// Every node's view at about one moment.
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     /// The entry node, then its peers as it lists them. Ties in plans go to the earlier node.
     pub members: Vec<Member>,
     /// Listed nodes that did not answer, or that the cluster holds to have failed.
     pub absent: Vec<Absent>,
+    pub places: Places,
+    pub twins: Vec<Twins>,
+    /// Whether our last wait for the cluster's verdict on the absent nodes ran out of time.
+    pub is_undecided: bool,
+    pub other_run: Option<OtherRun>,
+    /// The differences between nodes that the operator means, by [`super::Difference::name`].
+    pub meant_changes: Vec<String>,
+    /// The nodes that this run has restarted.
+    pub restarted: Vec<NodeId>,
 }
 
 impl Snapshot {
@@ -68,36 +35,77 @@ impl Snapshot {
         self.members.iter().find(|member| member.id() == id)
     }
 
-    /// Changes whom a member says that it follows, to reason about a later step of a plan.
-    pub fn set_master(&mut self, id: NodeId, master: Option<NodeId>) {
-        self.members
-            .iter_mut()
-            .filter(|member| member.id() == id)
-            .for_each(|member| member.view.set_own_master(master));
+    pub fn member_mut(&mut self, id: NodeId) -> Option<&mut Member> {
+        self.members.iter_mut().find(|member| member.id() == id)
     }
 
-    pub fn masters(&self) -> impl Iterator<Item = &Member> {
+    pub fn vitals(&self, id: NodeId) -> Fact<&Vitals> {
+        self.member(id).ok_or(Unknown::NotAsked)?.vitals()
+    }
+
+    /// The members that have told their vitals.
+    pub fn with_vitals(&self) -> impl Iterator<Item = (&Member, &Vitals)> + Clone {
+        self.members.iter().filter_map(|member| Some((member, member.vitals().ok()?)))
+    }
+
+    pub fn masters(&self) -> impl Iterator<Item = &Member> + Clone {
         self.members.iter().filter(|member| member.is_master())
     }
 
-    pub fn replicas_of(&self, master: NodeId) -> impl Iterator<Item = &Member> {
-        self.members.iter().filter(move |member| member.own().master == Some(master))
+    /// The masters that serve slots.
+    pub fn owners(&self) -> impl Iterator<Item = &Member> + Clone {
+        self.masters().filter(|master| master.has_slots())
+    }
+
+    pub fn replicas_of(&self, master: NodeId) -> impl Iterator<Item = &Member> + Clone {
+        self.members.iter().filter(move |member| member.master() == Some(master))
+    }
+
+    pub fn has_replica(&self, master: NodeId) -> bool {
+        self.replicas_of(master).next().is_some()
+    }
+
+    /// The member that a replica follows.
+    pub fn master_of(&self, replica: &Member) -> Option<&Member> {
+        self.member(replica.master()?)
+    }
+
+    /// The master of a node's shard. A node that we have not read counts as a master.
+    pub fn shard_of(&self, id: NodeId) -> NodeId {
+        self.member(id).map_or(id, Member::shard)
+    }
+
+    /// A master's replicas, and then the master.
+    pub fn shard_ids(&self, master: NodeId) -> Vec<NodeId> {
+        self.replicas_of(master).map(Member::id).chain([master]).collect()
     }
 
     /// Each replica, with its master.
     pub fn followers(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
-        self.members.iter().filter_map(|member| Some((member.id(), member.own().master?)))
+        self.members.iter().filter_map(|member| Some((member.id(), member.master()?)))
     }
 
     /// Replicas whose master is not among the members.
     pub fn orphans(&self) -> impl Iterator<Item = (&Member, NodeId)> {
-        let replicas = self.members.iter().filter_map(|member| Some((member, member.own().master?)));
+        let replicas = self.members.iter().filter_map(|member| Some((member, member.master()?)));
         replicas.filter(|&(_, master)| self.member(master).is_none())
+    }
+
+    /// The function libraries of the master that has the most.
+    pub fn shared_libraries(&self) -> Option<&Libraries> {
+        self.owners()
+            .filter_map(|it| it.vitals().ok()?.libraries.as_ref().ok())
+            .max_by_key(|libraries| libraries.len())
     }
 
     /// What the members say about `id`.
     pub fn entries_about(&self, id: NodeId) -> impl Iterator<Item = &NodeEntry> {
         self.members.iter().filter_map(move |member| member.view.get(id))
+    }
+
+    /// Whether any member lists the node.
+    pub fn lists(&self, id: NodeId) -> bool {
+        self.members.iter().any(|member| member.lists(id))
     }
 
     /// How to name a node in a message: by address where one is known.
@@ -115,28 +123,39 @@ impl Snapshot {
         &listed.and_then(|entry| entry.address.as_ref()).unwrap_or(&member.address).host
     }
 
-    /// The masters that serve slots.
-    pub fn owners(&self) -> impl Iterator<Item = &Member> {
-        self.masters().filter(|master| !master.slots().is_empty())
-    }
-
     /// The slots that some member binds to `id` and no member claims.
     pub fn slots_left_with(&self, id: NodeId) -> SlotSet {
         let bound: SlotSet = self.entries_about(id).map(|entry| &entry.slots).collect();
         &bound - &self.covered()
     }
 
+    /// A node's slots: by its own word, or by its peers' if we have not read it.
+    pub fn slots_of(&self, id: NodeId) -> SlotSet {
+        self.member(id).map_or_else(|| self.slots_left_with(id), |member| member.slots().clone())
+    }
+
     pub fn covered(&self) -> SlotSet {
         self.masters().map(Member::slots).collect()
+    }
+
+    pub fn uncovered(&self) -> SlotSet {
+        &SlotSet::all() - &self.covered()
+    }
+
+    /// The slots that several masters claim.
+    pub fn contested(&self) -> SlotSet {
+        SlotSet::overlap(self.masters().map(Member::slots))
+    }
+
+    /// Whether a master has marked a slot as migrating to this node.
+    pub fn is_migration_target(&self, id: NodeId) -> bool {
+        self.masters().flat_map(|master| master.own().migrating.values()).any(|&target| target == id)
     }
 
     /// Absent masters that may hold keys: they own slots, or an open slot points at them. One that
     /// was failed over, and so owns nothing, is no danger to a repair.
     pub fn absent_holders(&self) -> Vec<NodeId> {
-        let is_marked = |id| {
-            self.masters().flat_map(|master| master.own().migrating.values()).any(|&target| target == id)
-        };
         let masters = self.absent.iter().filter(|absent| absent.entry.is_master()).map(Absent::id);
-        masters.filter(|&id| is_marked(id) || !self.slots_left_with(id).is_empty()).collect()
+        masters.filter(|&id| self.is_migration_target(id) || !self.slots_left_with(id).is_empty()).collect()
     }
 }

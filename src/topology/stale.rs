@@ -1,12 +1,33 @@
 //! Addresses that the nodes hold for each other, and that no longer lead there.
 
-use super::{Address, Member, NodeEntry, NodeId, Snapshot};
+use std::collections::{BTreeSet, HashMap};
+
+use super::{Absent, Address, Contact, Member, NodeEntry, NodeId, Snapshot};
 
 /// `viewer` lists `subject` without an address, or at one where it is not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct StaleEntry {
     pub viewer: NodeId,
     pub subject: NodeId,
+}
+
+/// The members for which some address is old.
+#[derive(Debug, Clone)]
+pub struct Misplaced {
+    /// Other nodes list them at an old address, or at none.
+    pub listed: Vec<NodeId>,
+    /// They give their clients an address that does not lead to them.
+    pub announced: Vec<NodeId>,
+    /// They dial their masters at an old address.
+    pub dialling: Vec<NodeId>,
+}
+
+impl Misplaced {
+    pub fn nodes(&self) -> Vec<NodeId> {
+        Vec::from_iter(BTreeSet::from_iter(
+            [&self.listed, &self.announced, &self.dialling].into_iter().flatten().copied(),
+        ))
+    }
 }
 
 impl Snapshot {
@@ -48,6 +69,77 @@ impl Snapshot {
             stale.extend(viewers.map(|viewer| StaleEntry { viewer: viewer.id(), subject: id }));
         }
         stale
+    }
+
+    /// The entries that neither have their node's place, nor have had an answer since `before`. A link
+    /// proves nothing: it shows as connected while it waits on an address that swallows packets.
+    /// A listed address that has had an answer becomes the node's place.
+    pub fn unconfirmed_entries(
+        &self,
+        before: &Self,
+        places: &mut HashMap<NodeId, Address>,
+    ) -> Vec<StaleEntry> {
+        let placed = Vec::from_iter(self.insiders().filter(|member| places.contains_key(&member.id())));
+        let mut unconfirmed = Vec::new();
+        for member in &placed {
+            let subject = member.id();
+            let viewers = placed.iter().filter(|viewer| viewer.id() != subject);
+            let entries = viewers.filter_map(|viewer| Some((viewer.id(), viewer.view.get(subject)?)));
+            let (answered, silent): (Vec<_>, Vec<_>) =
+                entries.partition(|&(viewer, _)| self.has_answered_since(before, viewer, subject));
+            places.extend(answered.iter().find_map(|(_, entry)| Some((subject, entry.address.clone()?))));
+            let is_elsewhere = |entry: &NodeEntry| {
+                entry.address.as_ref() != places.get(&subject) || entry.has_other_bus_port_than(member.own())
+            };
+            unconfirmed.extend(
+                silent
+                    .iter()
+                    .filter(|(_, entry)| is_elsewhere(entry))
+                    .map(|&(viewer, _)| StaleEntry { viewer, subject }),
+            );
+        }
+        unconfirmed
+    }
+
+    /// The one answer to "which nodes have moved?". Only a look that tries addresses finds all of them.
+    pub fn misplaced(&self) -> Misplaced {
+        let ids = |chosen: fn(&Member) -> bool| {
+            self.members.iter().filter(|it| chosen(it)).map(Member::id).collect()
+        };
+        let has_master = |id: &NodeId| self.member(self.shard_of(*id)).is_some_and(Member::is_master);
+        let mut dialling: Vec<NodeId> = ids(|it| it.link.is_ok_and(|link| it.is_misdirected_with(link)));
+        dialling.retain(has_master);
+        Misplaced {
+            listed: Vec::from_iter(BTreeSet::from_iter(
+                self.stale_entries().iter().map(|stale| stale.subject),
+            )),
+            announced: ids(|it| it.is_misannounced == Ok(true)),
+            dialling,
+        }
+    }
+
+    /// Whether a member has come back at another address, or is not known to have heard from any node. The nodes
+    /// that it misses may then be alive at addresses that it does not know.
+    pub fn may_have_moved(&self) -> bool {
+        let has_heard =
+            |member: &Member| member.vitals().and_then(|vitals| vitals.has_heard_a_peer) == Ok(true);
+        self.members.iter().any(|it| it.is_misannounced == Ok(true) || !(it.is_alone() || has_heard(it)))
+    }
+
+    /// Whether a member has heard from the node since that member started. A node that restarted at a new address
+    /// tells the others, unless they have moved too.
+    pub fn was_heard_since_start(&self, id: NodeId) -> bool {
+        self.with_vitals().any(|(member, vitals)| {
+            member
+                .view
+                .get(id)
+                .is_some_and(|entry| vitals.started_by.is_ok_and(|start| entry.pong_received > start))
+        })
+    }
+
+    /// Whether a node could be at an address that none of the members has learned.
+    pub fn may_run_elsewhere(&self, absent: &Absent) -> bool {
+        absent.contact != Contact::Silent && !self.was_heard_since_start(absent.id())
     }
 
     /// The address that a member gives its clients for itself, if its peers know it by another.

@@ -62,6 +62,14 @@ impl NodeEntry {
         self.has_flag("handshake")
     }
 
+    pub fn set_master(&mut self, master: Option<NodeId>) {
+        if self.master.is_some() != master.is_some() {
+            let (old, new) = if master.is_some() { ("master", "slave") } else { ("slave", "master") };
+            self.flags = self.flags.replace(old, new);
+        }
+        self.master = master;
+    }
+
     pub fn open_slots(&self) -> SlotSet {
         self.migrating.keys().chain(self.importing.keys()).copied().collect()
     }
@@ -136,7 +144,7 @@ impl View {
             }
             entries.push(entry);
         }
-        let positions = entries.iter().enumerate().map(|(position, entry)| (entry.id, position)).collect();
+        let positions = positions_in(&entries);
         Ok(Self { entries, positions, own: own.ok_or("no line is flagged 'myself'")? })
     }
 
@@ -144,14 +152,28 @@ impl View {
         &self.entries[self.own]
     }
 
-    pub(super) fn set_own_master(&mut self, master: Option<NodeId>) {
-        let own = &mut self.entries[self.own];
-        own.master = master;
-        own.flags = if master.is_some() {
-            own.flags.replace("master", "slave")
-        } else {
-            own.flags.replace("slave", "master")
-        };
+    /// The model's way to change what the node believes.
+    pub fn entries_mut(&mut self) -> impl Iterator<Item = &mut NodeEntry> {
+        self.entries.iter_mut()
+    }
+
+    pub fn own_mut(&mut self) -> &mut NodeEntry {
+        &mut self.entries[self.own]
+    }
+
+    /// Lists a peer, in place of any earlier entry for it.
+    pub fn insert(&mut self, peer: NodeEntry) {
+        match *self.positions.entry(peer.id).or_insert(self.entries.len()) {
+            position if position < self.entries.len() => self.entries[position] = peer,
+            _ => self.entries.push(peer),
+        }
+    }
+
+    pub fn retain_peers(&mut self, stays: impl Fn(NodeId) -> bool) {
+        let own = self.own().id;
+        self.entries.retain(|entry| entry.id == own || stays(entry.id));
+        self.positions = positions_in(&self.entries);
+        self.own = self.positions[&own];
     }
 
     pub fn get(&self, id: NodeId) -> Option<&NodeEntry> {
@@ -170,6 +192,10 @@ impl View {
     pub fn handshakes(&self) -> impl Iterator<Item = &NodeEntry> {
         self.entries.iter().filter(|entry| entry.in_handshake())
     }
+}
+
+fn positions_in(entries: &[NodeEntry]) -> HashMap<NodeId, usize> {
+    entries.iter().enumerate().map(|(position, entry)| (entry.id, position)).collect()
 }
 
 #[cfg(test)]

@@ -1,15 +1,20 @@
 //! What a node says of itself beyond its view of the cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
-use super::{RdbFormat, Settings, SlotSet};
+use super::{Fact, Process, RdbFormat, Settings, Unknown, known};
 
 /// A replica's connection to its master.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Link {
     pub state: LinkState,
-    /// How far into its master's writes it is, if it has ever synced.
-    pub offset: Option<u64>,
+    /// Whether it has had a link to any master since it started.
+    pub has_synced: bool,
+    /// How far into a master's writes it is. After a start, that is the offset of its RDB file.
+    pub offset: u64,
+    /// Where it dials its master, while it has no link.
+    pub dialled: Option<IpAddr>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,10 +29,6 @@ pub enum LinkState {
 }
 
 impl Link {
-    pub fn has_synced(&self) -> bool {
-        self.offset.is_some()
-    }
-
     pub fn is_online(&self) -> bool {
         matches!(self.state, LinkState::Current | LinkState::Behind { .. })
     }
@@ -45,13 +46,10 @@ pub enum Writes {
     Unknown,
 }
 
-/// How many replicas must be online for a node to take writes as a master.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum MinReplicas {
-    Needs(u64),
-    /// It has a `min-replicas-to-write`, and does not tell which.
-    #[default]
-    Unknown,
+impl Writes {
+    pub fn known(self) -> Fact<Self> {
+        if self == Self::Unknown { Err(Unknown::Denied("CONFIG GET")) } else { Ok(self) }
+    }
 }
 
 /// Each ACL user's rules, by name. They hold password hashes, and are never shown.
@@ -69,20 +67,32 @@ pub enum MasterLogin {
 }
 
 /// A master's counts since it started.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub struct FullSyncs {
     pub begun: u64,
-    /// Connections of any kind that it has closed for `client-output-buffer-limit`. `None` where it does not count them.
-    pub buffer_overflows: Option<u64>,
+    /// Those of them that it has begun while we watched.
+    pub begun_lately: u64,
+    /// Connections of any kind that it has closed for `client-output-buffer-limit`.
+    pub buffer_overflows: Fact<u64>,
 }
 
-/// Where a field is `None`, the node did not tell, unless its comment says otherwise.
-#[derive(Debug, Clone, Default)]
+/// Each function library's code, by name.
+pub type Libraries = BTreeMap<Vec<u8>, Vec<u8>>;
+
+#[derive(Debug, Clone)]
 pub struct Vitals {
     pub format: RdbFormat,
-    pub node_timeout: Option<u64>,
+    pub process: Process,
+    /// In milliseconds.
+    pub node_timeout: Fact<u64>,
+    /// Its `cluster-replica-validity-factor`.
+    pub validity_factor: Fact<u64>,
+    /// Whether it follows another master by itself once its shard has lost its last slot.
+    pub changes_shards: Fact<bool>,
     /// A time, in milliseconds by its clock, by which it had started and read its nodes.conf.
-    pub started_by: Option<u64>,
+    pub started_by: Fact<u64>,
+    /// Whether any message has reached it on the cluster bus since it started.
+    pub has_heard_a_peer: Fact<bool>,
     pub keys: u64,
     /// Memory without the server's own and its replication buffers.
     pub data_bytes: u64,
@@ -92,33 +102,30 @@ pub struct Vitals {
     pub limit_bytes: Option<u64>,
     pub eviction_policy: String,
     pub writes: Writes,
-    pub min_replicas: MinReplicas,
-    pub is_serving: Option<bool>,
-    pub is_persistent: Option<bool>,
+    /// How many replicas must be online for it to take writes as a master.
+    pub min_replicas: Fact<u64>,
+    pub is_serving: Fact<bool>,
+    pub is_persistent: Fact<bool>,
     pub has_append_only_file: bool,
-    pub users: Option<Users>,
+    pub users: Fact<Users>,
     /// Whether a replica of it would have to log in.
     pub asks_for_login: bool,
-    pub master_login: Option<MasterLogin>,
+    pub master_login: Fact<MasterLogin>,
     /// `None` while a replica's link is up, and on a master.
     pub link_down_seconds: Option<u64>,
     /// Commands of its master that a replica could not apply.
-    pub rejected_writes: u64,
-    /// Whether our user may not list its atomic migrations.
-    pub hides_jobs: bool,
+    pub rejected_writes: Fact<u64>,
+    /// Unknown if it may run atomic migrations that our user may not list.
+    pub lists_jobs: Fact<()>,
     pub has_functions: bool,
-    pub stray_keys: Option<u64>,
-    /// Empty where the server hides which slots they are in.
-    pub stray_slots: SlotSet,
-    /// Each function library's code, by name.
-    pub libraries: Option<BTreeMap<Vec<u8>, Vec<u8>>>,
-    pub settings: Option<Settings>,
+    pub libraries: Fact<Libraries>,
+    pub settings: Fact<Settings>,
     /// Each module's version, by name.
-    pub modules: Option<BTreeMap<String, u64>>,
-    pub search_indexes: Option<BTreeSet<String>>,
-    /// Scripts that EVALSHA would find. `None` before Redis 5.
-    pub cached_scripts: Option<u64>,
-    pub full_syncs: FullSyncs,
+    pub modules: Fact<BTreeMap<String, u64>>,
+    pub search_indexes: Fact<BTreeSet<String>>,
+    /// Scripts that EVALSHA would find.
+    pub cached_scripts: Fact<u64>,
+    pub full_syncs: Fact<FullSyncs>,
 }
 
 impl Vitals {
@@ -126,22 +133,22 @@ impl Vitals {
         self.limit_bytes.unwrap_or(u64::MAX) < other.limit_bytes.unwrap_or(u64::MAX)
     }
 
+    pub fn evicts_any_key(&self) -> bool {
+        self.eviction_policy.starts_with("allkeys")
+    }
+
     pub fn is_over_its_limit(&self) -> bool {
         self.limit_bytes.is_some_and(|limit| limit < self.used_bytes)
     }
 
-    /// Whether this node would let `follower` log in as its replica. `None` if we could not tell.
-    pub fn admits(&self, follower: &Self) -> Option<bool> {
-        let Some(MasterLogin::Given { user, rule }) = &follower.master_login else {
-            return if self.asks_for_login {
-                follower.master_login.as_ref().map(|_| false)
-            } else {
-                Some(true)
-            };
+    /// Whether this node would let `follower` log in as its replica.
+    pub fn admits(&self, follower: &Self) -> Fact<bool> {
+        let Ok(MasterLogin::Given { user, rule }) = &follower.master_login else {
+            return if self.asks_for_login { known(&follower.master_login).map(|_| false) } else { Ok(true) };
         };
-        let rules = self.users.as_ref()?.get(user.as_deref().unwrap_or("default"));
+        let rules = known(&self.users)?.get(user.as_deref().unwrap_or("default"));
         let has = |word: &str| rules.is_some_and(|rules| rules.iter().any(|own| own == word));
         // A password without a user is an error to a server that needs none.
-        Some(has("on") && (has(rule) || (user.is_some() && has("nopass"))))
+        Ok(has("on") && (has(rule) || (user.is_some() && has("nopass"))))
     }
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::{Limits, Remark};
 use crate::cluster::{ClusterManager, ReplicaWait, ReplicaWatch, Replicated, Router};
 use crate::error::{Allowed, Code, NodeError, Problem, Remedy, Result};
+use crate::explain;
 use crate::net::{Connector, Retry, in_parallel};
 use crate::node::{ClusterNode, Info, RestartWatch};
-use crate::plan::diagnosis::Examination;
-use crate::rules::{self, Violation};
+use crate::rules::Violation;
 use crate::signals::Signals;
 use crate::topology::{Member, Snapshot};
 
@@ -81,9 +81,7 @@ impl Custody {
                     let what = "Stopped by a signal, while a replica was behind.";
                     return Err(Problem::new(Code::Interrupted, what, "Run the import again for the rest."));
                 }
-                Verdict::Refused(violation) => {
-                    rules::refusal(&Examination::of(&self.snapshot), &[violation]).map_or(Ok(()), Err)?
-                }
+                Verdict::Refused(violation) => explain::violations(&self.snapshot, [&violation])?,
             }
         }
         if !is_kept {

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::json::Bytes;
 use super::originals::RemedyShown;
 use super::{Report, Ui};
-use crate::error::{Code, Conflict, Details, Guard, Problem, RemedyPart, Suggestion, Taken, Unfinished};
+use crate::error::{Code, Conflict, Details, Problem, RemedyPart, Suggestion, Taken, Unfinished, name_of};
 use crate::topology::key_text;
 
 const KEYS_NAMED: usize = 100;
@@ -61,7 +61,7 @@ impl Report for UnfinishedMove<'_> {
 impl Ui {
     pub(super) fn record_failure(&mut self, code: Code, message: &str) {
         if let Some(document) = &mut self.document {
-            (document.error.code, document.error.message) = (Some(code.name()), Some(message.to_owned()));
+            (document.error.code, document.error.message) = (Some(name_of(&code)), Some(message.to_owned()));
         }
     }
 
@@ -77,7 +77,7 @@ impl Ui {
             RemedyShown::Always if !problem.is_remedy_for_people => self.hint(remedy),
             _ => self.tip(remedy),
         }
-        let guard = problem.guard.map(Guard::name);
+        let guard = problem.guard.as_ref().map(name_of);
         if let Some(guard) = &guard {
             self.hint(self.spelled(&format!(
                 "To go ahead regardless, add --allow {guard}; or add --force to waive every guard."

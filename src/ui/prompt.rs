@@ -28,7 +28,7 @@ fn read_line() -> Option<Vec<u8>> {
 }
 
 /// A question that is answered with yes or no.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Question {
     /// Whether to carry out the plan of one of our own commands.
     Plan,

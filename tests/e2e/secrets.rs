@@ -77,6 +77,8 @@ fn a_password_for_tls_never_travels_in_plain_text_also_between_servers() {
         source.run("config set tls-cluster yes");
         by_migrate().succeeds().omits("Relaying");
 
+        // Otherwise its next ping would tell its peers its plain port, where our TLS finds no answer.
+        cluster[1].run(&format!("config set cluster-announce-port {}", cluster[1].announced_port));
         cluster[1].run("config set tls-cluster no");
         reshard(&cluster, 1, 2, 2000, &login).run().fails("without TLS").says("--allow plain-text");
         assert_eq!(tap.take_ports([OURS, THEIRS]), [BTreeSet::new(), BTreeSet::new()]);

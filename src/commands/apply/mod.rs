@@ -1,6 +1,5 @@
 //! `apply`: repairs what it safely can, then takes the steps toward the declared shape, planning again as it goes.
 
-mod lost_masters;
 mod repairs;
 mod survey;
 
@@ -12,13 +11,15 @@ use self::survey::Survey;
 use super::args::{MoveArgs, ZoneArgs, examples};
 use super::{Context, Flow};
 use crate::cli::values;
-use crate::cluster::ClusterManager;
+use crate::cluster::{Agreement, ClusterManager};
+use crate::commands::Manner;
+use crate::commands::context::{Job, Round};
 use crate::error::{Code, Guard, Problem, Remedy, Result};
 use crate::net::Wait;
-use crate::plan::repair::ownership::surplus_claims;
-use crate::plan::shape::{self, Shaping};
-use crate::plan::{Plan, Step};
-use crate::topology::{Address, Member};
+use crate::plan::shape::{self, Shape, Shaping};
+use crate::plan::{Plan, Refusal, Step};
+use crate::rules;
+use crate::topology::{Address, Look, Member};
 use crate::ui::reports::{Changed, ClusterState, Declared};
 
 /// Stages beyond one for each step of the first plan, for what failovers change meanwhile.
@@ -52,180 +53,177 @@ pub struct ApplyArgs {
     pub moving: MoveArgs,
 }
 
-/// What the operator has accepted, and whether anything has changed.
-#[derive(Default)]
-struct Progress {
-    are_repairs_accepted: bool,
-    has_changed: bool,
-    /// Whether a repair has promoted a replica, which a simulation cannot plan on from.
-    has_promoted: bool,
-}
-
-impl Progress {
-    /// Shows a plan that changes something, and asks.
-    fn propose(&mut self, context: &mut Context, cluster: &mut ClusterManager, plan: &Plan) -> Result<()> {
-        context.propose(cluster, plan)?;
-        self.has_changed = true;
-        context.ui.show(&Changed::is(true));
-        Ok(())
-    }
-
-    /// The first repair is asked about. Those that it uncovers are shown, as in `fix`.
-    fn repair(&mut self, context: &mut Context, cluster: &mut ClusterManager, plan: &Plan) -> Result<()> {
-        if plan.changes_anything() && !std::mem::replace(&mut self.are_repairs_accepted, true) {
-            context.ui.heading("The cluster needs repairs first");
-            self.propose(context, cluster, plan)?;
-        } else if plan.changes_anything() {
-            context.announce(cluster, plan)?;
-        }
-        self.has_promoted |= plan.0.iter().any(|step| matches!(step, Step::Promote { .. }));
-        context.carry_on_by_keys(cluster, plan)
-    }
-}
-
 pub fn run(context: &mut Context, args: &ApplyArgs) -> Flow {
     context.use_move_options(&args.moving)?;
     context.ui.show(&Changed::is(false));
-    let addresses = survey::await_nodes(context, args)?;
+    let addresses = survey::find_nodes(context, args)?;
     take_lease(context, args, &addresses)?;
-    let (mut survey, mut progress) = (Survey::take(context, args, &addresses)?, Progress::default());
+    let mut survey = Survey::take(context, args, &addresses)?;
     context.ui.show(&ClusterState { cluster: survey.cluster.snapshot() });
-    if args.prune && survey.cluster.snapshot().members.iter().all(|it| it.is_alone() && it.slots().is_empty())
-    {
-        let what = "--prune removes the nodes of a cluster that are not listed, but none of the listed nodes is in a cluster.";
-        let next = "To move a cluster to these nodes, add --from ADDR with the address of any of its nodes. To make a new cluster, leave out --prune for this run.";
-        context.allowed.require(Guard::NewCluster, what, Remedy::options(next))?;
-    }
-    repairs::make(context, &mut survey, &mut progress)?;
-    if progress.has_promoted || !surplus_claims(survey.cluster.snapshot()).is_empty() {
-        context.ui.note("The shape is planned from what these repairs leave.");
-        context.end_of_plan()?;
-    }
+    context.enforce(
+        survey.cluster.snapshot(),
+        &rules::check_declaration(survey.cluster.snapshot(), &survey.declared),
+    )?;
+    let has_changed = context.by_keys(|context| repairs::make(context, &mut survey))?;
 
-    let mut shaping = plan(&mut survey, args)?;
-    let (snapshot, shape) = (survey.cluster.snapshot(), shaping.shape);
-    let mut is_accepted = shaping.plan.changes_anything();
-    let unlisted = survey.declared.unlisted(snapshot);
-    context.ui.show(&Declared::new(snapshot, shape, &unlisted, args.prune, is_accepted));
-    if is_accepted {
-        progress.propose(context, &mut survey.cluster, &shaping.plan)?;
-    }
+    let mut job = Reshaping { args, addresses, survey, shaping: None, stages_left: 0, is_accepted: false };
+
+    context.converge(&mut job)?;
+
     context.end_of_plan()?;
+    Ok(job.conclude(context, has_changed)?)
+}
 
-    let signals = context.signals.clone();
-    let mut stages_left = shaping.plan.0.len() + SPARE_STAGES;
-    while !shaping.plan.is_empty() {
-        // A wait for a sync may have outlasted the shape.
-        if shaping.plan.changes_anything() && !std::mem::replace(&mut is_accepted, true) {
-            progress.propose(context, &mut survey.cluster, &shaping.plan)?;
+/// Asks once for the whole shape, and takes it a stage at a time.
+struct Reshaping<'a> {
+    args: &'a ApplyArgs,
+    addresses: Vec<Address>,
+    survey: Survey,
+    /// The latest shape that was planned, and how many swaps of replicas it leaves undone.
+    shaping: Option<(Shape, usize)>,
+    stages_left: usize,
+    is_accepted: bool,
+}
+
+impl Job for Reshaping<'_> {
+    fn cluster(&mut self) -> &mut ClusterManager {
+        &mut self.survey.cluster
+    }
+
+    fn next(&mut self, context: &mut Context) -> Flow<Option<Round>> {
+        let earlier = self.shaping.map(|(shape, _)| shape);
+        if let Some(shape) = earlier {
+            self.survey_again(context, shape)?;
         }
-        let _deferral = signals.defer();
-        match take_stage(context, &mut survey.cluster, shaping.plan) {
-            // A failover, or the cluster's own replica migration, has overtaken a step before it changed anything.
-            Err(problem) if problem.code == Code::ClusterChanged && problem.unfinished.is_none() => {
-                context.ui.note(format!("{} Planning again.", problem.what))
+        let Survey { cluster, newcomers, declared } = &mut self.survey;
+        cluster.move_lease();
+        newcomers.drain(..).for_each(|(node, member)| cluster.add(node, member));
+        let snapshot = context
+            .examine(cluster, &Look { awaits_syncs: false, ..Look::at_roles(&self.args.placing.zones) })?;
+        let shaping = shape::plan(&snapshot, declared).map_err(Refusal::explained(&snapshot))?;
+        context.enforce(&snapshot, &rules::check_shape(&snapshot, &shaping))?;
+        let Shaping { shape, plan, blocked_swaps, .. } = shaping;
+        self.shaping = Some((shape, blocked_swaps));
+
+        match earlier {
+            None => {
+                let unlisted = declared.unlisted(&snapshot);
+                context.ui.show(&Declared::new(
+                    &snapshot,
+                    shape,
+                    &unlisted,
+                    self.args.prune,
+                    plan.changes_anything(),
+                ));
+                self.stages_left = plan.0.len() + SPARE_STAGES;
             }
-            outcome => outcome?,
-        }
-        let earlier = std::mem::replace(&mut survey, Survey::take(context, args, &addresses)?);
-        survey.cluster.keep_searches_of(earlier.cluster);
-        repairs::require_every_live_node(context, &mut survey.cluster, args.prune)?;
-        survey.cluster.settle()?;
-        context.require_health(&survey.cluster)?;
-        // A number that was taken from the cluster must not change along with it.
-        survey.declared.replicas = Some(shape.replicas);
-        shaping = plan(&mut survey, args)?;
-        stages_left -= 1;
-        if !shaping.plan.is_empty() && (shaping.shape != shape || stages_left == 0) {
-            let what = "The cluster keeps changing while it is reshaped.";
-            return Err(Problem::new(
-                Code::ClusterChanged,
-                what,
-                Remedy::doctor("Before you try again, run"),
-            )
-            .into());
-        }
-    }
-    Ok(conclude(context, &mut survey.cluster, &shaping, &progress)?)
-}
-
-/// Waits for another run: each pod of a chart may start this same command.
-fn take_lease(context: &mut Context, args: &ApplyArgs, addresses: &[Address]) -> Result<()> {
-    let (mut wait, mut has_waited) = (Wait::up_to(context.access.timeouts.wait), false);
-    loop {
-        let mut cluster = Survey::take(context, args, addresses)?.cluster;
-        match context.take_lease(&mut cluster, "apply") {
-            Err(problem) if problem.guard == Some(Guard::OtherRun) && wait.again() => {
-                if !std::mem::replace(&mut has_waited, true) {
-                    context.ui.note(format!("{} Waiting for it.", problem.what));
-                }
+            Some(earlier) if !plan.is_empty() && (shape != earlier || self.stages_left == 0) => {
+                let what = "The cluster keeps changing while it is reshaped.";
+                return Err(Problem::new(
+                    Code::ClusterChanged,
+                    what,
+                    Remedy::doctor("Before you try again, run"),
+                )
+                .into());
             }
-            outcome => return outcome,
+            Some(_) => self.stages_left = self.stages_left.saturating_sub(1),
         }
+        // A wait for a sync needs no consent, and may have outlasted the shape.
+        let asks = plan.changes_anything() && !std::mem::replace(&mut self.is_accepted, true);
+        let manner = if asks { Manner::AskOutlined } else { Manner::Accepted };
+        Ok((!plan.is_empty()).then_some(Round { snapshot, plan, manner }))
     }
-}
 
-/// Counts the newcomers among the members, and plans.
-fn plan(survey: &mut Survey, args: &ApplyArgs) -> Result<Shaping> {
-    let Survey { cluster, newcomers, declared } = survey;
-    cluster.move_lease();
-    newcomers.drain(..).for_each(|(node, member)| cluster.add(node, member));
-    let case = cluster.examine_now(&args.placing.zones)?;
-    shape::plan(&case, declared)
-}
+    fn stage(&mut self, context: &mut Context, plan: Plan) -> Flow<Plan> {
+        if plan.changes_anything() {
+            context.ui.show(&Changed::is(true));
+        }
+        context.end_of_plan()?;
 
-fn take_stage(context: &mut Context, cluster: &mut ClusterManager, plan: Plan) -> Result<()> {
-    let mut stage = shape::first_stage(plan);
-    // Only a move that starts now has all of its nodes in their roles.
-    if let [Step::MoveSlots { moves, leaving: None }] = &mut stage.0[..]
-        && !shape::moves_bookmark(moves)
-    {
-        context.avoid_big_keys(cluster, moves, |_| 0)?;
+        let mut stage = shape::first_stage(plan);
+        // Only a move that starts now has all of its nodes in their roles.
+        if let [Step::MoveSlots { moves, leaving: None, .. }] = &mut stage.0[..]
+            && !shape::moves_bookmark(moves)
+        {
+            context.avoid_big_keys(self.cluster(), moves, |_| 0)?;
+        }
+        Ok(stage)
     }
-    context.carry_on(cluster, &stage).map_err(|mut problem| {
+
+    fn recover(&mut self, context: &mut Context, _: &Plan, mut problem: Problem) -> Result<()> {
+        // A failover, or the cluster's own replica migration, has overtaken a step before it changed anything.
+        if problem.code == Code::ClusterChanged && problem.unfinished.is_none() {
+            context.ui.note(format!("{} Planning again.", problem.what));
+            return Ok(());
+        }
         // Our own rerun does what these would, and the rest too.
         problem.unfinished.iter_mut().for_each(|unfinished| unfinished.rest.clear());
         if problem.code == Code::Interrupted {
             problem.remedy = Remedy::default();
         }
-        problem.then("For the rest, run the same apply again.")
-    })
+        Err(problem.then("For the rest, run the same apply again."))
+    }
 }
 
-fn conclude(
-    context: &mut Context,
-    cluster: &mut ClusterManager,
-    shaping: &Shaping,
-    progress: &Progress,
-) -> Result<()> {
-    cluster.await_service()?;
-    cluster.await_cleared_suspicions()?;
-    let (snapshot, shape) = (cluster.snapshot(), shaping.shape);
-    context.ui.show(&ClusterState { cluster: snapshot });
-    context.require_health(cluster)?;
-    let count = |master: &Member| snapshot.replicas_of(master.id()).count();
-    if let Some(master) = snapshot.owners().find(|master| count(master) < shape.replicas) {
-        let what = format!(
-            "Master {} has {} of {} replica(s), since {} node(s) are down.",
-            master.address,
-            count(master),
-            shape.replicas,
-            snapshot.absent.len()
-        );
-        let next = "Start them, or list new nodes in their place. With --prune, they are forgotten and the number of masters follows from the rest.";
-        return Err(Problem::new(Code::ReplicaNotReady, what, Remedy::options(next)));
+impl Reshaping<'_> {
+    /// A reset has changed a node's ID, so the listed nodes are read from the start.
+    fn survey_again(&mut self, context: &mut Context, shape: Shape) -> Result<()> {
+        let earlier = std::mem::replace(&mut self.survey, Survey::take(context, self.args, &self.addresses)?);
+        let Survey { cluster, declared, .. } = &mut self.survey;
+        cluster.keep_searches_of(earlier.cluster);
+        repairs::require_every_live_node(context, cluster)?;
+        cluster.settle(&Agreement::ROLES)?;
+        // A number that was taken from the cluster must not change along with it.
+        declared.replicas = Some(shape.replicas);
+        context.require_health(cluster)
     }
-    if shaping.blocked_swaps > 0 {
-        let what = format!(
-            "The cluster has this shape, but {} replica(s) are closer to their masters than they need to be, and there is no spare to stand in.",
-            shaping.blocked_swaps
-        );
-        let next = "Add one more node and run this again. Without it, a swap leaves masters without a replica meanwhile.";
-        return Err(Problem::guarded(Guard::ReplicaGap, what, next));
+
+    fn conclude(mut self, context: &mut Context, has_repaired: bool) -> Result<()> {
+        let (cluster, Some((shape, blocked_swaps))) = (&mut self.survey.cluster, self.shaping) else {
+            return Ok(());
+        };
+        cluster.settle_fully()?;
+        let snapshot = cluster.snapshot();
+        context.ui.show(&ClusterState { cluster: snapshot });
+        context.require_health(cluster)?;
+        let count = |master: &Member| snapshot.replicas_of(master.id()).count();
+        if let Some(master) = snapshot.owners().find(|master| count(master) < shape.replicas) {
+            let what = format!(
+                "Master {} has {} of {} replica(s), since {} node(s) are down.",
+                master.address,
+                count(master),
+                shape.replicas,
+                snapshot.absent.len()
+            );
+            let next = "Start them, or list new nodes in their place. With --prune, they are forgotten and the number of masters follows from the rest.";
+            return Err(Problem::new(Code::ReplicaNotReady, what, Remedy::options(next)));
+        }
+        if blocked_swaps > 0 {
+            let what = format!(
+                "The cluster has this shape, but {blocked_swaps} replica(s) are closer to their masters than they need to be, and there is no spare to stand in."
+            );
+            let next = "Add one more node and run this again. Without it, a swap leaves masters without a replica meanwhile.";
+            return Err(Problem::guarded(Guard::ReplicaGap, what, next));
+        }
+        context.ui.ok(match has_repaired || self.is_accepted {
+            true => "The cluster has this shape now, and serves all slots.",
+            false => "The cluster has this shape, and serves all slots. Nothing was changed.",
+        });
+        Ok(())
     }
-    context.ui.ok(match progress.has_changed {
-        true => "The cluster has this shape now, and serves all slots.",
-        false => "The cluster has this shape, and serves all slots. Nothing was changed.",
-    });
-    Ok(())
+}
+
+/// Waits for another run: each pod of a chart may start this same command.
+fn take_lease(context: &mut Context, args: &ApplyArgs, addresses: &[Address]) -> Result<()> {
+    let (mut outcome, mut has_waited) = (Ok(()), false);
+    Wait::up_to(context.access.timeouts.wait).until(|_| {
+        let mut cluster = Survey::take(context, args, addresses)?.cluster;
+        outcome = context.take_lease(&mut cluster, "apply");
+        let rival = outcome.as_ref().err().filter(|problem| problem.guard == Some(Guard::OtherRun));
+        if let Some(problem) = rival.filter(|_| !std::mem::replace(&mut has_waited, true)) {
+            context.ui.note(format!("{} Waiting for it.", problem.what));
+        }
+        Ok::<_, Problem>(rival.is_none())
+    })?;
+    outcome
 }

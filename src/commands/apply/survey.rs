@@ -4,13 +4,15 @@ use super::ApplyArgs;
 use crate::cluster::{ClusterManager, Reading};
 use crate::commands::Context;
 use crate::error::{Code, NodeError, Problem, Remedy, Result, Suggestion};
+use crate::explain;
 use crate::net::{Wait, in_parallel};
 use crate::node::ClusterNode;
-use crate::plan::diagnosis::duplicate_id;
+use crate::plan::Refusal;
 use crate::plan::repair::rejoin;
 use crate::plan::shape::sorting::{self, Found, Standing};
 use crate::plan::shape::{Declaration, FEWEST_MASTERS};
-use crate::topology::{Address, Member, Twins};
+use crate::rules::Violation;
+use crate::topology::{Address, Member, Snapshot, Twins};
 
 pub struct Survey {
     /// Without the nodes that have yet to join it.
@@ -21,37 +23,38 @@ pub struct Survey {
 
 /// Waits until every listed node answers, and gives one address for each. A name may stand for other nodes later,
 /// and one that dropped out of it in mid-run must not be pruned.
-pub fn await_nodes(context: &mut Context, args: &ApplyArgs) -> Result<Vec<Address>> {
+pub fn find_nodes(context: &mut Context, args: &ApplyArgs) -> Result<Vec<Address>> {
     let (timeouts, signals) = (context.access.timeouts, context.signals.clone());
-    let (mut wait, mut idle, mut has_waited) =
-        (Wait::up_to(timeouts.long_wait), Wait::up_to(timeouts.wait), false);
-    let _deferral = signals.defer();
-    loop {
-        let readings =
-            in_parallel(&args.addresses, |typed| ClusterManager::read_all_at(&context.connector, typed));
-        let (nodes, errors) = distinct(readings)?;
+    let (_deferral, mut found, mut missing) = (signals.defer(), Vec::new(), None);
+    Wait::renewable(timeouts.wait, timeouts.long_wait).until(|wait| {
+        let (nodes, errors) = distinct(in_parallel(&args.addresses, |typed| {
+            ClusterManager::read_all_at(&context.connector, typed)
+        }))?;
         if let Some(error) = errors.iter().find(|error| !error.is_transient()) {
-            return Err(error.clone().into());
+            return Err(Problem::from(error.clone()));
         }
         if errors.iter().any(|error| error.code() == Some("LOADING")) {
-            idle = Wait::up_to(timeouts.wait);
+            wait.renew();
         }
-        let missing = match errors.first() {
-            Some(error) => Problem::new(error.diagnose().0, format!("{error}."), error.diagnose().1)
-                .then("If it is gone for good, leave it out."),
-            None => match too_few(args, &nodes)? {
-                Some(problem) => problem,
-                None => return Ok(nodes.into_iter().map(|member| member.address).collect()),
-            },
+        let has_waited = missing.is_some();
+        missing = match errors.first() {
+            Some(error) => Some(
+                Problem::new(error.diagnose().0, format!("{error}."), error.diagnose().1)
+                    .then("If it is gone for good, leave it out."),
+            ),
+            None => too_few(args, &nodes)?,
         };
-        if !std::mem::replace(&mut has_waited, true) {
+        found = nodes;
+        let Some(missing) = &missing else { return Ok(true) };
+        if !has_waited {
             context.ui.note(format!("{} Waiting up to {} s.", missing.what, timeouts.wait.as_secs()));
         }
-        signals.require_none()?;
-        if idle.elapsed() > timeouts.wait || !wait.again() {
-            return Err(missing.then("Nothing was changed."));
-        }
-    }
+        signals.require_none().map(|()| false)
+    })?;
+    missing.map_or_else(
+        || Ok(found.into_iter().map(|member| member.address).collect()),
+        |it| Err(it.then("Nothing was changed.")),
+    )
 }
 
 /// Each node once, and the failures. `readings` has those of each address that was typed.
@@ -66,11 +69,8 @@ fn distinct(readings: Vec<Vec<Reading>>) -> Result<(Vec<Member>, Vec<NodeError>)
         match nodes.iter().find(|(other, ..)| other.id() == member.id()) {
             None => nodes.push((member, run_id, typed)),
             Some((twin, other_run, _)) if *other_run != run_id => {
-                let finding = duplicate_id(&Twins {
-                    id: member.id(),
-                    addresses: [twin.address.clone(), member.address],
-                });
-                return Err(Problem::new(Code::InvalidRequest, finding.what, finding.remedy));
+                let twins = Twins { id: member.id(), addresses: [twin.address.clone(), member.address] };
+                explain::violations(&Snapshot::default(), [&Violation::Twins(twins)])?;
             }
             // One name may lead to a node by several addresses.
             Some((.., same)) if *same == typed => {}
@@ -144,7 +144,7 @@ impl Survey {
         }
         for (node, found) in nodes.drain(..).zip(found) {
             if core.contains(&found.member.id()) {
-                sorting::require_no_loose_keys(&found)?;
+                sorting::require_no_loose_keys(&found).map_err(Refusal::explained(cluster.snapshot()))?;
                 cluster.add(node, found.member);
             } else {
                 their_nodes.push(node);
@@ -164,7 +164,10 @@ impl Survey {
             found.is_old_copy = cluster.serves_keys_of(node)?;
         }
         let standings = others.iter().map(|node| sorting::standing(node, &others, cluster.snapshot()));
-        let (standings, mut newcomers) = (standings.collect::<Result<Vec<_>>>()?, Vec::new());
+        let (standings, mut newcomers) = (
+            standings.collect::<Result<Vec<_>, _>>().map_err(Refusal::explained(cluster.snapshot()))?,
+            Vec::new(),
+        );
         for ((node, Found { member, .. }), standing) in their_nodes.into_iter().zip(others).zip(standings) {
             if standing == Standing::Member {
                 cluster.add(node, member);

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::Context;
-use crate::cli::GeneralArgs;
+use super::{Context, Round};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Details, Problem, Remedy, Result};
 use crate::execute::{Depth, Executor, Input, Outcome};
-use crate::plan::{Move, Plan, Step};
+use crate::plan::{Move, Plan, Step, support};
+use crate::rules;
 use crate::topology::{Absent, Member, NodeId, Snapshot};
 use crate::ui::reports::{Detail, PlanReport};
-use crate::ui::{Narrator, Question, Ui};
+use crate::ui::{Narrator, Question};
 
 /// Why a command ends before its last line.
 pub enum Stop {
@@ -30,8 +30,8 @@ impl<E: Into<Problem>> From<E> for Stop {
 /// The result of a command, or of a part of it that may end a simulation.
 pub type Flow<T = ()> = Result<T, Stop>;
 
-/// Whether a plan needs the operator's consent.
-#[derive(Debug, Clone, Copy)]
+/// Whether a plan needs the operator's consent, and how it is shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Manner {
     /// The plan is shown, and must be accepted.
     Ask,
@@ -40,6 +40,18 @@ pub enum Manner {
     Run,
     /// Like `Run`. Into a pipe, a simulation prints the originals' lines alone, since scripts compare them.
     RunAsRebalance,
+    /// A plan of many kinds of steps is shown as an outline, and must be accepted. A signal stops it between two steps.
+    AskOutlined,
+    /// Like `AskOutlined`, where the operator has accepted an earlier plan that this one follows from.
+    Outlined,
+    /// Like `Outlined`, for steps that were shown already.
+    Accepted,
+}
+
+impl Manner {
+    pub(super) fn is_outlined(self) -> bool {
+        matches!(self, Self::AskOutlined | Self::Outlined | Self::Accepted)
+    }
 }
 
 /// The plan as the log has it.
@@ -56,12 +68,12 @@ impl Context<'_> {
     }
 
     /// Like [`Self::apply`], for steps that read keys from `input`.
-    pub fn apply_with<'a>(
+    pub fn apply_with(
         &mut self,
-        cluster: &'a mut ClusterManager,
+        cluster: &mut ClusterManager,
         plan: &Plan,
         manner: Manner,
-        input: Input<'a>,
+        input: Input,
     ) -> Flow<Outcome> {
         let outcome = self.carry_out(cluster, plan, manner, input)?;
         if self.detail_for(manner) == Detail::OriginalRebalance {
@@ -70,30 +82,23 @@ impl Context<'_> {
         self.end_of_plan().map(|()| outcome)
     }
 
-    /// Carries out one part of a plan, where the next depends on what this one leaves. A simulation goes
-    /// on, and plans the next part from the cluster as it is.
-    pub fn apply_part(&mut self, cluster: &mut ClusterManager, plan: &Plan) -> Result<Outcome> {
-        self.carry_out(cluster, plan, Manner::Run, Input::None)
+    /// Carries out one part of a plan, where the next depends on what this one leaves. A simulation goes on.
+    pub fn apply_part(
+        &mut self,
+        cluster: &mut ClusterManager,
+        plan: &Plan,
+        manner: Manner,
+    ) -> Result<Outcome> {
+        self.carry_out(cluster, plan, manner, Input::None)
     }
 
-    /// Follows the last [`Self::apply_part`]. A simulation ends here.
+    /// Follows the last part of a plan. A simulation ends here.
     pub fn end_of_plan(&mut self) -> Flow {
         if self.general.simulate {
             self.ui.note("Simulation: nothing was changed.");
             return Err(Stop::Simulated);
         }
         Ok(())
-    }
-
-    /// Repeats `round` until it gives true, and at most `most` times. Gives whether it did.
-    /// A simulation takes one round as enough, since the next would find the same.
-    pub fn repeat(&mut self, most: usize, mut round: impl FnMut(&mut Self) -> Result<bool>) -> Result<bool> {
-        for _ in 0..most {
-            if round(self)? || self.general.simulate {
-                return Ok(true);
-            }
-        }
-        Ok(false)
     }
 
     /// Shows moves, asks, and carries them out.
@@ -116,11 +121,18 @@ impl Context<'_> {
 
     /// Fails unless the operator, or `--yes`, says yes.
     pub fn confirm(&mut self, question: Question) -> Result<()> {
-        confirm(self.ui, &self.general, question)
+        if self.is_accepted(question, self.general.yes) {
+            return Ok(());
+        }
+        let remedy = Remedy::options("Nothing was changed. --yes accepts the plan.");
+        Err(Problem::new(Code::Declined, "The plan was not accepted.", remedy)
+            .with(Details::Reported)
+            .quiet_in_pipes())
     }
 
     fn detail_for(&self, manner: Manner) -> Detail {
         match (manner, self.general.simulate) {
+            _ if manner.is_outlined() => Detail::Outline,
             (Manner::RunAsRebalance, true) if !self.general.dry_run && !self.ui.may_say_more() => {
                 Detail::OriginalRebalance
             }
@@ -135,63 +147,103 @@ impl Context<'_> {
         cluster: &mut ClusterManager,
         plan: &Plan,
         manner: Manner,
-        input: Input,
+        mut input: Input,
     ) -> Result<Outcome> {
         if plan.is_empty() {
             return Ok(Outcome::default());
         }
-        log_plan(cluster.snapshot(), plan);
-        let question = match manner {
-            Manner::Ask => Some(Question::Plan),
-            Manner::AskAsOriginals(question) => Some(question),
-            Manner::Run | Manner::RunAsRebalance => None,
+        let snapshot = match rules::judges(plan) {
+            true => self.examine(cluster, &rules::look_for(&plan.0))?,
+            false => cluster.snapshot().clone(),
         };
-        let (is_simulated, detail) = (self.general.simulate, self.detail_for(manner));
+        let plan = self.review(cluster, Round { snapshot, plan: plan.clone(), manner }, input.lend())?;
+        self.act(cluster, &plan, manner, input)
+    }
+
+    /// Completes a plan, tests it, shows it and asks. A simulation's later looks then show what it would leave.
+    pub(super) fn review(
+        &mut self,
+        cluster: &mut ClusterManager,
+        Round { snapshot, plan, manner }: Round,
+        input: Input,
+    ) -> Result<Plan> {
+        let (plan, is_simulated) = (support::complete(&snapshot, plan), self.general.simulate);
+        if is_simulated || !manner.is_outlined() {
+            log_plan(&snapshot, &plan);
+        }
+        let question = match manner {
+            Manner::Ask | Manner::AskOutlined => Some(Question::Plan),
+            Manner::AskAsOriginals(question) => Some(question),
+            _ => None,
+        };
         // A person should hear of a refusal before being asked. A script gets it at the same point anyway.
         let asks_a_person = question.is_some() && !self.general.yes && self.ui.is_interactive();
+        let is_master = |id| cluster.member(id).is_ok_and(Member::is_master);
         let depth = match self.obstacle_to_tests {
             Some(why) => Depth::WithoutMoves(why),
-            None if is_simulated || asks_a_person => Depth::Everything,
+            None if manner.is_outlined() && question.is_none() => Depth::Accepted,
+            None if manner.is_outlined()
+                && !plan.moves().all(|it| is_master(it.source) && is_master(it.target)) =>
+            {
+                Depth::BeforeRoleChanges
+            }
+            None if is_simulated || asks_a_person || manner.is_outlined() => Depth::Everything,
             None => Depth::BeforeRunning,
         };
-        let (options, signals, moves) =
-            (self.moving.clone(), self.signals.clone(), Vec::from_iter(plan.moves().cloned()));
-
-        let mut executor = Executor::new(cluster, &options, &signals, &mut self.memory, input);
-        let mut narrator = Narrator::new(self.ui, self.move_style);
-        let verdict = executor.preflight(plan, depth, &mut |event| narrator.tell(event));
+        let mut narrator =
+            Narrator::new(self.ui, self.move_style, manner.is_outlined() && question.is_none());
+        let verdict = Executor::new(cluster, &self.moving, &self.signals, &mut self.memory, input).preflight(
+            &snapshot,
+            &plan,
+            depth,
+            &mut |event| narrator.tell(event),
+        );
         self.ui.hide_progress();
-        if verdict.is_ok() || is_simulated {
+
+        if (verdict.is_ok() || is_simulated) && manner != Manner::Accepted {
+            let detail = self.detail_for(manner);
             let estimates = match detail {
-                Detail::Full | Detail::Simulation | Detail::Outline => executor.cluster().estimate(&moves)?,
+                Detail::Full | Detail::Simulation | Detail::Outline => {
+                    cluster.estimate(&Vec::from_iter(plan.moves().cloned()))?
+                }
                 Detail::Brief | Detail::OriginalRebalance => Vec::new(),
             };
-            self.ui.show(&PlanReport::new(plan, executor.cluster().snapshot(), &estimates, detail));
+            self.ui.show(&PlanReport::new(&plan, &snapshot, &estimates, detail));
         }
         verdict?;
+        question.map_or(Ok(()), |question| self.confirm(question))?;
         if is_simulated {
+            self.skipped.extend(plan.0.iter().cloned());
             if plan.0.iter().any(Step::unblocks_moves) {
                 self.obstacle_to_tests.get_or_insert("the repairs above must come first");
             }
+        }
+        Ok(plan)
+    }
+
+    /// Takes steps that were reviewed. A simulation takes none.
+    pub(super) fn act(
+        &mut self,
+        cluster: &mut ClusterManager,
+        plan: &Plan,
+        manner: Manner,
+        input: Input,
+    ) -> Result<Outcome> {
+        if self.general.simulate {
             return Ok(Outcome::default());
         }
-        question.map_or(Ok(()), |question| confirm(self.ui, &self.general, question))?;
-        let mut narrator = Narrator::new(self.ui, self.move_style);
-        executor.run(plan, &mut |event| narrator.tell(event))
+        let _deferral = manner.is_outlined().then(|| self.signals.defer());
+        if manner.is_outlined() {
+            self.signals.require_none()?;
+            log_plan(cluster.snapshot(), plan);
+        }
+        let mut narrator = Narrator::new(self.ui, self.move_style, manner.is_outlined());
+        Executor::new(cluster, &self.moving, &self.signals, &mut self.memory, input)
+            .run(plan, &mut |event| narrator.tell(event))
     }
 }
 
-fn confirm(ui: &mut Ui, general: &GeneralArgs, question: Question) -> Result<()> {
-    if general.yes || general.simulate || ui.confirm(question) {
-        return Ok(());
-    }
-    let remedy = Remedy::options("Nothing was changed. --yes accepts the plan.");
-    Err(Problem::new(Code::Declined, "The plan was not accepted.", remedy)
-        .with(Details::Reported)
-        .quiet_in_pipes())
-}
-
-pub(super) fn log_plan(snapshot: &Snapshot, steps: &Plan) {
+fn log_plan(snapshot: &Snapshot, steps: &Plan) {
     let ids = snapshot.members.iter().map(Member::id).chain(snapshot.absent.iter().map(Absent::id));
     tracing::info!(
         event = "plan",

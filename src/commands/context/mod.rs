@@ -1,7 +1,7 @@
 //! What every subcommand has at hand, and how it looks at the cluster.
 
 mod apply;
-mod jobs;
+mod job;
 
 use std::time::Duration;
 
@@ -10,15 +10,20 @@ use crate::cli::{Access, Conventions, GeneralArgs, Password};
 use crate::cluster::{ClusterManager, Lease};
 use crate::error::{Allowed, Code, Details, Guard, Problem, Remedy, Result};
 use crate::execute::{Memory, Outcome};
+use crate::explain;
 use crate::migrate::{self, Engine, MoveOptions};
 use crate::net::{Audience, Connector, Login, Settings, Wait, Wire};
-use crate::plan::{Move, advice};
+use crate::plan::{Move, Step};
+use crate::rules::Verdict;
 use crate::signals::Signals;
-use crate::topology::{Certainty, Health, Lookup, Member, NodeId, NodeName, Slot, Snapshot, State};
+use crate::topology::{
+    Certainty, Health, Look, Lookup, Member, NodeId, NodeName, Scope, Slot, Snapshot, State,
+};
 use crate::ui::reports::{BigKeys, Check, Coverage, KeyCounts, Listing, Unread};
-use crate::ui::{Announcement, MoveStyle, Ui};
+use crate::ui::{Announcement, MoveStyle, Narrator, Ui};
 
 pub use apply::{Flow, Manner, Stop};
+pub use job::{Job, Round};
 
 pub struct Context<'a> {
     pub ui: &'a mut Ui,
@@ -33,8 +38,8 @@ pub struct Context<'a> {
     move_style: MoveStyle,
     /// Why a simulation cannot test moves, if it cannot.
     obstacle_to_tests: Option<&'static str>,
-    /// Whether a simulation has shown steps, whose effects are therefore missing.
-    has_skipped_steps: bool,
+    /// The steps that a simulation has shown.
+    skipped: Vec<Step>,
     memory: Memory,
     /// Held until the run ends.
     lease: Option<Lease>,
@@ -92,7 +97,7 @@ impl<'a> Context<'a> {
             moving,
             move_style: MoveStyle::PerMove,
             obstacle_to_tests: None,
-            has_skipped_steps: false,
+            skipped: Vec::new(),
             memory: Memory::default(),
             lease: None,
         })
@@ -162,7 +167,7 @@ impl<'a> Context<'a> {
     /// Like [`Self::load`], as the only run that changes this cluster.
     pub fn load_to_change(&mut self, entry: &Entry, action: &str) -> Result<ClusterManager> {
         let mut cluster = self.load(entry)?;
-        self.await_loading(&mut cluster, Snapshot::absent_holders)?;
+        self.outlast_loading(&mut cluster, Snapshot::absent_holders)?;
         self.take_lease(&mut cluster, action)?;
         Ok(cluster)
     }
@@ -172,32 +177,69 @@ impl<'a> Context<'a> {
     }
 
     /// Waits for those of the `chosen` absent nodes that are loading. One that still is when the time is up stays absent.
-    pub fn await_loading(
+    pub fn outlast_loading(
         &mut self,
         cluster: &mut ClusterManager,
         chosen: fn(&Snapshot) -> Vec<NodeId>,
     ) -> Result<()> {
-        let (mut wait, mut has_waited) = (Wait::up_to(self.access.timeouts.wait), false);
-        loop {
+        let mut has_waited = false;
+        let have_loaded = Wait::up_to(self.access.timeouts.wait).until(|_| {
+            if has_waited {
+                cluster.retry_absent()?;
+            }
             let snapshot = cluster.snapshot();
             let is_loading =
                 |id: &NodeId| snapshot.absent(*id).is_some_and(|it| snapshot.state_of(it) == State::Loading);
-            match chosen(snapshot).into_iter().find(is_loading) {
-                Some(id) if wait.again() => {
-                    self.ui.note(format!("{} Waiting for it.", snapshot.describe_unread(id)))
-                }
-                // Its peers may have flagged it while it was down.
-                None if has_waited => return self.await_evidence(cluster, Certainty::Verdict).map(drop),
-                _ => return Ok(()),
-            }
+            let Some(id) = chosen(snapshot).into_iter().find(is_loading) else {
+                return Ok::<_, Problem>(true);
+            };
+            self.ui.note(format!("{} Waiting for it.", snapshot.describe_unread(id)));
             has_waited = true;
-            cluster.retry_absent()?;
-        }
+            Ok(false)
+        })?;
+        // Its peers may have flagged it while it was down.
+        if has_waited && have_loaded { self.gather_evidence(cluster, Certainty::Verdict) } else { Ok(()) }
     }
 
-    /// Waits until enough is known of the unread nodes. False if the time ran out first.
-    pub fn await_evidence(&mut self, cluster: &mut ClusterManager, certainty: Certainty) -> Result<bool> {
-        Ok(cluster.await_evidence(certainty, &mut |limit| self.announce_wait(limit))?)
+    /// Waits until enough is known of the unread nodes.
+    pub fn gather_evidence(&mut self, cluster: &mut ClusterManager, certainty: Certainty) -> Result<()> {
+        cluster.gather_evidence(certainty, &mut |limit| self.announce_wait(limit))
+    }
+
+    /// Looks at the cluster. In a simulation, it is as the steps that were shown would leave it.
+    pub fn examine(&mut self, cluster: &mut ClusterManager, look: &Look) -> Result<Snapshot> {
+        // The model needs the keys and the roles of all nodes.
+        let look = &Look {
+            scope: if self.skipped.is_empty() { look.scope.clone() } else { Scope::All },
+            ..look.clone()
+        };
+        Ok(self.memory.examine(cluster, look)?.after_all(&self.skipped))
+    }
+
+    /// Refuses for the violations that are not waived, and warns of the others.
+    pub fn enforce(&mut self, snapshot: &Snapshot, verdict: &Verdict) -> Result<()> {
+        let mut narrator = Narrator::new(self.ui, self.move_style, false);
+        self.memory.enforce(snapshot, verdict, self.allowed, &mut |event| narrator.tell(event))
+    }
+
+    /// Waits for, or checks, what the steps so far have done. A simulation that has left some out skips it.
+    pub fn after_acting(&mut self, check: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        if self.skipped.is_empty() { check(self) } else { Ok(()) }
+    }
+
+    /// Has slots move key by key while `work` lasts. No atomic job takes a slot that is open.
+    pub fn by_keys<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let engine = std::mem::replace(&mut self.moving.engine, Engine::Keys);
+        let outcome = work(self);
+        self.moving.engine = engine;
+        outcome
+    }
+
+    /// Has suggested commands name a node that is up, if the one that was given is not.
+    pub fn suggest_live_entry(&mut self, cluster: &ClusterManager) {
+        let members = &cluster.snapshot().members;
+        let given = members.iter().find(|member| Some(&member.address) == self.ui.entry());
+        given.or(members.first()).into_iter().for_each(|member| self.ui.set_entry(&member.address));
     }
 
     pub fn announce_wait(&mut self, limit: Duration) {
@@ -226,6 +268,12 @@ impl<'a> Context<'a> {
         cluster.refresh()?;
         self.memory.begin(cluster);
         Ok(())
+    }
+
+    /// Waives a guard for which another option stands.
+    pub fn allow(&mut self, guard: Guard) {
+        self.allowed = self.allowed.and(guard);
+        self.moving.allowed = self.allowed;
     }
 
     /// Names the differences between nodes that no rule is to refuse.
@@ -265,7 +313,7 @@ impl<'a> Context<'a> {
             return Ok(());
         }
         self.check(cluster, Listing::FindingsOnly);
-        Err(advice::fix_first(cluster.snapshot()))
+        Err(explain::fix_first(cluster.snapshot()))
     }
 
     pub fn find(&mut self, cluster: &ClusterManager, name: &NodeName) -> Option<NodeId> {

@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use super::{Pair, Side};
 use crate::cluster::{ReplicaWait, Replicated};
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
+use crate::explain;
 use crate::migrate::event::{Event, Notice, Report};
 use crate::migrate::run::Run;
-use crate::plan::diagnosis::Examination;
-use crate::rules;
 
 /// For so long, replicas that have confirmed all keys need not be asked again.
 const FRESH_CONFIRMATION: Duration = Duration::from_millis(100);
@@ -48,7 +47,7 @@ impl Pair {
                 }
             }
             if let Replicated::No(violation) = replicated {
-                return rules::refusal(&Examination::of(&run.snapshot), &[violation]).map_or(Ok(false), Err);
+                return explain::violations(&run.snapshot, [&violation]).map(|()| false);
             }
         }
         Ok(true)

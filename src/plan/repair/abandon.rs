@@ -6,7 +6,7 @@ use crate::topology::{Absent, Contact, NodeId, SlotSet, Snapshot, State};
 pub fn possible_key_holders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent> {
     let holders = snapshot.absent_holders();
     let bound: Vec<SlotSet> = holders.iter().map(|&id| snapshot.slots_left_with(id)).collect();
-    let has_unbound = !(&(&SlotSet::all() - &snapshot.covered()) - &bound.iter().collect()).is_empty();
+    let has_unbound = !(&snapshot.uncovered() - &bound.iter().collect()).is_empty();
     snapshot.absent.iter().filter(move |absent| match absent.entry.master {
         Some(master) => holders.contains(&master),
         // A master may claim slots that no member binds to it.
@@ -21,8 +21,7 @@ pub fn living_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
 
 /// A possible key holder whose port takes connections, where no replica that we read can stand in for it.
 pub fn frozen_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
-    let has_successor =
-        |absent: &Absent| snapshot.replicas_of(absent.entry.master.unwrap_or(absent.id())).next().is_some();
+    let has_successor = |absent: &Absent| snapshot.has_replica(absent.entry.master.unwrap_or(absent.id()));
     possible_key_holders(snapshot)
         .find(|absent| absent.contact == Contact::Silent && !has_successor(absent))
         .map(Absent::id)

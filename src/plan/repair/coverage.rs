@@ -18,7 +18,7 @@ pub enum Kind {
 }
 
 /// Slots of one kind, which the operator accepts or declines together.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct Group {
     pub owners: BTreeMap<NodeId, SlotSet>,
 }

@@ -6,4 +6,4 @@ pub mod open_slots;
 pub mod ownership;
 pub mod rebuild;
 pub mod rejoin;
-pub mod steps;
+pub mod rounds;

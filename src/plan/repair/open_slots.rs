@@ -1,14 +1,11 @@
 //! Closes open slots and brings stray keys home, for slots that have exactly one owner.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::plan::Move;
+use crate::plan::{Move, Refusal};
 use crate::topology::{NodeId, Slot, SlotSet, Snapshot};
-
-/// How many keys each master holds in each slot that was counted. Zeroes are left out.
-pub type KeyCounts = HashMap<NodeId, BTreeMap<Slot, u64>>;
 
 /// One master's part in a slot.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,11 +25,17 @@ impl Stake {
     }
 }
 
-/// The masters that own, mark or hold keys of `slot`, in node order.
-pub fn stakes(snapshot: &Snapshot, counts: &KeyCounts, slot: Slot) -> Vec<Stake> {
+/// Refuses unless every master has counted its keys in those of these slots that it does not own.
+pub fn require_counts(snapshot: &Snapshot, slots: &SlotSet) -> Result<(), Refusal> {
+    snapshot.masters().try_for_each(|master| {
+        master.keys_in(&(slots - master.slots())).map(drop).map_err(Refusal::unknown(master))
+    })
+}
+
+/// The masters that own, mark or hold keys of `slot`, in node order. To be called after [`require_counts`].
+pub fn stakes(snapshot: &Snapshot, slot: Slot) -> Vec<Stake> {
     // A target that was failed over has passed its keys on to its successor.
-    let successor =
-        |target: NodeId| snapshot.member(target).and_then(|member| member.own().master).unwrap_or(target);
+    let successor = |target| snapshot.shard_of(target);
     let marked = snapshot.members.iter().map(|member| member.own());
     let marked = marked.filter(|own| own.migrating.contains_key(&slot) || own.importing.contains_key(&slot));
     let with_marked_replica: Vec<NodeId> = marked.filter_map(|own| own.master).collect();
@@ -42,20 +45,21 @@ pub fn stakes(snapshot: &Snapshot, counts: &KeyCounts, slot: Slot) -> Vec<Stake>
         migrating_to: master.own().migrating.get(&slot).copied().map(successor),
         importing: master.own().importing.contains_key(&slot),
         replica_is_marked: with_marked_replica.contains(&master.id()),
-        keys: counts.get(&master.id()).and_then(|counts| counts.get(&slot)).copied().unwrap_or(0),
+        keys: master.counted.as_ref().ok().and_then(|counted| counted.keys.get(&slot)).copied().unwrap_or(0),
     });
     stakes.filter(|stake| stake.owns || stake.is_marked() || stake.keys > 0).collect()
 }
 
 /// The slots that more than one master claims or holds keys of, with those masters in node order.
-pub fn shared_slots(snapshot: &Snapshot, counts: &KeyCounts) -> BTreeMap<Slot, Vec<NodeId>> {
-    let mut owners: BTreeMap<Slot, Vec<NodeId>> = BTreeMap::new();
-    for master in snapshot.masters() {
-        let held = counts.get(&master.id()).into_iter().flat_map(BTreeMap::keys).copied().collect();
-        (master.slots() | &held).iter().for_each(|slot| owners.entry(slot).or_default().push(master.id()));
-    }
-    owners.retain(|_, owners| owners.len() > 1);
-    owners
+pub fn shared_slots(snapshot: &Snapshot) -> Result<BTreeMap<Slot, Vec<NodeId>>, Refusal> {
+    require_counts(snapshot, &SlotSet::all())?;
+    let held = Vec::from_iter(
+        snapshot.masters().map(|master| (master.id(), master.slots() | &master.occupied_slots())),
+    );
+    let holders = |slot| {
+        (slot, Vec::from_iter(held.iter().filter(|(_, slots)| slots.contains(slot)).map(|&(id, _)| id)))
+    };
+    Ok(SlotSet::overlap(held.iter().map(|(_, slots)| slots)).iter().map(holders).collect())
 }
 
 #[derive(Debug, Clone)]
@@ -81,8 +85,9 @@ impl Repair {
     }
 
     /// The repairs of those of `slots` that have exactly one owner.
-    pub fn plan_all(snapshot: &Snapshot, counts: &KeyCounts, slots: &SlotSet) -> Vec<Self> {
-        slots.iter().filter_map(|slot| Self::plan(slot, stakes(snapshot, counts, slot))).collect()
+    pub fn plan_all(snapshot: &Snapshot, slots: &SlotSet) -> Result<Vec<Self>, Refusal> {
+        require_counts(snapshot, slots)?;
+        Ok(slots.iter().filter_map(|slot| Self::plan(slot, stakes(snapshot, slot))).collect())
     }
 
     pub fn final_owner(&self) -> NodeId {
@@ -108,7 +113,7 @@ pub struct Steps {
     pub finish: Vec<Move>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Clone, Serialize)]
 pub struct Gather {
     #[serde(flatten)]
     pub keys: Move,

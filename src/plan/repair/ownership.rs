@@ -12,13 +12,8 @@ use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 /// The target of a migration wins, so that the move is finished. Otherwise the highest epoch does,
 /// as it would through gossip, but gossip would make the loser delete its keys.
 pub fn surplus_claims(snapshot: &Snapshot) -> Vec<Move> {
-    let (mut claimed, mut contested) = (SlotSet::default(), SlotSet::default());
-    for master in snapshot.masters() {
-        contested |= &(&claimed & master.slots());
-        claimed |= master.slots();
-    }
     let mut releases = Vec::new();
-    for slot in contested.iter() {
+    for slot in snapshot.contested().iter() {
         let claimants: Vec<&Member> =
             snapshot.masters().filter(|master| master.slots().contains(slot)).collect();
         let is_target = |id| claimants.iter().any(|other| other.own().migrating.get(&slot) == Some(&id));
@@ -32,7 +27,7 @@ pub fn surplus_claims(snapshot: &Snapshot) -> Vec<Move> {
 }
 
 /// Slots that `viewer` binds to another node than their `owner`.
-#[derive(Debug, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub struct Misbinding {
     pub viewer: NodeId,
     pub owner: NodeId,

@@ -4,8 +4,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::error::{Code, Problem, Result};
-use crate::plan::{Meeting, Plan, Step};
+use crate::error::Result;
+use crate::plan::{Meeting, Plan, Refusal, Step};
 use crate::topology::{History, Member, NodeId, SLOT_COUNT, SlotSet, Snapshot};
 
 /// How unlikely a gap must be, for keys that are spread over all slots.
@@ -38,7 +38,10 @@ pub fn are_only_remnants_left(found: &[Member]) -> bool {
 
 /// The members that hold a second copy of another's keys, as its former replicas do. Refuses if we cannot tell which
 /// of two copies is the newer.
-pub fn second_copies(snapshot: &Snapshot, histories: &BTreeMap<NodeId, History>) -> Result<Vec<NodeId>> {
+pub fn second_copies(
+    snapshot: &Snapshot,
+    histories: &BTreeMap<NodeId, History>,
+) -> Result<Vec<NodeId>, Refusal> {
     let has_all_of = |one: &Member, other: &Member| {
         histories
             .get(&one.id())
@@ -57,32 +60,17 @@ pub fn second_copies(snapshot: &Snapshot, histories: &BTreeMap<NodeId, History>)
                 kept.push(node);
                 copies.push(rival.id());
             }
-            [rival, ..] => {
-                let what = format!(
-                    "{} and {} have keys of the same slots, and we cannot tell whose are newer.",
-                    rival.address, node.address
-                );
-                return Err(Problem::new(
-                    Code::InvalidRequest,
-                    what,
-                    "One may have been the other's replica. List only the former masters.",
-                ));
-            }
+            [rival, ..] => return Err(Refusal::UnclearCopies([rival.id(), node.id()])),
         }
     }
     Ok(copies)
 }
 
 /// Each slot stays with the member that has its keys. An empty slot goes to the owner of the slots before it.
-pub fn plan(snapshot: &Snapshot) -> Result<Plan> {
+pub fn plan(snapshot: &Snapshot) -> Result<Plan, Refusal> {
     let occupied = snapshot.covered();
     if leaves_room_for_another_master(&occupied) {
-        let what = "These nodes have lost their nodes.conf. None of them has keys in a wide range of slots, so a master seems to be missing.";
-        return Err(Problem::new(
-            Code::InvalidRequest,
-            what,
-            "Start every former master, and give all of their addresses.",
-        ));
+        return Err(Refusal::MasterMissing);
     }
     let owner_of =
         |slot| snapshot.members.iter().find(|member| member.slots().contains(slot)).map(Member::id);

@@ -1,12 +1,11 @@
 //! Which of the nodes that were found belong together, and what introducing them would cost.
 
-use std::collections::{BTreeSet, HashMap};
-
 use serde::Serialize;
 
+use crate::error::{Allowed, Guard};
 use crate::plan::roles::failover::{Mode, Promotion};
 use crate::plan::{Meeting, Plan, Purpose, Step};
-use crate::topology::{Member, NodeId, SlotSet, Snapshot, Unlinked};
+use crate::topology::{Member, NodeId, SlotSet, Snapshot};
 
 /// Why a node is not met.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -20,17 +19,13 @@ pub enum Stranger {
     Reset,
 }
 
-fn lists(viewer: &Member, subject: &Member) -> bool {
-    viewer.view.get(subject.id()).is_some()
-}
-
 /// The nodes that are linked to `first` by pairs that list each other.
 pub fn group_of<'a>(first: &'a Member, found: &'a [Member]) -> Vec<&'a Member> {
     let mut group = vec![first];
     let mut others: Vec<&Member> = found.iter().filter(|other| other.id() != first.id()).collect();
     let mut next = 0;
     while let Some(&member) = group.get(next) {
-        group.extend(others.extract_if(.., |other| lists(member, other) && lists(other, member)));
+        group.extend(others.extract_if(.., |other| member.lists(other.id()) && other.lists(member.id())));
         next += 1;
     }
     group
@@ -48,8 +43,8 @@ pub fn strangers(found: &[Member], first_is_chosen: bool) -> Vec<Option<Stranger
     let is_needed = |node: &Member| !node.slots().is_empty() && (node.slots() & &claimed).is_empty();
     let verdict = |node: &Member| match () {
         () if group.iter().any(|member| member.id() == node.id()) => None,
-        () if group.iter().any(|member| lists(member, node)) => Some(Stranger::Reset),
-        () if group.iter().any(|member| lists(node, member)) => {
+        () if group.iter().any(|member| member.lists(node.id())) => Some(Stranger::Reset),
+        () if group.iter().any(|member| node.lists(member.id())) => {
             // It was forgotten by mistake, if nobody has taken its slots.
             (!is_needed(node)).then_some(Stranger::Forgotten)
         }
@@ -67,15 +62,13 @@ pub struct Rescue {
     pub is_master_empty: bool,
 }
 
-/// The replicas that are `ahead`, and can take over from their masters without a loss.
-pub fn rescues(snapshot: &Snapshot, ahead: &HashMap<NodeId, Unlinked>) -> Vec<Rescue> {
+/// The replicas that are ahead of their masters, and can take over from them without a loss.
+pub fn rescues(snapshot: &Snapshot) -> Vec<Rescue> {
     let rescue = |master: &Member| {
-        let replicas =
-            snapshot.replicas_of(master.id()).filter_map(|replica| ahead.get_key_value(&replica.id()));
-        let (&replica, pair) = replicas.max_by_key(|(_, pair)| (pair.replica.history.offset, pair.keys))?;
-        pair.can_replace_master().then(|| Rescue {
+        let replica = snapshot.best_replica(master.id(), |replica| replica.ahead().is_some(), &[])?;
+        replica.ahead().filter(|pair| pair.can_replace_master()).map(|pair| Rescue {
             master: master.id(),
-            replica,
+            replica: replica.id(),
             keys: pair.keys,
             is_master_empty: pair.master_keys == 0,
         })
@@ -103,41 +96,41 @@ pub fn slots_given_away(snapshot: &Snapshot, master: &Member) -> SlotSet {
     master.slots() & &rivals.map(Member::slots).collect()
 }
 
-impl Rescue {
-    /// What would happen without it.
-    pub fn describe(&self, snapshot: &Snapshot) -> String {
-        let (master, replica, keys) = (snapshot.label(self.master), snapshot.label(self.replica), self.keys);
-        match self.is_master_empty {
-            true => format!(
-                "Master {master} has come back empty, and would empty its replica {replica}, which has {keys} keys."
-            ),
-            false => format!(
-                "Master {master} has come back with an older file, and would undo the later writes on its replica {replica}."
-            ),
-        }
-    }
+/// The promotions that come before any meeting, while their replicas are still out of their masters' reach.
+/// `--allow empty-master` lets those replicas copy their masters instead.
+pub fn rescue_steps(snapshot: &Snapshot, allowed: Allowed) -> Vec<Step> {
+    let step = |Rescue { master, replica, keys, is_master_empty }| {
+        Step::promote(
+            snapshot,
+            Promotion { replica, master, mode: Mode::Takeover },
+            Purpose::Rescue { keys, is_master_empty },
+        )
+    };
+    rescues(snapshot).into_iter().filter(|_| !allowed.has(Guard::EmptyMaster)).map(step).collect()
 }
 
-/// The rescues come first, while their replicas are still out of their masters' reach.
-pub fn plan(snapshot: &Snapshot, rescues: &[Rescue]) -> Plan {
-    let stale: BTreeSet<NodeId> = snapshot.stale_entries().iter().map(|stale| stale.subject).collect();
-    let meeting = [Step::UpdateAddresses { nodes: stale.into_iter().collect() }, Step::Meet(Meeting::Rejoin)];
-    Plan(rescues.iter().copied().map(Step::from).chain(meeting).collect())
+pub fn plan(snapshot: &Snapshot, allowed: Allowed) -> Plan {
+    let meeting = [Step::UpdateAddresses { nodes: snapshot.misplaced().listed }, Step::Meet(Meeting::Rejoin)];
+    Plan(rescue_steps(snapshot, allowed).into_iter().chain(meeting).collect())
 }
 
-impl From<Rescue> for Step {
-    fn from(Rescue { master, replica, keys, is_master_empty }: Rescue) -> Self {
-        Self::Promote {
-            promotion: Promotion { replica, master, mode: Mode::Takeover },
-            purpose: Purpose::Rescue { keys, is_master_empty },
-        }
-    }
+/// Corrects the addresses that are old. With no peer to introduce it, a lone node's is left to `rejoin`.
+pub fn update_addresses(snapshot: &Snapshot) -> Option<Step> {
+    let nodes = snapshot.misplaced().nodes();
+    (!nodes.is_empty() && snapshot.members.len() > 1).then_some(Step::UpdateAddresses { nodes })
+}
+
+/// Those of these members that another of them does not list.
+pub fn forgotten<'a>(members: impl Iterator<Item = &'a Member> + Clone) -> Vec<NodeId> {
+    members.clone().map(Member::id).filter(|&id| members.clone().any(|viewer| !viewer.lists(id))).collect()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, snapshot};
+    use crate::topology::LinkState;
+    use crate::topology::Unlinked;
+    use crate::topology::testing::{examined, id, link, snapshot};
 
     #[test]
     fn only_nodes_that_list_each_other_belong_together() {
@@ -174,12 +167,18 @@ mod tests {
             "B h:2 myself,slave A 0 0 1 connected",
             "C h:3 myself,slave A 0 0 1 connected",
         ]);
-        let pair = |keys, master_keys| Unlinked { keys, master_keys, ..Unlinked::default() };
-        let keys = |master| HashMap::from([(id('b'), pair(3, master)), (id('c'), pair(7, master))]);
+        let with_master_keys = |master_keys| {
+            let mut cluster = examined(cluster.clone());
+            for (replica, keys) in cluster.members[1..].iter_mut().zip([3, 7]) {
+                replica.link = Ok(link(LinkState::Down, keys));
+                replica.unlinked = Ok(Box::new(Unlinked { keys, master_keys, ..Unlinked::default() }));
+            }
+            cluster
+        };
         assert_eq!(
-            rescues(&cluster, &keys(0)),
+            rescues(&with_master_keys(0)),
             [Rescue { master: id('a'), replica: id('c'), keys: 7, is_master_empty: true }]
         );
-        assert_eq!(rescues(&cluster, &keys(1)), []);
+        assert_eq!(rescues(&with_master_keys(1)), []);
     }
 }

@@ -11,21 +11,21 @@ use crate::topology::{Member, NodeId, Place, Places, Snapshot};
 type Candidates = Vec<NodeId>;
 
 /// Plans the promotions. Only replicas for which `is_ready` holds are promoted.
-pub fn of(snapshot: &Snapshot, places: &Places, is_ready: impl Fn(NodeId) -> bool) -> Vec<Promotion> {
+pub fn of(snapshot: &Snapshot, is_ready: impl Fn(&Member) -> bool) -> Vec<Promotion> {
     let candidates = |master: &Member| {
-        let replicas = snapshot.replicas_of(master.id()).map(Member::id).filter(|&id| is_ready(id));
+        let replicas = snapshot.replicas_of(master.id()).filter(|it| is_ready(it)).map(Member::id);
         [master.id()].into_iter().chain(BTreeSet::from_iter(replicas)).collect()
     };
     // Servers list nodes in random order, and a simulation should show what a run will do.
     let mut shards: Vec<Candidates> = snapshot.owners().map(candidates).collect();
     shards.sort_unstable();
-    plan(&shards, places)
+    plan(&shards, &snapshot.places)
 }
 
 /// Whether some host, or some zone, has two masters more than another that has a node.
-pub fn is_uneven(snapshot: &Snapshot, places: &Places) -> bool {
+pub fn is_uneven(snapshot: &Snapshot) -> bool {
     let masters = Vec::from_iter(snapshot.owners().map(Member::id));
-    has_gap(snapshot.members.iter().map(Member::id), &masters, places)
+    has_gap(snapshot.members.iter().map(Member::id), &masters, &snapshot.places)
 }
 
 fn has_gap(nodes: impl Iterator<Item = NodeId> + Clone, masters: &[NodeId], places: &Places) -> bool {

@@ -1,11 +1,10 @@
 //! Which replica takes over from which master, and by what means.
 
-use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
-
 use serde::Serialize;
 
-use crate::topology::{Link, LinkState, NodeId, Places, Snapshot, State};
+use crate::plan::repair::rounds;
+use crate::plan::{Plan, Purpose, Refusal, Step};
+use crate::topology::{Absent, Contact, Member, NodeId, Snapshot, State};
 
 /// In order of risk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -26,66 +25,17 @@ pub struct Promotion {
     pub mode: Mode,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
-    UnreadReplica {
-        node: NodeId,
-    },
-    NoSlots {
-        master: NodeId,
-    },
-    NoReplica {
-        master: NodeId,
-    },
-    OpenSlots {
-        master: NodeId,
-    },
-    NotCurrent {
-        replica: NodeId,
-        state: LinkState,
-    },
-    NeverSynced {
-        replica: NodeId,
-    },
-    /// It has never heard of its dead master's slots.
-    UnknownSlots {
-        replica: NodeId,
-    },
-    Needs {
-        master: NodeId,
-        mode: Mode,
-    },
-    /// It is alive, and in no state to hand over.
-    Alive {
-        master: NodeId,
-    },
-    /// It could hand over, but we cannot check it or its replica first.
-    Unread {
-        master: NodeId,
-    },
-    /// It is alive, and too few masters are left to vote.
-    NoVoters {
-        master: NodeId,
-    },
-}
-
 pub struct Planner<'a> {
     pub snapshot: &'a Snapshot,
-    pub links: &'a HashMap<NodeId, Link>,
-    pub places: &'a Places,
-    /// The riskiest mode that the operator accepts. A safer one is used where it works.
-    pub allowed: Mode,
-    /// Whether a master that we cannot read may be asked to hand over.
-    pub may_be_unread: bool,
-    /// Replicas to pass over where another is as current.
-    pub unfit: &'a HashSet<NodeId>,
+    /// Whether a replica may appoint itself. A safer way is used where it works.
+    pub may_take_over: bool,
 }
 
 impl Planner<'_> {
-    /// Promotes a replica, or a master's most current one.
+    /// Promotes a replica, or a master's best one.
     pub fn for_node(&self, node: NodeId) -> Result<Promotion, Refusal> {
-        match self.snapshot.member(node).map(|member| member.own().master) {
-            Some(Some(master)) => self.promote(node, master),
+        match self.snapshot.member(node) {
+            Some(replica) if !replica.is_master() => self.promote(replica),
             None if !self.snapshot.entries_about(node).any(|entry| entry.is_master()) => {
                 Err(Refusal::UnreadReplica { node })
             }
@@ -96,17 +46,10 @@ impl Planner<'_> {
     /// Promotes a replica elsewhere for every master with slots among `nodes`, or for none.
     pub fn away_from(&self, nodes: &[NodeId]) -> Result<Vec<Promotion>, Refusal> {
         let mut promotions = Vec::new();
-        for &master in nodes.iter().filter(|&&node| self.has_slots(node)) {
+        for &master in nodes.iter().filter(|&&node| !self.snapshot.slots_of(node).is_empty()) {
             promotions.push(self.replace(master, nodes, &promotions)?);
         }
         Ok(promotions)
-    }
-
-    fn has_slots(&self, id: NodeId) -> bool {
-        match self.snapshot.member(id) {
-            Some(member) => !member.slots().is_empty(),
-            None => !self.snapshot.slots_left_with(id).is_empty(),
-        }
     }
 
     /// Promotes the best replica of `master` that is not `excluded`, after the `planned` promotions.
@@ -116,81 +59,79 @@ impl Planner<'_> {
         excluded: &[NodeId],
         planned: &[Promotion],
     ) -> Result<Promotion, Refusal> {
-        let masters = || {
-            self.snapshot
-                .owners()
-                .map(|owner| owner.id())
-                .filter(|&id| id != master)
-                .chain(planned.iter().map(|step| step.replica))
-        };
-        let rank = |&replica: &NodeId| {
-            let link = self.links.get(&replica);
-            // Replicas that are current differ in offset only by when they were asked.
-            let is_current = link.is_some_and(|link| link.state == LinkState::Current);
-            let offset = link.and_then(|link| link.offset).filter(|_| !is_current);
-            let crowd = self.places.crowd(replica, masters().filter(|other| !excluded.contains(other)));
-            (!is_current, Reverse(offset), self.unfit.contains(&replica), crowd, replica)
-        };
-        let replicas = self.snapshot.replicas_of(master).map(|replica| replica.id());
-        match replicas.filter(|replica| !excluded.contains(replica)).min_by_key(rank) {
-            Some(replica) => self.promote(replica, master),
-            None if self.has_slots(master) => {
+        let masters = self.snapshot.owners().map(Member::id).chain(planned.iter().map(|step| step.replica));
+        let masters = Vec::from_iter(masters.filter(|id| *id != master && !excluded.contains(id)));
+        match self.snapshot.best_replica(master, |replica| !excluded.contains(&replica.id()), &masters) {
+            Some(replica) => self.promote(replica),
+            None if self.snapshot.slots_of(master).is_empty() => Err(Refusal::NoSlots { master }),
+            None => {
                 let mut unread =
                     self.snapshot.absent_alive().filter(|absent| !excluded.contains(&absent.id()));
                 let replica = unread.find(|absent| absent.entry.master == Some(master));
-                Err(replica.map_or(Refusal::NoReplica { master }, |absent| Refusal::UnreadReplica {
-                    node: absent.id(),
-                }))
+                Err(replica
+                    .map_or(Refusal::NoReplica { master }, |it| Refusal::UnreadReplica { node: it.id() }))
             }
-            None => Err(Refusal::NoSlots { master }),
         }
     }
 
-    fn promote(&self, replica: NodeId, master: NodeId) -> Result<Promotion, Refusal> {
-        if !self.has_slots(master) {
-            return Err(Refusal::NoSlots { master });
-        }
-        let link = self.links.get(&replica).copied().unwrap_or(Link { state: LinkState::Down, offset: None });
-        let state = self.snapshot.absent(master).map(|absent| self.snapshot.state_of(absent));
-        let mode = match (self.snapshot.member(master), state) {
-            (Some(live), _) if live.is_moving_slots() => {
-                return Err(Refusal::OpenSlots { master });
+    fn promote(&self, replica: &Member) -> Result<Promotion, Refusal> {
+        let (snapshot, master) = (self.snapshot, replica.shard());
+        let has_synced = || snapshot.has_synced(replica).map_err(Refusal::unknown(replica));
+        let mode = match snapshot.absent(master).map(|absent| snapshot.state_of(absent)) {
+            _ if snapshot.slots_of(master).is_empty() => return Err(Refusal::NoSlots { master }),
+            Some(State::Loading | State::Busy | State::CutOff) => return Err(Refusal::Alive { master }),
+            state if snapshot.member(master).is_some() || state.is_some_and(State::is_alive) => {
+                snapshot.has_majority().then_some(Mode::Coordinated).ok_or(Refusal::NoVoters { master })?
             }
-            (Some(_), _) if link.state != LinkState::Current => {
-                return Err(Refusal::NotCurrent { replica, state: link.state });
+            _ if !replica.knows_slots_of(master) => {
+                return Err(Refusal::UnknownSlots { replica: replica.id() });
             }
-            (_, Some(State::Loading | State::Busy | State::CutOff)) => return Err(Refusal::Alive { master }),
-            (_, Some(State::Refusing | State::OutOfReach)) if !self.may_be_unread => {
-                return Err(Refusal::Unread { master });
+            _ if !has_synced()? && !self.may_take_over => {
+                return Err(Refusal::NeverSynced { replica: replica.id() });
             }
-            (Some(_), _) | (_, Some(State::Refusing | State::OutOfReach)) => {
-                match self.snapshot.has_majority() {
-                    true => Mode::Coordinated,
-                    false => return Err(Refusal::NoVoters { master }),
-                }
-            }
-            _ if self.snapshot.member(replica).is_some_and(|it| !it.knows_slots_of(master)) => {
-                return Err(Refusal::UnknownSlots { replica });
-            }
-            _ if !link.has_synced() && self.allowed != Mode::Takeover => {
-                return Err(Refusal::NeverSynced { replica });
-            }
-            _ if self.snapshot.has_majority() => Mode::Force,
-            _ => Mode::Takeover,
+            _ if snapshot.has_majority() => Mode::Force,
+            _ if self.may_take_over => Mode::Takeover,
+            _ => return Err(Refusal::NeedsTakeover),
         };
-        if mode > self.allowed {
-            Err(Refusal::Needs { master, mode })
-        } else {
-            Ok(Promotion { replica, master, mode })
+        Ok(Promotion { replica: replica.id(), master, mode })
+    }
+}
+
+pub fn plan(snapshot: &Snapshot, promotions: &[Promotion]) -> Plan {
+    Plan(promotions.iter().map(|&promotion| Step::promote(snapshot, promotion, Purpose::Failover)).collect())
+}
+
+/// The replica that has the keys of a master which the majority holds failed, and which has left its address.
+pub fn successor_of_dead(snapshot: &Snapshot, master: NodeId) -> Result<Option<&Member>, Refusal> {
+    let is_dead = |it: &Absent| snapshot.state_of(it) == State::Failed && it.has_left_its_address();
+    if snapshot.absent(master).is_some_and(is_dead) { rounds::successor(snapshot, master) } else { Ok(None) }
+}
+
+/// Promotes the replica of each master whose address another server has taken, as when a pod has lost its volume.
+/// The cluster never fails such a master over by itself, and the replica is about to copy that other server.
+pub fn of_replaced_masters(snapshot: &Snapshot) -> Result<Plan, Refusal> {
+    let is_replaced = |id: &NodeId| {
+        snapshot.absent(*id).is_some_and(|it| matches!(it.contact, Contact::Replaced | Contact::NoAddress))
+    };
+    let is_ready =
+        |replica: &&Member| snapshot.has_synced(replica) == Ok(true) && !replica.own().never_fails_over();
+    let mut steps = Vec::new();
+    for master in snapshot.absent_holders().into_iter().filter(is_replaced) {
+        if let Some(replica) = successor_of_dead(snapshot, master)?.filter(is_ready) {
+            let promotion = Promotion { replica: replica.id(), master, mode: Mode::Force };
+            steps.push(Step::promote(snapshot, promotion, Purpose::MasterReplaced));
         }
     }
+    Ok(Plan(steps))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::rules::{Violation, check_plan};
     use crate::topology::Contact;
-    use crate::topology::testing::{id, places, snapshot, with_absent};
+    use crate::topology::LinkState;
+    use crate::topology::testing::{examined, id, link, snapshot, with_absent};
 
     const NODES: [&str; 5] = [
         "A x:1 myself,master - 0 0 1 connected 0",
@@ -202,28 +143,22 @@ mod tests {
     ];
 
     /// With the nodes in `down` absent, and the links of D and E.
-    fn decide<T>(down: &str, states: [(LinkState, u64); 2], allowed: Mode, ask: impl Fn(&Planner) -> T) -> T {
-        decide_on((down, Contact::Closed), states, allowed, ask)
+    fn cluster(down: &str, contact: Contact, links: [(LinkState, u64); 2]) -> Snapshot {
+        let mut cluster = examined(snapshot(&NODES));
+        for (replica, (state, offset)) in cluster.members[3..].iter_mut().zip(links) {
+            replica.link = Ok(link(state, offset));
+        }
+        with_absent(cluster, down, contact)
     }
 
-    fn decide_on<T>(
-        (down, contact): (&str, Contact),
-        states: [(LinkState, u64); 2],
-        allowed: Mode,
-        ask: impl Fn(&Planner) -> T,
-    ) -> T {
-        let places = places(&snapshot(&NODES));
-        let cluster = with_absent(snapshot(&NODES), down, contact);
-        let links = states.map(|(state, offset)| Link { state, offset: Some(offset) });
-        let links = [id('d'), id('e')].into_iter().zip(links).collect();
-        ask(&Planner {
-            snapshot: &cluster,
-            links: &links,
-            places: &places,
-            allowed,
-            may_be_unread: false,
-            unfit: &HashSet::new(),
-        })
+    /// The promotion, and the first thing that the rules have against it.
+    fn decide(
+        snapshot: &Snapshot,
+        may_take_over: bool,
+        node: char,
+    ) -> Result<(Promotion, Option<Violation>), Refusal> {
+        let promotion = Planner { snapshot, may_take_over }.for_node(id(node))?;
+        Ok((promotion, check_plan(snapshot, &plan(snapshot, &[promotion])).violations.into_iter().next()))
     }
 
     fn promotion(replica: char, mode: Mode) -> Promotion {
@@ -233,45 +168,42 @@ mod tests {
     #[test]
     fn a_live_master_hands_over_only_to_a_current_replica_whatever_is_allowed() {
         let behind = LinkState::Behind { bytes: 5 };
-        let ask = |node| {
-            decide("", [(behind, 5), (LinkState::Current, 10)], Mode::Takeover, |planner| {
-                planner.for_node(id(node))
-            })
-        };
-        assert_eq!(ask('a'), Ok(promotion('e', Mode::Coordinated)));
-        assert_eq!(ask('d'), Err(Refusal::NotCurrent { replica: id('d'), state: behind }));
-        assert_eq!(ask('b'), Err(Refusal::NoReplica { master: id('b') }));
+        let ask =
+            |node| decide(&cluster("", Contact::Closed, [(behind, 5), (LinkState::Current, 10)]), true, node);
+        assert!(matches!(ask('a'), Ok((it, None)) if it == promotion('e', Mode::Coordinated)));
+        assert!(matches!(ask('d'), Ok((_, Some(it @ Violation::NotCurrent { .. }))) if it.guard().is_none()));
+        assert_eq!(ask('b').unwrap_err(), Refusal::NoReplica { master: id('b') });
     }
 
     #[test]
     fn a_dead_master_needs_force_and_a_lost_majority_a_takeover() {
-        let ask = |down, allowed| {
-            decide(down, [(LinkState::Down, 9), (LinkState::Down, 5)], allowed, |planner| {
-                planner.for_node(id('a'))
-            })
-        };
-        assert_eq!(ask("a", Mode::Coordinated), Err(Refusal::Needs { master: id('a'), mode: Mode::Force }));
-        assert_eq!(ask("a", Mode::Takeover), Ok(promotion('d', Mode::Force)));
-        assert_eq!(ask("ac", Mode::Force), Err(Refusal::Needs { master: id('a'), mode: Mode::Takeover }));
-        assert_eq!(ask("ac", Mode::Takeover), Ok(promotion('d', Mode::Takeover)));
+        let links = [(LinkState::Down, 9), (LinkState::Down, 5)];
+        let ask = |down, may_take_over| decide(&cluster(down, Contact::Closed, links), may_take_over, 'a');
+        for may_take_over in [false, true] {
+            let is_forced = |it| it == promotion('d', Mode::Force);
+            assert!(
+                matches!(ask("a", may_take_over), Ok((it, Some(Violation::DeadMaster { .. }))) if is_forced(it))
+            );
+        }
+        assert_eq!(ask("ac", false).unwrap_err(), Refusal::NeedsTakeover);
+        assert_eq!(ask("ac", true).unwrap().0, promotion('d', Mode::Takeover));
     }
 
     #[test]
     fn a_master_that_shows_life_is_never_replaced_by_force() {
-        let ask = |contact| {
-            decide_on(("a", contact), [(LinkState::Down, 9); 2], Mode::Takeover, |planner| {
-                planner.for_node(id('a'))
-            })
-        };
-        assert_eq!(ask(Contact::Busy), Err(Refusal::Alive { master: id('a') }));
-        assert_eq!(ask(Contact::RefusesLogin), Err(Refusal::Unread { master: id('a') }));
+        let ask = |contact| decide(&cluster("a", contact, [(LinkState::Down, 9); 2]), true, 'a');
+        assert_eq!(ask(Contact::Busy).unwrap_err(), Refusal::Alive { master: id('a') });
+        let (promotion, violation) = ask(Contact::RefusesLogin).unwrap();
+        assert!(
+            promotion.mode == Mode::Coordinated && matches!(violation, Some(Violation::UnreadMaster { .. }))
+        );
     }
 
     #[test]
     fn a_host_is_left_for_another_or_not_at_all() {
+        let snapshot = &cluster("", Contact::Closed, [(LinkState::Current, 1); 2]);
         let ask = |nodes: &str| {
-            let nodes: Vec<NodeId> = nodes.chars().map(id).collect();
-            decide("", [(LinkState::Current, 1); 2], Mode::Coordinated, |planner| planner.away_from(&nodes))
+            Planner { snapshot, may_take_over: false }.away_from(&Vec::from_iter(nodes.chars().map(id)))
         };
         assert_eq!(ask("ad"), Ok(vec![promotion('e', Mode::Coordinated)]));
         assert_eq!(ask("ab"), Err(Refusal::NoReplica { master: id('b') }));

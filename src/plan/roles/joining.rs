@@ -1,13 +1,11 @@
 //! The steps by which nodes form a cluster, or join one.
 
 use super::layout::Layout;
-use crate::error::{Code, Problem, Remedy, Suggestion};
-
-use crate::plan::{Follower, Meeting, Move, Plan, Step};
-use crate::topology::{Address, Member, NodeId, SlotSet, Snapshot};
+use crate::plan::{Follower, Meeting, Move, Plan, Refusal, Step};
+use crate::topology::{Address, Libraries, Member, NodeId, SlotSet, Snapshot};
 
 /// What keeps a node from joining a cluster as a new one.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct JoinBlockers {
     pub peers: usize,
     pub slots: SlotSet,
@@ -16,12 +14,20 @@ pub struct JoinBlockers {
 }
 
 /// How a node that is not empty relates to the cluster that it was to join.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Belonging {
     Joined,
     /// It belongs to the nodes at these addresses, which have lost each other.
     Lost(Vec<Address>),
     /// It has lost its nodes.conf, and holds an old copy of keys that the cluster serves.
     OldCopy,
+    /// The cluster has forgotten it.
+    Removed,
+    /// It has only some slots and no peer, as after it has lost its nodes.conf. `are_all` if that is true of every node.
+    Remnant {
+        are_all: bool,
+        is_old_copy: bool,
+    },
     Foreign,
 }
 
@@ -39,43 +45,8 @@ impl JoinBlockers {
         self.peers == 0 && self.slots.is_empty() && self.keys == 0
     }
 
-    pub fn refusal(&self, node: &Address, belonging: &Belonging) -> Problem {
-        let causes = [
-            (self.peers > 0).then(|| format!("knows {} other node(s)", self.peers)),
-            (!self.slots.is_empty()).then(|| format!("owns {} slot(s)", self.slots.len())),
-            (self.keys > 0).then(|| format!("holds {} key(s)", self.keys)),
-        ];
-        let causes = format!("{node} {}.", causes.into_iter().flatten().collect::<Vec<_>>().join(" and "));
-        let next = match belonging {
-            Belonging::Joined => "It is already part of this cluster, so there is nothing to do.".into(),
-            Belonging::Lost(addresses) => Remedy::from(Suggestion {
-                entry: addresses.first().cloned(),
-                words: addresses.iter().skip(1).map(Address::to_string).collect(),
-                ..Suggestion::new(
-                    "It is part of this cluster, at a new address. Keep its keys with",
-                    "rejoin",
-                    &[],
-                )
-            }),
-            Belonging::OldCopy => {
-                let on_it = |advice, words| Suggestion::call_on(advice, &node.to_string(), words).at(node);
-                Remedy::from(on_it(
-                    "The cluster serves these keys, so they are an old copy. Discard them with",
-                    &["flushall"],
-                ))
-                .then(on_it("Then give up their slots with", &["cluster", "reset"]))
-                .then("Only if the cluster has lost keys that this node still has, do this first.")
-                .then(Remedy::keep_keys(node))
-            }
-            Belonging::Foreign if self.keys > 0 && !self.is_replica => Remedy::keep_keys(node)
-                .then("Once they are saved, or if they can go, run FLUSHALL and then CLUSTER RESET on it."),
-            Belonging::Foreign => "If no cluster needs it, run CLUSTER RESET on it.".into(),
-        };
-        let what = format!(
-            "Node {node} is not empty. Either the node already knows other nodes (check with CLUSTER NODES) \
-             or contains some key in database 0."
-        );
-        Problem::new(Code::NodeNotEmpty, what, causes).then(next)
+    pub fn refusal(self, node: &Address, belonging: Belonging) -> Refusal {
+        Refusal::NotEmpty { node: node.clone(), blockers: self, belonging }
     }
 }
 
@@ -130,6 +101,24 @@ pub fn add_node(newcomer: Newcomer) -> Plan {
     }
     steps.extend(Plan::moving(moves).0);
     Plan(steps)
+}
+
+/// The code of those `shared` function libraries that a new master lacks.
+pub fn missing_libraries(node: NodeId, own: &Libraries, shared: &Libraries) -> Result<Vec<Vec<u8>>, Refusal> {
+    if own.iter().any(|(name, code)| shared.get(name) != Some(code)) {
+        return Err(Refusal::OwnFunctions { node });
+    }
+    Ok(shared.iter().filter(|(name, _)| !own.contains_key(*name)).map(|(_, code)| code.clone()).collect())
+}
+
+/// Whether a node is as an interrupted `add-node` leaves it.
+pub fn is_half_joined(snapshot: &Snapshot, node: &Member, keys: u64, wants_replica: bool) -> bool {
+    let is_acquainted = |other: &Member| other.lists(node.id()) && node.lists(other.id());
+    keys == 0
+        && !node.has_slots()
+        && node.is_master()
+        && node.view.peers().all(|peer| snapshot.lists(peer.id))
+        && (wants_replica || !snapshot.members.iter().all(is_acquainted))
 }
 
 #[cfg(test)]

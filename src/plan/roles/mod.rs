@@ -5,7 +5,7 @@ pub mod failover;
 pub mod joining;
 pub mod layout;
 mod placement;
-pub mod refusal;
+
 pub mod removal;
 pub mod replicas;
 pub mod restart;

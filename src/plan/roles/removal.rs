@@ -1,48 +1,37 @@
-//! The steps by which a node leaves, and the refusals that keep its keys safe.
+//! The steps by which a node leaves.
 
 use super::replicas::choose_masters;
 use super::spread::Resync;
-use crate::error::{Allowed, Code, Guard, Problem, Remedy, Result};
+use crate::error::Result;
 use crate::plan::slots::scale;
-use crate::plan::{Holding, Move, Plan, RemovalAction, Step, advice};
-use crate::topology::{Member, NodeId, Places, Snapshot};
+use crate::plan::{Holding, Move, Plan, Refusal, RemovalAction, Step};
+use crate::topology::{Member, NodeId, Snapshot};
 
-/// The moves that empty a node. Fails if no other master could take its slots.
-pub fn drain(snapshot: &Snapshot, node: NodeId) -> Result<Vec<Move>> {
-    scale::drain(&Holding::all(snapshot), node).ok_or_else(|| {
-        let what =
-            format!("Node {} is the only master, so its slots have nowhere to go.", snapshot.label(node));
-        Problem::new(Code::InvalidRequest, what, "Add another master first, or fail over to a replica.")
-    })
+/// The moves that empty a node.
+pub fn drain(snapshot: &Snapshot, master: NodeId) -> Result<Vec<Move>, Refusal> {
+    scale::drain(&Holding::all(snapshot), master).ok_or(Refusal::OnlyMaster { master })
 }
 
 /// Plans a removal. `drain` are the moves that empty it first, if that was asked for.
 pub fn plan(
     snapshot: &Snapshot,
-    places: &Places,
+
     node: NodeId,
     drain: Option<Vec<Move>>,
     action: RemovalAction,
-) -> Result<Plan> {
+) -> Result<Plan, Refusal> {
     let orphans: Vec<NodeId> = snapshot.replicas_of(node).map(Member::id).collect();
     let has_slots = |master: &Member| {
         !master.slots().is_empty() || drain.iter().flatten().any(|step| step.target == master.id())
     };
-    let masters = choose_masters(snapshot, places, &orphans, node, has_slots)
+    let masters = choose_masters(snapshot, &orphans, node, has_slots)
         .filter(|_| snapshot.members.iter().any(|member| member.id() != node))
-        .ok_or_else(|| {
-            Problem::new(
-                Code::NodeUnread,
-                "No other master of the cluster could be read.",
-                Remedy::doctor("Run"),
-            )
-        })?;
+        .ok_or(Refusal::NoOtherMaster)?;
     let resyncs: Vec<Resync> =
         orphans.into_iter().zip(masters).map(|(replica, to)| Resync { replica, from: node, to }).collect();
     let settling = (!resyncs.is_empty()).then(Step::settle);
     let redirecting = drain.as_ref().filter(|moves| !moves.is_empty()).map(|_| Step::AwaitRedirects { node });
-    let draining =
-        drain.map(|moves| [Step::MoveSlots { moves, leaving: Some(node) }, Step::ConfirmRemovable { node }]);
+    let draining = drain.map(|moves| [Step::move_slots(moves, Some(node)), Step::ConfirmRemovable { node }]);
     let leaving = [Step::Forget { node, resyncs }]
         .into_iter()
         .chain(redirecting)
@@ -50,85 +39,10 @@ pub fn plan(
     Ok(Plan(draining.into_iter().flatten().chain(leaving).chain(settling).collect()))
 }
 
-/// Refuses a node that has slots, is getting some, or holds keys. `keys` is what a master holds.
-pub fn require_empty(snapshot: &Snapshot, id: NodeId, keys: u64) -> Result<()> {
-    let label = snapshot.label(id);
-    let is_awaited =
-        || snapshot.masters().any(|master| master.own().migrating.values().any(|&target| target == id));
-    let remedy = match snapshot.member(id) {
-        None if snapshot.slots_left_with(id).is_empty() => return Ok(()),
-        None => Remedy::doctor(format!(
-            "It still owns slots, and {}. For the next step, run",
-            snapshot.state_words(id)
-        )),
-        Some(node) if !node.is_master() => return Ok(()),
-        Some(node) if !node.slots().is_empty() => {
-            Remedy::run("Move its slots away and remove it with", "del-node", &[&label, "--drain"])
-        }
-        Some(node) if is_awaited() || !node.own().importing.is_empty() || !node.jobs.is_empty() => {
-            Remedy::fix("Slots are being moved to it. Run")
-        }
-        Some(_) if keys == 0 => return Ok(()),
-        Some(_) => Remedy::run(
-            format!("It holds {keys} key(s) of slots that it does not own. Run"),
-            "fix",
-            &["--search-multiple-owners"],
-        ),
-    };
-    Err(Problem::new(
-        Code::NodeNotEmpty,
-        format!("Node {label} is not empty! Reshard data away and try again."),
-        remedy,
-    ))
-}
-
-/// Refuses to remove a replica that may have the only copy. A removed replica loses its keys, which matters
-/// when its master is missing and nobody took over.
-pub fn protect_last_copy(snapshot: &Snapshot, id: NodeId, allowed: Allowed) -> Result<()> {
-    let orphan = snapshot
-        .orphans()
-        .find(|&(replica, master)| replica.id() == id && !snapshot.slots_left_with(master).is_empty());
-    let Some((replica, master)) = orphan else { return Ok(()) };
-    let what = format!(
-        "Node {} may hold the only copy of the keys of {}, which {}.",
-        replica.address,
-        snapshot.label(master),
-        snapshot.state_words(master)
-    );
-    allowed.require(
-        Guard::LastCopy,
-        what,
-        Remedy::doctor("Let the shard get a master first. For the next step, run"),
-    )
-}
-
-/// Refuses while other nodes are unread. Beyond a partition, the node may have been promoted. And a
-/// live node that is not told to forget it reminds the others after a minute.
-pub fn require_other_nodes(snapshot: &Snapshot, id: NodeId, allowed: Allowed) -> Result<()> {
-    if !snapshot.has_majority() {
-        let what = format!(
-            "We reach no majority of the masters. If this is a partition, {} may be needed on its other side.",
-            snapshot.label(id)
-        );
-        allowed.require(
-            Guard::NoMajority,
-            what,
-            Remedy::doctor("Repair the network, or run this near the other nodes"),
-        )?;
-    }
-    snapshot.absent_alive().try_for_each(|unread| {
-        let what = format!(
-            "{} It would go on telling the others of the removed node.",
-            snapshot.describe_unread(unread.id())
-        );
-        allowed.require(Guard::UnreadNode, what, advice::for_absent(snapshot, unread.id()))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, places, snapshot};
+    use crate::topology::testing::{id, snapshot};
 
     fn cluster() -> Snapshot {
         snapshot(&[
@@ -144,7 +58,7 @@ mod tests {
     {
         let cluster = cluster();
         let moves = drain(&cluster, id('b')).unwrap();
-        let plan = plan(&cluster, &places(&cluster), id('b'), Some(moves), RemovalAction::Reset).unwrap();
+        let plan = plan(&cluster, id('b'), Some(moves), RemovalAction::Reset).unwrap();
         let [
             Step::MoveSlots { moves, .. },
             Step::ConfirmRemovable { .. },
@@ -158,11 +72,5 @@ mod tests {
         };
         assert_eq!(moves.iter().map(|step| step.slots.len()).sum::<usize>(), 8192);
         assert_eq!(resyncs[..], [Resync { replica: id('c'), from: id('b'), to: id('a') }]);
-    }
-
-    #[test]
-    fn only_a_replica_or_a_master_without_slots_and_keys_is_empty() {
-        let is_empty = |(node, keys)| require_empty(&cluster(), id(node), keys).is_ok();
-        assert_eq!([('b', 0), ('c', 9), ('d', 0), ('d', 9)].map(is_empty), [false, true, true, false]);
     }
 }

@@ -1,6 +1,6 @@
 //! Which master a replica should follow.
 
-use crate::topology::{Member, NodeId, Places, Snapshot};
+use crate::topology::{Member, NodeId, Snapshot};
 
 /// For each replica, the master with the fewest replicas, counting those chosen before it.
 ///
@@ -8,7 +8,7 @@ use crate::topology::{Member, NodeId, Places, Snapshot};
 /// equals, one in another zone or on another host. `None` if there is no master but `excluded`.
 pub fn choose_masters(
     snapshot: &Snapshot,
-    places: &Places,
+
     replicas: &[NodeId],
     excluded: NodeId,
     has_slots: impl Fn(&Member) -> bool,
@@ -20,7 +20,7 @@ pub fn choose_masters(
     let mut loads: Vec<(&Member, usize)> = candidates.map(|master| (master, load(master))).collect();
     let choose = |&replica: &NodeId| {
         let rank = |(master, load): &&mut (&Member, usize)| {
-            (!has_slots(master), *load, places.closeness(master.id(), replica))
+            (!has_slots(master), *load, snapshot.places.closeness(master.id(), replica))
         };
         let (master, load) = loads.iter_mut().min_by_key(rank)?;
         *load += 1;
@@ -32,7 +32,7 @@ pub fn choose_masters(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::testing::{id, places, snapshot};
+    use crate::topology::testing::{id, snapshot};
 
     #[test]
     fn replicas_are_spread_over_masters_with_slots_and_kept_off_their_hosts() {
@@ -45,7 +45,7 @@ mod tests {
             "F z:6 myself,slave C 0 0 1 connected",
         ]);
         let has_slots = |master: &Member| !master.slots().is_empty();
-        let chosen = choose_masters(&cluster, &places(&cluster), &[id('d'); 3], id('d'), has_slots);
+        let chosen = choose_masters(&cluster, &[id('d'); 3], id('d'), has_slots);
         assert_eq!(chosen, Some(vec![id('b'), id('a'), id('b')]));
     }
 }

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use pathfinding::prelude::{Matrix, bfs_reach, kuhn_munkres_min};
 use serde::Serialize;
 
-use crate::plan::Follower;
-use crate::topology::{Closeness, Link, Member, NodeId, Places, Snapshot};
+use crate::plan::{Follower, Plan, Step};
+use crate::topology::{Closeness, Member, NodeId, Places, Snapshot};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct Resync {
@@ -23,10 +23,23 @@ pub struct Spread {
     pub blocked: Vec<Resync>,
 }
 
+impl Spread {
+    /// All of the resyncs. If any is blocked, each may leave a master without a replica.
+    pub fn into_plan(self) -> Plan {
+        let may_leave_gap = !self.blocked.is_empty();
+        Plan(
+            self.steps
+                .into_iter()
+                .chain(self.blocked)
+                .map(|resync| Step::Resync { resync, may_leave_gap })
+                .collect(),
+        )
+    }
+}
+
 /// Plans the resyncs for a cluster. Replicas that are not online are neither moved nor counted on.
-pub fn of(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, places: &Places) -> Spread {
-    let online =
-        snapshot.members.iter().filter(|member| links.get(&member.id()).is_some_and(Link::is_online));
+pub fn of(snapshot: &Snapshot) -> Spread {
+    let online = snapshot.members.iter().filter(|member| member.is_online());
     let mut followers: Vec<Follower> = online
         .filter_map(|member| Some(Follower { replica: member.id(), master: member.own().master? }))
         .collect();
@@ -34,7 +47,7 @@ pub fn of(snapshot: &Snapshot, links: &HashMap<NodeId, Link>, places: &Places) -
     // Servers list nodes in random order, and a simulation should show what a run will do.
     followers.sort_by_key(|follower| follower.replica);
     masters.sort_unstable();
-    plan(&masters, &followers, places)
+    plan(&masters, &followers, &snapshot.places)
 }
 
 /// Plans the resyncs. `masters` are those with slots. Replicas of any other master are free to move.

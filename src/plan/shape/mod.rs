@@ -15,12 +15,12 @@ use self::bookmark::Bookmark;
 use self::replicas::Following;
 use self::roles::{Kept, Roles};
 use self::slots::Filling;
-use crate::error::{Allowed, Code, Guard, Problem, Result};
-use crate::plan::diagnosis::{Examination, Finding};
+use crate::error::{Allowed, Result};
 use crate::plan::repair::coverage;
 use crate::plan::roles::failover::{Mode, Promotion};
-use crate::plan::{Holding, Meeting, Move, Plan, Purpose, RemovalAction, Step};
-use crate::topology::{Absent, Member, MinReplicas, NodeId, SlotSet, Snapshot};
+use crate::plan::roles::joining;
+use crate::plan::{Holding, Meeting, Move, Plan, Purpose, Refusal, RemovalAction, Step};
+use crate::topology::{Absent, Member, NodeId, SlotSet, Snapshot, known};
 
 pub use self::roles::{FEWEST_MASTERS, Shape};
 
@@ -42,6 +42,8 @@ pub struct Declaration {
 
 pub struct Shaping {
     pub shape: Shape,
+    /// The nodes that are masters in the end.
+    pub masters: Vec<NodeId>,
     pub plan: Plan,
     /// How many replicas are left close to their masters, since there is no spare to stand in for them.
     pub blocked_swaps: usize,
@@ -56,17 +58,17 @@ impl Declaration {
     }
 }
 
-pub fn plan(case: &Examination, declared: &Declaration) -> Result<Shaping> {
-    let roles = Roles::choose(case, declared)?;
-    let following = Following::plan(case, declared, &roles);
-    following.require_logins(case)?;
-    require_writable(case, declared, &roles)?;
+pub fn plan(snapshot: &Snapshot, declared: &Declaration) -> Result<Shaping, Refusal> {
+    let roles = Roles::choose(snapshot, declared)?;
+    let following = Following::plan(snapshot, declared, &roles);
+    following.require_logins(snapshot)?;
+
     let blocked_swaps = following.spread.blocked.len();
     let steps = match declared.is_unformed {
-        true => form(&case.snapshot, declared, &roles, following),
-        false => reshape(case, declared, &roles, following)?,
+        true => form(snapshot, declared, &roles, following),
+        false => reshape(snapshot, declared, &roles, following)?,
     };
-    Ok(Shaping { shape: roles.shape, plan: Plan(steps), blocked_swaps })
+    Ok(Shaping { shape: roles.shape, masters: roles.masters().collect(), plan: Plan(steps), blocked_swaps })
 }
 
 fn holding(snapshot: &Snapshot, id: NodeId, owner: NodeId) -> Holding {
@@ -77,7 +79,7 @@ fn holding(snapshot: &Snapshot, id: NodeId, owner: NodeId) -> Holding {
 fn form(snapshot: &Snapshot, declared: &Declaration, roles: &Roles, following: Following) -> Vec<Step> {
     let is_master = |id: &NodeId| snapshot.member(*id).is_some_and(Member::is_master);
     let masters = Vec::from_iter(roles.masters().filter(is_master).map(|id| holding(snapshot, id, id)));
-    let shares = masters.iter().zip(coverage::deal(&masters, &(&SlotSet::all() - &snapshot.covered())));
+    let shares = masters.iter().zip(coverage::deal(&masters, &snapshot.uncovered()));
     let owners = shares.filter(|(_, slots)| !slots.is_empty()).map(|(master, slots)| (master.id, slots));
     let (nodes, mut followers) = (declared.listed.clone(), following.empty);
     followers.retain(|it| is_master(&it.master) && !roles.dropped.contains(&it.replica));
@@ -91,29 +93,23 @@ fn form(snapshot: &Snapshot, declared: &Declaration, roles: &Roles, following: F
 }
 
 fn reshape(
-    case: &Examination,
+    snapshot: &Snapshot,
     declared: &Declaration,
     roles: &Roles,
     following: Following,
-) -> Result<Vec<Step>> {
-    let snapshot = &case.snapshot;
+) -> Result<Vec<Step>, Refusal> {
     let is_replica = |id: &NodeId| snapshot.member(*id).is_some_and(|it| !it.is_master());
     let converted = roles.new.iter().copied().filter(|id| is_replica(id) && !declared.to_reset.contains(id));
     let converted = Vec::from_iter(converted);
     let leaving = if declared.prune { declared.unlisted(snapshot) } else { Vec::new() };
-    // Each replica is reset, removed, or made to sync.
-    for replica in &snapshot.members {
-        if let Some(Finding { what, remedy, .. }) = case.only_copy(replica) {
-            declared.allowed.require(Guard::LastCopy, what, remedy)?;
-        }
-    }
-
     let mut resets = [&declared.to_reset[..], &converted].concat();
     // A replica cannot forget its master.
     resets.sort_by_key(|id| !is_replica(id));
     let mut steps = Vec::from_iter(resets.iter().map(|&node| Step::Reset { node }));
     for &node in &roles.new {
-        steps.extend(missing_libraries(case, node)?.map(|libraries| Step::LoadFunctions { node, libraries }));
+        steps.extend(
+            missing_libraries(snapshot, node)?.map(|libraries| Step::LoadFunctions { node, libraries }),
+        );
     }
     let joining = [&declared.joining[..], &converted].concat();
     steps.extend((!joining.is_empty()).then_some(Step::Meet(Meeting::Nodes { nodes: joining })));
@@ -126,11 +122,11 @@ fn reshape(
     let unsynced = snapshot
         .followers()
         .filter(is_counted)
-        .filter(|(id, _)| case.links.get(id).is_none_or(|it| !it.is_online()));
+        .filter(|(id, _)| !snapshot.member(*id).is_some_and(Member::is_online));
     steps.extend(unsynced.map(|(replica, _)| Step::AwaitSync { replica }));
     for &Kept { master: replica, owner } in roles.kept.iter().filter(|shard| shard.master != shard.owner) {
         let promotion = Promotion { replica, master: owner, mode: Mode::Coordinated };
-        steps.push(Step::Promote { promotion, purpose: Purpose::Failover });
+        steps.push(Step::promote(snapshot, promotion, Purpose::Failover));
         // The shard's other replicas may be moved next, which counts on those that stay.
         let others = snapshot.followers().filter(is_counted).filter(|&(id, of)| of == owner && id != replica);
         steps.extend(others.map(|(replica, _)| Step::AwaitSync { replica }));
@@ -138,9 +134,7 @@ fn reshape(
     }
 
     // A new master gets its replicas before its keys, and a dropped one keeps its own until it is empty.
-    let is_in_dropped_shard = |id: &NodeId| {
-        roles.dropped.contains(&snapshot.member(*id).and_then(|it| it.own().master).unwrap_or(*id))
-    };
+    let is_in_dropped_shard = |id: &NodeId| roles.dropped.contains(&snapshot.shard_of(*id));
     let (replicas, moves) = (following.steps(declared), move_slots(snapshot, roles));
     match roles.staying.iter().any(is_in_dropped_shard) {
         true => steps.extend(moves.into_iter().chain(replicas)),
@@ -148,26 +142,6 @@ fn reshape(
     }
     steps.extend(leaving.into_iter().flat_map(|node| remove(snapshot, node)));
     Ok(steps)
-}
-
-/// Refuses a shape in which a master has too few replicas to take writes.
-fn require_writable(case: &Examination, declared: &Declaration, roles: &Roles) -> Result<()> {
-    for master in roles.masters() {
-        let (label, replicas) = (case.snapshot.label(master), roles.shape.replicas);
-        if let Some(MinReplicas::Needs(least)) = case.vitals.get(&master).map(|vitals| vitals.min_replicas)
-            && least > replicas as u64
-        {
-            let what = format!(
-                "With {replicas} replica(s), {label} would refuse writes: its min-replicas-to-write is {least}."
-            );
-            declared.allowed.require(
-                Guard::MinReplicas,
-                what,
-                "Lower that setting, or ask for more replicas.",
-            )?;
-        }
-    }
-    Ok(())
 }
 
 fn move_slots(snapshot: &Snapshot, roles: &Roles) -> Vec<Step> {
@@ -189,21 +163,11 @@ fn move_slots(snapshot: &Snapshot, roles: &Roles) -> Vec<Step> {
 }
 
 /// The code of the cluster's function libraries that a new master lacks, if there are any.
-fn missing_libraries(case: &Examination, node: NodeId) -> Result<Option<Vec<Vec<u8>>>> {
-    let libraries = |id| case.vitals.get(&id)?.libraries.as_ref();
-    let Some(shared) = case.snapshot.owners().filter_map(|it| libraries(it.id())).max_by_key(|it| it.len())
-    else {
-        return Ok(None);
-    };
-    let own = libraries(node).cloned().unwrap_or_default();
-    if own.iter().any(|(name, code)| shared.get(name) != Some(code)) {
-        let what =
-            format!("Node {} has function libraries that the cluster lacks.", case.snapshot.label(node));
-        return Err(Problem::new(Code::NodeNotEmpty, what, "If they can go, run FUNCTION FLUSH on it."));
-    }
-    let missing = Vec::from_iter(
-        shared.iter().filter(|(name, _)| !own.contains_key(*name)).map(|(_, code)| code.clone()),
-    );
+fn missing_libraries(snapshot: &Snapshot, node: NodeId) -> Result<Option<Vec<Vec<u8>>>, Refusal> {
+    let Some(shared) = snapshot.shared_libraries() else { return Ok(None) };
+    let own = snapshot.vitals(node).and_then(|vitals| known(&vitals.libraries));
+    let missing =
+        joining::missing_libraries(node, own.map_err(|why| Refusal::Unknown { node, why })?, shared)?;
     Ok((!missing.is_empty()).then_some(missing))
 }
 

@@ -2,11 +2,10 @@
 
 use super::Declaration;
 use super::roles::Roles;
-use crate::error::{Code, Guard, Problem, Remedy, Result};
-use crate::plan::diagnosis::Examination;
+use crate::error::{Guard, Result};
 use crate::plan::roles::spread::{self, Resync, Spread};
-use crate::plan::{Follower, Step};
-use crate::topology::{Link, Member, NodeId};
+use crate::plan::{Follower, Refusal, Step};
+use crate::topology::{Member, NodeId, Snapshot};
 
 #[derive(Default)]
 pub struct Following {
@@ -21,18 +20,18 @@ pub struct Following {
 }
 
 impl Following {
-    pub fn plan(case: &Examination, declared: &Declaration, roles: &Roles) -> Self {
+    pub fn plan(snapshot: &Snapshot, declared: &Declaration, roles: &Roles) -> Self {
         let mut masters = Vec::from_iter(roles.masters());
         masters.sort_unstable();
         let follower = |&replica: &NodeId| {
-            let now = case.snapshot.member(replica).and_then(|it| it.own().master);
+            let now = snapshot.member(replica).and_then(|it| it.own().master);
             let now = now.filter(|_| !declared.to_reset.contains(&replica)).unwrap_or(replica);
             let shard = roles.kept.iter().find(|shard| shard.owner == now);
             Follower { replica, master: shard.map_or(now, |shard| shard.master) }
         };
         let mut followers =
             Vec::from_iter(roles.staying.iter().filter(|id| !masters.contains(id)).map(follower));
-        let (mut plan, places) = (Self::default(), &case.places);
+        let (mut plan, places) = (Self::default(), &snapshot.places);
         for (to, follower) in spread::assign(&masters, &followers, places).into_iter().zip(&mut followers) {
             let Follower { replica, master: from } = *follower;
             if masters.contains(&from) {
@@ -47,9 +46,8 @@ impl Following {
         plan.spread = spread::plan(&masters, &followers, places);
         let has_leaver = |step: &Resync| {
             let owner = roles.kept.iter().find(|shard| shard.master == step.from).map(|shard| shard.owner);
-            let is_online =
-                |node: &Member| node.is_master() || case.links.get(&node.id()).is_some_and(Link::is_online);
-            case.snapshot.members.iter().any(|node| {
+            let is_online = |node: &Member| node.is_master() || node.is_online();
+            snapshot.members.iter().any(|node| {
                 Some(node.shard()) == owner && !roles.staying.contains(&node.id()) && is_online(node)
             })
         };
@@ -67,25 +65,11 @@ impl Following {
     }
 
     /// Refuses a replica that could not log in to its master, and so would never sync.
-    pub fn require_logins(&self, case: &Examination) -> Result<()> {
+    pub fn require_logins(&self, snapshot: &Snapshot) -> Result<(), Refusal> {
         let moved = self.strays.iter().chain(&self.spread.steps).map(|step| (step.replica, step.to));
-        let is_refused = |(replica, master): &(NodeId, NodeId)| {
-            case.vitals
-                .get(replica)
-                .zip(case.vitals.get(master))
-                .is_some_and(|(own, it)| it.admits(own) == Some(false))
-        };
-        let refused = self.empty.iter().map(|it| (it.replica, it.master)).chain(moved).find(is_refused);
-        refused.map_or(Ok(()), |(replica, master)| {
-            let [replica, master] = [replica, master].map(|id| case.snapshot.label(id));
-            let what =
-                format!("Node {replica} has no masterauth that {master} accepts, so it could not replicate.");
-            Err(Problem::new(
-                Code::ReplicaNotReady,
-                what,
-                Remedy::from("Set masterauth on every node, and run this again."),
-            ))
-        })
+        let mut pairs = self.empty.iter().map(|it| (it.replica, it.master)).chain(moved);
+        let refused = pairs.find(|&(replica, master)| snapshot.refuses_login(master, replica));
+        refused.map_or(Ok(()), |(replica, master)| Err(Refusal::NoLogin { replica, master }))
     }
 
     pub fn steps(self, declared: &Declaration) -> Vec<Step> {

@@ -1,13 +1,12 @@
 //! How many masters a declaration asks for, and which nodes they are.
 
 use std::cmp::Reverse;
-use std::fmt;
 
 use serde::Serialize;
 
 use super::Declaration;
-use crate::error::{Code, Problem, Remedy, Result};
-use crate::plan::diagnosis::Examination;
+use crate::error::Result;
+use crate::plan::Refusal;
 use crate::topology::{Member, NodeId, SLOT_COUNT, Snapshot};
 
 pub const FEWEST_MASTERS: usize = 3;
@@ -18,17 +17,6 @@ pub struct Shape {
     pub masters: usize,
     /// For each master. Nodes that are left over are replicas too.
     pub replicas: usize,
-}
-
-impl fmt::Display for Shape {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { nodes, masters, replicas } = self;
-        write!(f, "{nodes} nodes, as {masters} master(s) with {replicas} replica(s) each")?;
-        match nodes.saturating_sub(masters * (replicas + 1)) {
-            0 => Ok(()),
-            spare => write!(f, " and {spare} more"),
-        }
-    }
 }
 
 /// A shard that stays.
@@ -50,8 +38,7 @@ pub struct Roles {
 }
 
 impl Roles {
-    pub fn choose(case: &Examination, declared: &Declaration) -> Result<Self> {
-        let snapshot = &case.snapshot;
+    pub fn choose(snapshot: &Snapshot, declared: &Declaration) -> Result<Self, Refusal> {
         let is_listed = |id: NodeId| declared.listed.contains(&id);
         let unlisted = snapshot.members.iter().filter(|it| !is_listed(it.id()) && !declared.prune);
         let mut unlisted =
@@ -67,10 +54,10 @@ impl Roles {
         });
         let mut roles = Self { shape, staying, kept: Vec::new(), new: Vec::new(), dropped: Vec::new() };
         for owner in owners.into_iter().map(Member::id) {
-            match roles.master_of_shard(case, owner).filter(|_| roles.kept.len() < shape.masters) {
+            match roles.master_of_shard(snapshot, owner).filter(|_| roles.kept.len() < shape.masters) {
                 Some(master) => roles.kept.push(Kept { master, owner }),
                 None if unlisted.contains(&owner) && shape.masters >= FEWEST_MASTERS => {
-                    return Err(needs_unlisted(snapshot, shape, owner));
+                    return Err(Refusal::NeedsUnlisted { shape, node: owner });
                 }
                 None => roles.dropped.push(owner),
             }
@@ -79,20 +66,12 @@ impl Roles {
         if shape.masters < FEWEST_MASTERS
             && (declared.is_unformed || !roles.dropped.is_empty() || roles.kept.len() < shape.masters)
         {
-            let Shape { nodes, replicas, .. } = shape;
-            let what = format!(
-                "{nodes} node(s) with {replicas} replica(s) each make fewer than {FEWEST_MASTERS} masters."
-            );
-            return Err(Problem::new(
-                Code::InvalidRequest,
-                what,
-                "Give more nodes, or ask for fewer replicas.",
-            ));
+            return Err(Refusal::TooFewMasters(shape));
         }
         while roles.masters().count() < shape.masters {
-            let Some(master) = roles.next_master(case, declared) else {
+            let Some(master) = roles.next_master(snapshot, declared) else {
                 let spare = unlisted.iter().copied().find(|&id| !roles.masters().any(|master| master == id));
-                return Err(needs_unlisted(snapshot, shape, spare.unwrap_or(roles.staying[0])));
+                return Err(Refusal::NeedsUnlisted { shape, node: spare.unwrap_or(roles.staying[0]) });
             };
             roles.new.push(master);
         }
@@ -104,24 +83,16 @@ impl Roles {
     }
 
     /// The owner if it stays, or else its best replica that does. A failover is quicker than a drain.
-    fn master_of_shard(&self, case: &Examination, owner: NodeId) -> Option<NodeId> {
+    fn master_of_shard(&self, snapshot: &Snapshot, owner: NodeId) -> Option<NodeId> {
         if self.staying.contains(&owner) {
             return Some(owner);
         }
-        let rank = |&replica: &NodeId| {
-            let obstacle = case.obstacle_to_promotion(replica, false);
-            (obstacle.is_some(), case.places.crowd(replica, self.masters()), replica)
-        };
-        case.snapshot
-            .replicas_of(owner)
-            .map(Member::id)
-            .filter(|id| self.staying.contains(id))
-            .min_by_key(rank)
+        let stays = |replica: &Member| self.staying.contains(&replica.id());
+        snapshot.best_replica(owner, stays, &Vec::from_iter(self.masters())).map(Member::id)
     }
 
     /// An empty master, or else a replica of the shard that has the most; where there are the fewest masters.
-    fn next_master(&self, case: &Examination, declared: &Declaration) -> Option<NodeId> {
-        let snapshot = &case.snapshot;
+    fn next_master(&self, snapshot: &Snapshot, declared: &Declaration) -> Option<NodeId> {
         let is_free = |id: &NodeId| self.staying.contains(id) && !self.masters().any(|master| master == *id);
         let followers = |master| snapshot.replicas_of(master).map(Member::id).filter(is_free).count();
         let rank = |&id: &NodeId| {
@@ -134,14 +105,14 @@ impl Roles {
                 false => Reverse(usize::MAX),
             });
             // One with a replica was chosen by an earlier run.
-            (spare, followers(id) == 0, case.places.crowd(id, self.masters()))
+            (spare, followers(id) == 0, snapshot.places.crowd(id, self.masters()))
         };
         let has_no_slots = |id: &NodeId| snapshot.member(*id).is_some_and(|it| it.slots().is_empty());
         declared.listed.iter().copied().filter(is_free).filter(has_no_slots).min_by_key(rank)
     }
 }
 
-fn shape(snapshot: &Snapshot, declared: &Declaration, nodes: usize) -> Result<Shape> {
+fn shape(snapshot: &Snapshot, declared: &Declaration, nodes: usize) -> Result<Shape, Refusal> {
     let replicas = declared.replicas.map_or_else(|| present_replicas(snapshot, declared), Ok)?;
     let owners = snapshot.owners().count();
     // A node that is down may be missing from the list for just that reason, as from a DNS name. That is no
@@ -152,7 +123,7 @@ fn shape(snapshot: &Snapshot, declared: &Declaration, nodes: usize) -> Result<Sh
 }
 
 /// The replicas that each master has now, if that is plain to see.
-fn present_replicas(snapshot: &Snapshot, declared: &Declaration) -> Result<usize> {
+fn present_replicas(snapshot: &Snapshot, declared: &Declaration) -> Result<usize, Refusal> {
     let count = |master: &Member| {
         let down = snapshot.absent.iter().filter(|absent| absent.entry.master == Some(master.id()));
         snapshot.replicas_of(master.id()).count() + down.count()
@@ -166,16 +137,5 @@ fn present_replicas(snapshot: &Snapshot, declared: &Declaration) -> Result<usize
     if (least == most || (least > 0 && most == least + 1)) && (least < 2 || !has_empty_master) {
         return Ok(least);
     }
-    let what = "The cluster as it is does not show how many replicas each master is meant to have.";
-    Err(Problem::new(Code::InvalidRequest, what, Remedy::options("Say so with --replicas N.")))
-}
-
-fn needs_unlisted(snapshot: &Snapshot, shape: Shape, node: NodeId) -> Problem {
-    let what =
-        format!("To make {shape}, the unlisted node {} would have to change its role.", snapshot.label(node));
-    Problem::new(
-        Code::InvalidRequest,
-        what,
-        Remedy::options("List every node that is to stay, and add --prune for any other."),
-    )
+    Err(Refusal::UnclearReplicas)
 }

@@ -56,7 +56,7 @@ pub fn steps(kept: &[Holding], dropped: &[Holding], filling: &[Filling]) -> Vec<
         let moves = Vec::from_iter(
             kept.iter().flat_map(|master| now.hand_to(master.id, &(goal.of(master.id) & &left))),
         );
-        steps.push(Step::MoveSlots { moves, leaving: Some(leaver.id) });
+        steps.push(Step::move_slots(moves, Some(leaver.id)));
     }
     steps
 }

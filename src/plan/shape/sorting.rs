@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::Result;
+use crate::plan::Refusal;
 use crate::plan::repair::rejoin::group_of;
 use crate::plan::roles::joining::{Belonging, JoinBlockers};
 use crate::topology::{Member, NodeEntry, NodeId, SlotSet, Snapshot};
@@ -58,21 +59,21 @@ pub fn core(found: &[Found]) -> Vec<NodeId> {
 }
 
 /// Refuses a node that has keys, and neither slots nor peers.
-pub fn require_no_loose_keys(Found { member, keys, .. }: &Found) -> Result<()> {
+pub fn require_no_loose_keys(Found { member, keys, .. }: &Found) -> Result<(), Refusal> {
     let blockers = JoinBlockers::of(member, *keys);
     if blockers.keys > 0 && blockers.peers == 0 && blockers.slots.is_empty() {
-        return Err(blockers.refusal(&member.address, &Belonging::Foreign));
+        return Err(blockers.refusal(&member.address, Belonging::Foreign));
     }
     Ok(())
 }
 
 /// How a node outside the [`core`] stands to the `cluster`. `others` are all nodes outside it.
-pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<Standing> {
+pub fn standing(node: &Found, others: &[Found], cluster: &Snapshot) -> Result<Standing, Refusal> {
     let Found { member, keys, has_past, is_linked, .. } = node;
-    let is_ours = |id| cluster.entries_about(id).next().is_some();
+
     let is_new_too = |id| others.iter().any(|it| it.member.id() == id && it.member.slots().is_empty());
     let peers = || member.view.peers();
-    let was_forgotten = peers().any(|peer| !peer.slots.is_empty() && is_ours(peer.id));
+    let was_forgotten = peers().any(|peer| !peer.slots.is_empty() && cluster.lists(peer.id));
     let is_live_copy =
         *is_linked && member.own().master.is_some_and(|master| cluster.member(master).is_some());
     if !member.slots().is_empty() {
@@ -94,33 +95,19 @@ fn refusal(
     Found { member, keys, is_old_copy, .. }: &Found,
     was_forgotten: bool,
     cluster: &Snapshot,
-) -> Problem {
-    let (address, ours) = (&member.address, &cluster.members[0].address);
-    let belonging = if *is_old_copy { Belonging::OldCopy } else { Belonging::Foreign };
-    let mut problem = JoinBlockers::of(member, *keys).refusal(address, &belonging);
-    if was_forgotten {
-        problem.what =
-            format!("Node {address} was removed from this cluster, and has keys or slots of its own.");
-    } else if member.is_alone() && *member.slots() != SlotSet::all() {
-        // A server that finds keys in its files claims their slots.
-        problem.what =
-            format!("Node {address} is not empty, and knows no other node. It may have lost its nodes.conf.");
-        if cluster.members.iter().all(Member::is_alone) {
-            problem.remedy = Remedy::run(
-                "To make one cluster of the former masters again, give their addresses to",
-                "rejoin",
-                &["NODE_ADDRS"],
-            );
+) -> Refusal {
+    // A server that finds keys in its files claims their slots.
+    let is_remnant = member.is_alone() && *member.slots() != SlotSet::all();
+    let belonging = match () {
+        () if was_forgotten => Belonging::Removed,
+        () if !is_remnant && member.view.nodes().any(|entry| !entry.slots.is_empty()) => {
+            return Refusal::OtherCluster { node: member.address.clone() };
         }
-    } else if member.view.nodes().any(|entry| !entry.slots.is_empty()) {
-        let what = format!("{address} and {ours} are in different clusters, which are never merged.");
-        let import = ["--from", &address.to_string(), "--from-cluster", "--copy"];
-        let remedy = Remedy::from("List the nodes of one cluster, and empty nodes.").then(Remedy::run(
-            "To bring the other's keys over, run",
-            "import",
-            &import,
-        ));
-        return Problem::new(Code::NodeNotEmpty, what, remedy);
-    }
-    problem
+        () if is_remnant => Belonging::Remnant {
+            are_all: cluster.members.iter().all(Member::is_alone),
+            is_old_copy: *is_old_copy,
+        },
+        () => Belonging::Foreign,
+    };
+    JoinBlockers::of(member, *keys).refusal(&member.address, belonging)
 }

@@ -31,8 +31,13 @@ impl World {
         Self { nodes, declared }
     }
 
-    fn plan(&self) -> Result<Shaping> {
-        plan(&examination(&self.nodes), &self.declared)
+    /// The rules must have nothing against any plan.
+    fn plan(&self) -> Result<Shaping, Refusal> {
+        let snapshot = examination(&self.nodes);
+        let shaping = plan(&snapshot, &self.declared)?;
+        let violations = crate::rules::check_plan(&snapshot, &shaping.plan).violations;
+        assert!(violations.is_empty(), "{violations:?} in {:?}", shaping.plan);
+        Ok(shaping)
     }
 
     fn node(&mut self, id: NodeId) -> &mut Node {
@@ -76,7 +81,7 @@ impl World {
                 assert!(self.node(resync.from).slots.is_empty() || self.replicas_of(resync.from) > 1);
                 self.follow(resync.replica, resync.to);
             }
-            Step::MoveSlots { moves, leaving } => {
+            Step::MoveSlots { moves, leaving, .. } => {
                 for step in moves {
                     let slots = step.slots.clone().take_lowest(most);
                     most -= slots.len();

@@ -1,12 +1,9 @@
 //! Keys whose MIGRATE blocks a node noticeably, and the choice of other slots than theirs.
 
-use std::fmt;
 use std::time::Duration;
 
-use indicatif::HumanBytes;
-
 use super::moves::Move;
-use crate::topology::{Address, KeyType, Slot, SlotSet, key_text};
+use crate::topology::{Address, KeyType, Slot, SlotSet};
 
 /// How fast a value is dumped, sent and restored: one that is rebuilt element by element, and any other.
 const ELEMENT_BYTES_PER_MS: u64 = 40_000;
@@ -49,21 +46,6 @@ impl BigKey {
 
     pub fn moves_alone(&self) -> bool {
         self.stall >= WORTH_NAMING
-    }
-
-    /// Such as `about 2.5 s`.
-    pub fn stall_text(&self) -> String {
-        match self.stall.as_millis() {
-            milliseconds @ ..1000 => format!("about {} ms", milliseconds / 10 * 10),
-            _ => format!("about {:.1} s", self.stall.as_secs_f64()),
-        }
-    }
-}
-
-/// Such as `Key k on a:6379 takes 9.00 MiB`.
-impl fmt::Display for BigKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Key {} on {} takes {}", key_text(&self.name), self.node, HumanBytes(self.bytes))
     }
 }
 

@@ -4,7 +4,6 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use super::moves::Move;
-use crate::error::{Code, Problem};
 use crate::plan::{Arithmetic, Holding};
 use crate::topology::{NodeId, SLOT_COUNT};
 
@@ -144,13 +143,6 @@ fn pair_up(mut shares: &mut [Share]) -> Vec<Move> {
         shares = &mut shares[start..end];
     }
     moves
-}
-
-impl From<NoWeight> for Problem {
-    fn from(NoWeight: NoWeight) -> Self {
-        let what = "Every master would weigh 0, which leaves the slots no place.";
-        Problem::new(Code::InvalidRequest, what, "Give one a weight, or add --use-empty-masters.")
-    }
 }
 
 #[cfg(test)]

@@ -1,10 +1,8 @@
-//! Turns measured traffic into loads to balance, and says how to get figures that are missing.
+//! Turns measured traffic into loads to balance.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::error::{Code, Problem, Remedy, Suggestion};
-use crate::topology::{Capabilities, Capability, Missing, NodeId, Snapshot, Usage};
+use crate::topology::Usage;
 
 /// The part of its memory that a node may be filled to. `doctor` calls any more serious.
 const FULLEST: f64 = 0.9;
@@ -28,53 +26,6 @@ pub fn steady_sum(mut parts: Vec<u64>) -> u64 {
 /// The bytes of keys that a node can still take.
 pub fn room(used: u64, limit: u64) -> u64 {
     ((limit as f64 * FULLEST) as u64).saturating_sub(used)
-}
-
-/// The commands that turn slot statistics on, for nodes that have them off.
-pub fn turn_on(snapshot: &Snapshot, nodes: &[(NodeId, Capabilities)]) -> Vec<Suggestion> {
-    let mut by_value: BTreeMap<&str, Vec<String>> = BTreeMap::new();
-    for (id, release) in nodes {
-        let value = if release.has(Capability::SlotStatsByKind) { "cpu net" } else { "yes" };
-        by_value.entry(value).or_default().push(snapshot.label(*id));
-    }
-    let command = |(value, mut nodes): (&str, Vec<String>)| {
-        let (advice, words) = (
-            "Turn them on, until the next restart, with",
-            ["config", "set", "cluster-slot-stats-enabled", value],
-        );
-        nodes.sort_unstable();
-        match nodes.len() == snapshot.members.len() {
-            true => Suggestion::new(advice, "call", &words),
-            false => Suggestion::call_on(advice, &nodes.join(","), &words),
-        }
-    };
-    by_value.into_iter().map(command).collect()
-}
-
-/// The refusal to balance by traffic. `off` are all nodes whose statistics are off.
-pub fn refusal(snapshot: &Snapshot, master: NodeId, why: Missing, off: &[(NodeId, Capabilities)]) -> Problem {
-    let (code, what, remedy) = match why {
-        Missing::Off => {
-            let remedy = turn_on(snapshot, off).into_iter().fold(Remedy::default(), Remedy::then);
-            (Code::Unsupported, "has its slot statistics off", remedy)
-        }
-        Missing::Denied => {
-            (Code::CommandDenied, "does not let us run CLUSTER SLOT-STATS", "Use a login that may.".into())
-        }
-        Missing::Reset => {
-            (Code::ClusterChanged, "has restarted or reset its statistics", "Run this again.".into())
-        }
-        _ => (
-            Code::Unsupported,
-            "has no CLUSTER SLOT-STATS, which came with Valkey 8.0 and Redis 8.2",
-            Remedy::options("Balance --by keys or memory, or give a busy master less --weight."),
-        ),
-    };
-    Problem::new(
-        code,
-        format!("Master {} {what}, so the slots' traffic is unknown.", snapshot.label(master)),
-        remedy,
-    )
 }
 
 #[cfg(test)]

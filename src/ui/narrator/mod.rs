@@ -5,6 +5,9 @@ mod follow;
 mod moves;
 mod restart;
 
+use data::Imported;
+use follow::FollowLines;
+use moves::MoveLines;
 use serde::Serialize;
 
 use super::reports::{BigKeys, ClusterState, Repairs, Replies, outline_of};
@@ -13,9 +16,6 @@ use crate::execute::Event;
 use crate::plan::roles::spread::Resync;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
 use crate::topology::{Address, NodeId, Snapshot};
-use data::Imported;
-use follow::FollowLines;
-use moves::MoveLines;
 
 pub use moves::MoveStyle;
 
@@ -86,7 +86,7 @@ impl Report for Copied<'_> {
 }
 
 impl<'a> Narrator<'a> {
-    pub fn new(ui: &'a mut Ui, style: MoveStyle) -> Self {
+    pub fn new(ui: &'a mut Ui, style: MoveStyle, is_outlined: bool) -> Self {
         Self {
             ui,
             style,
@@ -95,12 +95,8 @@ impl<'a> Narrator<'a> {
             source: String::new(),
             backup_bytes: 0,
             joining: None,
-            is_outlined: false,
+            is_outlined,
         }
-    }
-
-    pub fn outlined(self) -> Self {
-        Self { is_outlined: true, ..self }
     }
 
     pub fn tell(&mut self, event: Event) {
@@ -127,7 +123,6 @@ impl<'a> Narrator<'a> {
             }
             Event::Resting(_) | Event::Dismissing(_) | Event::NotTold(_) if self.is_outlined => {}
             Event::Resting(why) => ui.note(format!("{why} The failover waits that long.")),
-            Event::WillNotSync(why) => ui.note(format!("{} As its replica it may never sync: upgrade it, or remove it too.", why.what)),
             Event::MovesUnchecked(why) => ui.note(format!("Could not tell whether these moves would be refused, since {why}.")),
             Event::CheckingMoves => ui.show_search(),
             Event::BigKeysAhead(keys) => {
@@ -172,6 +167,7 @@ impl<'a> Narrator<'a> {
             Step::MoveSlots { moves, .. } => self.moves = MoveLines::of_moves(snapshot, moves, self.style),
             Step::GatherKeys { gather, .. } => self.moves = MoveLines::of_gathering(snapshot, &gather.keys),
             _ if self.is_outlined => begin_outlined(ui, step, snapshot),
+            Step::RaiseEpoch { .. } | Step::JoinShard { .. } => begin_outlined(ui, step, snapshot),
             Step::AssignEpochs { .. } => ui.heading("Assign a different config epoch to each node"),
             Step::LoadFunctions { node, .. } if !ui.is_trib() => {
                 ui.heading(format!("Send FUNCTION RESTORE to {}", label(node)))
@@ -243,7 +239,7 @@ impl<'a> Narrator<'a> {
                 ui.begin("\n");
             }
             (Step::ConfirmJoined { .. }, true, _) => ui.ok("New node added correctly."),
-            (Step::Promote { promotion, purpose: Purpose::Failover }, true, _) => {
+            (Step::Promote { promotion, purpose: Purpose::Failover, .. }, true, _) => {
                 ui.ok(format!(
                     "{} is now a master, and all nodes that are up agree.",
                     snapshot.label(promotion.replica)

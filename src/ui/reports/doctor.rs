@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use indicatif::{HumanBytes, HumanCount};
 use serde::Serialize;
 
-use crate::plan::diagnosis::Examination;
-use crate::topology::{LinkState, Member, NodeId, Vitals};
+use crate::topology::{LinkState, Member, Snapshot, Vitals};
 use crate::ui::{NodeRef, Report, Ui};
 
 const BAR_CELLS: usize = 6;
@@ -16,7 +15,7 @@ const BAR_CELLS: usize = 6;
 pub struct Picture<'a> {
     vitals: Vec<NodeFigures<'a>>,
     #[serde(skip)]
-    case: &'a Examination,
+    snapshot: &'a Snapshot,
 }
 
 #[derive(Serialize)]
@@ -32,27 +31,27 @@ struct NodeFigures<'a> {
 }
 
 impl<'a> Picture<'a> {
-    pub fn of(case: &'a Examination) -> Self {
-        let figures = |(&id, vitals): (&NodeId, &'a Vitals)| NodeFigures {
-            node: NodeRef::of(&case.snapshot, id),
-            host: &case.places.of(id).host,
-            zone: case.places.of(id).zone.as_deref(),
+    pub fn of(snapshot: &'a Snapshot) -> Self {
+        let figures = |(member, vitals): (&Member, &'a Vitals)| NodeFigures {
+            node: NodeRef::of(snapshot, member.id()),
+            host: &snapshot.places.of(member.id()).host,
+            zone: snapshot.places.of(member.id()).zone.as_deref(),
             version: &vitals.format.release,
             keys: vitals.keys,
             used_bytes: vitals.used_bytes,
             limit_bytes: vitals.limit_bytes,
-            link: case.links.get(&id).map(|link| link_word(link.state)),
+            link: member.link.ok().map(|link| link_word(link.state)),
         };
-        let mut vitals: Vec<_> = case.vitals.iter().map(figures).collect();
+        let mut vitals: Vec<_> = snapshot.with_vitals().map(figures).collect();
         vitals.sort_by_key(|figures| figures.node.id);
-        Self { vitals, case }
+        Self { vitals, snapshot }
     }
 }
 
 impl Report for Picture<'_> {
     fn write(&self, ui: &mut Ui) {
         if ui.stdout.is_terminal {
-            ui.lines(shards(self.case).into_iter().chain(hosts(self.case)));
+            ui.lines(shards(self.snapshot).into_iter().chain(hosts(self.snapshot)));
         }
     }
 }
@@ -70,10 +69,9 @@ fn link_word(state: LinkState) -> &'static str {
     }
 }
 
-fn shards(case: &Examination) -> Vec<String> {
-    let snapshot = &case.snapshot;
+fn shards(snapshot: &Snapshot) -> Vec<String> {
     let figures = |master: &Member| {
-        let vitals = case.vitals.get(&master.id());
+        let vitals = master.vitals();
         [
             master.slots().len() as u64,
             vitals.map_or(0, |vitals| vitals.keys),
@@ -98,7 +96,7 @@ fn shards(case: &Examination) -> Vec<String> {
             HumanBytes(bytes)
         ));
         lines.extend(snapshot.replicas_of(master.id()).map(|replica| {
-            let state = case.links.get(&replica.id()).map_or("", |link| link_word(link.state));
+            let state = replica.link.map_or("", |link| link_word(link.state));
             format!("{:width$} {state}", format!("└ {}", replica.address))
         }));
     }
@@ -111,10 +109,10 @@ fn shards(case: &Examination) -> Vec<String> {
     lines
 }
 
-fn hosts(case: &Examination) -> Vec<String> {
+fn hosts(snapshot: &Snapshot) -> Vec<String> {
     let mut hosts: BTreeMap<(&Option<String>, &String), [usize; 2]> = BTreeMap::new();
-    for member in &case.snapshot.members {
-        let place = case.places.of(member.id());
+    for member in &snapshot.members {
+        let place = snapshot.places.of(member.id());
         hosts.entry((&place.zone, &place.host)).or_default()[usize::from(!member.is_master())] += 1;
     }
     let width = hosts.keys().map(|(_, host)| host.len()).max().unwrap_or(0).max("Host".len());

@@ -2,7 +2,9 @@
 
 use serde::Serialize;
 
-use crate::plan::diagnosis::{Examination, Finding, Severity};
+use crate::error::Suggestion;
+use crate::explain;
+use crate::rules::findings::{Finding, Kind, Severity};
 use crate::topology::{NodeId, Snapshot};
 use crate::ui::{NodeRef, Report, Ui};
 
@@ -13,7 +15,7 @@ pub struct Findings {
 
 #[derive(Serialize)]
 struct ShownFinding {
-    kind: &'static str,
+    kind: Kind,
     severity: Severity,
     nodes: Vec<NodeRef>,
     message: String,
@@ -22,16 +24,26 @@ struct ShownFinding {
 }
 
 impl Findings {
-    pub fn new(ui: &Ui, snapshot: &Snapshot, findings: Vec<Finding>) -> Self {
-        let shown = |Finding { kind, severity, nodes, what, remedy }| ShownFinding {
-            kind,
-            severity,
-            nodes: nodes.into_iter().map(|id| NodeRef::of(snapshot, id)).collect(),
-            message: what,
-            command: ui.command_line(&remedy),
-            advice: remedy.advice,
+    /// `complete` adds this run's options to each command.
+    pub fn new(
+        ui: &Ui,
+        snapshot: &Snapshot,
+        findings: &[Finding],
+        complete: impl Fn(&mut Suggestion),
+    ) -> Self {
+        let shown = |finding: &Finding| {
+            let (message, mut remedy) = explain::finding(snapshot, finding);
+            complete(&mut remedy);
+            ShownFinding {
+                kind: finding.fault.kind(),
+                severity: finding.severity,
+                nodes: finding.nodes.iter().map(|&id| NodeRef::of(snapshot, id)).collect(),
+                message,
+                command: ui.command_line(&remedy),
+                advice: remedy.advice,
+            }
         };
-        Self { findings: findings.into_iter().map(shown).collect() }
+        Self { findings: findings.iter().map(shown).collect() }
     }
 
     pub fn serious(&self) -> usize {
@@ -79,12 +91,12 @@ pub struct StopVerdict {
 }
 
 impl StopVerdict {
-    pub fn new(ui: &Ui, case: &Examination, nodes: &[NodeId], findings: Vec<Finding>) -> Self {
-        let named = |nodes: &[NodeId]| NodeRef::sorted(&case.snapshot, nodes);
+    pub fn new(ui: &Ui, snapshot: &Snapshot, nodes: &[NodeId], findings: &[Finding]) -> Self {
+        let named = |nodes: &[NodeId]| NodeRef::sorted(snapshot, nodes);
         Self {
             stopping: named(nodes),
-            objections: Findings::new(ui, &case.snapshot, findings),
-            left_without_replica: named(&case.masters_left_alone(nodes)),
+            objections: Findings::new(ui, snapshot, findings, |_| {}),
+            left_without_replica: named(&snapshot.masters_left_alone(nodes)),
         }
     }
 }

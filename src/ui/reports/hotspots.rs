@@ -5,8 +5,8 @@ use serde::Serialize;
 
 use super::bar;
 use crate::error::Remedy;
+use crate::explain;
 use crate::plan::hotspots::{Hot, Measured};
-use crate::plan::slots::traffic;
 use crate::topology::{Member, Missing, NodeId, Slot, key_text};
 use crate::ui::json::Bytes;
 use crate::ui::{NodeRef, Report, Ui, join};
@@ -221,7 +221,8 @@ impl Hotspots<'_> {
             let releases = nodes
                 .iter()
                 .filter_map(|node| Some((node.id, self.measured.activity.get(&node.id)?.release.clone())));
-            for command in traffic::turn_on(self.measured.snapshot, &Vec::from_iter(releases)) {
+            for command in explain::turn_on_slot_statistics(self.measured.snapshot, &Vec::from_iter(releases))
+            {
                 ui.advise_below("", &command.into());
             }
         }

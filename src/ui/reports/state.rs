@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 
 use crate::cluster::ClusterManager;
 use crate::error::{Cause, Remedy};
-use crate::plan::advice;
+use crate::explain;
 use crate::topology::{Absent, Health, NodeEntry, NodeId, SlotSet, Snapshot, State};
 use crate::ui::{Report, Ui};
 
@@ -128,7 +128,7 @@ fn write_advice(ui: &mut Ui, snapshot: &Snapshot) {
     snapshot.absent.iter().for_each(|absent| ui.note(snapshot.describe_unread(absent.id())));
     let mut advised = BTreeSet::from([State::Failed, State::Suspected]);
     for absent in snapshot.absent.iter().filter(|absent| advised.insert(snapshot.state_of(absent))) {
-        ui.advise("", &advice::for_absent(snapshot, absent.id()));
+        ui.advise("", &explain::for_absent(snapshot, absent.id()));
     }
     let stale =
         BTreeSet::from_iter(snapshot.stale_entries().iter().map(|stale| snapshot.label(stale.subject)));

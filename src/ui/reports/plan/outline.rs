@@ -2,13 +2,15 @@
 
 use super::text::about;
 use super::{PlanReport, PlannedMove};
+use crate::explain;
+use crate::explain::FORCE_RISK;
 use crate::plan::repair::rejoin::Rescue;
 use crate::plan::roles::failover::Mode;
-use crate::plan::roles::refusal::FORCE_RISK;
 use crate::plan::shape::is_bookmark;
 use crate::plan::{Meeting, Purpose, Step};
+use crate::topology::settings::REPLICA_MIGRATION;
 use crate::topology::{NodeId, Snapshot};
-use crate::ui::{Ui, join};
+use crate::ui::{NodeRef, Ui, join};
 
 impl PlanReport<'_> {
     pub(super) fn write_outline(&self, ui: &mut Ui) {
@@ -16,9 +18,12 @@ impl PlanReport<'_> {
         let mut moves = self.lists.moves.iter().flatten();
         for step in &self.plan.0 {
             let lines = match step {
-                Step::MoveSlots { moves: own, .. } => {
-                    moves.by_ref().take(own.len()).flat_map(move_lines).collect()
-                }
+                Step::MoveSlots { moves: own, holding, .. } => moves
+                    .by_ref()
+                    .take(own.len())
+                    .flat_map(move_lines)
+                    .chain(held(self.snapshot, holding))
+                    .collect(),
                 _ => outline_of(self.snapshot, step),
             };
             lines.into_iter().for_each(|line| ui.paragraph(format!("  {line}")));
@@ -60,16 +65,16 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
                 label(&resync.to)
             )
         }
-        Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty } } => {
+        Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty }, .. } => {
             let rescue = Rescue {
                 master: promotion.master,
                 replica: promotion.replica,
                 keys: *keys,
                 is_master_empty: *is_master_empty,
             };
-            format!("promote {}. {}", label(&promotion.replica), rescue.describe(snapshot))
+            format!("promote {}. {}", label(&promotion.replica), explain::rescue(snapshot, rescue))
         }
-        Step::Promote { promotion, purpose: Purpose::HandBack } => {
+        Step::Promote { promotion, purpose: Purpose::HandBack, .. } => {
             format!("fail back from {} to {}", label(&promotion.master), label(&promotion.replica))
         }
         Step::Promote { promotion, .. } if promotion.mode != Mode::Coordinated => format!(
@@ -79,6 +84,10 @@ pub fn outline_of(snapshot: &Snapshot, step: &Step) -> Vec<String> {
         Step::Promote { promotion, .. } => {
             format!("fail over from {} to {}", label(&promotion.master), label(&promotion.replica))
         }
+        Step::RaiseEpoch { node } => {
+            format!("give {} a new config epoch, since a peer credits it with a higher one", label(node))
+        }
+        Step::JoinShard { nodes, master } => format!("make {} replicas of {}", labels(nodes), label(master)),
         Step::Restart { node, is_alone: true, .. } => {
             format!("restart {}; its slots are down meanwhile", label(node))
         }
@@ -131,4 +140,10 @@ fn move_lines(PlannedMove { source, target, slots, slot_count, estimate }: &Plan
     let size =
         estimate.filter(|estimate| estimate.keys > 0).map(|estimate| format!("    {}", about(estimate)));
     [format!("move {slot_count} slots from {source} to {target}")].into_iter().chain(size).collect()
+}
+
+/// The line for the nodes that a move keeps from changing their masters by themselves.
+pub(super) fn held(snapshot: &Snapshot, nodes: &[NodeId]) -> Option<String> {
+    let nodes = Some(NodeRef::sorted(snapshot, nodes)).filter(|nodes| !nodes.is_empty())?;
+    Some(format!("    {REPLICA_MIGRATION} is off meanwhile on {}", join(nodes, ", ")))
 }

@@ -4,13 +4,15 @@ use indicatif::{HumanBytes, HumanCount};
 
 use super::{Detail, OldTimeout, PlanReport, PlannedMove, PlannedPromotion, PlannedResync};
 use crate::cluster::Estimate;
+use crate::explain;
+use crate::explain::{FORCE_RISK, TAKEOVER_RISK};
 use crate::plan::data::{Existing, FileLoad};
 use crate::plan::repair::rejoin::Rescue;
 use crate::plan::roles::failover::Mode;
-use crate::plan::roles::refusal::{FORCE_RISK, TAKEOVER_RISK};
 use crate::plan::{Meeting, Move, Purpose, RemovalAction, Step};
 use crate::topology::NodeId;
-use crate::ui::reports::{Repairs, heading, route};
+use crate::ui::reports::plan::outline::held;
+use crate::ui::reports::{Repairs, heading, outline_of, route};
 use crate::ui::{Report, Ui};
 
 const RANGES_SHOWN: usize = 4;
@@ -74,28 +76,35 @@ impl PlanReport<'_> {
                     .iter()
                     .map(|it| format!("    {} follows {}", label(&it.replica), label(&it.master))),
             ),
-            Step::MoveSlots { .. } => self.write_moves(ui),
+            Step::MoveSlots { holding, .. } => {
+                self.write_moves(ui);
+                ui.lines(held(self.snapshot, holding));
+            }
+            Step::RaiseEpoch { .. } | Step::JoinShard { .. } => {
+                outline_of(self.snapshot, step).iter().for_each(|line| ui.heading(format!("Plan: {line}")))
+            }
             Step::Promote { purpose: Purpose::Failover, .. } if is_first => self.write_failovers(ui),
-            Step::Promote { promotion, purpose: Purpose::Cover } => {
+            Step::Promote { promotion, purpose: Purpose::Cover, .. } => {
                 ui.heading(format!(
                     "Plan: {} takes over from {}",
                     label(&promotion.replica),
                     label(&promotion.master)
                 ));
             }
-            Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty } } => {
-                ui.warning(format!(
+            Step::Promote { promotion, purpose: Purpose::Rescue { keys, is_master_empty }, .. } => ui
+                .warning(format!(
                     "{} So the replica takes over first; {} lets it copy its master instead.",
-                    Rescue {
-                        master: promotion.master,
-                        replica: promotion.replica,
-                        keys: *keys,
-                        is_master_empty: *is_master_empty
-                    }
-                    .describe(self.snapshot),
+                    explain::rescue(
+                        self.snapshot,
+                        Rescue {
+                            master: promotion.master,
+                            replica: promotion.replica,
+                            keys: *keys,
+                            is_master_empty: *is_master_empty
+                        }
+                    ),
                     ui.spelled("--allow empty-master")
-                ))
-            }
+                )),
             Step::Resync { may_leave_gap, .. } if is_first => {
                 ui.heading(format!("Plan: {count} resync(s), one after another"));
                 ui.lines(self.lists.resyncs.iter().flatten().map(PlannedResync::line));
