@@ -15,7 +15,7 @@ use crate::execute::Input;
 use crate::plan::data::Existing;
 use crate::plan::{Plan, Step, advice};
 use crate::transfer::restore::{self, Archive};
-use crate::transfer::surroundings::other_databases;
+use crate::transfer::surroundings::{other_databases, require_one_database};
 use crate::transfer::{import, key_total};
 use crate::ui::Announcement;
 use crate::ui::reports::{Listing, SourceKeys};
@@ -74,12 +74,8 @@ pub fn run(context: &mut Context, args: &ImportArgs) -> Flow {
     // The originals can neither follow nor read a cluster, so no script of theirs does.
     let may_leave_data = context.conventions.may_leave_data && !args.follow && !args.source.from_cluster;
     let is_meant = may_leave_data || args.source.named_database(Some(from)).is_some();
-    source::require_choice_of_database(
-        context,
-        ("source", &other_databases(&mut source)?),
-        is_meant,
-        "imported",
-    )?;
+    let warnings = require_one_database("source", &other_databases(&mut source)?, is_meant, "imported")?;
+    warnings.iter().for_each(|what| context.ui.warning(what));
     let loads_functions = args.functions || !(may_leave_data || filter.picks_keys());
     if !loads_functions {
         source::warn_of_libraries(context, &mut source, &mut target)?;

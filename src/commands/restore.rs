@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::args::{Entry, ExistingArgs, MatchArgs, PaceArgs, examples};
-use super::{Context, Flow, Manner, source};
+use super::{Context, Flow, Manner};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, Details, Guard, Problem, Remedy, Result, Taken};
 use crate::execute::Input;
@@ -126,13 +126,14 @@ pub fn load(
     let survey = Survey::of(archive, options, &mut |keys| context.ui.keys_done(keys))?;
     context.ui.hide_progress();
     context.ui.show(&NotLoaded { survey: &survey });
-    source::require_choice_of_database(
-        context,
-        ("source", &survey.left_behind),
+    let warnings = surroundings::require_one_database(
+        "source",
+        &survey.left_behind,
         options.is_database_named,
         "imported",
     )?;
-    source::enforce(context, lacking(&survey, options))?;
+    warnings.iter().for_each(|what| context.ui.warning(what));
+    surroundings::enforce(context.allowed, lacking(&survey, options), |what| context.ui.warning(what))?;
     require_choice_between_copies(context, &survey.repeated, options.existing)?;
     let load = FileLoad {
         keys: survey.keys,

@@ -1,6 +1,5 @@
 //! Opens the source of an import or a verify.
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 
@@ -73,11 +72,6 @@ pub fn warn_of_libraries(context: &mut Context, source: &mut Router, target: &mu
     Ok(())
 }
 
-/// Fails with the first refusal that is not waived, and warns of the others.
-pub fn enforce(context: &mut Context, refusals: impl IntoIterator<Item = Problem>) -> Result<()> {
-    context.allowed.waive(refusals).map(|waived| waived.iter().for_each(|what| context.ui.warning(what)))
-}
-
 impl SourceArgs {
     /// The source's database, if the operator has named one.
     pub fn named_database(&self, from: Option<&Source>) -> Option<u32> {
@@ -91,21 +85,6 @@ impl SourceArgs {
             context.ui.advise(what, &Remedy::options("--to-db chooses another."));
         }
     }
-}
-
-/// Refuses to pass over databases that hold keys, unless that `is_meant`. `verb` is what does not happen to them.
-pub fn require_choice_of_database(
-    context: &mut Context,
-    (side, others): (&str, &BTreeMap<u32, u64>),
-    is_meant: bool,
-    verb: &str,
-) -> Result<()> {
-    let sentences = surroundings::describe_databases(side, others, verb);
-    if is_meant || others.is_empty() {
-        sentences.iter().for_each(|line| context.ui.warning(line));
-        return Ok(());
-    }
-    Err(surroundings::unchosen_database(&sentences))
 }
 
 /// Opens the cluster in its chosen database.

@@ -13,7 +13,7 @@ use crate::cli::{Source, values};
 use crate::error::{Code, Details, Problem, Remedy};
 use crate::node::MemoryGuard;
 use crate::topology::Health;
-use crate::transfer::surroundings::{other_databases, stale_replicas, strays};
+use crate::transfer::surroundings::{enforce, other_databases, require_one_database, stale_replicas, strays};
 use crate::transfer::verify::{Mismatch, Options, Tally, Verify};
 use crate::transfer::{Limits, key_total};
 use crate::ui::reports::{Compared, Differences, Evicted};
@@ -53,21 +53,12 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     context.ui.show(&Differences::default());
     args.source.show_destination(context, source.database(), "compared with");
     let is_named = args.source.named_database(Some(&args.from)).is_some();
-    source::require_choice_of_database(
-        context,
-        ("source", &other_databases(&mut source)?),
-        is_named,
-        "compared",
-    )?;
+    let warnings = require_one_database("source", &other_databases(&mut source)?, is_named, "compared")?;
+    warnings.iter().for_each(|what| context.ui.warning(what));
     if !is_named && args.source.to_db.is_none() {
-        source::require_choice_of_database(
-            context,
-            ("cluster", &other_databases(&mut target)?),
-            false,
-            "compared",
-        )?;
+        require_one_database("cluster", &other_databases(&mut target)?, false, "compared")?;
     }
-    source::enforce(context, stale_replicas(&mut source)?)?;
+    enforce(context.allowed, stale_replicas(&mut source)?, |what| context.ui.warning(what))?;
 
     let options = Options {
         filter: args.matching.filter(),
@@ -87,7 +78,9 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     if tally.differences == 0 {
         // A link that has gone meanwhile counts too. Where that is waived, it has been told at the start.
         context.allowed.waive(stale_replicas(&mut source)?)?;
-        source::enforce(context, (tally.strays > 0).then(|| strays(tally.strays)))?;
+        enforce(context.allowed, (tally.strays > 0).then(|| strays(tally.strays)), |what| {
+            context.ui.warning(what)
+        })?;
     }
     let compared = Compared::of(tally);
     context.ui.show(&compared);

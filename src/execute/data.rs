@@ -6,13 +6,14 @@ use indicatif::HumanBytes;
 
 use super::{Event, Events, Executor};
 use crate::cluster::{ClusterManager, Router};
-use crate::error::{Allowed, Code, Details, Guard, Problem, Remedy, Result};
+use crate::error::{Code, Details, Guard, Problem, Remedy, Result};
 use crate::node::{ClusterNode, LEAST_MARGIN, Libraries};
 use crate::plan::data::Existing;
 use crate::transfer::follow::{Follow, Sources};
 use crate::transfer::import::{self, Import};
 use crate::transfer::restore::{self, Archive, Survey};
-use crate::transfer::{Limits, functions, surroundings};
+use crate::transfer::surroundings::{self, enforce};
+use crate::transfer::{Changes, Limits, functions};
 
 /// What a step reads keys from. The command has opened it, in order to plan.
 pub enum Input<'a> {
@@ -45,11 +46,6 @@ fn not_all_loaded(keys: u64, next: &str) -> Problem {
     Problem::new(Code::PartlyDone, format!("{keys} key(s) could not be loaded."), Remedy::options(next))
 }
 
-/// Fails with the first refusal that is not waived, and warns of the others.
-fn enforce(allowed: Allowed, refusals: impl IntoIterator<Item = Problem>, events: Events) -> Result<()> {
-    allowed.waive(refusals).map(|waived| waived.iter().for_each(|what| events(Event::Waived(what))))
-}
-
 /// The cluster, in the database that the keys go to.
 fn target_of(cluster: &ClusterManager, options: &import::Options) -> Result<Router> {
     let mut target = Router::of_cluster(cluster);
@@ -57,15 +53,16 @@ fn target_of(cluster: &ClusterManager, options: &import::Options) -> Result<Rout
 }
 
 /// Fails if another database of the source has got keys since the start.
-fn require_one_database(source: &mut Router, options: &import::Options) -> Result<()> {
-    if options.leaves_other_databases {
-        return Ok(());
+fn require_no_other_database(source: &mut Router, options: &import::Options) -> Result<()> {
+    if !options.leaves_other_databases {
+        surroundings::require_one_database(
+            "source",
+            &surroundings::other_databases(source)?,
+            false,
+            "imported",
+        )?;
     }
-    let others = surroundings::other_databases(source)?;
-    if others.is_empty() {
-        return Ok(());
-    }
-    Err(surroundings::unchosen_database(&surroundings::describe_databases("source", &others, "imported")))
+    Ok(())
 }
 
 /// Refuses a move of all keys that the masters together have no room for. The watch on their memory would stop it
@@ -99,9 +96,11 @@ impl Executor<'_> {
         if options.loads_functions {
             functions::check(self.cluster, &functions::of_source(source)?, options.existing)?;
         }
-        enforce(options.allowed, surroundings::stale_replicas(source)?, events)?;
+        enforce(options.allowed, surroundings::stale_replicas(source)?, |what| events(Event::Waived(&what)))?;
         if !options.filter.picks_keys() {
-            enforce(options.allowed, surroundings::left_behind(source, target)?, events)?;
+            enforce(options.allowed, surroundings::left_behind(source, target)?, |what| {
+                events(Event::Waived(&what))
+            })?;
         }
         if deletes && options.filter.admits_all() && !options.allowed.has(Guard::Memory) {
             require_room(source, target, options.existing)?;
@@ -157,7 +156,7 @@ impl Executor<'_> {
     pub(super) fn import_keys(&mut self, events: Events) -> Result<()> {
         let (libraries, limits) = (self.import_functions(None, events)?, self.limits()?);
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
-        let changes = options.copy.then(|| surroundings::Changes::read(source)).transpose()?;
+        let changes = options.copy.then(|| Changes::read(source)).transpose()?;
         let sides = (&**source, &target_of(self.cluster, options)?, &*self.cluster);
         let report = &mut |event: import::Event, tally| events(Event::Import(event, tally));
         let outcome = Import::new(sides, &limits, (options, self.signals), report).and_then(Import::run);
@@ -176,8 +175,10 @@ impl Executor<'_> {
         }
         // A link that has gone meanwhile counts too. Where that is waived, it has been told at the start.
         options.allowed.waive(surroundings::stale_replicas(source)?)?;
-        enforce(options.allowed, (tally.strays > 0).then(|| surroundings::strays(tally.strays)), events)?;
-        require_one_database(source, options)?;
+        enforce(options.allowed, (tally.strays > 0).then(|| surroundings::strays(tally.strays)), |what| {
+            events(Event::Waived(&what))
+        })?;
+        require_no_other_database(source, options)?;
         let what = format!("The source holds {} keys again; something still writes to it.", tally.remaining);
         match tally.remaining {
             0 => {}
@@ -188,7 +189,7 @@ impl Executor<'_> {
             }
         }
         if let Some(changes) = changes
-            && surroundings::Changes::read(source)?.have_grown_since(&changes)
+            && Changes::read(source)?.show_writes_since(&changes)
         {
             events(Event::Waived(
                 "The source was written to meanwhile. Each key is copied as it was when it was read, so do not cut over to this copy.",
@@ -219,7 +220,7 @@ impl Executor<'_> {
             .and_then(|follow| follow.run(self.signals));
         let ended = conclude(outcome, &limits, events)?;
         let (stale, databases) =
-            (surroundings::stale_replicas(source)?, require_one_database(source, options));
+            (surroundings::stale_replicas(source)?, require_no_other_database(source, options));
         // Changes to functions are not announced, and the masters may be others by now.
         if options.loads_functions {
             self.cluster.refresh()?;
@@ -232,7 +233,8 @@ impl Executor<'_> {
         events(Event::Followed(&ended));
         let again = || Remedy::options("Then run this again with --replace.");
         let strays = (ended.strays > 0).then(|| surroundings::strays(ended.strays));
-        enforce(allowed, stale.into_iter().chain(strays), events).map_err(|problem| problem.then(again()))?;
+        enforce(allowed, stale.into_iter().chain(strays), |what| events(Event::Waived(&what)))
+            .map_err(|problem| problem.then(again()))?;
         databases?;
         if !ended.failed.is_empty() {
             let next = "The other keys are current. Do not cut over without these.";

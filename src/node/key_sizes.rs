@@ -15,22 +15,6 @@ pub const QUICK_SAMPLES: usize = 32 << 10;
 const FEWEST_SAMPLES_PER_SLOT: usize = 4;
 const KEYS_PER_TURN: usize = 1024;
 
-/// How many elements MEMORY USAGE is to look at. By default it looks at five, and so misses a few large values
-/// among many small ones.
-pub const SAMPLES: u64 = 5000;
-/// A smaller key is a string, is stored in one piece, or has no more elements than a server samples by default.
-const LEAST_SAMPLED_BYTES: u64 = 400;
-const LEAST_ELEMENT_BYTES: u64 = 48;
-/// A server looks at this many elements in the time of one small command.
-const ELEMENTS_PER_COMMAND: u64 = 20;
-
-/// What it costs, in small commands, to size a key again from [`SAMPLES`] elements. `None` if its size in
-/// `bytes` needs no second look.
-pub fn cost_of_closer_look(bytes: u64) -> Option<u64> {
-    let elements = (bytes / LEAST_ELEMENT_BYTES).min(SAMPLES);
-    (bytes >= LEAST_SAMPLED_BYTES).then(|| 1 + elements.div_ceil(ELEMENTS_PER_COMMAND))
-}
-
 impl ClusterNode {
     /// Each key's size in memory. `None` for a key that is gone, and for all where MEMORY is missing or
     /// denied.

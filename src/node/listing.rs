@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use redis::{ToRedisArgs, Value};
+use redis::ToRedisArgs;
 
-use super::key_sizes::{SAMPLES, cost_of_closer_look};
+use super::sizing::{self, Question};
 use super::{ClusterNode, Reply, SlotKeys};
 use crate::error::{NodeError, unless_refused};
 use crate::plan::slots::big_keys::{BigKey, LEAST_BIG_BYTES};
-use crate::topology::{KeyType, Slot, SlotSet};
+use crate::topology::{Slot, SlotSet};
 
 /// GETKEYSINSLOT cannot page, and blocks the node for some milliseconds with this many.
 pub const MOST_KEYS_OF_A_SLOT: usize = 50_000;
@@ -129,64 +129,26 @@ impl Lister<'_> {
 
     /// Fills in the sizes, and adds the keys that are big to the listing.
     fn size(&mut self, mut keys: Vec<&mut SizedKey>, listing: &mut Listing) -> Result<(), NodeError> {
-        if *self.can_size {
-            let commands = keys.iter().map(|key| (("MEMORY", "USAGE", &key.0), 1));
-            let replies = self.ask_in_turns(commands, self.asking)?;
-            for (key, reply) in keys.iter_mut().zip(replies) {
-                match size_in(reply)? {
-                    Some(bytes) => key.1 = bytes,
-                    None => *self.can_size = false,
-                }
-            }
+        let (names, asking, mut can_size) =
+            (Vec::from_iter(keys.iter().map(|key| &key.0[..])), self.asking, *self.can_size);
+        let ask = &mut |questions: &[Question]| {
+            self.ask_in_turns(
+                questions.iter().map(|question| (question, question.cost().unwrap_or(1))),
+                asking,
+            )
+        };
+        let mut sizes = if can_size { sizing::by_memory(&names, ask)? } else { vec![None; names.len()] };
+        can_size &= sizes.iter().all(Option::is_some);
+        if !can_size {
+            let (estimates, is_refused) = sizing::by_length(&names, ask)?;
+            sizes.iter_mut().zip(estimates).for_each(|(size, estimate)| *size = estimate.or(*size));
+            listing.has_unsized_keys |= is_refused;
         }
-        if *self.can_size {
-            keys.retain(|key| cost_of_closer_look(key.1).is_some());
-            self.size_closely(&mut keys)?;
-        } else {
-            listing.has_unsized_keys |= !self.size_by_length(&mut keys)?;
-        }
+        *self.can_size = can_size;
+        keys.iter_mut().zip(sizes).for_each(|(key, size)| key.1 = size.unwrap_or(0));
         let large = Vec::from_iter(keys.iter().map(|key| &**key).filter(|key| key.1 >= LEAST_BIG_BYTES));
-        listing.big_keys.extend(self.node.big_keys_among(&large, self.asking)?);
+        listing.big_keys.extend(self.node.big_keys_among(&large, asking)?);
         Ok(())
-    }
-
-    /// Sizes keys again, from more of their elements.
-    fn size_closely(&mut self, keys: &mut [&mut SizedKey]) -> Result<(), NodeError> {
-        let commands = keys.iter().map(|key| {
-            (("MEMORY", "USAGE", &key.0, "SAMPLES", SAMPLES), cost_of_closer_look(key.1).unwrap_or(1))
-        });
-        let replies = self.ask_in_turns(commands, self.asking)?;
-        for (key, reply) in keys.iter_mut().zip(replies) {
-            key.1 = size_in(reply)?.unwrap_or(key.1);
-        }
-        Ok(())
-    }
-
-    /// Estimates the sizes from the lengths. False if the node refuses that too.
-    fn size_by_length(&mut self, keys: &mut [&mut SizedKey]) -> Result<bool, NodeError> {
-        let kinds = self.ask_in_turns(keys.iter().map(|key| (("TYPE", &key.0), 1)), self.asking)?;
-        let mut is_told = !kinds.iter().any(|kind| kind.as_ref().is_err_and(NodeError::is_denied));
-        let measure = |kind: Reply| KeyType::named(&self.node.convert::<String>(kind).ok()?);
-        let measured =
-            Vec::from_iter(keys.iter_mut().zip(kinds).filter_map(|(key, kind)| Some((key, measure(kind)?))));
-        let commands = measured.iter().map(|(key, kind)| ((kind.length_command(), &key.0), 1));
-        let lengths = self.ask_in_turns(commands, self.asking)?;
-        for ((key, kind), length) in measured.into_iter().zip(lengths) {
-            let length = size_in(length)?;
-            is_told &= length.is_some();
-            key.1 = length.unwrap_or(0).saturating_mul(kind.least_element_bytes());
-        }
-        Ok(is_told)
-    }
-}
-
-/// The number in a reply to MEMORY USAGE or the like: 0 for a key that has gone, and `None` if the command is refused.
-pub fn size_in(reply: Reply) -> Result<Option<u64>, NodeError> {
-    match reply {
-        Ok(Value::Int(bytes)) => Ok(Some(bytes.unsigned_abs())),
-        Err(error) if error.is_denied() => Ok(None),
-        Err(error) if error.is_transient() => Err(error),
-        _ => Ok(Some(0)),
     }
 }
 

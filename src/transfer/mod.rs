@@ -1,6 +1,7 @@
 //! Data in and out of a cluster.
 
 pub mod backup;
+mod changes;
 mod clocks;
 mod copier;
 mod custody;
@@ -21,10 +22,10 @@ mod setback;
 pub mod surroundings;
 mod sync;
 mod target_watch;
-mod value;
 pub mod verify;
 mod write;
 
+pub use changes::Changes;
 pub use copier::Remark;
 pub use filter::KeyFilter;
 pub use limits::{Limits, Pace};

@@ -1,12 +1,12 @@
 //! What makes a copy differ from its source although every key has arrived: other databases, function libraries, search
-//! indexes, and a source that is itself out of date or still written to.
+//! indexes, and a source that is itself out of date.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::verify::Difference;
 use crate::cluster::Router;
 use crate::error::{Allowed, Code, Guard, NodeError, Problem, Remedy, Result};
-use crate::node::{ClusterNode, Info, Libraries};
+use crate::node::{ClusterNode, Libraries};
 use crate::topology::Address;
 
 /// KeyDB's commands that give a member of a set or hash a TTL. Its DUMP leaves those out.
@@ -25,36 +25,31 @@ pub fn other_databases(side: &mut Router) -> Result<BTreeMap<u32, u64>, NodeErro
     Ok(totals)
 }
 
-/// Each database of [`other_databases`], as a sentence. `verb` is what does not happen to its keys.
-pub fn describe_databases(side: &str, others: &BTreeMap<u32, u64>, verb: &str) -> Vec<String> {
+/// Refuses to pass over the `others` of a side's databases, which hold keys. If that `is_meant`, it gives a warning for
+/// each. `verb` is what does not happen to their keys.
+pub fn require_one_database(
+    side: &str,
+    others: &BTreeMap<u32, u64>,
+    is_meant: bool,
+    verb: &str,
+) -> Result<Vec<String>> {
     let line =
         |(database, keys)| format!("The {side}'s DB {database} holds {keys} keys, which are not {verb}.");
-    others.iter().map(line).collect()
-}
-
-/// The refusal to pass over the databases of [`describe_databases`].
-pub fn unchosen_database(sentences: &[String]) -> Problem {
+    let lines = Vec::from_iter(others.iter().map(line));
+    if is_meant || lines.is_empty() {
+        return Ok(lines);
+    }
     let next = "One run takes one database. Name it: add --from-db 0 for the first. For each other, run this again with its number, and with --to-db if the cluster has several.";
-    Problem::new(Code::InvalidRequest, sentences.join(" "), Remedy::options(next))
+    Err(Problem::new(Code::InvalidRequest, lines.join(" "), Remedy::options(next)))
 }
 
-/// For each master: when it has last saved, and its changes since.
-pub struct Changes(Vec<(Address, (Option<u64>, u64))>);
-
-impl Changes {
-    pub fn read(source: &mut Router) -> Result<Self, NodeError> {
-        let of = |info: Info| {
-            (info.get("rdb_last_save_time"), info.get("rdb_changes_since_last_save").unwrap_or(0))
-        };
-        source.ask_masters(|node| node.info("persistence").map(of)).map(Self)
-    }
-
-    pub fn have_grown_since(&self, earlier: &Self) -> bool {
-        self.0.iter().any(|(address, (saved, changes))| {
-            let before = earlier.0.iter().find(|(other, (then, _))| other == address && then == saved);
-            *changes > before.map_or(0, |(_, (_, changes))| *changes)
-        })
-    }
+/// Fails with the first refusal that is not waived, and warns of the others.
+pub fn enforce(
+    allowed: Allowed,
+    refusals: impl IntoIterator<Item = Problem>,
+    warn: impl FnMut(String),
+) -> Result<()> {
+    allowed.waive(refusals).map(|waived| waived.into_iter().for_each(warn))
 }
 
 /// Each master's libraries. `None` if one has some that our user may not list.

@@ -8,7 +8,7 @@ use crate::migrate::pair::Pair;
 use crate::migrate::worker::Worker;
 use crate::migrate::{Event, Key, Notice};
 use crate::net::command;
-use crate::node::content::{Comparison, KeyReader, compare};
+use crate::node::content::{Comparison, compare};
 use crate::node::{Delivery, SlotKeys};
 use crate::topology::{Capability, Slot, SlotSet};
 
@@ -77,10 +77,9 @@ fn resolve(
 ) -> Result<Vec<Key>, NodeError> {
     let (mut different, mut replaced, mut gone) = (Vec::new(), 0, 0);
     for key in keys {
-        let mut source = KeyReader { node: &mut pair.source.node, asking: true };
         let is_ours = served == Served::Source
             && (progress.empty_on_target.contains(slot) || progress.unconfirmed.contains(&key));
-        match compare(&mut source, &mut KeyReader { node: &mut pair.target.node, asking: true }, &key)? {
+        match compare(&mut pair.source.node, &mut pair.target.node, &key)? {
             Comparison::OnlyFirst => continue,
             // The rest of a batch moves even when one of its keys collides.
             Comparison::FirstMissing => {}
@@ -91,7 +90,9 @@ fn resolve(
             verdict => {
                 replaced += usize::from(verdict == Comparison::Different && !is_ours);
                 match served {
-                    Served::Target => source.query::<u64>(command!("DEL", &key)).map(drop)?,
+                    Served::Target => {
+                        pair.source.node.query_asking::<u64>(command!("DEL", &key)).map(drop)?
+                    }
                     Served::Source => {
                         let delivery = Delivery { replace: true, ..pair.delivery(1, 0) };
                         progress.unconfirmed.insert(key.clone());

@@ -17,7 +17,8 @@ use crate::migrate::pace::weight_of;
 use crate::migrate::pair::Pair;
 use crate::migrate::worker::Worker;
 use crate::net::command;
-use crate::node::{Reply, SizedKey, SlotKeys, size_in};
+use crate::node::sizing::size_in;
+use crate::node::{Reply, SizedKey, SlotKeys};
 use crate::plan::slots::big_keys::LEAST_NAMED_BYTES;
 use crate::topology::{Slot, SlotSet, key_text};
 

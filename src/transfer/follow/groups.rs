@@ -5,12 +5,12 @@ use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
+use crate::node::value::StreamState;
 use crate::topology::KeyType;
 use crate::transfer::copier::Copier;
 use crate::transfer::read::Reader;
 use crate::transfer::scan::Scan;
 use crate::transfer::setback::Setback;
-use crate::transfer::value::StreamState;
 use crate::transfer::{Key, KeyFilter};
 
 /// Beyond this many, streams are found by a scan instead of by name.

@@ -4,6 +4,7 @@ use redis::Value;
 
 use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::command;
+use crate::node::value::bytes_in;
 use crate::node::{ClusterNode, Info, TrafficReader};
 use crate::topology::Address;
 use crate::transfer::Key;
@@ -167,7 +168,7 @@ impl Listener {
             let Value::Array(words) = self.subscriber.receive()?? else { return Err(self.unexpected()) };
             match <[Value; 3]>::try_from(words) {
                 Ok([_, _, Value::Array(keys)]) => {
-                    keys.into_iter().filter_map(into_bytes).for_each(&mut *changed)
+                    keys.into_iter().filter_map(bytes_in).for_each(&mut *changed)
                 }
                 Ok(_) => news.was_flushed = true,
                 Err(words) => match <[Value; 4]>::try_from(words) {
@@ -198,16 +199,12 @@ impl Listener {
 
     fn key_of(&self, channel: Value, message: Value) -> Option<Key> {
         match &self.channel_prefix {
-            Some(prefix) => into_bytes(channel)?.strip_prefix(&prefix[..]).map(<[u8]>::to_vec),
-            None => into_bytes(message),
+            Some(prefix) => bytes_in(channel)?.strip_prefix(&prefix[..]).map(<[u8]>::to_vec),
+            None => bytes_in(message),
         }
     }
 
     fn unexpected(&self) -> NodeError {
         self.subscriber.error(Cause::Malformed("it is not a notification".to_owned()))
     }
-}
-
-fn into_bytes(value: Value) -> Option<Vec<u8>> {
-    if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
 }

@@ -12,7 +12,6 @@ mod listener;
 mod mirror;
 mod rests;
 mod sources;
-mod target_loss;
 mod tombstones;
 
 use std::collections::BTreeMap;
@@ -24,9 +23,9 @@ use self::gaps::{Gaps, Sign};
 use self::listener::UnnamedChanges;
 use self::mirror::Mirror;
 use self::sources::emptied;
-use self::target_loss::TargetLossWatch;
 use super::copier::Copier;
 use super::scan::{Scan, key_total};
+use super::target_watch::TargetWatch;
 use super::{Key, KeyFilter, Limits, Remark};
 use crate::cluster::Router;
 use crate::error::{Cause, Guard, NodeError, Result};
@@ -113,7 +112,7 @@ pub struct Follow<'a> {
     filter: &'a KeyFilter,
     report: &'a mut dyn FnMut(Event, Status),
     sources: Sources,
-    target_loss: TargetLossWatch,
+    target_watch: TargetWatch,
     phase: Phase,
     /// Waits for the running scan to end. Starting over at each cause might never get through.
     wanted: Option<Rescan>,
@@ -151,7 +150,7 @@ impl<'a> Follow<'a> {
             filter,
             report,
             sources: Sources::default(),
-            target_loss: TargetLossWatch::default(),
+            target_watch: TargetWatch::default(),
             phase: Phase::Following,
             wanted: None,
             has_restarted: false,
@@ -336,7 +335,7 @@ impl<'a> Follow<'a> {
         let causes = [
             (news.was_flushed, Rescan::Flush),
             (backlog.take_overflow(), Rescan::Overflow),
-            (self.target_loss.is_broken(&mut target.router, must_audit)?, Rescan::ClusterChanged),
+            (self.target_watch.is_in_doubt(&mut target.router, must_audit)?, Rescan::ClusterChanged),
         ];
         self.wanted =
             self.wanted.or(causes.into_iter().find(|&(applies, _)| applies).map(|(_, cause)| cause));

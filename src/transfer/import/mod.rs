@@ -164,14 +164,15 @@ impl<'a> Import<'a> {
         };
         // A source runs one MIGRATE at a time anyway.
         let lanes = if engine == Engine::Migrate { 1 } else { limits.lanes()? };
+        let (mut main, next) = (lane(0)?, if options.copy { AFTER_LOSS_OF_COPIES } else { AFTER_LOSS });
         Ok(Self {
-            watch: TargetWatch::start(target, if options.copy { AFTER_LOSS_OF_COPIES } else { AFTER_LOSS })?,
+            watch: TargetWatch::of_load(&mut main.carrier.copier.target.router, next)?,
             workers: Workers::start(
                 (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
                 |lane, (page, carried, keys)| (page, lane.carry(carried, keys)),
             )?,
             under_way: UnderWay::default(),
-            lane: lane(0)?,
+            lane: main,
             options,
             signals,
             report,
@@ -205,7 +206,7 @@ impl<'a> Import<'a> {
             done.0.large.retain(|_| outcome.is_ok());
             outcome = outcome.and(self.take(done));
         }
-        self.watch.conclude(outcome)?;
+        self.watch.conclude(&mut self.lane.carrier.copier.target.router, outcome)?;
         self.tally.strays = scan.strays;
         if self.tally.failed == 0 {
             scan.confirm_complete(self.source())?;
@@ -221,7 +222,7 @@ impl<'a> Import<'a> {
         while let Some((holder, mut keys)) = scan.next_page(self.source(), limits.most_keys())? {
             let page = self.under_way.admit(&mut keys);
             limits.admit(keys.len());
-            self.watch.check()?;
+            self.watch.check(&mut self.lane.carrier.copier.target.router)?;
             if let Some((page, done)) = self.workers.submit((page, Carried::new(holder, false), keys)) {
                 self.under_way.end(page);
                 self.take(done)?;
@@ -277,7 +278,7 @@ impl<'a> Import<'a> {
     }
 
     fn send_large(&mut self, holder: &Address, large: &LargeKey) -> Result<()> {
-        self.watch.check()?;
+        self.watch.check(&mut self.lane.carrier.copier.target.router)?;
         let Options { copy, existing, .. } = *self.options;
         let order = Order {
             replace: existing == Existing::Replace,

@@ -14,11 +14,11 @@ use crate::cluster::Batch;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::command;
 use crate::node::ClusterNode;
+use crate::node::value::Dump;
 use crate::topology::{Address, Slot};
 use crate::transfer::custody::Custody;
 use crate::transfer::rdb::{decode, payload};
 use crate::transfer::read::{Read, UNUSED_KEY, Unread};
-use crate::transfer::value::Dump;
 use crate::transfer::write::Write;
 
 /// The most keys of one transaction, by how often they have changed before. One change spoils the whole transaction,

@@ -14,12 +14,12 @@ use super::copier::{Copier, Remark};
 use super::custody::Custody;
 use super::read::{Pages, Reader};
 use super::setback::Setback;
-use super::value::{StreamState, Summary};
 use super::write::{LONGEST_STALL, MOST_REBUILDS, Rebuild, Written};
 use crate::cluster::Batch;
 use crate::error::{Code, Guard, Problem, Result, unless_refused};
 use crate::net::command;
 use crate::node::RestartWatch;
+use crate::node::value::{StreamState, Summary};
 use crate::plan::slots::big_keys::{WORTH_NAMING, stall_of};
 use crate::topology::KeyType;
 

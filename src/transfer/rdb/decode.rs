@@ -2,8 +2,8 @@
 
 use super::input::{Input, RdbError};
 use super::{AUXILIARY, packed, payload, stream, template};
+use crate::node::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamDigest, in_rows, parse};
 use crate::topology::{KeyType, Product};
-use crate::transfer::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamDigest, in_rows, parse};
 
 /// A list's node that is one large item, not a listpack.
 const PLAIN_NODE: u64 = 1;

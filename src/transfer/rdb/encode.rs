@@ -1,8 +1,8 @@
 //! Writes payloads in the plainest encodings, which every server reads.
 
 use super::payload;
+use crate::node::value::{Element, score_text};
 use crate::topology::{KeyType, Product};
-use crate::transfer::value::{Element, score_text};
 
 /// As a score's length, these stand for the infinities.
 const INFINITY: u8 = 254;

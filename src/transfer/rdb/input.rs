@@ -8,7 +8,7 @@ use indicatif::HumanBytes;
 use super::lzf;
 use super::payload::CRC64;
 use crate::net::within_memory_cap;
-use crate::transfer::value::Element;
+use crate::node::value::Element;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Of a key, a group, a consumer or a function library.

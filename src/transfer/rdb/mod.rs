@@ -14,7 +14,7 @@ mod value;
 
 use std::io::Read;
 
-use super::value::Usage;
+use crate::node::value::Usage;
 use crate::topology::Product;
 use input::Input;
 use template::Templates;

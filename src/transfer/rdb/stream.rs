@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::input::{Input, RdbError};
 use super::packed;
-use crate::transfer::value::{Element, Group, Idempotence, PendingEntry, StreamId, StreamState, parse};
+use crate::node::value::{Element, Group, Idempotence, PendingEntry, StreamId, StreamState, parse};
 
 const TIME_BYTES: u64 = 8;
 /// An entry's flags.

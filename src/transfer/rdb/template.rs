@@ -5,7 +5,7 @@ use std::io::Read;
 
 use super::input::{Input, RdbError};
 use super::packed;
-use crate::transfer::value::{Element, parse};
+use crate::node::value::{Element, parse};
 
 const PACKED_WITH_NAMES: u8 = 29;
 const PACKED_BY_REFERENCE: u8 = 30;

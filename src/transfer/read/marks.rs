@@ -5,9 +5,9 @@ use redis::Value;
 use crate::cluster::Batch;
 use crate::error::NodeError;
 use crate::node::Reply;
+use crate::node::value::{Marks, Usage, parse};
 use crate::topology::Slot;
 use crate::transfer::clocks::Clock;
-use crate::transfer::value::{Marks, Usage, parse};
 
 /// The ways to learn when a key expires, the best first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

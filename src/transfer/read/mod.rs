@@ -2,7 +2,6 @@
 
 mod marks;
 mod pages;
-mod sizes;
 mod streams;
 
 use std::collections::VecDeque;
@@ -15,10 +14,11 @@ use self::marks::{ExpirySource, MarkReader};
 use super::clocks::Clock;
 use super::limits::Limits;
 use super::rdb::{decode, encode};
-use super::value::{Dump, Marks};
 use crate::cluster::{Batch, Router};
 use crate::error::{Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::command;
+use crate::node::sizing::{self, Question};
+use crate::node::value::{Dump, Marks};
 use crate::topology::{Capability, KeyType, key_text};
 
 pub use self::marks::UsageKind;
@@ -32,6 +32,11 @@ const OVERHEAD_BYTES: u64 = 128;
 /// limit would leave too few keys in a batch for a slow link.
 const MOST_STRING_LIMIT: u64 = 1 << 10;
 const LEAST_STRING_LIMIT: u64 = 256;
+/// What a key is taken to have whose size we may not ask for.
+const UNKNOWN_BYTES: u64 = 16 << 10;
+/// The most that the costly questions of one batch may cost. A server runs this many small commands in a few
+/// milliseconds.
+const MOST_COST: u64 = 4096;
 
 pub enum Found {
     Missing,
@@ -243,6 +248,34 @@ impl Reader {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Each key's size, which is 0 for a missing one.
+    pub fn sizes<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<u64>, NodeError> {
+        let keys = Vec::from_iter(keys.iter().map(K::as_ref));
+        let ask = &mut |questions: &[Question]| {
+            let (mut questions, mut replies) = (questions.iter().peekable(), Vec::new());
+            while questions.peek().is_some() {
+                let (mut batch, mut spent) = (Batch::default(), 0);
+                while let Some(question) = questions.next_if(|_| spent < MOST_COST) {
+                    spent += question.cost().unwrap_or(0);
+                    question.with_words(|words| batch.push_words(question.key, words, &[]));
+                }
+                replies.extend(self.router.run(batch)?);
+            }
+            Ok(replies)
+        };
+        let sizes = if self.has_memory_usage {
+            sizing::by_memory(&keys, ask)?
+        } else {
+            sizing::by_length(&keys, ask)?.0
+        };
+        Ok(sizes.into_iter().map(|size| size.unwrap_or(UNKNOWN_BYTES)).collect())
+    }
+
+    /// `None` for a key that is missing or of another type, and for all if TYPE is denied.
+    pub fn types<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<KeyType>>, NodeError> {
+        Ok(self.router.run(Batch::for_each(keys, &["TYPE"]))?.into_iter().map(sizing::type_in).collect())
     }
 
     /// `None` for a missing key.

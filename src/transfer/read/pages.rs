@@ -5,9 +5,9 @@ use redis::{FromRedisValue, Value};
 use super::Reader;
 use crate::cluster::Batch;
 use crate::error::{Cause, NodeError};
+use crate::node::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamId, Summary};
 use crate::topology::KeyType;
 use crate::transfer::setback::Setback;
-use crate::transfer::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamId, Summary, parse};
 
 /// The first page is small, in case the elements are larger than the key's size suggests.
 const FIRST_ELEMENTS: u64 = 16;
@@ -130,20 +130,15 @@ impl<'a> Pages<'a> {
         let (first, last, count_text) = (position.to_string(), (end - 1).to_string(), count.to_string());
         let next_index = (end < self.length.into()).then_some(end);
         let scan = match kind {
-            KeyType::String => {
-                let piece = bytes_in(reader.ask("GETRANGE", key, &[&first, &last])?);
-                return Ok((next_index, piece.map(|piece| vec![Element::Plain(piece)])));
-            }
-            KeyType::List => {
-                let items = words_in(reader.ask("LRANGE", key, &[&first, &last])?);
-                return Ok((next_index, items.and_then(|items| Element::from_words(kind, items))));
+            KeyType::String | KeyType::List => {
+                let name = if kind == KeyType::String { "GETRANGE" } else { "LRANGE" };
+                return Ok((next_index, Element::from_reply(kind, reader.ask(name, key, &[&first, &last])?)));
             }
             KeyType::Stream => {
                 let last_id =
                     self.outline.stream.as_ref().map_or_else(StreamId::default, |state| state.last_id);
                 let range = [&StreamId(position).to_string(), &last_id.to_string(), "COUNT", &count_text];
-                let entries: Vec<Value> = reader.ask("XRANGE", key, &range)?;
-                let entries: Option<Vec<Element>> = entries.into_iter().map(entry_in).collect();
+                let entries = Element::from_reply(kind, reader.ask("XRANGE", key, &range)?);
                 let next = match entries.as_ref().and_then(|entries| entries.last()) {
                     Some(&Element::Entry { id, .. }) if (position..last_id.0).contains(&id.0) => {
                         Some(id.0 + 1)
@@ -157,22 +152,6 @@ impl<'a> Pages<'a> {
             KeyType::Hash => "HSCAN",
         };
         let (cursor, words): (u64, Value) = reader.ask(scan, key, &[&first, "COUNT", &count_text])?;
-        Ok((
-            (cursor != 0).then_some(cursor.into()),
-            words_in(words).and_then(|words| Element::from_words(kind, words)),
-        ))
+        Ok(((cursor != 0).then_some(cursor.into()), Element::from_reply(kind, words)))
     }
-}
-
-fn bytes_in(value: Value) -> Option<Vec<u8>> {
-    if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
-}
-
-fn words_in(value: Value) -> Option<Vec<Vec<u8>>> {
-    value.into_sequence().ok()?.into_iter().map(bytes_in).collect()
-}
-
-fn entry_in(value: Value) -> Option<Element> {
-    let [id, words] = value.into_sequence().ok()?.try_into().ok()?;
-    Some(Element::Entry { id: parse(&bytes_in(id)?)?, words: words_in(words)? })
 }

@@ -6,9 +6,9 @@ use redis::{FromRedisValue, Value};
 
 use super::Reader;
 use crate::cluster::Batch;
+use crate::node::value::{Group, Idempotence, PAGE_ELEMENTS, PendingEntry, StreamId, StreamState};
 use crate::node::{Reply, now_in_milliseconds};
 use crate::transfer::setback::Setback;
-use crate::transfer::value::{Group, Idempotence, PAGE_ELEMENTS, PendingEntry, StreamId, StreamState};
 
 /// One reply of XINFO.
 struct Fields(HashMap<String, Value>);

@@ -8,13 +8,13 @@ use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired};
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Workers;
+use crate::node::value::{Dump, Marks};
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Slot;
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 use crate::transfer::target_watch::TargetWatch;
-use crate::transfer::value::{Dump, Marks};
 use crate::transfer::write::{Write, Writer, Written};
 use crate::transfer::{Key, Limits, functions};
 
@@ -52,6 +52,8 @@ type Outcome = Result<(u64, Vec<(Key, Written)>)>;
 struct Loader<'a> {
     workers: Workers<Job, Outcome>,
     watch: TargetWatch,
+    /// For the watch.
+    router: Router,
     limits: &'a Limits,
     options: &'a Options,
     signals: &'a Signals,
@@ -70,12 +72,14 @@ pub fn load(
     report: &mut dyn FnMut(Event, Tally),
 ) -> Result<Tally> {
     let _deferral = signals.defer();
-    let writer = Writer::open(&Router::of_cluster(cluster), limits)?;
+    let mut router = Router::of_cluster(cluster);
+    let writer = Writer::open(&router, limits)?;
     let mut loader = Loader {
-        watch: TargetWatch::start(
-            &writer.router,
+        watch: TargetWatch::of_load(
+            &mut router,
             "Once the cluster is healthy, run this again with --skip-existing.",
         )?,
+        router,
         workers: Workers::start((0..limits.lanes()?).map(|_| writer.new_connections()), write)?,
         limits,
         options,
@@ -91,7 +95,7 @@ pub fn load(
     let outcome = loader.load_archive(archive, survey);
     // What has arrived is counted, also after a failure.
     let outcome = loader.receive_all(outcome);
-    loader.watch.conclude(outcome).map(|()| loader.tally)
+    loader.watch.conclude(&mut loader.router, outcome).map(|()| loader.tally)
 }
 
 fn write(writer: &mut Writer, Job { database, mut writes, .. }: Job) -> Outcome {
@@ -205,7 +209,7 @@ impl Loader<'_> {
         // Each batch that is under way is held in memory, so large values would add up.
         let goes_alone = job.bytes > 2 * BATCH_BYTES;
         self.limits.admit(job.writes.len());
-        self.watch.check()?;
+        self.watch.check(&mut self.router)?;
         let outcome = self.workers.submit(job).map_or(Ok(()), |outcome| self.take(outcome));
         if goes_alone { self.receive_all(outcome) } else { outcome }
     }

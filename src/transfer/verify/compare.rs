@@ -9,6 +9,7 @@ use redis::Value;
 use crate::cluster::{Batch, Router};
 use crate::error::{NodeError, Result};
 use crate::net::in_parallel;
+use crate::node::value::{Dump, Element, Marks, Summary};
 use crate::topology::KeyType;
 use crate::transfer::copier::Copier;
 use crate::transfer::limits::Limits;
@@ -16,7 +17,6 @@ use crate::transfer::rdb::decode::{Decoder, may_have_field_ttls};
 use crate::transfer::rdb::payload;
 use crate::transfer::read::{Found, Pages, Read, Reader, Unread};
 use crate::transfer::setback::Setback;
-use crate::transfer::value::{Dump, Element, Marks, Summary};
 
 const VECTORS_PER_BATCH: usize = 256;
 

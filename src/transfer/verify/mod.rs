@@ -1,7 +1,6 @@
 //! Compares a cluster's keys with a source's, allowing for writes that are still on their way.
 
 mod compare;
-mod key_set;
 mod sample;
 
 use std::collections::VecDeque;
@@ -9,12 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::compare::Look;
-use self::key_set::KeySet;
 use self::sample::sample;
 
 use super::scan::{Scan, key_total};
 use super::write::is_partial;
-use super::{Key, KeyFilter, Limits, surroundings};
+use super::{Changes, Key, KeyFilter, Limits, surroundings};
 use crate::cluster::{Batch, Router};
 use crate::error::Result;
 use crate::net::Workers;
@@ -139,7 +137,7 @@ impl<'a> Verify<'a> {
             ours.chunks(page).try_for_each(|keys| self.compare_values(keys.to_vec()))?;
             theirs.chunks(page).try_for_each(|keys| self.look_for_extras(keys.to_vec()))?;
         } else {
-            let before = [KeySet::read(self.source())?, KeySet::read(self.target())?];
+            let before = [Changes::read(self.source())?, Changes::read(self.target())?];
             let mut scan = Scan::new(self.source(), filter)?;
             while let Some((_, keys)) = scan.next_page(self.source(), page)? {
                 self.compare_values(keys)?;
@@ -149,8 +147,8 @@ impl<'a> Verify<'a> {
             self.settle()?;
             // If the cluster has every key of the source and no more than that many, it has no other.
             if self.tally.differences == 0
-                && before.iter().all(|keys| keys.count() == Some(self.tally.source_keys))
-                && before == [KeySet::read(self.source())?, KeySet::read(self.target())?]
+                && before.iter().all(|side| side.key_count() == Some(self.tally.source_keys))
+                && before == [Changes::read(self.source())?, Changes::read(self.target())?]
             {
                 return Ok(Tally { cluster_keys: self.tally.source_keys, ..self.tally });
             }

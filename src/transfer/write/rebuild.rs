@@ -10,10 +10,10 @@ use super::{Writer, Written};
 use crate::cluster::Batch;
 use crate::error::NodeError;
 use crate::net::{Wait, command};
+use crate::node::value::{Element, Marks, Outline, PAGE_BYTES, score_text};
 use crate::topology::{Capability, KeyType, SLOT_COUNT, Slot};
 use crate::transfer::Key;
 use crate::transfer::setback::Setback;
-use crate::transfer::value::{Element, Marks, Outline, PAGE_BYTES, score_text};
 
 const SUFFIX: &[u8] = b":redis-trib-partial";
 /// What a killed run leaves expires this many milliseconds after its last piece.

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use crate::cluster::Batch;
 use crate::node::now_in_milliseconds;
+use crate::node::value::{Group, Idempotence, PAGE_ELEMENTS, StreamId, StreamState};
 use crate::topology::Capability;
 use crate::transfer::setback::Setback;
-use crate::transfer::value::{Group, Idempotence, PAGE_ELEMENTS, StreamId, StreamState};
 
 /// A server takes an idle time that reaches back before 1970 for none.
 const LONGEST_IDLE_MILLISECONDS: i64 = 1 << 40;

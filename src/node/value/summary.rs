@@ -101,12 +101,24 @@ mod tests {
 
     fn content(kind: KeyType, words: &str) -> u64 {
         let mut summary = Summary::new(&Outline { kind, stream: None });
-        words.split(' ').for_each(|word| summary.add(&Element::Plain(word.into())));
+        let elements = Element::from_words(kind, words.split(' ').map(Vec::from).collect()).unwrap();
+        elements.iter().for_each(|element| summary.add(element));
         summary.content()
     }
 
     #[test]
+    fn scores_compare_as_numbers() {
+        assert_eq!(
+            content(KeyType::SortedSet, "a 0.10000000000000001"),
+            content(KeyType::SortedSet, "a 0.1")
+        );
+        assert_ne!(content(KeyType::SortedSet, "a 0.1"), content(KeyType::SortedSet, "a 0.2"));
+    }
+
+    #[test]
     fn order_and_boundaries_count_only_where_the_type_has_them() {
+        assert_eq!(content(KeyType::Hash, "a 1 b 2"), content(KeyType::Hash, "b 2 a 1"));
+        assert_ne!(content(KeyType::Hash, "a 1 b 2"), content(KeyType::Hash, "a 2 b 1"));
         assert_eq!(content(KeyType::Set, "a b"), content(KeyType::Set, "b a"));
         assert_ne!(content(KeyType::List, "a b"), content(KeyType::List, "b a"));
         assert_ne!(content(KeyType::List, "ab c"), content(KeyType::List, "a bc"));

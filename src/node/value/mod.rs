@@ -6,6 +6,8 @@ mod summary;
 pub use stream::{Group, Idempotence, PendingEntry, StreamId, StreamState};
 pub use summary::{StreamDigest, Summary};
 
+use redis::Value;
+
 use crate::topology::KeyType;
 
 /// A value is read and written in pages of at most about this many bytes and elements.
@@ -72,6 +74,21 @@ impl Element {
         }
     }
 
+    /// The elements in the reply to a command that reads a value or a part of it. `None` if they do not fit the type.
+    pub fn from_reply(kind: KeyType, reply: Value) -> Option<Vec<Self>> {
+        let words_in =
+            |value: Value| value.into_sequence().ok()?.into_iter().map(bytes_in).collect::<Option<_>>();
+        let entry_in = |value: Value| {
+            let [id, words] = value.into_sequence().ok()?.try_into().ok()?;
+            Some(Self::Entry { id: parse(&bytes_in(id)?)?, words: words_in(words)? })
+        };
+        match kind {
+            KeyType::String => Some(vec![Self::Plain(bytes_in(reply)?)]),
+            KeyType::Stream => reply.into_sequence().ok()?.into_iter().map(entry_in).collect(),
+            _ => Self::from_words(kind, words_in(reply)?),
+        }
+    }
+
     pub fn byte_count(&self) -> usize {
         match self {
             Self::Plain(bytes) | Self::Scored { member: bytes, .. } => bytes.len(),
@@ -91,6 +108,10 @@ impl Element {
 pub struct Outline {
     pub kind: KeyType,
     pub stream: Option<StreamState>,
+}
+
+pub fn bytes_in(reply: Value) -> Option<Vec<u8>> {
+    if let Value::BulkString(bytes) = reply { Some(bytes) } else { None }
 }
 
 /// Reads a number that a server has sent, or a file holds, as text.
