@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use indicatif::HumanBytes;
 
-use super::{Event, Events, Executor};
+use super::{Events, Executor};
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Details, Guard, Problem, Remedy, Result};
 use crate::node::{ClusterNode, LEAST_MARGIN, Libraries};
@@ -13,7 +13,7 @@ use crate::transfer::follow::{Follow, Sources};
 use crate::transfer::import::{self, Import};
 use crate::transfer::restore::{self, Archive, Survey};
 use crate::transfer::surroundings::{self, enforce};
-use crate::transfer::{Changes, Limits, functions};
+use crate::transfer::{Changes, Event, Limits, Report, functions};
 
 /// What a step reads keys from. The command has opened it, in order to plan.
 pub enum Input<'a> {
@@ -26,10 +26,14 @@ fn wrong_input() -> Problem {
     Problem::new(Code::Internal, "A bug in redis-trib left a step without its keys.", "Report this message.")
 }
 
+fn reporter(events: Events) -> impl FnMut(Event) {
+    |event| events(super::Event::Data(event))
+}
+
 /// Ends a load. Evictions fail it, unless they were accepted beforehand.
-fn conclude<T>(outcome: Result<T>, limits: &Limits, events: Events) -> Result<T> {
+fn conclude<T>(outcome: Result<T>, limits: &Limits, report: Report) -> Result<T> {
     let outcome = outcome.and_then(|tally| {
-        events(Event::Evicted(&limits.finish()?));
+        report(Event::Evicted(limits.finish()?));
         Ok(tally)
     });
     outcome.map_err(|problem| match problem.guard {
@@ -91,15 +95,16 @@ fn require_room(source: &mut Router, target: &mut Router, existing: Existing) ->
 
 impl Executor<'_> {
     pub(super) fn check_source(&mut self, deletes: bool, events: Events) -> Result<()> {
+        let report = &mut reporter(events);
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let target = &mut target_of(self.cluster, options)?;
         if options.loads_functions {
             functions::check(self.cluster, &functions::of_source(source)?, options.existing)?;
         }
-        enforce(options.allowed, surroundings::stale_replicas(source)?, |what| events(Event::Waived(&what)))?;
+        enforce(options.allowed, surroundings::stale_replicas(source)?, |what| report(Event::Waived(what)))?;
         if !options.filter.picks_keys() {
             enforce(options.allowed, surroundings::left_behind(source, target)?, |what| {
-                events(Event::Waived(&what))
+                report(Event::Waived(what))
             })?;
         }
         if deletes && options.filter.admits_all() && !options.allowed.has(Guard::Memory) {
@@ -129,13 +134,13 @@ impl Executor<'_> {
     }
 
     /// Loads the source's function libraries, unless the keys alone are wanted. Gives them.
-    fn import_functions(&mut self, existing: Option<Existing>, events: Events) -> Result<Libraries> {
+    fn import_functions(&mut self, existing: Option<Existing>, report: Report) -> Result<Libraries> {
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         if !options.loads_functions {
             return Ok(Libraries::new());
         }
         let libraries = functions::of_source(source)?;
-        events(Event::LibrariesImported(functions::load(
+        report(Event::LibrariesImported(functions::load(
             self.cluster,
             &libraries,
             existing.unwrap_or(options.existing),
@@ -154,14 +159,14 @@ impl Executor<'_> {
     }
 
     pub(super) fn import_keys(&mut self, events: Events) -> Result<()> {
-        let (libraries, limits) = (self.import_functions(None, events)?, self.limits()?);
+        let report = &mut reporter(events);
+        let (libraries, limits) = (self.import_functions(None, report)?, self.limits()?);
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let changes = options.copy.then(|| Changes::read(source)).transpose()?;
         let sides = (&**source, &target_of(self.cluster, options)?, &*self.cluster);
-        let report = &mut |event: import::Event, tally| events(Event::Import(event, tally));
         let outcome = Import::new(sides, &limits, (options, self.signals), report).and_then(Import::run);
-        let tally = conclude(outcome, &limits, events)?;
-        events(Event::Imported(tally));
+        let tally = conclude(outcome, &limits, report)?;
+        report(Event::Imported(tally));
         if tally.failed > 0 {
             let mut next = format!("{} key(s) were not imported and are still on the source.", tally.failed);
             if tally.collided > 0 {
@@ -176,13 +181,13 @@ impl Executor<'_> {
         // A link that has gone meanwhile counts too. Where that is waived, it has been told at the start.
         options.allowed.waive(surroundings::stale_replicas(source)?)?;
         enforce(options.allowed, (tally.strays > 0).then(|| surroundings::strays(tally.strays)), |what| {
-            events(Event::Waived(&what))
+            report(Event::Waived(what))
         })?;
         require_no_other_database(source, options)?;
         let what = format!("The source holds {} keys again; something still writes to it.", tally.remaining);
         match tally.remaining {
             0 => {}
-            _ if options.may_leave_data => events(Event::Waived(&what)),
+            _ if options.may_leave_data => report(Event::Waived(what)),
             _ => {
                 let next = "Stop its writers. A key that they have created again is now on both sides, each with a part of its writes. Then run this again without --replace, which would discard the cluster's part: it moves the new keys, and names those that are on both sides.";
                 return Err(Problem::new(Code::PartlyDone, what, Remedy::options(next)));
@@ -191,8 +196,8 @@ impl Executor<'_> {
         if let Some(changes) = changes
             && Changes::read(source)?.show_writes_since(&changes)
         {
-            events(Event::Waived(
-                "The source was written to meanwhile. Each key is copied as it was when it was read, so do not cut over to this copy.",
+            report(Event::Waived(
+                "The source was written to meanwhile. Each key is copied as it was when it was read, so do not cut over to this copy.".to_owned(),
             ));
         }
         if options.loads_functions && functions::of_source(source)? != libraries {
@@ -212,60 +217,62 @@ impl Executor<'_> {
     }
 
     pub(super) fn follow_source(&mut self, events: Events) -> Result<()> {
-        let (first_libraries, limits) = (self.import_functions(None, events)?, self.limits()?);
+        let report = &mut reporter(events);
+        let (first_libraries, limits) = (self.import_functions(None, report)?, self.limits()?);
         let Input::Source(source, options) = &mut self.input else { return Err(wrong_input()) };
         let (target, allowed) = (target_of(self.cluster, options)?, options.allowed);
-        let report = &mut |event, status| events(Event::Follow(event, status));
         let outcome = Follow::new((source, &target), &limits, &options.filter, report)
             .and_then(|follow| follow.run(self.signals));
-        let ended = conclude(outcome, &limits, events)?;
+        let ended = conclude(outcome, &limits, report)?;
         let (stale, databases) =
             (surroundings::stale_replicas(source)?, require_no_other_database(source, options));
         // Changes to functions are not announced, and the masters may be others by now.
         if options.loads_functions {
             self.cluster.refresh()?;
-            let last = self.import_functions(Some(Existing::Replace), events)?;
+            let last = self.import_functions(Some(Existing::Replace), report)?;
             functions::delete(
                 self.cluster,
                 &Vec::from_iter(first_libraries.into_keys().filter(|it| !last.contains_key(it))),
             )?;
         }
-        events(Event::Followed(&ended));
+        report(Event::Followed(ended.status));
+        ended.failed.into_iter().for_each(|(key, why)| report(Event::NotLoaded { key, why }));
         let again = || Remedy::options("Then run this again with --replace.");
         let strays = (ended.strays > 0).then(|| surroundings::strays(ended.strays));
-        enforce(allowed, stale.into_iter().chain(strays), |what| events(Event::Waived(&what)))
+        enforce(allowed, stale.into_iter().chain(strays), |what| report(Event::Waived(what)))
             .map_err(|problem| problem.then(again()))?;
         databases?;
-        if !ended.failed.is_empty() {
+        if ended.status.failed > 0 {
             let next = "The other keys are current. Do not cut over without these.";
-            return Err(not_all_loaded(ended.failed.len() as u64, next).then(again()));
+            return Err(not_all_loaded(ended.status.failed, next).then(again()));
         }
         if ended.status.is_still_written {
             let what = "The source is still being written to. Its later changes are not in the cluster.";
             let next = "Do not cut over. Find the writer with CLIENT LIST on the source, and stop it.";
             return Err(Problem::new(Code::PartlyDone, what, next).then(again()));
         }
-        events(Event::Drained(ended.status));
+        report(Event::Drained(ended.status));
         Ok(())
     }
 
     pub(super) fn check_files(&mut self, events: Events) -> Result<()> {
+        let report = &mut reporter(events);
         let Input::Files(archive, survey, options) = self.input else { return Err(wrong_input()) };
         let mut router = Router::of_cluster(self.cluster);
         router.yield_to_clients(options.pace.max_load);
         let lacking = restore::check(self.cluster, &mut router, (archive, survey), options)?;
-        lacking.iter().for_each(|module| events(Event::LacksModule(module)));
+        lacking.into_iter().map(Event::LacksModule).for_each(report);
         Ok(())
     }
 
     pub(super) fn load_files(&mut self, events: Events) -> Result<()> {
+        let report = &mut reporter(events);
         let limits = self.limits()?;
         let Input::Files(archive, survey, options) = self.input else { return Err(wrong_input()) };
-        let report = &mut |event: restore::Event, tally| events(Event::Loading(event, tally));
         let outcome =
             restore::load(self.cluster, &limits, (archive, survey), (options, self.signals), report);
-        let tally = conclude(outcome, &limits, events)?;
-        events(Event::Loaded { tally, by_owner: archive.has_owners });
+        let tally = conclude(outcome, &limits, report)?;
+        report(Event::Loaded { tally, by_owner: archive.has_owners });
         match tally.failed {
             0 => Ok(()),
             keys => Err(not_all_loaded(keys, "The other keys are loaded.")

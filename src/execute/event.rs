@@ -4,11 +4,11 @@ use redis::Value;
 
 use crate::error::{NodeError, Problem, Result};
 use crate::migrate;
-use crate::node::{Evictions, SlotKeys};
+use crate::node::SlotKeys;
 use crate::plan::slots::big_keys::BigKey;
 use crate::plan::{Move, RemovalAction, Step};
 use crate::topology::{Address, SlotSet, Snapshot};
-use crate::transfer::{backup, follow, import, restore};
+use crate::transfer;
 
 pub enum Event<'a> {
     Begun(&'a Step, &'a Snapshot),
@@ -75,22 +75,5 @@ pub enum Event<'a> {
         is_saved: bool,
     },
     Reply(&'a Address, &'a Result<Value, NodeError>),
-    Backup(backup::Event),
-    Import(import::Event<'a>, import::Tally),
-    Imported(import::Tally),
-    Follow(follow::Event, follow::Status),
-    Followed(&'a follow::Ended),
-    /// A follow has ended, and the cluster equals its source.
-    Drained(follow::Status),
-    LibrariesImported(usize),
-    /// The cluster cannot read the values of this module type.
-    LacksModule(&'a str),
-    Loading(restore::Event<'a>, restore::Tally),
-    /// `by_owner` is whether the slots' owners have decided between the copies of a key.
-    Loaded {
-        tally: restore::Tally,
-        by_owner: bool,
-    },
-    /// Evictions during a load, which were accepted beforehand.
-    Evicted(&'a [Evictions]),
+    Data(transfer::Event),
 }

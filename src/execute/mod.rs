@@ -171,7 +171,7 @@ impl<'a> Executor<'a> {
                 Ok(())
             }
             Step::SaveBackup { directory, files, per_host } => Backup { directory, per_host: *per_host }
-                .take(self.cluster, files, self.signals, &mut |event| events(Event::Backup(event))),
+                .take(self.cluster, files, self.signals, &mut |event| events(Event::Data(event))),
             Step::ImportKeys { .. } => self.import_keys(events),
             Step::FollowSource { .. } => self.follow_source(events),
             Step::LoadFiles(_) => self.load_files(events),

@@ -11,6 +11,7 @@ use std::thread;
 
 use tempfile::NamedTempFile;
 
+use super::event::{Event, Report};
 use super::manifest;
 use super::rdb::{Damage, RdbError, Walker};
 use super::restore::node_ids_of_backup;
@@ -21,32 +22,7 @@ use crate::net::in_parallel;
 use crate::node::ClusterNode;
 use crate::plan::data::BackupFile;
 use crate::signals::Signals;
-use crate::topology::{Address, Health, Member, NodeId, SlotSet, Snapshot};
-
-#[derive(Debug)]
-pub enum Event {
-    Started {
-        node: Address,
-    },
-    /// The size is unknown in a diskless transfer.
-    Receiving {
-        path: PathBuf,
-        bytes: Option<u64>,
-    },
-    Received(u64),
-    Finished {
-        is_diskless: bool,
-        bytes: u64,
-    },
-    /// The sync has left this RDB file on a node that does not keep it current.
-    LeftFile {
-        node: Address,
-        path: PathBuf,
-    },
-    Manifest {
-        path: PathBuf,
-    },
-}
+use crate::topology::{Health, Member, NodeId, SlotSet, Snapshot};
 
 pub struct Backup<'a> {
     pub directory: &'a Path,
@@ -141,7 +117,7 @@ impl Backup<'_> {
         cluster: &mut ClusterManager,
         wanted: &[BackupFile],
         signals: &Signals,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<()> {
         let _deferral = signals.defer();
         let (before, arrived) = (cluster.snapshot().clone(), arrivals(cluster)?);
@@ -190,7 +166,7 @@ impl Backup<'_> {
         // Another run may have written there meanwhile.
         self.require_no_other_cluster(&before)?;
         let path = self.directory.join(manifest::FILE_NAME);
-        report(Event::Manifest { path: path.clone() });
+        report(Event::SavingLayout(path.clone()));
         let mut file = self.scratch_file()?;
         let text = manifest::render(&before, Health::of(&before).finding_count());
         file.write_all(text.as_bytes()).map_err(|error| self.cannot_write(&error))?;
@@ -202,7 +178,7 @@ impl Backup<'_> {
         &self,
         lanes: Vec<Vec<Download>>,
         signals: &Signals,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<Vec<(NamedTempFile, PathBuf)>> {
         let has_failed = AtomicBool::new(false);
         let is_stopping = || signals.received() || has_failed.load(Ordering::SeqCst);
@@ -241,11 +217,11 @@ impl Backup<'_> {
         &self,
         download: Download,
         is_stopping: &dyn Fn() -> bool,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<(NamedTempFile, PathBuf)> {
         let Download { mut node, path } = download;
         let mut file = self.scratch_file()?;
-        report(Event::Started { node: node.address().clone() });
+        report(Event::Saving(node.address().clone()));
         let stale = node.file_that_would_go_stale()?;
         let framing = sync::request(&mut node, is_stopping)?;
         let size = if let Framing::Length(bytes) = framing { Some(bytes) } else { None };
@@ -256,7 +232,7 @@ impl Backup<'_> {
         sync::receive(&mut node, &framing, &mut file, is_stopping, &mut |bytes| {
             report(Event::Received(bytes))
         })?;
-        report(Event::Finished { is_diskless: size.is_none(), bytes: file.as_file().metadata()?.len() });
+        report(Event::Saved { is_diskless: size.is_none(), bytes: file.as_file().metadata()?.len() });
         Ok((file, path))
     }
 

@@ -1,32 +1,14 @@
 //! The two ends of an import, for one thread.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::Key;
+use super::event::Remark;
 use super::limits::Limits;
 use super::read::{Reader, UNUSED_KEY, UsageKind};
 use super::write::Writer;
 use crate::cluster::Router;
 use crate::error::NodeError;
 use crate::net::command;
-
-/// Something about a copy that the operator should know, and that does not fail it.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Remark {
-    /// The cluster's clock is this many milliseconds ahead of the source's, and expiry times are shifted by that.
-    ClocksDiffer(i64),
-    /// The source evicts by LRU or LFU, and counts our reads as uses.
-    ReadsCountAsUses,
-    /// This many keys of a source cluster are on a node that does not serve their slot, and are left out.
-    Strays(u64),
-    /// A move does not wait for this replica.
-    ReplicaLeftOut(String),
-    /// A large key could not go in pieces, and has blocked the source.
-    TakenWhole { key: Key, stall: Duration, why: String },
-    /// A follow copies this key at most this often.
-    BacksOff { key: Key, bytes: u64, every: Duration },
-}
 
 pub struct Copier {
     pub source: Reader,

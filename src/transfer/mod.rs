@@ -5,6 +5,7 @@ mod changes;
 mod clocks;
 mod copier;
 mod custody;
+mod event;
 mod filter;
 mod fingerprints;
 pub mod follow;
@@ -26,7 +27,7 @@ pub mod verify;
 mod write;
 
 pub use changes::Changes;
-pub use copier::Remark;
+pub use event::{Event, FollowStatus, ImportTally, KeyOutcome, LoadTally, Remark, Report, Rescan};
 pub use filter::KeyFilter;
 pub use limits::{Limits, Pace};
 pub use scan::key_total;

@@ -2,8 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{AUDIT_EVERY, Event, Follow, Mirror, PAUSE, Phase, Rescan, Status};
+use super::mirror::Mirror;
+use super::{AUDIT_EVERY, Follow, PAUSE, Phase};
 use crate::error::{Code, Problem, Remedy, Result};
+use crate::transfer::event::{Event, FollowStatus, Rescan};
 use crate::transfer::verify::{Comparer, Difference};
 
 /// A shorter wait is not worth a line.
@@ -12,8 +14,8 @@ const LONG_QUIET: Duration = Duration::from_secs(2);
 const TTL_TOLERANCE: Duration = Duration::from_secs(2);
 
 impl Follow<'_> {
-    pub(super) fn end(&mut self) -> Result<Status> {
-        self.tell(Event::Stopping);
+    pub(super) fn end(&mut self) -> Result<FollowStatus> {
+        self.tell(Event::Stopping(self.status()));
         self.was_written = false;
         // Names are announced after the reply to a command, so the first poll may be just too early.
         self.turn(true)?;
@@ -24,7 +26,7 @@ impl Follow<'_> {
         self.mirror.groups.hurry();
         self.drain()?;
         let is_still_written = self.is_still_written()?;
-        Ok(Status { is_still_written, backlog: 0, ..self.status() })
+        Ok(FollowStatus { is_still_written, backlog: 0, ..self.status() })
     }
 
     /// Copies every change that is known by now, and all that a running scan or comparison finds.

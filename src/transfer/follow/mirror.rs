@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
-use super::Event;
 use super::groups::Groups;
 use super::large_keys::{Copied, Done, LargeKeys};
 use super::rests::Rests;
@@ -12,13 +11,14 @@ use crate::cluster::Batch;
 use crate::error::{Cause, NodeError, Result};
 use crate::plan::slots::big_keys::stall_of;
 use crate::topology::KeyType;
+use crate::transfer::Key;
 use crate::transfer::copier::Copier;
+use crate::transfer::event::{Event, Remark, Report};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::large::LargeKey;
 use crate::transfer::rdb::{decode, payload};
 use crate::transfer::read::{Found, Read, Unread};
 use crate::transfer::write::{Write, Written};
-use crate::transfer::{Key, Remark};
 
 /// After a copy, a key rests for this many times as long as that took.
 const REST_FACTOR: u32 = 10;
@@ -27,14 +27,13 @@ const LEAST_RESTING_BYTES: usize = 32 << 10;
 /// A key that is held back for this long is named.
 const REST_WORTH_NAMING: Duration = Duration::from_millis(500);
 
-pub struct Mirror {
+pub struct Mirror<'a> {
     pub copier: Copier,
     pub groups: Groups,
     pub imported: Fingerprints,
     /// Keys whose last copy has failed, each with the reason.
     pub failed: BTreeMap<Key, String>,
-    /// What is yet to be told.
-    pub news: Vec<Event>,
+    pub report: Report<'a>,
     pub copies: u64,
     pub deletions: u64,
     deleted: Tombstones,
@@ -45,12 +44,13 @@ pub struct Mirror {
     named: HashSet<Key>,
 }
 
-impl Mirror {
-    pub fn new(mut copier: Copier) -> Result<Self> {
+impl<'a> Mirror<'a> {
+    pub fn new(mut copier: Copier, report: Report<'a>) -> Result<Self> {
+        copier.remarks.drain(..).map(Event::Remark).for_each(&mut *report);
         Ok(Self {
             groups: Groups::new(&copier)?,
             large_keys: LargeKeys::start(copier.new_connections())?,
-            news: copier.remarks.drain(..).map(Event::Remark).collect(),
+            report,
             copier,
             imported: Fingerprints::default(),
             failed: BTreeMap::new(),
@@ -65,9 +65,9 @@ impl Mirror {
 
     /// Copies or deletes keys that had not changed before `since`. Large ones, and those that rest, come later.
     pub fn copy(&mut self, mut keys: Vec<Key>, since: Instant) -> Result<()> {
-        for key in keys.extract_if(.., |key| self.rests.holds(key, since)) {
+        for key in Vec::from_iter(keys.extract_if(.., |key| self.rests.holds(key, since))) {
             let remark = self.large.get_mut(&key).and_then(Option::take);
-            self.news.extend(remark.filter(|_| self.named.insert(key)).map(Event::Remark));
+            self.remark_once(&key, remark);
         }
         self.copier.source.limits.admit(keys.len());
         let mut unread = Unread::of(keys);
@@ -169,6 +169,12 @@ impl Mirror {
         Ok(())
     }
 
+    fn remark_once(&mut self, key: &Key, remark: Option<Remark>) {
+        if let Some(remark) = remark.filter(|_| self.named.insert(key.clone())) {
+            (self.report)(Event::Remark(remark));
+        }
+    }
+
     fn note_copy(&mut self, key: &Key) {
         self.copies += 1;
         self.failed.remove(key);
@@ -176,7 +182,7 @@ impl Mirror {
 
     fn note_failure(&mut self, key: Key, why: String) {
         if self.failed.insert(key.clone(), why.clone()).is_none() {
-            self.news.push(Event::Failed { key, why });
+            (self.report)(Event::CopyFailed { key, why });
         }
     }
 
@@ -191,7 +197,7 @@ impl Mirror {
             let backs_off = Remark::BacksOff { key: key.clone(), bytes, every };
             self.large.insert(key.clone(), (every >= REST_WORTH_NAMING).then_some(backs_off));
             let (copied, remark) = outcome?;
-            self.news.extend(remark.filter(|_| self.named.insert(key.clone())).map(Event::Remark));
+            self.remark_once(&key, remark);
             match copied {
                 Copied::Stored => self.note_copy(&key),
                 Copied::Failed(why) => self.note_failure(key, why),

@@ -24,9 +24,10 @@ use self::listener::UnnamedChanges;
 use self::mirror::Mirror;
 use self::sources::emptied;
 use super::copier::Copier;
+use super::event::{Event, FollowStatus, Remark, Report, Rescan};
 use super::scan::{Scan, key_total};
 use super::target_watch::TargetWatch;
-use super::{Key, KeyFilter, Limits, Remark};
+use super::{Key, KeyFilter, Limits};
 use crate::cluster::Router;
 use crate::error::{Cause, Guard, NodeError, Result};
 use crate::net::Retry;
@@ -45,56 +46,8 @@ const KEYS_PER_TURN: usize = 2048;
 /// If this many scans in a row lose their connection, our own reads may be the cause.
 const MOST_BROKEN_SCANS: u32 = 10;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Rescan {
-    Flush,
-    LostConnection,
-    Overflow,
-    SourceChanged,
-    ClusterChanged,
-    Notifications,
-    QuietCommands,
-}
-
-pub enum Event {
-    Progress,
-    Rescanning(Rescan),
-    /// A scan has ended, so only the backlog is missing.
-    Current,
-    /// What is being waited out.
-    Retrying(NodeError),
-    /// A key could not be copied. It is tried again when it changes.
-    Failed {
-        key: Key,
-        why: String,
-    },
-    Remark(Remark),
-    /// This server of the source is a replica, and has lost the link to its master.
-    Unlinked(Address),
-    Stopping,
-    /// It ends unless the source is written to within this time.
-    AwaitingQuiet(Duration),
-    /// It ends with an error, after it had begun to copy.
-    Abandoned,
-}
-
-#[derive(Debug, Default, Clone, Copy)]
-pub struct Status {
-    pub is_scanning: bool,
-    pub is_unlinked: bool,
-    pub keys: u64,
-    pub failed: u64,
-    pub copies: u64,
-    pub deletions: u64,
-    pub backlog: usize,
-    /// How old the oldest change was at the end of the last round, of those that it copied or left.
-    pub lag: Duration,
-    /// At the end: the source changed again after the last changes were taken.
-    pub is_still_written: bool,
-}
-
 pub struct Ended {
-    pub status: Status,
+    pub status: FollowStatus,
     /// The keys that the cluster lacks, or has in an older state, each with the reason.
     pub failed: BTreeMap<Key, String>,
     /// Keys of the source that no client can reach, by the last scan.
@@ -108,9 +61,8 @@ enum Phase {
 }
 
 pub struct Follow<'a> {
-    mirror: Mirror,
+    mirror: Mirror<'a>,
     filter: &'a KeyFilter,
-    report: &'a mut dyn FnMut(Event, Status),
     sources: Sources,
     target_watch: TargetWatch,
     phase: Phase,
@@ -143,12 +95,11 @@ impl<'a> Follow<'a> {
         (source, target): (&Router, &Router),
         limits: &Arc<Limits>,
         filter: &'a KeyFilter,
-        report: &'a mut dyn FnMut(Event, Status),
+        report: Report<'a>,
     ) -> Result<Self> {
         Ok(Self {
-            mirror: Mirror::new(Copier::open(source, target, limits)?)?,
+            mirror: Mirror::new(Copier::open(source, target, limits)?, report)?,
             filter,
-            report,
             sources: Sources::default(),
             target_watch: TargetWatch::default(),
             phase: Phase::Following,
@@ -181,7 +132,7 @@ impl<'a> Follow<'a> {
         Ok(Ended { status, failed: std::mem::take(&mut self.mirror.failed), strays: self.strays })
     }
 
-    fn keep_up(&mut self, signals: &Signals) -> Result<Status> {
+    fn keep_up(&mut self, signals: &Signals) -> Result<FollowStatus> {
         self.phase = Phase::Copying(Scan::new(&mut self.mirror.copier.source.router, self.filter)?);
         while !signals.received() {
             self.turn(false)?;
@@ -193,8 +144,8 @@ impl<'a> Follow<'a> {
         self.mirror.waiting().map(|(_, since)| since).chain(self.backlog.oldest()).min()
     }
 
-    fn status(&self) -> Status {
-        Status {
+    fn status(&self) -> FollowStatus {
+        FollowStatus {
             is_scanning: !matches!(self.phase, Phase::Following) || self.scanned_at.is_some(),
             is_unlinked: self.is_unlinked,
             keys: self.mirror.imported.count().saturating_sub(self.mirror.failed.len() as u64),
@@ -208,8 +159,7 @@ impl<'a> Follow<'a> {
     }
 
     fn tell(&mut self, event: Event) {
-        let status = self.status();
-        self.mirror.news.drain(..).chain([event]).for_each(|event| (self.report)(event, status));
+        (self.mirror.report)(event);
     }
 
     fn turn(&mut self, must_audit: bool) -> Result<()> {
@@ -264,9 +214,9 @@ impl<'a> Follow<'a> {
             })
             .is_some()
         {
-            self.tell(Event::Current);
+            self.tell(Event::Current(self.status()));
         }
-        self.tell(Event::Progress);
+        self.tell(Event::Following(self.status()));
         Ok(())
     }
 
@@ -277,7 +227,7 @@ impl<'a> Follow<'a> {
                 Some((_, keys)) => self.mirror.copy(keys, Instant::now())?,
                 None => {
                     let strays = scan.strays;
-                    self.mirror.news.extend((strays > 0).then_some(Event::Remark(Remark::Strays(strays))));
+                    (strays > 0).then(|| self.tell(Event::Remark(Remark::Strays(strays))));
                     (self.phase, self.scanned_at) =
                         (Phase::Following, self.wanted.is_none().then(Instant::now));
                     (self.broken_scans, self.strays) = (0, strays);

@@ -2,8 +2,8 @@
 
 use redis::Value;
 
+use super::Options;
 use super::engine::Engine;
-use super::{KeyOutcome, Options};
 use crate::cluster::Batch;
 use crate::error::{Cause, NodeError, Result};
 use crate::node::value::Dump;
@@ -15,7 +15,7 @@ use crate::transfer::rdb::payload;
 use crate::transfer::read::{Found, Read, Unread};
 use crate::transfer::verify::Comparer;
 use crate::transfer::write::{Write, Written};
-use crate::transfer::{Key, Remark};
+use crate::transfer::{Key, KeyOutcome, Remark};
 
 /// Who wrote the key, if it already exists in the cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use redis::Value;
 
-use super::KeyOutcome;
 use super::carrier::{Carried, Carrier, CopyOwner, Delivered, Transit};
 use super::engine::Engine;
 use crate::cluster::Batch;
@@ -14,6 +13,7 @@ use crate::error::{Cause, NodeError, Result};
 use crate::node::{Delivery, Reply, Route};
 use crate::plan::data::Existing;
 use crate::topology::{Address, KeyType};
+use crate::transfer::KeyOutcome;
 use crate::transfer::large::LargeKey;
 use crate::transfer::read::take_batch;
 use crate::transfer::write::Written;

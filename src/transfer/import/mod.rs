@@ -10,15 +10,14 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
-
 use self::carrier::{Carried, Carrier, Transit};
 use self::engine::Engine;
 use self::removal::Removal;
 use self::under_way::{PageNumber, UnderWay};
 use super::Key;
-use super::copier::{Copier, Remark};
+use super::copier::Copier;
 use super::custody::Custody;
+use super::event::{Event, ImportTally, KeyOutcome, Remark, Report};
 use super::filter::KeyFilter;
 use super::large::{LONGEST_LAST_RESORT, LargeKey, LargeOutcome, Order};
 use super::limits::{Limits, Pace};
@@ -57,17 +56,6 @@ pub struct Options {
     pub database: u32,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum KeyOutcome {
-    Arrived,
-    Skipped,
-
-    /// The cluster has the key already.
-    Collided,
-    /// The text says why.
-    Failed(String),
-}
-
 impl KeyOutcome {
     fn of(written: Written, existing: Existing) -> Self {
         match written {
@@ -77,34 +65,6 @@ impl KeyOutcome {
             Written::Refused(why) | Written::Unreadable(why) => Self::Failed(why),
         }
     }
-}
-
-pub enum Event<'a> {
-    /// What became of some keys that were bound for one master.
-    Concluded {
-        keys: &'a [Key],
-        target: Option<&'a Address>,
-        result: &'a KeyOutcome,
-    },
-    Relaying {
-        why: &'a str,
-    },
-    Remark(Remark),
-}
-
-#[derive(Debug, Default, Clone, Copy, Serialize)]
-pub struct Tally {
-    pub imported: u64,
-    pub skipped: u64,
-    pub failed: u64,
-    /// Those of the failed keys that the cluster has already.
-    #[serde(skip)]
-    pub collided: u64,
-    #[serde(skip)]
-    pub strays: u64,
-    /// After a move: the keys that the source has besides those that were skipped or failed.
-    #[serde(skip)]
-    pub remaining: u64,
 }
 
 /// What one thread needs to copy or move keys.
@@ -138,11 +98,11 @@ pub struct Import<'a> {
     under_way: UnderWay,
     options: &'a Options,
     signals: &'a Signals,
-    report: &'a mut dyn FnMut(Event, Tally),
+    report: Report<'a>,
     watch: TargetWatch,
     told: Vec<Remark>,
     has_named_relay: bool,
-    tally: Tally,
+    tally: ImportTally,
 }
 
 impl<'a> Import<'a> {
@@ -150,10 +110,10 @@ impl<'a> Import<'a> {
         (source, target, cluster): (&Router, &Router, &ClusterManager),
         limits: &Arc<Limits>,
         (options, signals): (&'a Options, &'a Signals),
-        report: &'a mut dyn FnMut(Event, Tally),
+        report: Report<'a>,
     ) -> Result<Self> {
         let mut copier = Copier::open(source, target, limits)?;
-        copier.remarks.drain(..).for_each(|remark| report(Event::Remark(remark), Tally::default()));
+        copier.remarks.drain(..).map(Event::Remark).for_each(&mut *report);
         let engine = Engine::choose(&mut copier, options)?;
         let lane = |_| -> Result<Lane> {
             let custody = (!options.copy).then(|| Custody::of(cluster, limits, signals)).transpose()?;
@@ -178,7 +138,7 @@ impl<'a> Import<'a> {
             report,
             told: Vec::new(),
             has_named_relay: false,
-            tally: Tally::default(),
+            tally: ImportTally::default(),
         })
     }
 
@@ -190,7 +150,7 @@ impl<'a> Import<'a> {
         &mut self.lane.carrier.copier.target.router
     }
 
-    pub fn run(mut self) -> Result<Tally> {
+    pub fn run(mut self) -> Result<ImportTally> {
         let _deferral = self.signals.defer();
         self.name_engine(self.lane.carrier.engine);
         if let Some(removal) = &mut self.lane.removal {
@@ -246,14 +206,14 @@ impl<'a> Import<'a> {
         (self.lane.carrier.engine, self.has_named_relay) = (engine, true);
         tracing::info!(event = "engine", engine = "relay", why);
         if let Engine::RelayOnly(why) = engine {
-            (self.report)(Event::Relaying { why }, self.tally);
+            (self.report)(Event::Relaying(why));
         }
     }
 
     fn tell(&mut self, remark: Remark) {
         if !self.told.contains(&remark) {
             self.told.push(remark.clone());
-            (self.report)(Event::Remark(remark), self.tally);
+            (self.report)(Event::Remark(remark));
         }
     }
 
@@ -272,7 +232,7 @@ impl<'a> Import<'a> {
                 None => groups.push((owner.cloned(), result, vec![key])),
             }
         }
-        groups.iter().for_each(|(owner, result, keys)| self.conclude(keys, owner.as_ref(), result));
+        groups.into_iter().for_each(|(owner, result, keys)| self.conclude(keys, owner, result));
         outcome?;
         large.iter().try_for_each(|key| self.send_large(&holder, key))
     }
@@ -303,16 +263,16 @@ impl<'a> Import<'a> {
 
     fn conclude_one(&mut self, key: Key, result: KeyOutcome) {
         let owner = self.target().owner_of(&key).cloned();
-        self.conclude(&[key], owner.as_ref(), &result);
+        self.conclude(vec![key], owner, result);
     }
 
-    fn conclude(&mut self, keys: &[Key], target: Option<&Address>, result: &KeyOutcome) {
+    fn conclude(&mut self, keys: Vec<Key>, target: Option<Address>, result: KeyOutcome) {
         *match result {
             KeyOutcome::Arrived => &mut self.tally.imported,
             KeyOutcome::Skipped => &mut self.tally.skipped,
             KeyOutcome::Collided | KeyOutcome::Failed(_) => &mut self.tally.failed,
         } += keys.len() as u64;
-        self.tally.collided += if *result == KeyOutcome::Collided { keys.len() as u64 } else { 0 };
-        (self.report)(Event::Concluded { keys, target, result }, self.tally);
+        self.tally.collided += if result == KeyOutcome::Collided { keys.len() as u64 } else { 0 };
+        (self.report)(Event::Concluded { keys, target, result, tally: self.tally });
     }
 }

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
 
-use super::KeyOutcome;
 use super::carrier::{Carried, Carrier, Delivered, Transit};
 use crate::cluster::Batch;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
@@ -16,6 +15,7 @@ use crate::net::command;
 use crate::node::ClusterNode;
 use crate::node::value::Dump;
 use crate::topology::{Address, Slot};
+use crate::transfer::KeyOutcome;
 use crate::transfer::custody::Custody;
 use crate::transfer::rdb::{decode, payload};
 use crate::transfer::read::{Read, UNUSED_KEY, Unread};

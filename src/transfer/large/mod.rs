@@ -10,8 +10,9 @@ use indicatif::HumanBytes;
 
 use self::watch::Watch;
 use super::Key;
-use super::copier::{Copier, Remark};
+use super::copier::Copier;
 use super::custody::Custody;
+use super::event::Remark;
 use super::read::{Pages, Reader};
 use super::setback::Setback;
 use super::write::{LONGEST_STALL, MOST_REBUILDS, Rebuild, Written};

@@ -12,6 +12,7 @@ use crate::node::value::{Dump, Marks};
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Slot;
+use crate::transfer::event::{Event, LoadTally, Report};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 use crate::transfer::target_watch::TargetWatch;
@@ -21,22 +22,6 @@ use crate::transfer::{Key, Limits, functions};
 const BATCH_KEYS: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
 const AGAIN: &str = "Some keys are loaded. Run it again with --replace or --skip-existing for the rest.";
-
-#[derive(Debug, Default, Clone, Copy)]
-pub struct Tally {
-    pub restored: u64,
-    pub skipped: u64,
-    pub expired: u64,
-    /// Copies that lost to the one in another file.
-    pub duplicates: u64,
-    pub failed: u64,
-    pub libraries: usize,
-}
-
-pub enum Event<'a> {
-    Progress,
-    Failed { key: &'a [u8], why: &'a str },
-}
 
 /// Values for one database.
 #[derive(Default)]
@@ -57,11 +42,11 @@ struct Loader<'a> {
     limits: &'a Limits,
     options: &'a Options,
     signals: &'a Signals,
-    report: &'a mut dyn FnMut(Event, Tally),
+    report: Report<'a>,
     /// The keys that may be in several files, and those of them that have been sent.
     contested: Option<(&'a Fingerprints, Fingerprints)>,
     job: Job,
-    tally: Tally,
+    tally: LoadTally,
 }
 
 pub fn load(
@@ -69,8 +54,8 @@ pub fn load(
     limits: &Arc<Limits>,
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
-    report: &mut dyn FnMut(Event, Tally),
-) -> Result<Tally> {
+    report: Report,
+) -> Result<LoadTally> {
     let _deferral = signals.defer();
     let mut router = Router::of_cluster(cluster);
     let writer = Writer::open(&router, limits)?;
@@ -87,9 +72,9 @@ pub fn load(
         report,
         contested: survey.contested.as_ref().map(|contested| (contested, Fingerprints::default())),
         job: Job::default(),
-        tally: Tally {
+        tally: LoadTally {
             libraries: functions::load(cluster, &survey.libraries, options.existing)?,
-            ..Tally::default()
+            ..LoadTally::default()
         },
     };
     let outcome = loader.load_archive(archive, survey);
@@ -242,9 +227,9 @@ impl Loader<'_> {
                 _ => "the cluster has got a key of that name meanwhile".to_owned(),
             };
             self.tally.failed += 1;
-            (self.report)(Event::Failed { key: &key, why: &why }, self.tally);
+            (self.report)(Event::NotLoaded { key, why });
         }
-        (self.report)(Event::Progress, self.tally);
+        (self.report)(Event::Loading(self.tally));
         Ok(())
     }
 }

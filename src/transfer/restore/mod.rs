@@ -15,7 +15,7 @@ use crate::node::now_in_milliseconds;
 use crate::plan::data::Existing;
 
 pub use self::archive::{Archive, node_ids_of_backup};
-pub use self::load::{Event, Tally, load};
+pub use self::load::load;
 pub use self::preflight::check;
 pub use self::survey::Survey;
 

@@ -3,49 +3,109 @@
 use indicatif::{HumanBytes, HumanDuration};
 use serde::Serialize;
 
+use super::follow::{self, FollowLines};
 use crate::topology::{Address, key_text};
-use crate::transfer::import::KeyOutcome;
-use crate::transfer::surroundings::strays;
-use crate::transfer::{Remark, backup, import, restore};
+use crate::transfer::surroundings::{stale, strays};
+use crate::transfer::{Event, FollowStatus, ImportTally, KeyOutcome, LoadTally, Remark};
 use crate::ui::json::Bytes;
+use crate::ui::reports::Evicted;
 use crate::ui::{Report, Ui};
 
-/// Shows one event of a backup. `received` counts the bytes so far.
-pub fn show_backup(ui: &mut Ui, event: &backup::Event, received: &mut u64) {
-    match event {
-        backup::Event::Started { node } => ui.heading(format!("Node {node} -> Saving RDB...")),
-        backup::Event::Receiving { path, bytes } => {
-            let amount =
-                bytes.map_or_else(|| "bytes of bulk transfer".to_owned(), |bytes| format!("{bytes} bytes"));
-            ui.complain(format!(
-                "SYNC sent to {}, writing {amount} to '{}'",
-                ui.words.master,
+#[derive(Default)]
+pub struct DataLines {
+    /// The source of an import.
+    pub source: String,
+    backup_bytes: u64,
+    following: FollowLines,
+}
+
+impl DataLines {
+    pub fn show(&mut self, ui: &mut Ui, event: Event) {
+        match event {
+            Event::Remark(remark) => show_remark(ui, &remark),
+            Event::Waived(what) => {
+                ui.end_line();
+                ui.warning(what)
+            }
+            Event::Evicted(evictions) => ui.show(&Evicted { evictions: &evictions }),
+            Event::LibrariesImported(libraries) => ui.show(&LibrariesImported { libraries }),
+            Event::NotLoaded { key, why } => show_failure(ui, &key, &why),
+
+            Event::Saving(node) => ui.heading(format!("Node {node} -> Saving RDB...")),
+            Event::Receiving { path, bytes } => {
+                let amount = bytes.map_or("bytes of bulk transfer".to_owned(), |bytes| format!("{bytes} bytes"));
+                let (master, path) = (ui.words.master, path.display());
+                ui.complain(format!("SYNC sent to {master}, writing {amount} to '{path}'"));
+            }
+            Event::Received(bytes) => {
+                self.backup_bytes += bytes;
+                let total = self.backup_bytes;
+                ui.update_progress(total, |seconds| {
+                    format!("{}, {}/s", HumanBytes(total), HumanBytes((total as f64 / seconds) as u64))
+                });
+            }
+            Event::Saved { is_diskless: true, bytes } => {
+                ui.complain(format!("Transfer finished with success after {bytes} bytes"))
+            }
+            Event::Saved { .. } => ui.complain("Transfer finished with success."),
+            Event::LeftFile { node, path } => ui.warning_aside(format!(
+                "Node {node} has no persistence that we can see, and has written '{}' for this backup. A restart would load it, and bring deleted keys back. Delete that file. With repl-diskless-sync yes, none is written.",
                 path.display()
-            ));
-        }
-        backup::Event::Received(bytes) => {
-            *received += bytes;
-            ui.update_progress(*received, |seconds| {
-                format!("{}, {}/s", HumanBytes(*received), HumanBytes((*received as f64 / seconds) as u64))
-            });
-        }
-        backup::Event::Finished { is_diskless: true, bytes } => {
-            ui.complain(format!("Transfer finished with success after {bytes} bytes"))
-        }
-        backup::Event::Finished { .. } => ui.complain("Transfer finished with success."),
-        backup::Event::LeftFile { node, path } => ui.warning_aside(format!(
-            "Node {node} has no persistence that we can see, and has written '{}' for this backup. A restart would load it, and bring deleted keys back. Delete that file. With repl-diskless-sync yes, none is written.",
-            path.display()
-        )),
-        backup::Event::Manifest { path } => {
-            ui.line(format!("Saving cluster configuration to: {}", path.display()))
+            )),
+            Event::SavingLayout(path) => ui.line(format!("Saving cluster configuration to: {}", path.display())),
+
+            Event::Relaying(why) => ui.note(format!("Relaying the keys through this program, since {why}.")),
+            Event::Concluded { keys, target, result, tally } => {
+                ui.show(&Imported { keys: tally });
+                show_keys(ui, &keys, (&self.source, target.as_ref()), &result);
+            }
+            Event::Imported(tally) => {
+                ui.show(&Imported { keys: tally });
+                show_skipped(ui, tally.skipped);
+            }
+
+            Event::Following(status) => self.following.progress(ui, status),
+            Event::Rescanning(cause) => ui.note(format!("Scanning again, since {}.", follow::describe_rescan(cause))),
+            Event::Current(FollowStatus { keys, failed: 0, .. }) => {
+                ui.heading(format!("In sync with {keys} keys; following changes. Interrupt to finish."))
+            }
+            Event::Current(FollowStatus { keys, failed, .. }) => ui.heading(format!(
+                "In sync with {keys} keys, but not with the {failed} that failed; following changes. Interrupt to finish."
+            )),
+            Event::Retrying(cause) => ui.note(format!("{cause}. Retrying, for up to --wait-timeout.")),
+            Event::CopyFailed { key, why } => ui.warning(describe_failure(&key, &why)),
+            Event::Unlinked(source) => {
+                ui.warning(format!("{} Do not cut over until it is in sync again.", stale(&source).what))
+            }
+            Event::Stopping(status) if status.is_scanning => {
+                ui.heading("Finishing the scan and the backlog. A second signal stops at once.")
+            }
+            Event::Stopping(_) => ui.heading("Draining the backlog"),
+            Event::AwaitingQuiet(time) => ui.heading(format!(
+                "Waiting {} s to be sure that nothing writes, since the source's writes came that far apart. A second signal stops at once.",
+                time.as_secs()
+            )),
+            Event::Abandoned => ui.note("Following has ended, and the cluster may lack the source's changes."),
+            Event::Followed(status) => {
+                ui.hide_progress();
+                follow::show_counts(ui, status, Some(status.is_still_written));
+            }
+            Event::Drained(FollowStatus { keys, copies, deletions, .. }) => ui.ok(format!(
+                "The backlog is drained: {keys} keys, after {copies} copies and {deletions} deletions."
+            )),
+
+            Event::LacksModule(module) => ui.warning(format!(
+                "The cluster cannot read values of the module type {module}, so their keys will fail. Load that module on every node, in the same version or a later one."
+            )),
+            Event::Loading(keys) => ui.show(&Loaded { keys, libraries: keys.libraries }),
+            Event::Loaded { tally, by_owner } => show_loaded(ui, tally, by_owner),
         }
     }
 }
 
 #[derive(Serialize)]
-pub struct Imported {
-    pub keys: import::Tally,
+struct Imported {
+    keys: ImportTally,
 }
 
 impl Report for Imported {
@@ -70,12 +130,12 @@ impl Report for Failures<'_> {}
 /// The reply that scripts know from the originals.
 const COLLISION: &str = "ERR Target instance replied with error: BUSYKEY Target key name already exists.";
 
-pub fn describe_failure(key: &[u8], why: &str) -> String {
+fn describe_failure(key: &[u8], why: &str) -> String {
     format!("Key {} cannot be loaded: {}.", key_text(key), why.trim_end_matches('.'))
 }
 
 /// Names a key that was not loaded.
-pub fn show_failure(ui: &mut Ui, key: &[u8], why: &str) {
+fn show_failure(ui: &mut Ui, key: &[u8], why: &str) {
     ui.show(&Failures { failures: vec![FailedKey { key: Bytes(key), error: why }] });
     if !ui.is_json() {
         ui.warning(describe_failure(key, why));
@@ -86,7 +146,7 @@ pub fn describe_left_out(replica: &str) -> String {
     format!("Replica {replica} has not confirmed the moved keys; going on without it.")
 }
 
-pub fn show_remark(ui: &mut Ui, remark: &Remark) {
+fn show_remark(ui: &mut Ui, remark: &Remark) {
     match remark {
         Remark::ClocksDiffer(lead) => ui.warning(format!(
             "The cluster's clock is {:.1} s {} the source's. Keys and hash fields keep the time that they have left.",
@@ -114,8 +174,8 @@ pub fn show_remark(ui: &mut Ui, remark: &Remark) {
 }
 
 #[derive(Serialize)]
-pub struct LibrariesImported {
-    pub libraries: usize,
+struct LibrariesImported {
+    libraries: usize,
 }
 
 impl Report for LibrariesImported {
@@ -126,15 +186,8 @@ impl Report for LibrariesImported {
     }
 }
 
-pub fn show_import(ui: &mut Ui, source: &str, event: &import::Event, tally: import::Tally) {
-    let (keys, target, result) = match *event {
-        import::Event::Relaying { why } => {
-            return ui.note(format!("Relaying the keys through this program, since {why}."));
-        }
-        import::Event::Remark(ref remark) => return show_remark(ui, remark),
-        import::Event::Concluded { keys, target, result } => (keys, target, result),
-    };
-    ui.show(&Imported { keys: tally });
+/// Shows what became of some keys, in the originals' lines.
+fn show_keys(ui: &mut Ui, keys: &[Vec<u8>], (source, target): (&str, Option<&Address>), result: &KeyOutcome) {
     let verdict = match result {
         KeyOutcome::Collided | KeyOutcome::Failed(_) => {
             let error = if let KeyOutcome::Failed(why) = result { &format!("ERR {why}") } else { COLLISION };
@@ -156,7 +209,7 @@ pub fn show_import(ui: &mut Ui, source: &str, event: &import::Event, tally: impo
     ui.data(&lines.concat());
 }
 
-pub fn show_skipped(ui: &mut Ui, keys: u64) {
+fn show_skipped(ui: &mut Ui, keys: u64) {
     ui.hide_progress();
     if keys > 0 {
         ui.note(format!("Skipped {keys} keys that the cluster already has."));
@@ -165,25 +218,8 @@ pub fn show_skipped(ui: &mut Ui, keys: u64) {
 
 #[derive(Serialize)]
 struct Loaded {
-    keys: LoadedKeys,
+    keys: LoadTally,
     libraries: usize,
-}
-
-#[derive(Serialize)]
-struct LoadedKeys {
-    restored: u64,
-    skipped: u64,
-    expired: u64,
-    duplicates: u64,
-    failed: u64,
-}
-
-impl From<restore::Tally> for Loaded {
-    fn from(
-        restore::Tally { restored, skipped, expired, duplicates, failed, libraries }: restore::Tally,
-    ) -> Self {
-        Self { keys: LoadedKeys { restored, skipped, expired, duplicates, failed }, libraries }
-    }
 }
 
 impl Report for Loaded {
@@ -192,15 +228,8 @@ impl Report for Loaded {
     }
 }
 
-pub fn show_loading(ui: &mut Ui, event: &restore::Event, tally: restore::Tally) {
-    match event {
-        restore::Event::Progress => ui.show(&Loaded::from(tally)),
-        restore::Event::Failed { key, why } => show_failure(ui, key, why),
-    }
-}
-
-pub fn show_loaded(ui: &mut Ui, tally: restore::Tally, by_owner: bool) {
-    ui.show(&Loaded::from(tally));
+fn show_loaded(ui: &mut Ui, tally: LoadTally, by_owner: bool) {
+    ui.show(&Loaded { keys: tally, libraries: tally.libraries });
     show_skipped(ui, tally.skipped);
     if tally.duplicates > 0 && by_owner {
         ui.note(format!(

@@ -13,8 +13,7 @@ use crate::execute::Event;
 use crate::plan::roles::spread::Resync;
 use crate::plan::{Meeting, Purpose, RemovalAction, Step};
 use crate::topology::{Address, NodeId, Snapshot};
-use data::Imported;
-use follow::FollowLines;
+use data::DataLines;
 use moves::MoveLines;
 
 pub use moves::MoveStyle;
@@ -23,10 +22,7 @@ pub struct Narrator<'a> {
     ui: &'a mut Ui,
     style: MoveStyle,
     moves: MoveLines,
-    following: FollowLines,
-    /// The source of an import.
-    source: String,
-    backup_bytes: u64,
+    data: DataLines,
     /// The meeting whose line of dots is still open.
     joining: Option<Joining>,
     /// Whether steps are named as in the outline of their plan, and not in the originals' words.
@@ -91,9 +87,7 @@ impl<'a> Narrator<'a> {
             ui,
             style,
             moves: MoveLines::default(),
-            following: FollowLines::new(),
-            source: String::new(),
-            backup_bytes: 0,
+            data: DataLines::default(),
             joining: None,
             is_outlined: false,
         }
@@ -149,20 +143,7 @@ impl<'a> Narrator<'a> {
             Event::TimeoutsSet { taken, failed } => ui.heading(format!("New node timeout set. {taken} OK, {failed} ERR.")),
             Event::ConfigCopied { node, is_saved } => ui.show(&Copied { saved: is_saved, node }),
             Event::Reply(node, reply) => ui.show(&Replies::of(node, reply)),
-            Event::Backup(event) => data::show_backup(ui, &event, &mut self.backup_bytes),
-            Event::Import(event, tally) => data::show_import(ui, &self.source, &event, tally),
-            Event::Imported(tally) => {
-                ui.show(&Imported { keys: tally });
-                data::show_skipped(ui, tally.skipped);
-            }
-            Event::Follow(event, status) => self.following.show(ui, &event, status),
-            Event::Followed(ended) => follow::show_end(ui, ended),
-            Event::Drained(status) => follow::show_drained(ui, status),
-            Event::LibrariesImported(libraries) => ui.show(&data::LibrariesImported { libraries }),
-            Event::LacksModule(module) => ui.warning(format!("The cluster cannot read values of the module type {module}, so their keys will fail. Load that module on every node, in the same version or a later one.")),
-            Event::Loading(event, tally) => data::show_loading(ui, &event, tally),
-            Event::Loaded { tally, by_owner } => data::show_loaded(ui, tally, by_owner),
-            Event::Evicted(evictions) => ui.show(&super::reports::Evicted { evictions }),
+            Event::Data(event) => self.data.show(ui, event),
 }
     }
 
@@ -205,7 +186,7 @@ impl<'a> Narrator<'a> {
             }
             Step::SaveBackup { .. } | Step::FollowSource { .. } => ui.keys_begin(None),
             Step::ImportKeys { source, keys, .. } => {
-                self.source = source.to_string();
+                self.data.source = source.to_string();
                 ui.keys_begin(*keys);
             }
             Step::LoadFiles(load) => ui.keys_begin(Some(load.keys)),
