@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::verify::Difference;
 use crate::cluster::Router;
 use crate::error::{Allowed, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::node::{ClusterNode, Libraries};
@@ -66,10 +65,10 @@ pub fn unlisted_libraries(side: &str) -> Problem {
     )
 }
 
-type Indexes = BTreeMap<Vec<u8>, ()>;
+pub type Indexes = BTreeMap<Vec<u8>, ()>;
 
 /// The names of each master's search indexes. `None` if one has some that our user may not list.
-fn indexes(side: &mut Router) -> Result<Option<Vec<Indexes>>, NodeError> {
+pub fn indexes(side: &mut Router) -> Result<Option<Vec<Indexes>>, NodeError> {
     let read = |node: &mut ClusterNode| {
         let modules = node.modules()?.unwrap_or_default();
         Ok(match node.search_indexes(&modules)? {
@@ -80,13 +79,13 @@ fn indexes(side: &mut Router) -> Result<Option<Vec<Indexes>>, NodeError> {
     Ok(side.ask_masters(read)?.into_iter().map(|(_, names)| names).collect())
 }
 
-fn unlisted_indexes() -> Problem {
+pub fn unlisted_indexes() -> Problem {
     let what = "Could not tell whether the cluster has the source's search indexes: FT._LIST is denied.";
     Problem::guarded(Guard::LeftBehind, what, "Grant it on both sides.")
 }
 
 /// The names for which some master of the cluster differs from the source, each with how.
-fn compare<T: PartialEq>(
+pub fn compare<T: PartialEq>(
     source: &[BTreeMap<Vec<u8>, T>],
     cluster: &[BTreeMap<Vec<u8>, T>],
 ) -> Vec<(Vec<u8>, &'static str)> {
@@ -103,22 +102,6 @@ fn compare<T: PartialEq>(
 }
 
 const ONLY_IN_CLUSTER: &str = "is only in the cluster";
-
-/// The function libraries and search indexes in which two sides differ.
-pub fn differences(
-    source: &mut Router,
-    cluster: &mut Router,
-    allowed: Allowed,
-) -> Result<Vec<(Vec<u8>, Difference)>> {
-    let ours = libraries(source)?.ok_or_else(|| unlisted_libraries("source"))?;
-    let theirs = libraries(cluster)?.ok_or_else(|| unlisted_libraries("cluster"))?;
-    let of_libraries =
-        compare(&ours, &theirs).into_iter().map(|(name, how)| (name, Difference::Library(how)));
-    let listed = indexes(source)?.zip(indexes(cluster)?);
-    allowed.waive(listed.is_none().then(unlisted_indexes))?;
-    let of_indexes = listed.into_iter().flat_map(|(ours, theirs)| compare(&ours, &theirs));
-    Ok(of_libraries.chain(of_indexes.map(|(name, how)| (name, Difference::Index(how)))).collect())
-}
 
 fn lacking<T: PartialEq>(source: &[BTreeMap<Vec<u8>, T>], cluster: &[BTreeMap<Vec<u8>, T>]) -> Vec<Vec<u8>> {
     compare(source, cluster)

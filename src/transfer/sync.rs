@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use crc_fast::Digest;
 use redis::Value;
 
-use super::rdb::END;
-use super::rdb::payload::CRC64;
+use super::rdb::{CRC64, END};
 use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::{Wait, command};
 use crate::node::ClusterNode;

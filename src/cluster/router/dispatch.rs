@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::Value;
+use redis::{FromRedisValue, Value};
 
 use super::{Batch, Router};
 use crate::error::{Cause, NodeError};
@@ -42,6 +42,19 @@ impl Router {
         let commands = (0..batch.len()).map(|position| RoutedCommand { position, asked: None }).collect();
         let pending = self.dispatch(batch, commands);
         self.finish(pending)
+    }
+
+    /// One command, whose words name `key`.
+    pub fn ask(&mut self, key: &[u8], words: &[&[u8]]) -> Result<Reply, NodeError> {
+        let mut batch = Batch::default();
+        batch.push_words(key, words, &[]);
+        Ok(self.run(batch)?.pop().unwrap_or(Ok(Value::Nil)))
+    }
+
+    /// A batch in which every command must succeed.
+    pub fn query<T: FromRedisValue>(&mut self, batch: Batch) -> Result<Vec<T>, NodeError> {
+        let replies = self.run(batch)?;
+        replies.into_iter().map(|reply| self.convert(reply)).collect()
     }
 
     fn dispatch(&mut self, batch: Batch, commands: Vec<RoutedCommand>) -> Pending {

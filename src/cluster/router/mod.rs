@@ -252,20 +252,7 @@ impl Router {
         address.map(|address| self.index_of(address)).or_else(|| self.owners[slots.iter().next()?.index()])
     }
 
-    /// One command, whose words name `key`.
-    pub fn ask(&mut self, key: &[u8], words: &[&[u8]]) -> Result<Reply, NodeError> {
-        let mut batch = Batch::default();
-        batch.push_words(key, words, &[]);
-        Ok(self.run(batch)?.pop().unwrap_or(Ok(Value::Nil)))
-    }
-
     pub fn convert<T: FromRedisValue>(&self, reply: Reply) -> Result<T, NodeError> {
         self.nodes[0].node.convert(reply)
-    }
-
-    /// A batch in which every command must succeed.
-    pub fn query<T: FromRedisValue>(&mut self, batch: Batch) -> Result<Vec<T>, NodeError> {
-        let replies = self.run(batch)?;
-        replies.into_iter().map(|reply| self.convert(reply)).collect()
     }
 }

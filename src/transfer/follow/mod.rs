@@ -4,17 +4,17 @@
 //! the order of changes does not matter, and whatever may have been missed is found by another scan.
 
 mod backlog;
-mod ending;
+
 mod gaps;
 mod groups;
 mod large_keys;
 mod listener;
 mod mirror;
 mod rests;
+mod run;
 mod sources;
 mod tombstones;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,13 +27,11 @@ use super::copier::Copier;
 use super::event::{Event, FollowStatus, Remark, Report, Rescan};
 use super::scan::{Scan, key_total};
 use super::target_watch::TargetWatch;
-use super::{Key, KeyFilter, Limits};
+use super::{KeyFilter, Limits};
 use crate::cluster::Router;
 use crate::error::{Cause, Guard, NodeError, Result};
 use crate::net::Retry;
 use crate::topology::Address;
-
-use crate::signals::Signals;
 
 pub use self::sources::Sources;
 
@@ -45,14 +43,6 @@ const ROUND: Duration = Duration::from_millis(100);
 const KEYS_PER_TURN: usize = 2048;
 /// If this many scans in a row lose their connection, our own reads may be the cause.
 const MOST_BROKEN_SCANS: u32 = 10;
-
-pub struct Ended {
-    pub status: FollowStatus,
-    /// The keys that the cluster lacks, or has in an older state, each with the reason.
-    pub failed: BTreeMap<Key, String>,
-    /// Keys of the source that no client can reach, by the last scan.
-    pub strays: u64,
-}
 
 enum Phase {
     Copying(Scan),
@@ -122,22 +112,6 @@ impl<'a> Follow<'a> {
 
     fn source(&mut self) -> &mut Router {
         &mut self.mirror.copier.source.router
-    }
-
-    /// Runs until a signal. Every change that the source made before it is then in the cluster, or named as failed.
-    pub fn run(mut self, signals: &Signals) -> Result<Ended> {
-        let _deferral = signals.defer();
-        self.sources.listen(&mut self.mirror.copier.source.router)?;
-        let status = self.keep_up(signals).inspect_err(|_| self.tell(Event::Abandoned))?;
-        Ok(Ended { status, failed: std::mem::take(&mut self.mirror.failed), strays: self.strays })
-    }
-
-    fn keep_up(&mut self, signals: &Signals) -> Result<FollowStatus> {
-        self.phase = Phase::Copying(Scan::new(&mut self.mirror.copier.source.router, self.filter)?);
-        while !signals.received() {
-            self.turn(false)?;
-        }
-        self.end()
     }
 
     fn oldest_change(&self) -> Option<Instant> {

@@ -2,8 +2,8 @@
 
 use redis::Value;
 
-use super::Options;
 use super::engine::Engine;
+use super::options::Options;
 use crate::cluster::Batch;
 use crate::error::{Cause, NodeError, Result};
 use crate::node::value::Dump;
@@ -24,6 +24,17 @@ pub enum CopyOwner {
     /// A MIGRATE that failed may have delivered it.
     InDoubt,
     Ours,
+}
+
+impl KeyOutcome {
+    pub(super) fn of(written: Written, existing: Existing) -> Self {
+        match written {
+            Written::Stored => Self::Arrived,
+            Written::Busy if existing == Existing::Skip => Self::Skipped,
+            Written::Busy => Self::Collided,
+            Written::Refused(why) | Written::Unreadable(why) => Self::Failed(why),
+        }
+    }
 }
 
 pub struct Transit {
@@ -108,14 +119,6 @@ pub struct Carrier {
 impl Carrier {
     pub fn new(copier: Copier, options: &Options, engine: Engine) -> Self {
         Self { copier, options: options.clone(), engine, reached: Vec::new() }
-    }
-
-    pub fn copy(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
-        if self.engine == Engine::Migrate {
-            self.copy_by_migrate(items, carried)
-        } else {
-            self.relay(items, carried)
-        }
     }
 
     pub(super) fn relay(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {

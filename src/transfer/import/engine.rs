@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::Options;
+use super::options::Options;
 use crate::cluster::Router;
 use crate::error::NodeError;
 use crate::net::{Wire, command};

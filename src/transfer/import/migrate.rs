@@ -25,7 +25,16 @@ const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
 type SizedKey = (Transit, u64);
 
 impl Carrier {
-    pub(super) fn copy_by_migrate(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
+    /// Copies keys by the present engine.
+    pub fn copy(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
+        if self.engine == Engine::Migrate {
+            self.copy_by_migrate(items, carried)
+        } else {
+            self.relay(items, carried)
+        }
+    }
+
+    fn copy_by_migrate(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
         let (limits, size_limits) = (self.copier.source.limits.clone(), self.copier.target.size_limits);
         let sizes = self.copier.source.sizes(&items)?;
         let kinds = if self.options.copy { Vec::new() } else { self.copier.source.types(&items)? };

@@ -3,12 +3,11 @@
 mod carrier;
 mod engine;
 mod migrate;
+mod options;
 mod removal;
 mod under_way;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use self::carrier::{Carried, Carrier, Transit};
 use self::engine::Engine;
@@ -18,54 +17,22 @@ use super::Key;
 use super::copier::Copier;
 use super::custody::Custody;
 use super::event::{Event, ImportTally, KeyOutcome, Remark, Report};
-use super::filter::KeyFilter;
 use super::large::{LONGEST_LAST_RESORT, LargeKey, LargeOutcome, Order};
-use super::limits::{Limits, Pace};
+use super::limits::Limits;
 use super::scan::Scan;
 use super::target_watch::TargetWatch;
-use super::write::Written;
 use crate::cluster::{ClusterManager, Router};
-use crate::error::{Allowed, Code, Problem, Result};
+use crate::error::{Code, Problem, Result};
 use crate::net::Workers;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Address;
 
+pub use self::options::Options;
+
 const AFTER_LOSS_OF_COPIES: &str =
     "The source still has them. Once the cluster is healthy, run this again with --skip-existing.";
 const AFTER_LOSS: &str = "Keys that have moved are no longer on the source. The replicas had them first, so if one of them took over, none is lost; otherwise check them against a backup of the source. Once the cluster is healthy, run this again for the rest.";
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    pub copy: bool,
-    pub existing: Existing,
-    pub filter: KeyFilter,
-    pub loads_functions: bool,
-    pub pace: Pace,
-    pub relay: bool,
-    pub keys_per_migrate: Option<NonZeroUsize>,
-    pub timeout: Duration,
-    /// Whether a key that the cluster already has ends the run, as it does redis-cli's.
-    pub stops_at_collision: bool,
-    /// Whether it may succeed without what the originals leave behind too.
-    pub may_leave_data: bool,
-    /// Whether the source's other databases are meant to stay behind.
-    pub leaves_other_databases: bool,
-    pub allowed: Allowed,
-    /// The cluster's database.
-    pub database: u32,
-}
-
-impl KeyOutcome {
-    fn of(written: Written, existing: Existing) -> Self {
-        match written {
-            Written::Stored => Self::Arrived,
-            Written::Busy if existing == Existing::Skip => Self::Skipped,
-            Written::Busy => Self::Collided,
-            Written::Refused(why) | Written::Unreadable(why) => Self::Failed(why),
-        }
-    }
-}
 
 /// What one thread needs to copy or move keys.
 struct Lane {

@@ -1,7 +1,8 @@
 //! Reads the elements of a payload, a page at a time.
 
 use super::input::{Input, RdbError};
-use super::{AUXILIARY, packed, payload, stream, template};
+use super::opcodes::AUXILIARY;
+use super::{packed, payload, stream, template};
 use crate::node::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamDigest, in_rows, parse};
 use crate::topology::{KeyType, Product};
 

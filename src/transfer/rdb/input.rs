@@ -2,13 +2,15 @@
 
 use std::io::{self, Read};
 
-use crc_fast::Digest;
+use crc_fast::{CrcAlgorithm, Digest};
 use indicatif::HumanBytes;
 
 use super::lzf;
-use super::payload::CRC64;
 use crate::net::within_memory_cap;
 use crate::node::value::Element;
+
+/// The checksum of files and of payloads.
+pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Of a key, a group, a consumer or a function library.

@@ -3,13 +3,12 @@
 //! A server refuses a version above its own, whatever the value. So a payload is stamped with the
 //! oldest version that has its type, and plain values go from any server to any other.
 
-use crc_fast::{CrcAlgorithm, checksum};
+use crc_fast::checksum;
 
+use super::input::CRC64;
 use super::stream;
 use crate::node::content::DUMP_FOOTER;
 use crate::topology::Product;
-
-pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
 
 pub fn seal(payload: &mut Vec<u8>, version: u16) {
     payload.extend(version.to_le_bytes());

@@ -1,11 +1,12 @@
 //! The walker on a file that a real server wrote, whole and damaged.
 
-use std::io;
+use std::io::{self, Read};
 use std::sync::LazyLock;
 
 use proptest::prelude::*;
 use testbed::{Flavour, Setup};
 
+use super::opcodes::*;
 use super::*;
 
 fn file_of(flavour: Flavour) -> (Vec<u8>, usize) {

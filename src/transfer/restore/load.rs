@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::part::{Part, Reader};
-use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired};
+use super::options::{Options, has_expired};
+use super::part::{FILES_AT_ONCE, Part, Reader};
+use super::{Archive, Survey};
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Workers;

@@ -4,44 +4,13 @@ mod append_only;
 mod archive;
 mod folder;
 mod load;
+mod options;
 mod part;
 mod preflight;
 mod survey;
 
-use super::rdb::Entry;
-use super::{KeyFilter, Pace};
-use crate::error::Allowed;
-use crate::node::now_in_milliseconds;
-use crate::plan::data::Existing;
-
 pub use self::archive::{Archive, node_ids_of_backup};
 pub use self::load::load;
+pub use self::options::Options;
 pub use self::preflight::check;
 pub use self::survey::Survey;
-
-const FILES_AT_ONCE: usize = 8;
-
-pub struct Options {
-    /// One database, and the cluster's that it goes to. `None` for all, each to that of its number.
-    pub database: Option<(u32, u32)>,
-    pub is_database_named: bool,
-    pub filter: KeyFilter,
-    pub loads_functions: bool,
-    pub pace: Pace,
-    pub existing: Existing,
-    /// Go ahead although a master may run out of memory.
-    pub allowed: Allowed,
-}
-
-impl Options {
-    /// The cluster's database for an entry that is to be loaded.
-    fn destination(&self, entry: &Entry) -> Option<u32> {
-        let database =
-            self.database.map_or(Some(entry.database), |(from, to)| (from == entry.database).then_some(to));
-        database.filter(|_| self.filter.admits(entry.name))
-    }
-}
-
-fn has_expired(entry: &Entry) -> bool {
-    entry.expires_at.is_some_and(|time| time <= now_in_milliseconds())
-}

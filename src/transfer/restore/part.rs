@@ -11,6 +11,7 @@ use crate::error::{Code, Problem, Remedy, Result};
 use crate::topology::SlotSet;
 use crate::transfer::rdb::{Damage, RdbError, Record, Walker, starts_like_rdb};
 
+pub const FILES_AT_ONCE: usize = 8;
 const GZIP: &[u8] = &[0x1f, 0x8b];
 /// The start of a frame, and the end of the start of the skippable one that pzstd puts first.
 const ZSTD: (&[u8], &[u8]) = (&[0x28, 0xb5, 0x2f, 0xfd], &[0x2a, 0x4d, 0x18]);

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Archive, Options, Survey, has_expired};
+use super::options::{Options, has_expired};
+use super::{Archive, Survey};
 use crate::cluster::{Batch, ClusterManager, Router};
 use crate::error::{Code, Details, Guard, NodeError, Problem, Remedy, Result, Taken};
 use crate::node::{ClusterNode, MemoryGuard, Reply};

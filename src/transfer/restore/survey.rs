@@ -7,8 +7,9 @@ use std::sync::mpsc::{self, Sender};
 use std::thread;
 
 use super::append_only::{LaterWrites, is_named_as_base, later_writes};
-use super::part::Part;
-use super::{Archive, FILES_AT_ONCE, Options, has_expired};
+use super::archive::Archive;
+use super::options::{Options, has_expired};
+use super::part::{FILES_AT_ONCE, Part};
 use crate::error::{Result, Taken};
 use crate::net::{in_parallel, lock};
 use crate::node::Libraries;

@@ -11,8 +11,9 @@ use self::compare::Look;
 use self::sample::sample;
 
 use super::scan::{Scan, key_total};
+use super::surroundings::{self, indexes, libraries, unlisted_indexes, unlisted_libraries};
 use super::write::is_partial;
-use super::{Changes, Key, KeyFilter, Limits, surroundings};
+use super::{Changes, Key, KeyFilter, Limits};
 use crate::cluster::{Batch, Router};
 use crate::error::Result;
 use crate::net::Workers;
@@ -119,14 +120,7 @@ impl<'a> Verify<'a> {
 
     pub fn run(mut self) -> Result<Tally> {
         if !self.options.filter.picks_keys() {
-            for (key, difference) in surroundings::differences(
-                &mut self.sides.source.router,
-                &mut self.sides.target.router,
-                self.limits.allowed,
-            )? {
-                self.tally.differences += 1;
-                (self.report)(Some(Mismatch { key, difference, is_changing: false }), self.tally);
-            }
+            self.compare_surroundings()?;
         }
         let (filter, most) = (&self.options.filter, key_total(self.source())?.max(key_total(self.target())?));
         let page = self.limits.most_keys().min(KEYS_PER_JOB);
@@ -159,6 +153,26 @@ impl<'a> Verify<'a> {
             scan.confirm_complete(self.target())?;
         }
         self.settle().map(|()| self.tally)
+    }
+
+    /// Compares the function libraries and the search indexes.
+    fn compare_surroundings(&mut self) -> Result<()> {
+        let ours = libraries(self.source())?.ok_or_else(|| unlisted_libraries("source"))?;
+        let theirs = libraries(self.target())?.ok_or_else(|| unlisted_libraries("cluster"))?;
+        let listed = indexes(self.source())?.zip(indexes(self.target())?);
+        self.limits.allowed.waive(listed.is_none().then(unlisted_indexes))?;
+        for (name, how) in surroundings::compare(&ours, &theirs) {
+            self.tell(name, Difference::Library(how), false);
+        }
+        for (name, how) in listed.iter().flat_map(|(ours, theirs)| surroundings::compare(ours, theirs)) {
+            self.tell(name, Difference::Index(how), false);
+        }
+        Ok(())
+    }
+
+    fn tell(&mut self, key: Key, difference: Difference, is_changing: bool) {
+        self.tally.differences += 1;
+        (self.report)(Some(Mismatch { key, difference, is_changing }), self.tally);
     }
 
     /// Waits until every key so far has had its last look.
@@ -217,8 +231,7 @@ impl<'a> Verify<'a> {
                 let (looks, last_seen) = (suspect.looks + 1, Some(seen));
                 self.suspects.push_back(Suspect { due, looks, last_seen, is_changing, ..suspect });
             } else {
-                self.tally.differences += 1;
-                (self.report)(Some(Mismatch { key: suspect.key, difference, is_changing }), self.tally);
+                self.tell(suspect.key, difference, is_changing);
             }
         }
         Ok(())

@@ -1,11 +1,15 @@
-//! Ends a follow: copies every change from before the signal, and tells whether there were later ones.
+//! Runs a follow until a signal. It then copies every earlier change, and tells whether there were later ones.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::mirror::Mirror;
 use super::{AUDIT_EVERY, Follow, PAUSE, Phase};
 use crate::error::{Code, Problem, Remedy, Result};
+use crate::signals::Signals;
+use crate::transfer::Key;
 use crate::transfer::event::{Event, FollowStatus, Rescan};
+use crate::transfer::scan::Scan;
 use crate::transfer::verify::{Comparer, Difference};
 
 /// A shorter wait is not worth a line.
@@ -13,8 +17,32 @@ const LONG_QUIET: Duration = Duration::from_secs(2);
 /// As verify's default.
 const TTL_TOLERANCE: Duration = Duration::from_secs(2);
 
+pub struct Ended {
+    pub status: FollowStatus,
+    /// The keys that the cluster lacks, or has in an older state, each with the reason.
+    pub failed: BTreeMap<Key, String>,
+    /// Keys of the source that no client can reach, by the last scan.
+    pub strays: u64,
+}
+
 impl Follow<'_> {
-    pub(super) fn end(&mut self) -> Result<FollowStatus> {
+    /// Runs until a signal. Every change that the source made before it is then in the cluster, or named as failed.
+    pub fn run(mut self, signals: &Signals) -> Result<Ended> {
+        let _deferral = signals.defer();
+        self.sources.listen(&mut self.mirror.copier.source.router)?;
+        let status = self.keep_up(signals).inspect_err(|_| self.tell(Event::Abandoned))?;
+        Ok(Ended { status, failed: std::mem::take(&mut self.mirror.failed), strays: self.strays })
+    }
+
+    fn keep_up(&mut self, signals: &Signals) -> Result<FollowStatus> {
+        self.phase = Phase::Copying(Scan::new(&mut self.mirror.copier.source.router, self.filter)?);
+        while !signals.received() {
+            self.turn(false)?;
+        }
+        self.end()
+    }
+
+    fn end(&mut self) -> Result<FollowStatus> {
         self.tell(Event::Stopping(self.status()));
         self.was_written = false;
         // Names are announced after the reply to a command, so the first poll may be just too early.
