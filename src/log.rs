@@ -8,6 +8,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use anyhow::Context;
 use rustix::fs::OFlags;
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
@@ -17,7 +18,7 @@ use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
-use crate::error::{Code, Problem, Result};
+use crate::error::{OrAdvise, Result};
 use crate::net::scrub_json;
 
 /// A field of this name holds a JSON object, whose members join the line.
@@ -32,14 +33,9 @@ pub fn start(path: &Path) -> Result<()> {
         .create(true)
         .mode(0o600)
         .custom_flags(OFlags::NONBLOCK.bits() as i32)
-        .open(path);
-    let file = file.map_err(|error| {
-        Problem::new(
-            Code::File,
-            format!("Cannot open the log '{}': {error}", path.display()),
-            "Give --log a file that you may write.",
-        )
-    })?;
+        .open(path)
+        .with_context(|| format!("Cannot open the log '{}'", path.display()))
+        .or_advise("Give --log a file that you may write.")?;
     let subscriber =
         tracing_subscriber::fmt().event_format(JsonLine).with_writer(Arc::new(LogFile(file))).finish();
     tracing::subscriber::set_global_default(subscriber).ok();

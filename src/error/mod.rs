@@ -2,6 +2,7 @@
 
 mod code;
 mod details;
+mod file;
 mod guard;
 mod node;
 mod problem;
@@ -9,6 +10,7 @@ mod remedy;
 
 pub use code::Code;
 pub use details::{Conflict, Details, Original, Taken, Unfinished};
+pub use file::OrAdvise;
 pub use guard::{Allowed, Guard};
 pub use node::{Cause, NodeError, unless_refused};
 pub use problem::Problem;

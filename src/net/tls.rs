@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use anyhow::{Context, anyhow, ensure};
 use openssl::error::ErrorStack;
 use openssl::ssl::{
     HandshakeError, Ssl, SslContext, SslContextBuilder, SslFiletype, SslMethod, SslStream, SslVerifyMode,
@@ -10,9 +11,9 @@ use openssl::ssl::{
 };
 use openssl::x509::X509VerifyResult;
 
-use super::transport::Socket;
+use super::transport::{Socket, describe};
 use super::{NameCheck, TlsOptions};
-use crate::error::{Cause, Code, Problem, Result};
+use crate::error::{Cause, Code, OrAdvise, Problem, Result};
 
 pub struct Tls {
     context: SslContext,
@@ -130,20 +131,15 @@ fn trust(builder: &mut SslContextBuilder, options: &TlsOptions) -> Result<()> {
 }
 
 fn load(flag: &str, path: &Path, read: impl FnOnce(&Path) -> Result<(), ErrorStack>) -> Result<()> {
-    let why = match std::fs::File::open(path) {
-        Err(error) => super::transport::describe(&error),
+    let attempt = || {
+        std::fs::File::open(path).map_err(|error| anyhow!(describe(&error)))?;
         // The openssl crate panics on such a path.
-        Ok(_) if path.to_str().is_none() => "the path is not UTF-8".to_owned(),
-        Ok(_) => match read(path) {
-            Ok(()) => return Ok(()),
-            Err(error) => reason(&error),
-        },
+        ensure!(path.to_str().is_some(), "the path is not UTF-8");
+        read(path).map_err(|error| anyhow!(reason(&error)))
     };
-    Err(Problem::new(
-        Code::File,
-        format!("Cannot use {flag} {}: {why}", path.display()),
-        "Certificates and keys must be readable PEM files, and --key must belong to --cert.",
-    ))
+    attempt()
+        .with_context(|| format!("Cannot use {flag} {}", path.display()))
+        .or_advise("Certificates and keys must be readable PEM files, and --key must belong to --cert.")
 }
 
 fn reason(error: &ErrorStack) -> String {

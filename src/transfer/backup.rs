@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 use std::thread;
 
+use anyhow::Context;
 use tempfile::NamedTempFile;
 
 use super::event::{Event, Report};
@@ -17,7 +18,7 @@ use super::rdb::{Damage, RdbError, Walker};
 use super::restore::node_ids_of_backup;
 use super::sync::{self, Framing};
 use crate::cluster::ClusterManager;
-use crate::error::{Code, Problem, Result};
+use crate::error::{Code, OrAdvise, Problem, Result};
 use crate::net::in_parallel;
 use crate::node::ClusterNode;
 use crate::plan::data::BackupFile;
@@ -92,22 +93,18 @@ impl Backup<'_> {
 
     /// A new file in the directory. It is private to its owner, and removed unless it is kept.
     fn scratch_file(&self) -> Result<NamedTempFile> {
-        tempfile::Builder::new().prefix(".partial-").tempfile_in(self.directory).map_err(|error| {
-            // The error itself names the scratch file, which the operator has never heard of.
-            self.cannot_write(&match error.kind() {
-                std::io::ErrorKind::NotFound => std::io::Error::other("there is no such directory"),
-                kind => kind.into(),
-            })
-        })
+        let file = tempfile::Builder::new().prefix(".partial-").tempfile_in(self.directory);
+        // The error itself names the scratch file, which the operator has never heard of.
+        self.require_written(file.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => io::Error::other("there is no such directory"),
+            kind => kind.into(),
+        }))
     }
 
-    fn cannot_write(&self, error: &std::io::Error) -> Problem {
-        let what = format!("Cannot write in '{}': {error}", self.directory.display());
-        Problem::new(
-            Code::File,
-            what,
-            "The directory must exist, be writable and have room for the whole backup.",
-        )
+    fn require_written<T>(&self, outcome: io::Result<T>) -> Result<T> {
+        outcome
+            .with_context(|| format!("Cannot write in '{}'", self.directory.display()))
+            .or_advise("The directory must exist, be writable and have room for the whole backup.")
     }
 
     /// Saves the files and `nodes.json`. No file gets its name until all are whole, so a failure leaves an
@@ -169,9 +166,9 @@ impl Backup<'_> {
         report(Event::SavingLayout(path.clone()));
         let mut file = self.scratch_file()?;
         let text = manifest::render(&before, Health::of(&before).finding_count());
-        file.write_all(text.as_bytes()).map_err(|error| self.cannot_write(&error))?;
+        self.require_written(file.write_all(text.as_bytes()))?;
         files.push((file, path));
-        self.publish(files).map_err(|error| self.cannot_write(&error))
+        self.require_written(self.publish(files))
     }
 
     fn download(
@@ -236,7 +233,7 @@ impl Backup<'_> {
         Ok((file, path))
     }
 
-    fn publish(&self, files: Vec<(NamedTempFile, PathBuf)>) -> std::io::Result<()> {
+    fn publish(&self, files: Vec<(NamedTempFile, PathBuf)>) -> io::Result<()> {
         files.iter().try_for_each(|(file, _)| file.as_file().sync_all())?;
         for (file, path) in files {
             file.persist(path)?;

@@ -3,11 +3,12 @@
 use std::io::Write;
 use std::path::PathBuf;
 
+use anyhow::Context;
 use crc_fast::Digest;
 use redis::Value;
 
 use super::rdb::{CRC64, END};
-use crate::error::{Cause, Code, NodeError, Problem, Result};
+use crate::error::{Cause, Code, NodeError, OrAdvise, Problem, Result};
 use crate::net::{Wait, command};
 use crate::node::ClusterNode;
 use crate::topology::Capability;
@@ -109,13 +110,9 @@ pub fn receive(
         held.extend(chunk);
         let body = &held[..held.len().saturating_sub(mark.len())];
         verifier.update(body);
-        out.write_all(body).map_err(|error| {
-            Problem::new(
-                Code::File,
-                format!("Cannot write the backup: {error}"),
-                "Make room in its directory, and run it again.",
-            )
-        })?;
+        out.write_all(body)
+            .context("Cannot write the backup")
+            .or_advise("Make room in its directory, and run it again.")?;
         held.drain(..body.len());
     }
     node.disconnect();

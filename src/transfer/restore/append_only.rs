@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::part::{Part, plain_name};
+use super::part::{Part, files_in, plain_name};
 use crate::topology::SlotSet;
 
 pub enum LaterWrites {
@@ -27,12 +27,12 @@ pub fn is_named_as_base(path: &Path) -> bool {
 pub fn later_writes(base: &Path) -> LaterWrites {
     let base = base.canonicalize().unwrap_or_else(|_| base.to_owned());
     let Some(((stem, number, _), files)) =
-        split_name(&base).zip(base.parent().and_then(|folder| folder.read_dir().ok()))
+        split_name(&base).zip(base.parent().and_then(|folder| files_in(folder).ok()))
     else {
         return LaterWrites::Unknown;
     };
     let mut found = LaterWrites::Unknown;
-    for path in files.flatten().map(|entry| entry.path()) {
+    for path in files {
         match split_name(&path).filter(|(other, ..)| *other == stem) {
             Some((_, other, role)) if role == "base" && other > number => return LaterWrites::In(path),
             Some((.., role)) if role == "incr" => match Part::open(path.clone(), SlotSet::default()) {

@@ -1,19 +1,21 @@
 //! The RDB files to load, and which slots each speaks for.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use serde::Deserialize;
 
 use super::folder;
-use super::part::{Part, plain_name};
-use crate::error::{Code, Problem, Remedy, Result};
+use super::part::{Part, files_in, plain_name};
+use crate::error::{OrAdvise, Remedy, Result};
 use crate::topology::{NodeId, SlotSet};
 use crate::transfer::manifest::FILE_NAME;
 
 /// A thousand nodes with scattered slots take under 1 MiB.
 const MOST_MANIFEST_BYTES: u64 = 8 << 20;
+const NOT_A_BACKUP: &str =
+    "Give a directory that backup wrote. Other RDB files, or a folder of them, load with import --from-file.";
 
 #[derive(Default)]
 pub struct Archive {
@@ -79,35 +81,18 @@ impl Archive {
 
     pub fn of_backup(directory: &Path) -> Result<Self> {
         let path = find_manifest(directory).unwrap_or_else(|| directory.join(FILE_NAME));
-        let refuse = |why: String| {
-            Problem::new(
-                Code::File,
-                format!("Cannot use '{}': {why}", path.display()),
-                Remedy::options(
-                    "Give a directory that backup wrote. Other RDB files, or a folder of them, load with import --from-file.",
-                ),
-            )
-        };
-        path.metadata().map_err(|error| refuse(error.to_string()))?;
-        let mut nodes = listed_in(&Part::open(path.clone(), SlotSet::default())?)
-            .map_err(|error| refuse(error.to_string()))?;
+        let context = || format!("Cannot use '{}'", path.display());
+        let next = || Remedy::options(NOT_A_BACKUP);
+        path.metadata().with_context(context).or_advise(next())?;
+        let manifest = Part::open(path.clone(), SlotSet::default())?;
+        let mut nodes = listed_in(&manifest).with_context(context).or_advise(next())?;
         nodes.retain(|node| node.replicate.is_none());
         // Where two claim a slot, it was being handed over: the one that is not giving it away has the keys.
         nodes.sort_by_key(|node| std::cmp::Reverse((node.migrating.is_empty(), node.current_epoch)));
-        let files: Vec<PathBuf> = directory
-            .read_dir()
-            .map_err(|error| refuse(error.to_string()))?
-            .flatten()
-            .map(|entry| entry.path())
-            .collect();
+        let files = files_in(directory).with_context(context).or_advise(next())?;
         let (mut parts, mut unclaimed, mut missing) = (Vec::new(), SlotSet::all(), SlotSet::default());
         for node in nodes {
-            let ranges: Vec<String> = node
-                .slots
-                .iter()
-                .map(|range| range.iter().map(usize::to_string).collect::<Vec<_>>().join("-"))
-                .collect();
-            let slots = &ranges.join(",").parse::<SlotSet>().map_err(refuse)? & &unclaimed;
+            let slots = &node.slots().with_context(context).or_advise(next())? & &unclaimed;
             unclaimed = &unclaimed - &slots;
             match node.find_file(&files) {
                 Some(path) => parts.push(Part::open(path.clone(), slots)?),
@@ -123,7 +108,7 @@ impl Archive {
     }
 }
 
-fn listed_in(manifest: &Part) -> io::Result<Vec<Listed>> {
+fn listed_in(manifest: &Part) -> anyhow::Result<Vec<Listed>> {
     Ok(serde_json::from_str(manifest.text(MOST_MANIFEST_BYTES)?.trim_start_matches('\u{feff}'))?)
 }
 
@@ -133,17 +118,21 @@ pub fn node_ids_of_backup(directory: &Path) -> Vec<NodeId> {
     if let Some(nodes) = manifest.and_then(|manifest| listed_in(&manifest).ok()) {
         return nodes.iter().filter_map(|node| node.name.parse().ok()).collect();
     }
-    let names = directory.read_dir().into_iter().flatten().flatten().map(|entry| plain_name(&entry.path()));
+    let names = files_in(directory).into_iter().flatten().map(|path| plain_name(&path));
     names.filter_map(|name| name.strip_suffix(".rdb")?.rsplit('-').next()?.parse().ok()).collect()
 }
 
 /// Finds `nodes.json`, which `gzip *` compresses too.
 fn find_manifest(directory: &Path) -> Option<PathBuf> {
-    let files = directory.read_dir().ok()?.flatten().map(|entry| entry.path());
-    files.filter(|path| plain_name(path) == FILE_NAME).min()
+    files_in(directory).ok()?.into_iter().filter(|path| plain_name(path) == FILE_NAME).min()
 }
 
 impl Listed {
+    fn slots(&self) -> anyhow::Result<SlotSet> {
+        let range = |range: &Vec<usize>| Vec::from_iter(range.iter().map(usize::to_string)).join("-");
+        Vec::from_iter(self.slots.iter().map(range)).join(",").parse().map_err(anyhow::Error::msg)
+    }
+
     /// This master's RDB file. A directory that is used again keeps files of nodes that have since gone or
     /// moved.
     fn find_file<'a>(&self, files: &'a [PathBuf]) -> Option<&'a PathBuf> {

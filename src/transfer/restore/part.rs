@@ -5,9 +5,10 @@ use std::io::{self, BufReader, IsTerminal, Read, Seek};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use anyhow::{Context, anyhow, ensure};
 use indicatif::HumanBytes;
 
-use crate::error::{Code, Problem, Remedy, Result};
+use crate::error::{Code, OrAdvise, Problem, Remedy, Result};
 use crate::topology::SlotSet;
 use crate::transfer::rdb::{Damage, RdbError, Record, Walker, starts_like_rdb};
 
@@ -35,25 +36,21 @@ pub fn plain_name(path: &Path) -> String {
     COMPRESSED_ENDINGS.iter().find_map(|ending| name.strip_suffix(ending)).unwrap_or(&name).to_owned()
 }
 
+pub fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    Ok(folder.read_dir()?.flatten().map(|entry| entry.path()).collect())
+}
+
 impl Part {
     pub fn open(path: PathBuf, slots: SlotSet) -> Result<Self> {
-        let refuse = |why: String, next: &str| {
-            Problem::new(
-                Code::File,
-                format!("Cannot read '{}': {why}", path.display()),
-                Remedy::options(next),
-            )
-        };
-        let unreadable = |error: io::Error| refuse(error.to_string(), "Check its name and its permissions.");
+        let (context, next) =
+            (|| format!("Cannot read '{}'", path.display()), "Check its name and its permissions.");
+        let about = path.metadata().with_context(context).or_advise(next)?;
         // Opening a pipe could wait for ever.
-        let about = path.metadata().map_err(unreadable)?;
         if !about.is_file() {
-            return Err(refuse(
-                "it is not a regular file".to_owned(),
-                "Send a pipe to standard input, with --from-file -",
-            ));
+            let next = Remedy::options("Send a pipe to standard input, with --from-file -");
+            return Err(anyhow!("it is not a regular file")).with_context(context).or_advise(next);
         }
-        let file = File::open(&path).map_err(unreadable)?;
+        let file = File::open(&path).with_context(context).or_advise(next)?;
         Ok(Self { path, slots, file, bytes: about.len() })
     }
 
@@ -64,15 +61,12 @@ impl Part {
             return Err(Problem::new(Code::Usage, "Standard input is a terminal.", next));
         }
         let keep = |mut file: File| io::copy(&mut io::stdin().lock(), &mut file).map(|bytes| (file, bytes));
-        let (file, bytes) = tempfile::tempfile().and_then(keep).map_err(|error| {
-            let what =
-                format!("Cannot keep standard input in '{}': {error}", tempfile::env::temp_dir().display());
-            Problem::new(
-                Code::File,
-                what,
-                "Set TMPDIR to a folder with room for it, or give the file's name.",
-            )
-        })?;
+        let (file, bytes) = tempfile::tempfile()
+            .and_then(keep)
+            .with_context(|| {
+                format!("Cannot keep standard input in '{}'", tempfile::env::temp_dir().display())
+            })
+            .or_advise("Set TMPDIR to a folder with room for it, or give the file's name.")?;
         Ok(Self { path: "-".into(), slots: SlotSet::all(), file, bytes })
     }
 
@@ -102,13 +96,11 @@ impl Part {
     }
 
     /// The content of a file that is no RDB file.
-    pub fn text(&self, most_bytes: u64) -> io::Result<String> {
+    pub fn text(&self, most_bytes: u64) -> anyhow::Result<String> {
         let mut content = self.content()?.0.take(most_bytes + 1);
         let text = io::read_to_string(&mut content);
-        match content.limit() {
-            0 => Err(io::Error::other(format!("it is larger than the limit of {}", HumanBytes(most_bytes)))),
-            _ => text,
-        }
+        ensure!(content.limit() > 0, "it is larger than the limit of {}", HumanBytes(most_bytes));
+        Ok(text?)
     }
 
     pub fn is_empty(&self) -> bool {
