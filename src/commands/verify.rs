@@ -13,7 +13,9 @@ use crate::cli::{Source, values};
 use crate::error::{Code, Details, Problem, Remedy};
 use crate::node::MemoryGuard;
 use crate::topology::Health;
-use crate::transfer::surroundings::{enforce, other_databases, require_one_database, stale_replicas, strays};
+use crate::transfer::surroundings::{
+    enforce, other_databases, require_one_database, stale_replicas, strays, unlisted_indexes,
+};
 use crate::transfer::verify::{Mismatch, Options, Tally, Verify};
 use crate::transfer::{Limits, key_total};
 use crate::ui::reports::{Compared, Differences, Evicted};
@@ -75,6 +77,9 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     let tally = Verify::new((&source, &target), &limits, &options, report)?.run()?;
     context.ui.hide_progress();
     context.ui.show(&Evicted { evictions: &limits.finish()? });
+    enforce(context.allowed, tally.has_unlisted_indexes.then(unlisted_indexes), |what| {
+        context.ui.warning(what)
+    })?;
     if tally.differences == 0 {
         // A link that has gone meanwhile counts too. Where that is waived, it has been told at the start.
         context.allowed.waive(stale_replicas(&mut source)?)?;

@@ -98,9 +98,9 @@ impl Info {
         self.command_stats().filter(is_wanted).fold(0, |sum, stat| sum.wrapping_add(stat.calls))
     }
 
-    /// How often a database was emptied or swapped. From the commandstats section.
+    /// How often a database was emptied. From the commandstats section.
     pub fn flushes(&self) -> u64 {
-        self.calls_of(&["flushall", "flushdb", "swapdb"])
+        self.calls_of(&["flushall", "flushdb"])
     }
 
     /// How many error replies had this code. From the errorstats section.

@@ -11,7 +11,7 @@ use crate::topology::Address;
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// For a cut connection to come back, and for a former master to follow its successor.
 const PATIENCE: Duration = Duration::from_secs(5);
-const AFTER_FLUSH: &str = "Find who has run FLUSHALL, FLUSHDB or SWAPDB there. Then run this again with --skip-existing. Keys that a move had taken off the source by then are only in its backups.";
+const AFTER_FLUSH: &str = "Find who has run FLUSHALL or FLUSHDB there. Then run this again with --skip-existing. Keys that a move had taken off the source by then are only in its backups.";
 
 /// The cluster's masters, as they were last seen. A follow asks [`Self::is_in_doubt`]. A load, which cannot repair a
 /// loss, calls [`Self::check`] and [`Self::conclude`].
@@ -29,6 +29,7 @@ struct Master {
     restarts: RestartWatch,
     /// Its replication ID when it was last seen as a master.
     history: Option<String>,
+    /// Without SWAPDB, which a cluster node refuses, and counts as a call all the same.
     flushes: u64,
     was_flushed: bool,
 }

@@ -63,7 +63,7 @@ pub struct Listener {
 
 #[derive(PartialEq, Eq, Default)]
 struct Calls {
-    /// Not all of them are announced.
+    /// With swaps of databases. Not all of them are announced.
     flushes: u64,
     group_commands: u64,
     quiet_commands: u64,
@@ -137,7 +137,7 @@ impl Listener {
             .unwrap_or_default();
         let is_replica = replication.text("role") != Some("master");
         Ok(Calls {
-            flushes: stats.flushes(),
+            flushes: stats.flushes().wrapping_add(stats.calls_of(&["swapdb"])),
             group_commands: stats.calls_of(&GROUP_COMMANDS),
             quiet_commands: stats.calls_of(&QUIET_COMMANDS),
             writes: self.traffic.read(&mut self.asker)?.map(|it| it.stores.wrapping_add(it.bulk_deletions)),

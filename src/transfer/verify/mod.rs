@@ -42,6 +42,8 @@ pub struct Tally {
     pub is_sample: bool,
     /// Keys of the source that no client can reach.
     pub strays: u64,
+    /// Whether the search indexes could not be listed, and were not compared.
+    pub has_unlisted_indexes: bool,
 }
 
 pub struct Mismatch {
@@ -161,6 +163,7 @@ impl<'a> Verify<'a> {
         let theirs = libraries(self.target())?.ok_or_else(|| unlisted_libraries("cluster"))?;
         let listed = indexes(self.source())?.zip(indexes(self.target())?);
         self.limits.allowed.waive(listed.is_none().then(unlisted_indexes))?;
+        self.tally.has_unlisted_indexes = listed.is_none();
         for (name, how) in surroundings::compare(&ours, &theirs) {
             self.tell(name, Difference::Library(how), false);
         }

@@ -193,6 +193,10 @@ fn a_search_index_is_not_left_behind_unless_that_is_allowed() {
     source.run(create);
     verify(&cluster, &source, "").fails("index: names");
     verify(&cluster, &source, blind).fails("FT._LIST is denied");
+    verify(&cluster, &source, &format!("{blind} --allow left-behind"))
+        .succeeds()
+        .says("WARNING")
+        .says("FT._LIST is denied");
     for way in [Way::File, Way::Copy] {
         way.run(&cluster, &source, "").fails("FT.CREATE");
         way.run(&cluster, &source, "--allow left-behind").succeeds().says("WARNING");
@@ -259,7 +263,7 @@ fn what_happens_on_either_side_during_a_load_is_told() {
         let mut running = way.program(&cluster, &source, "--max-keys-per-second 300").spawn();
         eventually("keys arrive", || cluster[0].key_count() > 0);
         source.run(on_source);
-        cluster[0].run(on_cluster);
+        assert_eq!(cluster[0].try_run(on_cluster).is_err(), on_cluster.starts_with("swapdb"));
         if way == Way::Follow {
             running.signal(Signal::INT);
         }
@@ -267,6 +271,9 @@ fn what_happens_on_either_side_during_a_load_is_told() {
     };
     for way in [Way::Move, Way::Copy, Way::File] {
         meanwhile(way, "ping", "flushall").fails("was flushed");
+    }
+    for way in [Way::Move, Way::File, Way::Follow] {
+        meanwhile(way, "ping", "swapdb 0 1").succeeds().omits("was flushed");
     }
     for way in [Way::Move, Way::Follow] {
         meanwhile(way, "eval \"redis.call('select', 1) redis.call('set', 'k', 1)\" 0", "ping")
