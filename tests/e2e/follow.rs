@@ -22,9 +22,9 @@ fn finish(mut running: Running) -> testbed::Outcome {
 }
 
 /// Commands of every kind on few keys, so that they collide. Those that fail are part of the mix.
-fn write_at_random(source: &Server, seed: u64, count: usize) {
+fn write_at_random(source: &Server, seed: u64, goes_on: impl Fn(usize) -> bool) {
     let (mut random, mut connection) = (SmallRng::seed_from_u64(seed), source.connect());
-    for turn in 0..count {
+    for turn in (0..).take_while(|&turn| goes_on(turn)) {
         let [a, b, stream] = [("key:", 60), ("key:", 60), ("stream", 3)]
             .map(|(name, keys)| format!("{name}{}", random.random_range(0..keys)));
         let line = match random.random_range(0..17) {
@@ -50,7 +50,6 @@ fn write_at_random(source: &Server, seed: u64, count: usize) {
             _ => format!("sunionstore {a} {b} key:0"),
         };
         redis::Cmd::new().arg(shlex::split(&line).unwrap()).exec(&mut connection).ok();
-        std::thread::sleep(Duration::from_micros(100));
     }
 }
 
@@ -67,10 +66,11 @@ fn follow_random_commands(cluster: &Cluster, source: &Server, excluded: &[&str])
         used + (20 << 20)
     ));
     let running = std::thread::scope(|scope| {
-        scope.spawn(|| write_at_random(source, 0, 4000));
-        follow(cluster, &source.address(), "")
+        let syncing = scope.spawn(|| follow(cluster, &source.address(), ""));
+        write_at_random(source, 0, |turn| turn < 4000 || !syncing.is_finished());
+        syncing.join().unwrap()
     });
-    write_at_random(source, 1, 1000);
+    write_at_random(source, 1, |turn| turn < 1000);
     finish(running).omits("still being written");
     trib(&format!("verify {} --from {}", cluster.entry(), source.address())).run().succeeds();
     assert_eq!(source.field("info stats", "evicted_keys"), "0");
@@ -129,7 +129,7 @@ fn what_happened_behind_a_cut_connection_or_in_a_flush_arrives_and_other_keys_st
     let key_total = || cluster.servers.iter().map(Server::key_count).sum::<usize>();
 
     proxy.block_clients(true);
-    write_at_random(&source, 2, 500);
+    write_at_random(&source, 2, |turn| turn < 500);
     source.run("del key:1999 key:1998");
     proxy.block_clients(false);
     eventually("the deletions arrive", || key_total() == source.key_count() + 1);

@@ -1,5 +1,7 @@
 //! The source comes to no harm.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use testbed::{Cluster, Flavour, Gate, Proxy, Role, Server, Setup, Signal, eventually};
@@ -108,15 +110,32 @@ fn every_server_has_only_the_streams_copied_again_whose_groups_changed() {
 fn a_large_key_that_keeps_changing_is_named_and_seldom_copied_and_holds_up_no_other() {
     let (cluster, source) = (one_master(&Setup::default()), source_with(0));
     source.fill_key("busy", "hash", 200_000, 8);
+    (0..20).for_each(|field| source.run(&format!("hset busy marked{field} v")));
+    // A page with a marked field waits in the proxy for as long as `hold` lives.
+    let (proxy, held) = (
+        Proxy::start(&source.port, Duration::ZERO, &Gate::default()),
+        Arc::new((AtomicBool::new(false), Mutex::new(()))),
+    );
+    let (hold, shared) = (held.1.lock().unwrap(), held.clone());
+    proxy.rewrite_replies(move |reply| {
+        if memchr::memmem::find(&reply, b"marked").is_some() {
+            shared.0.store(true, Ordering::SeqCst);
+            drop(shared.1.lock());
+        }
+        reply
+    });
     let mut running = while_running(&source, "hincrby busy counter 1", || {
-        let mut running = Way::Follow.program(&cluster, &source, "").spawn();
-        running.await_output("Key busy takes");
+        let mut running =
+            trib(&format!("import {} --from {} --follow", cluster.entry(), proxy.address())).spawn();
+        eventually("the large key is being read", || held.0.load(Ordering::SeqCst));
         let copies = calls(&source, "hlen");
         for turn in 0..5 {
             source.run(&format!("set small {turn}"));
             eventually("the small key arrives", || cluster[0].get::<Option<u32>>("get small") == Some(turn));
         }
         assert!(calls(&source, "hlen") < copies + 5);
+        drop(hold);
+        running.await_output("Key busy takes");
         running
     });
     running.signal(Signal::INT);
@@ -134,18 +153,19 @@ fn a_large_list_that_keeps_changing_is_never_torn() {
         std::collections::HashSet::<_>::from_iter(server.get::<Vec<Vec<u8>>>("lrange queue 0 -1")).len()
     };
     let proxy = Proxy::start(&source.port, Duration::from_millis(4), &Gate::default());
-    while_running(&source, "rpoplpush queue queue", || {
-        let import = format!("import {} --from {}", cluster.entry(), proxy.address());
-        trib(&format!("{import} --copy")).run().succeeds().says("Key queue goes in one piece");
-        assert_eq!(distinct(&cluster[0]), 100_000);
-        limit_memory(&source, 8 << 20, "allkeys-lru");
-        trib(&format!("{import} --replace"))
-            .run()
-            .fails("keeps changing")
-            .says("Raise the source's maxmemory");
-        source.run("config set maxmemory 0 ; config set maxmemory-policy noeviction");
-        cli(&format!("{import} --replace")).run().succeeds();
+    // The list turns before each reply, so it has changed between any two pages.
+    let connection = Mutex::new(source.connect());
+    proxy.rewrite_replies(move |reply| {
+        redis::cmd("RPOPLPUSH").arg(&["queue", "queue"]).exec(&mut *connection.lock().unwrap()).ok();
+        reply
     });
+    let import = format!("import {} --from {}", cluster.entry(), proxy.address());
+    trib(&format!("{import} --copy")).run().succeeds().says("Key queue goes in one piece");
+    assert_eq!(distinct(&cluster[0]), 100_000);
+    limit_memory(&source, 8 << 20, "allkeys-lru");
+    trib(&format!("{import} --replace")).run().fails("keeps changing").says("Raise the source's maxmemory");
+    source.run("config set maxmemory 0 ; config set maxmemory-policy noeviction");
+    cli(&format!("{import} --replace")).run().succeeds();
     assert_eq!(
         (distinct(&cluster[0]), names(&cluster), source.key_count()),
         (100_000, vec!["queue".to_owned()], 0)
