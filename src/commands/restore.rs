@@ -14,7 +14,7 @@ use crate::plan::{Plan, Step};
 use crate::topology::key_text;
 use crate::transfer::restore::{Archive, Options, Survey};
 use crate::transfer::surroundings;
-use crate::ui::reports::{FilesToLoad, NotLoaded};
+use crate::ui::reports::{FilesToLoad, warn_of_tails};
 
 #[derive(Args)]
 #[command(after_help = examples(&["restore a:6379 /var/backups/cluster", "restore a:6379 /var/backups/cluster --match 'user:*' --replace"]))]
@@ -125,7 +125,7 @@ pub fn load(
     context.ui.keys_begin(None);
     let survey = Survey::of(archive, options, &mut |keys| context.ui.keys_done(keys))?;
     context.ui.hide_progress();
-    context.ui.show(&NotLoaded { survey: &survey });
+    warn_of_tails(context.ui, &survey);
     let warnings = surroundings::require_one_database(
         "source",
         &survey.left_behind,

@@ -18,7 +18,7 @@ use crate::transfer::surroundings::{
 };
 use crate::transfer::verify::{Mismatch, Options, Tally, Verify};
 use crate::transfer::{Limits, key_total};
-use crate::ui::reports::{Compared, Differences, Evicted};
+use crate::ui::reports::{Compared, Differences, warn_of_evictions};
 
 #[derive(Args)]
 #[command(after_help = examples(&["verify a:6379 --from old:6379", "verify a:6379 --from old:6379 --sample 10000"]))]
@@ -70,26 +70,26 @@ pub fn run(context: &mut Context, args: &VerifyArgs) -> Flow {
     let total = key_total(&mut source)?.saturating_add(key_total(&mut target)?);
     context.ui.keys_begin((options.filter.admits_all() && options.sample.is_none()).then_some(total));
     let report = &mut |mismatch: Option<Mismatch>, tally: Tally| {
-        context.ui.keys_done(tally.source_keys + tally.cluster_keys);
+        context.ui.keys_done(tally.source + tally.cluster);
         mismatch.iter().for_each(|mismatch| context.ui.show(&Differences::of(mismatch, tally)));
     };
     let limits = Arc::new(Limits::new(args.pace.pace(), context.allowed, MemoryGuard::default()));
     let tally = Verify::new((&source, &target), &limits, &options, report)?.run()?;
     context.ui.hide_progress();
-    context.ui.show(&Evicted { evictions: &limits.finish()? });
+    warn_of_evictions(context.ui, &limits.finish()?);
     enforce(context.allowed, tally.has_unlisted_indexes.then(unlisted_indexes), |what| {
         context.ui.warning(what)
     })?;
-    if tally.differences == 0 {
+    if tally.different == 0 {
         // A link that has gone meanwhile counts too. Where that is waived, it has been told at the start.
         context.allowed.waive(stale_replicas(&mut source)?)?;
         enforce(context.allowed, (tally.strays > 0).then(|| strays(tally.strays)), |what| {
             context.ui.warning(what)
         })?;
     }
-    let compared = Compared::of(tally);
+    let compared = Compared { keys: tally };
     context.ui.show(&compared);
-    if tally.differences > 0 {
+    if tally.different > 0 {
         return Err(Problem::new(Code::CheckFailed, compared.summary(), Remedy::default())
             .with(Details::Reported)
             .into());

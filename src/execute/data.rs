@@ -78,10 +78,10 @@ fn require_room(source: &mut Router, target: &mut Router, existing: Existing) ->
             limit.saturating_sub(if existing == Existing::Refuse { used } else { 0 })
         }))
     };
-    let room = target.ask_masters(room)?.iter().fold(0u64, |sum, &(_, room)| sum.saturating_add(room));
+    let room = target.ask_masters(room)?.into_iter().fold(0, u64::saturating_add);
     // It leaves out the servers' own tables, and so is a low estimate.
     let need = source.ask_masters(|node| Ok(node.info("memory")?.get("used_memory_dataset").unwrap_or(0)))?;
-    let need = need.iter().fold(0u64, |sum, &(_, bytes)| sum.saturating_add(bytes));
+    let need = need.into_iter().fold(0, u64::saturating_add);
     if need <= room.max(LEAST_MARGIN) || !surroundings::other_databases(source)?.is_empty() {
         return Ok(());
     }
@@ -126,9 +126,7 @@ impl Executor<'_> {
         if self.options.allowed.has(Guard::Version) {
             return Ok(());
         }
-        let mut formats = Vec::from_iter(
-            source.ask_masters(|node| node.rdb_format())?.into_iter().map(|(_, format)| format),
-        );
+        let mut formats = source.ask_masters(ClusterNode::rdb_format)?;
         formats.dedup();
         formats.iter().try_for_each(|format| self.cluster.require_replicas_read(format))
     }

@@ -118,9 +118,8 @@ fn work(mut task: Task, run: &Run, sender: &mpsc::Sender<Message>, keys_moved: &
 }
 
 fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
-    let gives_up = || run.is_interrupted();
     if !task.counts.is_empty() {
-        task.pair.memory = task.pair.retry(gives_up, |pair| {
+        task.pair.memory = task.pair.retry(run, |pair| {
             Ok(MemoryGuard::of(&mut pair.target.node, run.options.allowed.has(Guard::Memory))?)
         })?;
     }
@@ -128,7 +127,7 @@ fn carry_out(task: &mut Task, run: &Run, report: Report) -> Result<()> {
     // Lost keys are worse news than whatever else has gone wrong.
     task.pair.require_no_evictions(report)?;
     outcome?;
-    task.pair.retry(gives_up, |pair| task.restart_check.confirm(pair, report))
+    task.pair.retry(run, |pair| task.restart_check.confirm(pair, report))
 }
 
 fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
@@ -165,10 +164,7 @@ fn run_engines(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             report(Event::Notice(Notice::FallingBack { source: source.clone(), target: target.clone(), why }))
         });
         task.counts.retain(|&slot, _| task.left.contains(slot));
-        task.pair.retry(
-            || run.is_interrupted(),
-            |pair| preflight::check_keys_engine(pair, &task.counts, run.options),
-        )?;
+        task.pair.retry(run, |pair| preflight::check_keys_engine(pair, &task.counts, run.options))?;
     }
     keys::move_by_keys(task, run, report)
 }

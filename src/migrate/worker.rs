@@ -32,15 +32,9 @@ pub struct Worker<'a> {
 impl<'a> Worker<'a> {
     /// Starts to watch the clients of both nodes.
     pub fn start(pair: &mut Pair, run: &'a Run<'a>, report: Report<'a>) -> Result<Self> {
-        let (source, target) = pair.retry(
-            || run.is_interrupted(),
-            |Pair { source, target, .. }| {
-                Ok((
-                    run.shared_node(source.id, &mut source.node)?,
-                    run.shared_node(target.id, &mut target.node)?,
-                ))
-            },
-        )?;
+        let (source, target) = pair.retry(run, |Pair { source, target, .. }| {
+            Ok((run.shared_node(source.id, &mut source.node)?, run.shared_node(target.id, &mut target.node)?))
+        })?;
         for node in [&mut pair.source.node, &mut pair.target.node] {
             node.take_busy_time(Duration::ZERO);
         }

@@ -24,7 +24,7 @@ pub use connection::Connection;
 pub use connector::Connector;
 pub use login::{Audience, Login, Wire};
 pub use memory_cap::within_memory_cap;
-pub use parallel::{in_parallel, lock};
+pub use parallel::{in_parallel, lock, with_messages};
 pub use resp::error_text;
 pub use retry::Retry;
 pub use secret::{Secret, hide_password_in_word, hide_passwords_in_command, scrub, scrub_json};

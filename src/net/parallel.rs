@@ -1,3 +1,4 @@
+use std::sync::mpsc::{self, Sender};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 
@@ -31,4 +32,14 @@ pub fn in_parallel<T: Send, R: Send>(
     });
     results.sort_unstable_by_key(|&(position, _)| position);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Runs `work` on another thread, and passes what it sends to `hear` on this one.
+pub fn with_messages<M: Send, R: Send>(work: impl FnOnce(&Sender<M>) -> R + Send, hear: impl FnMut(M)) -> R {
+    let (sender, messages) = mpsc::channel();
+    thread::scope(|scope| {
+        let working = scope.spawn(move || work(&sender));
+        messages.into_iter().for_each(hear);
+        working.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }

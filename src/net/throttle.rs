@@ -8,6 +8,7 @@ use super::lock;
 
 /// How far the run may fall behind its rate and then catch up, which covers its handovers.
 const CREDIT: Duration = Duration::from_millis(100);
+const BURST: Duration = Duration::from_millis(50);
 
 /// Holds all workers together to a number of keys per second.
 pub struct Throttle {
@@ -22,6 +23,11 @@ impl Throttle {
 
     pub fn keys_in(&self, time: Duration) -> u64 {
         ((self.rate * time.as_secs_f64()) as u64).max(1)
+    }
+
+    /// The most keys to send at once.
+    pub fn keys_in_burst(&self) -> usize {
+        self.keys_in(BURST) as usize
     }
 
     /// Counts `keys` more, and gives the moment at which they may go.

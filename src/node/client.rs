@@ -299,7 +299,13 @@ impl ClusterNode {
     }
 
     pub fn pipeline(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
-        self.send(commands)?;
+        self.ensure_connection()?;
+        self.pipeline_in_session(commands)
+    }
+
+    /// Like [`Self::pipeline`], sent with [`Self::send_in_session`].
+    pub fn pipeline_in_session(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
+        self.send_in_session(commands)?;
         commands.iter().map(|_| self.receive()).collect()
     }
 

@@ -3,13 +3,10 @@
 use redis::{Cmd, FromRedisValue, Value};
 
 use super::ClusterNode;
-use super::value::{Element, Outline, Summary};
+use super::value::{Element, Outline, Summary, body};
 use crate::error::NodeError;
 use crate::net::command;
 use crate::topology::KeyType;
-
-/// The RDB version and checksum that end a DUMP payload.
-pub const DUMP_FOOTER: usize = 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Comparison {
@@ -27,7 +24,7 @@ pub fn compare(
     let Some(ours) = first.dump(key)? else { return Ok(Comparison::FirstMissing) };
     let Some(theirs) = second.dump(key)? else { return Ok(Comparison::OnlyFirst) };
     // Payloads of equal hashes and sets differ in order, and any may differ in encoding.
-    let equal = ours == theirs
+    let equal = body(&ours) == body(&theirs)
         || match first.content(key) {
             Err(error) if error.code() == Some("ASK") => return Ok(Comparison::FirstMissing),
             ours => ours?.zip(second.content(key)?).is_some_and(|(ours, theirs)| ours == theirs),
@@ -42,15 +39,12 @@ impl ClusterNode {
         self.convert(reply)
     }
 
-    /// The key's DUMP payload without its footer. `None` for a missing key, which a migrating node answers
+    /// The key's DUMP payload. `None` for a missing key, which a migrating node answers
     /// with a redirection.
     fn dump(&mut self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError> {
         match self.query_asking::<Option<Vec<u8>>>(command!("DUMP", key)) {
             Err(error) if error.code() == Some("ASK") => Ok(None),
-            payload => Ok(payload?.map(|mut payload| {
-                payload.truncate(payload.len().saturating_sub(DUMP_FOOTER));
-                payload
-            })),
+            payload => payload,
         }
     }
 
@@ -70,7 +64,7 @@ impl ClusterNode {
         })?;
         let Some(elements) = Element::from_reply(kind, reply) else { return Ok(None) };
         let mut summary = Summary::new(&Outline { kind, stream: None });
-        elements.iter().for_each(|element| summary.add(element));
+        summary.add(&elements);
         Ok(Some((kind, summary.content())))
     }
 }

@@ -1,7 +1,6 @@
 //! The RDB version that a node writes, and whether it reads that of another.
 
-use super::ClusterNode;
-use super::content::DUMP_FOOTER;
+use super::{ClusterNode, value};
 use crate::error::{Guard, NodeError, Problem, Result};
 use crate::net::command;
 use crate::plan::advice;
@@ -12,9 +11,9 @@ impl ClusterNode {
         let server = self.capabilities()?;
         let version = match server.rdb_version() {
             // This is the one payload that a node gives without having a key.
-            None => self.optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?.and_then(|payload| {
-                payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
-            }),
+            None => self
+                .optional::<Vec<u8>>(command!("FUNCTION", "DUMP"))?
+                .and_then(|payload| value::version(&payload)),
             known => known,
         };
         Ok(RdbFormat {

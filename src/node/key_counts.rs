@@ -103,9 +103,7 @@ impl ClusterNode {
         }
         Ok(counts)
     }
-}
 
-impl ClusterNode {
     /// Its keys in all databases. DBSIZE leaves out keys that an atomic migration has yet to hand over or to
     /// clear away. Where it is denied, INFO stands in.
     pub fn key_total(&mut self) -> Result<u64, NodeError> {

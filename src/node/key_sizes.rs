@@ -16,14 +16,6 @@ const FEWEST_SAMPLES_PER_SLOT: usize = 4;
 const KEYS_PER_TURN: usize = 1024;
 
 impl ClusterNode {
-    /// Each key's size in memory. `None` for a key that is gone, and for all where MEMORY is missing or
-    /// denied.
-    fn key_bytes(&mut self, keys: &[Vec<u8>]) -> Result<Vec<Option<u64>>, NodeError> {
-        let commands: Vec<_> = keys.iter().map(|key| command!("MEMORY", "USAGE", key)).collect();
-        let bytes = |reply| if let Ok(Value::Int(bytes)) = reply { u64::try_from(bytes).ok() } else { None };
-        Ok(self.pipeline(&commands)?.into_iter().map(bytes).collect())
-    }
-
     pub fn mean_key_bytes(&mut self) -> Result<u64, NodeError> {
         Ok(self.info("memory")?.data_bytes() / self.info("keyspace")?.key_count().max(1))
     }
@@ -43,11 +35,12 @@ impl ClusterNode {
                 let listings: Vec<_> =
                     turn.iter().map(|slot| command!("CLUSTER", "GETKEYSINSLOT", slot, per_slot)).collect();
                 let keys = self.query_all::<Vec<Vec<u8>>>(&listings)?.concat();
-                for (key, bytes) in
-                    keys.iter().zip(self.key_bytes(&keys)?).filter_map(|(key, bytes)| Some((key, bytes?)))
-                {
+                let sizes = self.ask_each(keys.iter().map(|key| ("MEMORY", "USAGE", key)), false)?;
+                for (key, size) in keys.iter().zip(sizes) {
+                    // A key may have gone, and MEMORY may be missing or denied.
+                    let Ok(Value::Int(bytes @ 0..)) = size else { continue };
                     let (sum, sampled) = samples.entry(Slot::of_key(key)).or_default();
-                    (*sum, *sampled) = (sum.saturating_add(bytes), *sampled + 1);
+                    (*sum, *sampled) = (sum.saturating_add(bytes.unsigned_abs()), *sampled + 1);
                 }
             }
         }

@@ -67,10 +67,8 @@ impl MemoryGuard {
         self.0.iter_mut().for_each(MemoryWatch::forget_growth);
     }
 
-    fn pressure(&mut self, coming: u64) -> Option<(Address, Pressure)> {
-        self.0
-            .iter_mut()
-            .find_map(|watch| watch.pressure(coming).map(|pressure| (watch.address().clone(), pressure)))
+    fn pressure(&mut self, coming: u64) -> Option<(Pressure, &Address)> {
+        self.0.iter_mut().find_map(|watch| Some((watch.pressure(coming)?, watch.address())))
     }
 
     /// Whether a master is near its limit, or has evicted keys. `coming` is the bytes that are known to be on
@@ -86,13 +84,13 @@ impl MemoryGuard {
         loop {
             let what = match self.pressure(coming) {
                 None => return Ok(()),
-                Some((_, Pressure::NearLimit)) if wait.again() => continue,
-                Some((node, Pressure::NearLimit)) => {
+                Some((Pressure::NearLimit, _)) if wait.again() => continue,
+                Some((Pressure::NearLimit, node)) => {
                     format!(
                         "Node {node} is about to evict or refuse keys, since it is about to reach its maxmemory."
                     )
                 }
-                Some((node, Pressure::HasEvicted(keys))) => format!("Node {node} has evicted {keys} keys."),
+                Some((Pressure::HasEvicted(keys), node)) => format!("Node {node} has evicted {keys} keys."),
             };
             return Err(Problem::guarded(Guard::Memory, what, "Raise its maxmemory."));
         }

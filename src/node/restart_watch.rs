@@ -11,6 +11,12 @@ pub struct RestartWatch {
 }
 
 impl RestartWatch {
+    /// Takes note of the process that answers now.
+    pub fn of(node: &mut ClusterNode) -> Result<Self, NodeError> {
+        let mut watch = Self::default();
+        watch.has_restarted(node).map(|_| watch)
+    }
+
     /// Whether another process answers than at the last call. The first call only takes note.
     /// It sends nothing while the connection lasts.
     pub fn has_restarted(&mut self, node: &mut ClusterNode) -> Result<bool, NodeError> {

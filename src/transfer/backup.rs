@@ -5,9 +5,8 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc;
-use std::thread;
+use std::sync::OnceLock;
+use std::sync::mpsc::Sender;
 
 use anyhow::Context;
 use tempfile::NamedTempFile;
@@ -19,7 +18,7 @@ use super::restore::node_ids_of_backup;
 use super::sync::{self, Framing};
 use crate::cluster::ClusterManager;
 use crate::error::{Code, OrAdvise, Problem, Result};
-use crate::net::in_parallel;
+use crate::net::{in_parallel, with_messages};
 use crate::node::ClusterNode;
 use crate::plan::data::BackupFile;
 use crate::signals::Signals;
@@ -41,11 +40,6 @@ fn arrivals(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, u64>> {
 struct Download {
     node: ClusterNode,
     path: PathBuf,
-}
-
-enum Message {
-    Event(Event),
-    Fetched(Result<(NamedTempFile, PathBuf)>),
 }
 
 impl Backup<'_> {
@@ -177,37 +171,19 @@ impl Backup<'_> {
         signals: &Signals,
         report: Report,
     ) -> Result<Vec<(NamedTempFile, PathBuf)>> {
-        let has_failed = AtomicBool::new(false);
-        let is_stopping = || signals.received() || has_failed.load(Ordering::SeqCst);
-        let (sender, receiver) = mpsc::channel();
-        let (mut files, mut outcome) = (Vec::new(), Ok(()));
-        thread::scope(|scope| {
-            let (has_failed, is_stopping) = (&has_failed, &is_stopping);
-            scope.spawn(move || {
-                in_parallel(lanes, |downloads| {
-                    for download in downloads {
-                        let file = self.fetch(download, is_stopping, &mut |event| {
-                            drop(sender.send(Message::Event(event)))
-                        });
-                        let is_last = file.is_err();
-                        // The cause is sent first, ahead of those of the downloads that it stops.
-                        sender.send(Message::Fetched(file)).ok();
-                        if is_last {
-                            return has_failed.store(true, Ordering::SeqCst);
-                        }
-                    }
-                })
-            });
-            for message in receiver {
-                match message {
-                    Message::Event(event) => report(event),
-                    Message::Fetched(Ok(file)) => files.push(file),
-                    Message::Fetched(Err(error)) if outcome.is_ok() => outcome = Err(error),
-                    Message::Fetched(Err(_)) => {}
-                }
-            }
-        });
-        outcome.map(|()| files)
+        // Only the first failure is kept, since it stops the other downloads and so causes theirs.
+        let failure = OnceLock::new();
+        let is_stopping = || signals.received() || failure.get().is_some();
+        let fetch_all = |events: &Sender<Event>| {
+            in_parallel(lanes, |downloads| {
+                let fetch =
+                    |download| self.fetch(download, &is_stopping, &mut |event| _ = events.send(event));
+                let files = downloads.into_iter().map(fetch);
+                Vec::from_iter(files.map_while(|file| file.map_err(|problem| failure.set(problem)).ok()))
+            })
+        };
+        let files = with_messages(fetch_all, report).into_iter().flatten().collect();
+        failure.into_inner().map_or(Ok(files), Err)
     }
 
     fn fetch(

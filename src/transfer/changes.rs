@@ -23,7 +23,7 @@ impl Changes {
             let info = node.info("default")?;
             Ok((COUNTERS.map(|name| info.get(name)), node.query(command!("DBSIZE"))?))
         };
-        side.ask_masters(read).map(Self)
+        side.ask_masters_by_address(read).map(Self)
     }
 
     /// `None` if a server does not show its changes.

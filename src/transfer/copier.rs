@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::event::Remark;
+use super::event::{Event, Remark, Report};
 use super::limits::Limits;
 use super::read::{Reader, UNUSED_KEY, UsageKind};
 use super::write::Writer;
@@ -13,12 +13,15 @@ use crate::net::command;
 pub struct Copier {
     pub source: Reader,
     pub target: Writer,
-    /// What there is to say before the first key.
-    pub remarks: Vec<Remark>,
 }
 
 impl Copier {
-    pub fn open(source: &Router, target: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
+    pub fn open(
+        source: &Router,
+        target: &Router,
+        limits: &Arc<Limits>,
+        report: Report,
+    ) -> Result<Self, NodeError> {
         let (mut source, mut target) = (Reader::open(source, limits)?, Writer::open(target, limits)?);
         limits.watch(&mut source.router)?;
         target.shift = source.marks.clock.shift_to(target.clock);
@@ -31,21 +34,18 @@ impl Copier {
             (target.shift != 0).then_some(Remark::ClocksDiffer(target.shift)),
             (ours.is_some() && !source.is_no_touch).then_some(Remark::ReadsCountAsUses),
         ];
-        Ok(Self { source, target, remarks: remarks.into_iter().flatten().collect() })
+        remarks.into_iter().flatten().map(Event::Remark).for_each(report);
+        Ok(Self { source, target })
     }
 
     pub fn new_connections(&self) -> Self {
-        Self {
-            source: self.source.new_connections(),
-            target: self.target.new_connections(),
-            remarks: Vec::new(),
-        }
+        Self { source: self.source.new_connections(), target: self.target.new_connections() }
     }
 }
 
 /// What the masters' eviction policy goes by, if by usage.
 fn evicts_by(router: &mut Router) -> Result<Option<UsageKind>, NodeError> {
-    Ok(router.ask_masters(|node| node.info("memory"))?.iter().find_map(|(_, memory)| {
+    Ok(router.ask_masters(|node| node.info("memory"))?.iter().find_map(|memory| {
         match memory.text("maxmemory_policy")?.rsplit('-').next()? {
             "lru" => Some(UsageKind::Idle),
             "lfu" => Some(UsageKind::Frequency),

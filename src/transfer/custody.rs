@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::setback::import_stopped;
 use super::{Limits, Remark};
 use crate::cluster::{ClusterManager, ReplicaWait, ReplicaWatch, Replicated, Router};
 use crate::error::{Allowed, Code, NodeError, Problem, Remedy, Result};
@@ -77,10 +78,7 @@ impl Custody {
             {
                 Verdict::Kept => {}
                 Verdict::InDoubt => is_kept = false,
-                Verdict::Interrupted => {
-                    let what = "Stopped by a signal, while a replica was behind.";
-                    return Err(Problem::new(Code::Interrupted, what, "Run the import again for the rest."));
-                }
+                Verdict::Interrupted => return Err(import_stopped("while a replica was behind")),
                 Verdict::Refused(violation) => {
                     rules::refusal(&Examination::of(&self.snapshot), &[violation]).map_or(Ok(()), Err)?
                 }
@@ -124,8 +122,7 @@ impl Custody {
 
 impl Shard {
     fn open(mut master: ClusterNode, watch: ReplicaWatch) -> Result<Self> {
-        let mut restarts = RestartWatch::default();
-        restarts.has_restarted(&mut master)?;
+        let restarts = RestartWatch::of(&mut master)?;
         let history = master.info("replication")?.history().id;
         Ok(Self { master, restarts, history, watch, left_out: Vec::new() })
     }

@@ -1,22 +1,21 @@
 //! `--match` and `--exclude`.
 
-use super::pattern::Pattern;
+use super::pattern;
 
 #[derive(Debug, Clone, Default)]
 pub struct KeyFilter {
     /// A key must match one of these, if there are any.
-    matches: Vec<Pattern>,
-    excludes: Vec<Pattern>,
+    matches: Vec<Vec<u8>>,
+    excludes: Vec<Vec<u8>>,
 }
 
 impl KeyFilter {
-    pub fn new<P: Into<Vec<u8>>>(matches: Vec<P>, excludes: Vec<P>) -> Self {
-        let patterns = |texts: Vec<P>| texts.into_iter().map(Pattern::new).collect();
-        Self { matches: patterns(matches), excludes: patterns(excludes) }
+    pub fn new(matches: Vec<Vec<u8>>, excludes: Vec<Vec<u8>>) -> Self {
+        Self { matches, excludes }
     }
 
     pub fn admits(&self, key: &[u8]) -> bool {
-        let matches = |pattern: &Pattern| pattern.matches(key);
+        let matches = |pattern: &Vec<u8>| pattern::matches(pattern, key);
         (!self.picks_keys() || self.matches.iter().any(matches)) && !self.excludes.iter().any(matches)
     }
 
@@ -31,6 +30,6 @@ impl KeyFilter {
 
     /// What SCAN can leave out by itself. It takes one pattern.
     pub fn scan_pattern(&self) -> Option<&[u8]> {
-        if let [only] = &self.matches[..] { Some(only.as_bytes()) } else { None }
+        if let [only] = &self.matches[..] { Some(only) } else { None }
     }
 }

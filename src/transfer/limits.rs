@@ -21,7 +21,6 @@ const DUMP_MEMORY: u64 = 3;
 const LANES: usize = 4;
 /// A reading of memory misses the batches that are under way. With less room than this, there is only one.
 const ROOM_FOR_LANES: u64 = 256 << 20;
-const THROTTLED_BURST: Duration = Duration::from_millis(50);
 
 /// `--max-load`, as a fraction, and `--max-keys-per-second`.
 #[derive(Debug, Clone, Copy, Default)]
@@ -63,10 +62,7 @@ impl Limits {
     pub fn watch(&self, router: &mut Router) -> Result<(), NodeError> {
         let limits =
             router.ask_masters(|node| lock(&self.reads).watch(node).and_then(|()| node.reply_limit()))?;
-        limits
-            .into_iter()
-            .filter_map(|(_, limit)| limit)
-            .for_each(|limit| _ = self.reply_limit.fetch_min(limit, Ordering::Relaxed));
+        self.reply_limit.fetch_min(limits.into_iter().flatten().min().unwrap_or(u64::MAX), Ordering::Relaxed);
         Ok(())
     }
 
@@ -127,7 +123,7 @@ impl Limits {
 
     /// The most keys to take at once.
     pub fn most_keys(&self) -> usize {
-        self.throttle.as_ref().map_or(usize::MAX, |throttle| throttle.keys_in(THROTTLED_BURST) as usize)
+        self.throttle.as_ref().map_or(usize::MAX, Throttle::keys_in_burst)
     }
 
     /// Waits until this many more keys may go.

@@ -1,32 +1,19 @@
 //! Key patterns, as SCAN's MATCH reads them.
 
-#[derive(Debug, Clone)]
-pub struct Pattern(Vec<u8>);
-
-impl Pattern {
-    pub fn new(text: impl Into<Vec<u8>>) -> Self {
-        Self(text.into())
-    }
-
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    /// Goes back only to the last `*`, so that no pattern takes exponential time.
-    pub fn matches(&self, key: &[u8]) -> bool {
-        let (mut pattern, mut rest, mut retry) = (&self.0[..], key, None);
-        loop {
-            if let [b'*', after @ ..] = pattern {
-                (pattern, retry) = (after, Some((after, rest)));
-                continue;
-            }
-            let Some((&byte, after_byte)) = rest.split_first() else { return pattern.is_empty() };
-            (pattern, rest) = match (take_one(pattern, byte), retry) {
-                (Some(after), _) => (after, after_byte),
-                (None, Some((after_star, [_, later @ ..]))) => *retry.insert((after_star, later)),
-                (None, _) => return false,
-            };
+/// Whether a key matches. It goes back only to the last `*`, so that no pattern takes exponential time.
+pub fn matches(mut pattern: &[u8], key: &[u8]) -> bool {
+    let (mut rest, mut retry) = (key, None);
+    loop {
+        if let [b'*', after @ ..] = pattern {
+            (pattern, retry) = (after, Some((after, rest)));
+            continue;
         }
+        let Some((&byte, after_byte)) = rest.split_first() else { return pattern.is_empty() };
+        (pattern, rest) = match (take_one(pattern, byte), retry) {
+            (Some(after), _) => (after, after_byte),
+            (None, Some((after_star, [_, later @ ..]))) => *retry.insert((after_star, later)),
+            (None, _) => return false,
+        };
     }
 }
 
@@ -76,10 +63,8 @@ mod tests {
         let compare = |pattern: String| {
             let mut theirs: Vec<String> =
                 redis::cmd("KEYS").arg(&pattern).query(&mut connection.borrow_mut()).unwrap();
-            let mut ours: Vec<&str> = keys
-                .into_iter()
-                .filter(|key| Pattern::new(pattern.clone()).matches(key.as_bytes()))
-                .collect();
+            let mut ours: Vec<&str> =
+                keys.into_iter().filter(|key| matches(pattern.as_bytes(), key.as_bytes())).collect();
             theirs.sort();
             ours.sort_unstable();
             prop_assert_eq!(ours, theirs);

@@ -26,7 +26,7 @@ impl Layout {
         let is_cluster = router.is_cluster();
         let slots =
             |node: &mut ClusterNode| node.view().map(|view| &view.own().slots | &view.own().open_slots());
-        router.ask_masters(|node| is_cluster.then(|| slots(node)).transpose()).map(Self)
+        router.ask_masters_by_address(|node| is_cluster.then(|| slots(node)).transpose()).map(Self)
     }
 
     pub fn slots_of(&self, master: &Address) -> Option<SlotSet> {

@@ -1,6 +1,6 @@
-//! Why a value was not read or built in pieces.
+//! Why a value was not read or built in pieces, or an import stopped.
 
-use crate::error::{NodeError, Problem};
+use crate::error::{Code, NodeError, Problem};
 
 #[derive(Debug)]
 pub enum Setback {
@@ -32,4 +32,13 @@ impl From<NodeError> for Setback {
             _ => Self::Fatal(error.into()),
         }
     }
+}
+
+/// The end of an import at a signal. `when` says what it was doing.
+pub fn import_stopped(when: &str) -> Problem {
+    Problem::new(
+        Code::Interrupted,
+        format!("Stopped by a signal, {when}."),
+        "Run the import again for the rest.",
+    )
 }

@@ -3,9 +3,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::Key;
 use crate::cluster::Router;
 use crate::error::{Allowed, Code, Guard, NodeError, Problem, Remedy, Result};
-use crate::node::{ClusterNode, Libraries};
+use crate::node::ClusterNode;
 use crate::topology::Address;
 
 /// KeyDB's commands that give a member of a set or hash a TTL. Its DUMP leaves those out.
@@ -14,7 +15,7 @@ const MEMBER_TTL_COMMANDS: [&str; 3] = ["expiremember", "expirememberat", "pexpi
 /// The keys in each database but the selected one, summed over the masters.
 pub fn other_databases(side: &mut Router) -> Result<BTreeMap<u32, u64>, NodeError> {
     let mut totals = BTreeMap::new();
-    for (_, keyspace) in side.ask_masters(|node| node.info("keyspace"))? {
+    for keyspace in side.ask_masters(|node| node.info("keyspace"))? {
         for (database, keys) in keyspace.databases() {
             let total: &mut u64 = totals.entry(database).or_default();
             *total = total.saturating_add(keys);
@@ -51,9 +52,12 @@ pub fn enforce(
     allowed.waive(refusals).map(|waived| waived.into_iter().for_each(warn))
 }
 
-/// Each master's libraries. `None` if one has some that our user may not list.
-pub fn libraries(side: &mut Router) -> Result<Option<Vec<Libraries>>, NodeError> {
-    Ok(side.ask_masters(ClusterNode::readable_libraries)?.into_iter().map(|(_, all)| all).collect())
+/// What each master has, by name. `None` if one has some that our user may not list.
+type Listed<T> = Result<Option<Vec<BTreeMap<Key, T>>>, NodeError>;
+
+/// The function libraries, with their code.
+pub fn libraries(side: &mut Router) -> Listed<Vec<u8>> {
+    Ok(side.ask_masters(ClusterNode::readable_libraries)?.into_iter().collect())
 }
 
 pub fn unlisted_libraries(side: &str) -> Problem {
@@ -65,18 +69,16 @@ pub fn unlisted_libraries(side: &str) -> Problem {
     )
 }
 
-pub type Indexes = BTreeMap<Vec<u8>, ()>;
-
-/// The names of each master's search indexes. `None` if one has some that our user may not list.
-pub fn indexes(side: &mut Router) -> Result<Option<Vec<Indexes>>, NodeError> {
+/// The search indexes, of which only the names are known.
+pub fn indexes(side: &mut Router) -> Listed<()> {
     let read = |node: &mut ClusterNode| {
         let modules = node.modules()?.unwrap_or_default();
         Ok(match node.search_indexes(&modules)? {
             Some(names) => Some(names.into_iter().map(|name| (name.into_bytes(), ())).collect()),
-            None => (node.info("search")?.get("search_number_of_indexes") == Some(0)).then(Indexes::new),
+            None => (node.info("search")?.get("search_number_of_indexes") == Some(0)).then(BTreeMap::new),
         })
     };
-    Ok(side.ask_masters(read)?.into_iter().map(|(_, names)| names).collect())
+    Ok(side.ask_masters(read)?.into_iter().collect())
 }
 
 pub fn unlisted_indexes() -> Problem {
@@ -86,9 +88,9 @@ pub fn unlisted_indexes() -> Problem {
 
 /// The names for which some master of the cluster differs from the source, each with how.
 pub fn compare<T: PartialEq>(
-    source: &[BTreeMap<Vec<u8>, T>],
-    cluster: &[BTreeMap<Vec<u8>, T>],
-) -> Vec<(Vec<u8>, &'static str)> {
+    source: &[BTreeMap<Key, T>],
+    cluster: &[BTreeMap<Key, T>],
+) -> Vec<(Key, &'static str)> {
     let wanted = BTreeMap::from_iter(source.iter().flatten());
     let names = BTreeSet::from_iter(source.iter().chain(cluster).flat_map(BTreeMap::keys));
     let how = |name: &Vec<u8>| match wanted.get(name) {
@@ -103,23 +105,24 @@ pub fn compare<T: PartialEq>(
 
 const ONLY_IN_CLUSTER: &str = "is only in the cluster";
 
-fn lacking<T: PartialEq>(source: &[BTreeMap<Vec<u8>, T>], cluster: &[BTreeMap<Vec<u8>, T>]) -> Vec<Vec<u8>> {
-    compare(source, cluster)
-        .into_iter()
-        .filter(|&(_, how)| how != ONLY_IN_CLUSTER)
-        .map(|(name, _)| name)
-        .collect()
+/// The names that some master of the cluster lacks, or has with other content. `None` if we could not tell.
+fn lacking<T: PartialEq>(
+    source: &mut Router,
+    cluster: &mut Router,
+    list: fn(&mut Router) -> Listed<T>,
+) -> Result<Option<Vec<Key>>, NodeError> {
+    let Some(ours) = list(source)? else { return Ok(None) };
+    if ours.iter().all(BTreeMap::is_empty) {
+        return Ok(Some(Vec::new()));
+    }
+    let Some(theirs) = list(cluster)? else { return Ok(None) };
+    let differences = compare(&ours, &theirs).into_iter();
+    Ok(Some(differences.filter(|&(_, how)| how != ONLY_IN_CLUSTER).map(|(name, _)| name).collect()))
 }
 
 /// The source's libraries that the cluster lacks. `None` if we could not tell.
-pub fn lacking_libraries(
-    source: &mut Router,
-    cluster: &mut Router,
-) -> Result<Option<Vec<Vec<u8>>>, NodeError> {
-    Ok(match libraries(source)? {
-        Some(ours) if ours.iter().all(Libraries::is_empty) => Some(Vec::new()),
-        ours => ours.zip(libraries(cluster)?).map(|(ours, theirs)| lacking(&ours, &theirs)),
-    })
+pub fn lacking_libraries(source: &mut Router, cluster: &mut Router) -> Result<Option<Vec<Key>>, NodeError> {
+    lacking(source, cluster, libraries)
 }
 
 /// A refusal for each thing of the source that no import can copy.
@@ -128,12 +131,9 @@ pub fn left_behind(source: &mut Router, cluster: &mut Router) -> Result<Vec<Prob
         let what = format!("The cluster lacks the source's search index {}.", String::from_utf8_lossy(name));
         Problem::guarded(Guard::LeftBehind, what, "Create it first, with FT.CREATE on every master.")
     };
-    let mut found = match indexes(source)? {
-        Some(ours) if ours.iter().all(Indexes::is_empty) => Vec::new(),
-        ours => match ours.zip(indexes(cluster)?) {
-            Some((ours, theirs)) => lacking(&ours, &theirs).iter().map(index).collect(),
-            None => vec![unlisted_indexes()],
-        },
+    let mut found = match lacking(source, cluster, indexes)? {
+        Some(names) => names.iter().map(index).collect(),
+        None => vec![unlisted_indexes()],
     };
     if source.is_any_master(|node| Ok(node.info("commandstats")?.calls_of(&MEMBER_TTL_COMMANDS) > 0))? {
         found.push(member_ttls("The source has run EXPIREMEMBER"));
@@ -157,12 +157,10 @@ pub fn strays(keys: u64) -> Problem {
 
 /// A refusal for each server of the source that is a replica without a link. It answers as if it were current.
 pub fn stale_replicas(source: &mut Router) -> Result<Vec<Problem>, NodeError> {
-    let states = source.ask_masters(|node| node.info("replication"))?;
-    Ok(states
-        .iter()
-        .filter(|(_, state)| state.is_master_link_down())
-        .map(|(address, _)| stale(address))
-        .collect())
+    let refusal = |node: &mut ClusterNode| {
+        Ok(node.info("replication")?.is_master_link_down().then(|| stale(node.address())))
+    };
+    Ok(source.ask_masters(refusal)?.into_iter().flatten().collect())
 }
 
 pub fn stale(source: &Address) -> Problem {

@@ -77,7 +77,7 @@ impl TargetWatch {
 
     /// Reads the present masters. Gives the former ones.
     fn look(&mut self, cluster: &mut Router) -> Result<Vec<Master>, NodeError> {
-        let now = cluster.ask_masters(|node| node.sections(["replication", "commandstats"]))?;
+        let now = cluster.ask_masters_by_address(|node| node.sections(["replication", "commandstats"]))?;
         let is_former = |master: &mut Master| now.iter().all(|(address, _)| address != master.node.address());
         let former = Vec::from_iter(self.masters.extract_if(.., is_former));
         for (address, [replication, stats]) in now {

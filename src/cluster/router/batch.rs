@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use redis::Cmd;
+
 use crate::topology::Slot;
 
 #[derive(Default)]
@@ -20,23 +22,23 @@ impl Batch {
         Self { is_change: true, is_sent_once: true, ..Self::default() }
     }
 
-    /// The commands `NAME KEY`, for each key and each name.
-    pub fn for_each<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>, names: &[&str]) -> Self {
+    /// The command `NAME KEY`, for each key.
+    pub fn for_each<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>, name: &str) -> Self {
         let mut batch = Self::default();
-        for key in keys {
-            names.iter().for_each(|name| batch.push(name, key.as_ref(), &[]));
-        }
+        keys.into_iter().for_each(|key| batch.push(name, key.as_ref(), &[]));
         batch
+    }
+
+    /// Adds any command for the node that serves `key`. For one that goes out for every key, [`Self::push`] is quicker.
+    pub fn add(&mut self, key: &[u8], command: Cmd) {
+        let start = self.bytes.len();
+        command.write_packed_command(&mut self.bytes);
+        self.commands.push((Slot::of_key(key), start..self.bytes.len()));
     }
 
     pub fn push(&mut self, name: &str, key: &[u8], rest: &[&[u8]]) {
         self.is_change |= matches!(name, "RESTORE" | "DEL" | "UNLINK");
-        self.push_words(key, &[name.as_bytes(), key], rest);
-    }
-
-    /// Adds a command whose key is not its second word.
-    pub fn push_words(&mut self, key: &[u8], first: &[&[u8]], rest: &[&[u8]]) {
-        self.push_in(Slot::of_key(key), first, rest);
+        self.push_in(Slot::of_key(key), &[name.as_bytes(), key], rest);
     }
 
     /// Adds a command for whichever node serves a slot.
@@ -72,10 +74,6 @@ impl Batch {
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
-    }
-
-    pub fn byte_count(&self) -> usize {
-        self.bytes.len()
     }
 
     pub(super) fn command(&self, position: usize) -> (Slot, &[u8]) {

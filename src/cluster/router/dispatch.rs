@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::{FromRedisValue, Value};
+use redis::{Cmd, FromRedisValue, Value};
 
 use super::{Batch, Router};
 use crate::error::{Cause, NodeError};
@@ -22,12 +22,6 @@ struct RoutedCommand {
     asked: Option<usize>,
 }
 
-/// A batch whose replies have yet to be read. Nothing else may be sent before they are.
-struct Pending {
-    batch: Batch,
-    sent: Vec<Dispatch>,
-}
-
 /// The commands for one node, or for none if their slots have no owner.
 struct Dispatch {
     index: Option<usize>,
@@ -36,19 +30,21 @@ struct Dispatch {
 }
 
 impl Router {
-    /// Each command's reply, after following redirections and outlasting failures that pass. A command
-    /// whose connection was lost is sent again, so it may have run twice; see [`Batch::is_sent_once`].
-    pub fn run(&mut self, batch: Batch) -> Result<Vec<Reply>, NodeError> {
-        let commands = (0..batch.len()).map(|position| RoutedCommand { position, asked: None }).collect();
-        let pending = self.dispatch(batch, commands);
-        self.finish(pending)
+    /// Runs one command on `key`.
+    pub fn ask<T: FromRedisValue>(&mut self, key: &[u8], command: Cmd) -> Result<T, NodeError> {
+        let mut batch = Batch::default();
+        batch.add(key, command);
+        let reply = self.run(batch)?.pop().unwrap_or(Ok(Value::Nil));
+        self.convert(reply)
     }
 
-    /// One command, whose words name `key`.
-    pub fn ask(&mut self, key: &[u8], words: &[&[u8]]) -> Result<Reply, NodeError> {
-        let mut batch = Batch::default();
-        batch.push_words(key, words, &[]);
-        Ok(self.run(batch)?.pop().unwrap_or(Ok(Value::Nil)))
+    /// Runs `NAME KEY` for each key. All must succeed.
+    pub fn query_each<T: FromRedisValue>(
+        &mut self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+        name: &str,
+    ) -> Result<Vec<T>, NodeError> {
+        self.query(Batch::for_each(keys, name))
     }
 
     /// A batch in which every command must succeed.
@@ -57,7 +53,7 @@ impl Router {
         replies.into_iter().map(|reply| self.convert(reply)).collect()
     }
 
-    fn dispatch(&mut self, batch: Batch, commands: Vec<RoutedCommand>) -> Pending {
+    fn dispatch(&mut self, batch: &Batch, commands: Vec<RoutedCommand>) -> Vec<Dispatch> {
         let mut queues: BTreeMap<Option<usize>, Vec<RoutedCommand>> = BTreeMap::new();
         for routed in commands {
             queues
@@ -66,18 +62,22 @@ impl Router {
                 .push(routed);
         }
         let send = |(index, commands): (Option<usize>, Vec<RoutedCommand>)| {
-            let sent = index.map_or(Ok(()), |index| send_commands(self.open(index)?, &batch, &commands));
+            let sent = index.map_or(Ok(()), |index| send_commands(self.open(index)?, batch, &commands));
             Dispatch { index, commands, sent }
         };
-        Pending { sent: queues.into_iter().map(send).collect(), batch }
+        queues.into_iter().map(send).collect()
     }
 
-    fn finish(&mut self, mut pending: Pending) -> Result<Vec<Reply>, NodeError> {
-        let mut replies: Vec<Reply> = (0..pending.batch.len()).map(|_| Ok(Value::Nil)).collect();
+    /// Each command's reply, after following redirections and outlasting failures that pass. A command
+    /// whose connection was lost is sent again, so it may have run twice; see [`Batch::is_sent_once`].
+    pub fn run(&mut self, batch: Batch) -> Result<Vec<Reply>, NodeError> {
+        let mut again =
+            Vec::from_iter((0..batch.len()).map(|position| RoutedCommand { position, asked: None }));
+        let mut replies: Vec<Reply> = (0..batch.len()).map(|_| Ok(Value::Nil)).collect();
         let mut retry = Retry::up_to(self.connector.settings().timeouts.wait);
         for round in 1.. {
-            let (mut again, mut obstacles, mut lost) = (Vec::new(), Vec::new(), None);
-            for Dispatch { index, commands, sent } in pending.sent {
+            let (mut obstacles, mut lost) = (Vec::new(), None);
+            for Dispatch { index, commands, sent } in self.dispatch(&batch, std::mem::take(&mut again)) {
                 let (mut failure, count, mut failed, mut first_error) = (sent.err(), commands.len(), 0, None);
                 for routed in commands {
                     let reply = match (index, &failure) {
@@ -93,7 +93,7 @@ impl Router {
                         first_error.get_or_insert_with(|| error.without_data());
                     }
                     match reply {
-                        Err(error) if pending.batch.is_sent_once && error.code() == Some("TRYAGAIN") => {
+                        Err(error) if batch.is_sent_once && error.code() == Some("TRYAGAIN") => {
                             replies[routed.position] = Err(error)
                         }
                         Err(error)
@@ -108,12 +108,12 @@ impl Router {
                         reply => replies[routed.position] = reply,
                     }
                 }
-                if let Some(index) = index.filter(|_| pending.batch.is_change) {
+                if let Some(index) = index.filter(|_| batch.is_change) {
                     tracing::info!(event = "keys", node = %self.nodes[index].node.address(), count, failed, error = first_error);
                 }
                 lost = lost.or(failure);
             }
-            if let Some(error) = lost.filter(|_| pending.batch.is_sent_once) {
+            if let Some(error) = lost.filter(|_| batch.is_sent_once) {
                 return Err(error);
             }
             let is_redirected = |error: &NodeError| error.redirection().is_some();
@@ -130,7 +130,6 @@ impl Router {
                 // If no node answers now, the next round says so.
                 self.refresh().ok();
             }
-            pending = self.dispatch(pending.batch, again);
         }
         Ok(replies)
     }

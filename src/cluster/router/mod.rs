@@ -10,7 +10,7 @@ use redis::{FromRedisValue, Value};
 
 use self::shares::Shares;
 use super::ClusterManager;
-use crate::error::NodeError;
+use crate::error::{Cause, NodeError};
 use crate::net::{Connector, Retry, command};
 use crate::node::{ClusterNode, Reply, RestartWatch};
 use crate::topology::{Address, Capability, SLOT_COUNT, Slot, SlotSet};
@@ -83,9 +83,9 @@ impl Router {
                 && node.optional::<Value>(command!("CLIENT", "NO-TOUCH", "ON"))?.is_some())
         };
         let answers = self.ask_masters(turn_on)?;
-        self.is_no_touch = answers.iter().any(|&(_, is_on)| is_on);
+        self.is_no_touch = answers.contains(&true);
         self.nodes.iter_mut().for_each(|known| known.node.is_no_touch = self.is_no_touch);
-        Ok(answers.iter().all(|&(_, is_on)| is_on))
+        Ok(!answers.contains(&false))
     }
 
     /// Has this router, and those made from it, leave each server's clients their share of its time.
@@ -182,6 +182,11 @@ impl Router {
         restarted
     }
 
+    /// Like [`Self::take_restart`], as a failure.
+    pub fn require_no_restart(&mut self) -> Result<(), NodeError> {
+        self.take_restart().map_or(Ok(()), |address| Err(NodeError { address, cause: Cause::Restarted }))
+    }
+
     /// Repeats `step` through failures that pass, while `has_hope`. The owners are learnt again between
     /// two tries, since a dead master never answers, but its successor does.
     pub fn retry<T>(
@@ -204,23 +209,27 @@ impl Router {
     pub fn ask_masters<T>(
         &mut self,
         question: impl Fn(&mut ClusterNode) -> Result<T, NodeError>,
+    ) -> Result<Vec<T>, NodeError> {
+        let ask = |router: &mut Self| {
+            router.refresh()?;
+            router.masters().iter().map(|master| question(router.node(master)?)).collect()
+        };
+        self.retry(|_| true, ask)
+    }
+
+    /// Like [`Self::ask_masters`], with each one's address.
+    pub fn ask_masters_by_address<T>(
+        &mut self,
+        question: impl Fn(&mut ClusterNode) -> Result<T, NodeError>,
     ) -> Result<Vec<(Address, T)>, NodeError> {
-        self.retry(
-            |_| true,
-            |router| {
-                router.refresh()?;
-                let masters = router.masters();
-                let ask = |master: Address| question(router.node(&master)?).map(|answer| (master, answer));
-                masters.into_iter().map(ask).collect()
-            },
-        )
+        self.ask_masters(|node| Ok((node.address().clone(), question(node)?)))
     }
 
     pub fn is_any_master(
         &mut self,
         question: impl Fn(&mut ClusterNode) -> Result<bool, NodeError>,
     ) -> Result<bool, NodeError> {
-        Ok(self.ask_masters(question)?.iter().any(|&(_, answer)| answer))
+        Ok(self.ask_masters(question)?.contains(&true))
     }
 
     /// Learns the owners again from the first node that answers.

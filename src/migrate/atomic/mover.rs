@@ -43,31 +43,27 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let waiting = &*left - &by_keys;
         let chunk = if is_trial { trial_slots(&waiting, counts) } else { chunks.next(&waiting, counts) };
         let has_keys = chunk.iter().any(|slot| counts.contains_key(&slot));
-        if has_keys && !pair.retry(|| run.is_interrupted(), |pair| pair.require_replicas(run, report))? {
+        if has_keys && !pair.retry(run, |pair| pair.require_replicas(run, report))? {
             break;
         }
         let started = Instant::now();
-        let (mut earlier, with_streams) = pair.retry(
-            || run.is_interrupted(),
-            |pair| {
-                restart_check.confirm(pair, report)?;
-                pair.raise_target_epoch(Pair::look)?;
-                let jobs = runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect();
-                let (baseline, keys) = (pair.deletions()?, pair.source.node.count_keys(&chunk)?);
-                let with_streams =
-                    hazards::slots_with_fragile_streams(pair, &keys.keys().copied().collect())?;
-                Ok((
-                    Earlier {
-                        jobs,
-                        loss_counters: LossCounters::count(pair, api)?,
-                        baseline,
-                        keys,
-                        overdue_keys: overdue_keys(&mut pair.source.node)?,
-                    },
-                    with_streams,
-                ))
-            },
-        )?;
+        let (mut earlier, with_streams) = pair.retry(run, |pair| {
+            restart_check.confirm(pair, report)?;
+            pair.raise_target_epoch(Pair::look)?;
+            let jobs = runner(pair, api).jobs()?.into_iter().map(|job| job.name).collect();
+            let (baseline, keys) = (pair.deletions()?, pair.source.node.count_keys(&chunk)?);
+            let with_streams = hazards::slots_with_fragile_streams(pair, &keys.keys().copied().collect())?;
+            Ok((
+                Earlier {
+                    jobs,
+                    loss_counters: LossCounters::count(pair, api)?,
+                    baseline,
+                    keys,
+                    overdue_keys: overdue_keys(&mut pair.source.node)?,
+                },
+                with_streams,
+            ))
+        })?;
         by_keys |= &with_streams;
         let chunk = &chunk - &with_streams;
         earlier.keys.retain(|&slot, _| chunk.contains(slot));
@@ -81,8 +77,7 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         let failure = run_job(pair, api, (&chunk, &earlier), run, &mut announce);
 
         // Whatever the job said, and even if we cancelled it, only the nodes know who owns the slots.
-        let has_moved =
-            pair.retry(|| run.is_interrupted(), |pair| target_owns(pair, &chunk, failure.is_some()));
+        let has_moved = pair.retry(run, |pair| target_owns(pair, &chunk, failure.is_some()));
         if !has_moved.inspect_err(|_| run.leave_unsettled(&chunk))? {
             return Ok((!run.is_stopping())
                 .then(|| failure.unwrap_or_else(|| "the job ended without a handover".to_owned())));
@@ -97,18 +92,13 @@ pub fn move_atomically(task: &mut Task, api: JobApi, run: &Run, report: Report) 
         }
         is_trial &= keys == 0;
         *left = &*left - &chunk;
-        if let Some(risk) =
-            pair.retry(|| run.is_interrupted(), |pair| Ok(earlier.loss_counters.since(pair)?))?
-        {
+        if let Some(risk) = pair.retry(run, |pair| Ok(earlier.loss_counters.since(pair)?))? {
             return Err(hazards::loss(pair, &chunk, &risk));
         }
-        pair.retry(
-            || run.is_interrupted(),
-            |pair| {
-                restart_check.confirm(pair, report)?;
-                pair.require_arrival((&earlier.keys, earlier.baseline), earlier.overdue_keys, run, report)
-            },
-        )?;
+        pair.retry(run, |pair| {
+            restart_check.confirm(pair, report)?;
+            pair.require_arrival((&earlier.keys, earlier.baseline), earlier.overdue_keys, run, report)
+        })?;
     }
     Ok(None)
 }

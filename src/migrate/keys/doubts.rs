@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use redis::Value;
+use redis::{Cmd, Value};
 
 use crate::error::{NodeError, unless_refused};
 use crate::migrate::pair::Pair;
@@ -53,9 +53,8 @@ impl Doubts {
     /// To be called before the keys are listed, so that any later write to one of them on the target shows.
     pub fn begin(&mut self, pair: &mut Pair, worker: &Worker) -> Result<(), NodeError> {
         if self.processes.is_none() {
-            let mut watches = [RestartWatch::default(), RestartWatch::default()];
-            watches[0].has_restarted(&mut pair.source.node)?;
-            watches[1].has_restarted(&mut pair.target.node)?;
+            let watches =
+                [RestartWatch::of(&mut pair.source.node)?, RestartWatch::of(&mut pair.target.node)?];
             (self.processes, self.traffic_before) = (Some(watches), worker.target.time.recent_traffic());
         }
         Ok(())
@@ -108,9 +107,8 @@ impl Doubts {
         let Interrupted { database, slot, keys, confirmed } = migrate;
         let bytes = keys.iter().fold(0, |sum: u64, key| sum.saturating_add(key.1));
         let delivery = Delivery { replace: true, ..pair.delivery(1, bytes) };
-        let count = || command!("CLUSTER", "COUNTKEYSINSLOT", slot);
         let mut commands = Vec::from_iter(keys.iter().map(|key| command!("TYPE", &key.0)));
-        commands.extend([count(), pair.route.migrate(keys.iter().map(|key| &key.0), delivery), count()]);
+        commands.extend(counted(slot, pair.route.migrate(keys.iter().map(|key| &key.0), delivery)));
         let (patience, source) = (pair.patience(delivery), &mut pair.source.node);
         let replies: Vec<_> = source
             .send(&commands)
@@ -162,14 +160,13 @@ impl Doubts {
                 now.stores == before.stores
                     || now.redirected == before.redirected.wrapping_add(keys.len() as u64)
             });
-        if is_watched && is_untouched && target.interruptions() == session {
-            target.send_in_session(&[command!("ASKING"), command!("MULTI")])?;
-            if target.receive()?.and(target.receive()?).is_ok() {
-                let commands =
-                    Vec::from_iter(keys.iter().map(|key| command!("DEL", key)).chain([command!("EXEC")]));
-                target.send_in_session(&commands)?;
-                commands.iter().try_for_each(|_| target.receive().map(drop))?;
-            }
+        if is_watched
+            && is_untouched
+            && target.interruptions() == session
+            && target.pipeline_in_session(&[command!("ASKING"), command!("MULTI")])?.iter().all(Result::is_ok)
+        {
+            let deletions = keys.iter().map(|key| command!("DEL", key));
+            target.pipeline_in_session(&Vec::from_iter(deletions.chain([command!("EXEC")])))?;
         }
         // This ends the WATCH, and a transaction whose EXEC was refused.
         target.disconnect();
@@ -198,6 +195,12 @@ impl Doubts {
             }));
         }
     }
+}
+
+/// A MIGRATE between two counts of its slot's keys, which tell how far it got before it gave up.
+pub fn counted(slot: Slot, migrate: Cmd) -> [Cmd; 3] {
+    let count = command!("CLUSTER", "COUNTKEYSINSLOT", slot);
+    [count.clone(), migrate, count]
 }
 
 /// By how much a slot's count of keys fell. If a count is missing, all keys may have left.

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 
 use redis::{Cmd, Value};
 
-use super::doubts::{Interrupted, keys_gone};
+use super::doubts::{Interrupted, counted, keys_gone};
 use super::progress::Progress;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::Key;
 use crate::migrate::pace::weight_of;
 use crate::migrate::pair::Pair;
 use crate::migrate::worker::Worker;
-use crate::net::command;
+use crate::net::{Throttle, command};
 use crate::node::sizing::size_in;
 use crate::node::{Reply, SizedKey, SlotKeys};
 use crate::plan::slots::big_keys::LEAST_NAMED_BYTES;
@@ -31,7 +31,6 @@ const MOST_SIGHTINGS: u32 = 4;
 const BUFFER_LIFE: Duration = Duration::from_secs(4);
 /// What one key may take, where the source cannot tell.
 const UNSIZED_KEY_BYTES: u64 = 512 << 10;
-const THROTTLED_BURST: Duration = Duration::from_millis(50);
 
 /// Batches in which the target already had some key. Their slots are not empty yet.
 pub type Collisions = BTreeMap<Slot, Vec<Key>>;
@@ -177,13 +176,7 @@ impl Pump<'_, '_> {
         let delivery = self.pair.delivery(depth, migrate.as_ref().map_or(0, Batch::bytes));
         let mut commands = Vec::new();
         if let Some(Batch { slot, keys }) = &migrate {
-            // The counts tell how far a MIGRATE got before it gave up.
-            let count = || command!("CLUSTER", "COUNTKEYSINSLOT", slot);
-            commands.extend([
-                count(),
-                self.pair.route.migrate(keys.iter().map(|key| &key.0), delivery),
-                count(),
-            ]);
+            commands.extend(counted(*slot, self.pair.route.migrate(keys.iter().map(|key| &key.0), delivery)));
         }
         steps.iter().for_each(|step| self.add_commands(step, &mut commands));
         let patience = self.pair.patience(delivery);
@@ -193,12 +186,8 @@ impl Pump<'_, '_> {
     }
 
     fn pack_migration(&mut self) -> (Option<Batch>, Vec<Step>) {
-        let run = self.worker.run;
-        let most = self.pair.most_keys_per_migrate.min(self.most_unsized_keys());
-        let most = run
-            .throttle
-            .as_ref()
-            .map_or(most, |throttle| most.min(throttle.keys_in(THROTTLED_BURST) as usize));
+        let throttled = self.worker.run.throttle.as_ref().map_or(usize::MAX, Throttle::keys_in_burst);
+        let most = self.pair.most_keys_per_migrate.min(self.most_unsized_keys()).min(throttled);
         let Some(batch) = self.ready.front_mut() else { return (None, Vec::new()) };
         let count = self.pair.pace.keys_in_burst(batch.keys.iter().take(most).map(|key| weight_of(key.1)));
         let count = batch

@@ -48,9 +48,7 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
         }
         let slots = if is_alone { postponed.take_lowest(1) } else { windows.next(&ordinary, counts) };
         let has_keys = slots.iter().any(|slot| counts.contains_key(&slot));
-        if has_keys
-            && !pair.retry(|| run.is_interrupted(), |pair| pair.require_replicas(run, worker.report))?
-        {
+        if has_keys && !pair.retry(run, |pair| pair.require_replicas(run, worker.report))? {
             break;
         }
         let started = Instant::now();
@@ -66,10 +64,9 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             has_begun: false,
             on_keys: Duration::ZERO,
         };
-        let outcome = pair.retry(
-            || run.is_interrupted(),
-            |pair| restart_check.confirm(pair, worker.report).and_then(|()| window.attempt(pair, worker)),
-        );
+        let outcome = pair.retry(run, |pair| {
+            restart_check.confirm(pair, worker.report).and_then(|()| window.attempt(pair, worker))
+        });
         let done = if outcome.is_ok() { window.slots.clone() } else { window.give_up(pair, worker) };
         window.progress.big_keys.finish(pair, worker);
         window.progress.doubts.name_rest(pair, worker);
@@ -81,13 +78,10 @@ pub fn move_by_keys(task: &mut Task, run: &Run, report: Report) -> Result<()> {
             window.listed.iter().filter(|(slot, _)| done.contains(**slot)).map(|(&slot, &keys)| (slot, keys)),
         );
         let baseline = window.baseline.unwrap_or_default();
-        pair.retry(
-            || run.is_interrupted(),
-            |pair| {
-                restart_check.confirm(pair, worker.report)?;
-                pair.require_arrival((&have_left, baseline), 0, run, worker.report)
-            },
-        )?;
+        pair.retry(run, |pair| {
+            restart_check.confirm(pair, worker.report)?;
+            pair.require_arrival((&have_left, baseline), 0, run, worker.report)
+        })?;
         let took = started.elapsed();
         windows.record(done.len(), moved.values().sum(), took, took.saturating_sub(window.on_keys));
         *left = &*left - &done;

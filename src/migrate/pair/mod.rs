@@ -11,6 +11,7 @@ use super::event::{Event, Notice, Report};
 use super::pace::BurstPace;
 use crate::cluster::{ClusterManager, ReplicaWatch};
 use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
+use crate::migrate::run::Run;
 use crate::net::{Retry, Wire};
 use crate::node::{ClusterNode, Delivery, MemoryGuard, Route, TrafficReader};
 use crate::plan::Move;
@@ -258,11 +259,7 @@ impl Pair {
     }
 
     /// Repeats `attempt` through failures that pass, until the deadline or `gives_up`.
-    pub fn retry<T>(
-        &mut self,
-        gives_up: impl Fn() -> bool,
-        mut attempt: impl FnMut(&mut Self) -> Result<T>,
-    ) -> Result<T> {
+    pub fn retry<T>(&mut self, run: &Run, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         let timeouts = self.source.node.timeouts();
         let mut retry = Retry::up_to(timeouts.wait);
         loop {
@@ -275,7 +272,7 @@ impl Pair {
             self.source.confirm_by(&mut self.target.node)?;
             self.target.confirm_by(&mut self.source.node)?;
             // Even a stop gets a few tries, since it should leave no slot open.
-            if !retry.after(cause) || (gives_up() && retry.elapsed() > timeouts.connect) {
+            if !retry.after(cause) || (run.is_interrupted() && retry.elapsed() > timeouts.connect) {
                 return Err(error);
             }
         }

@@ -14,6 +14,9 @@ use crate::topology::KeyType;
 pub const PAGE_BYTES: usize = 256 << 10;
 pub const PAGE_ELEMENTS: usize = 2048;
 
+/// The RDB version and checksum that end a DUMP payload.
+pub const DUMP_FOOTER: usize = 10;
+
 /// A whole value as RESTORE takes it.
 #[derive(Debug, Clone)]
 pub struct Dump {
@@ -97,6 +100,11 @@ impl Element {
         }
     }
 
+    /// When it expires, if it is a field with a TTL.
+    pub fn expires_at(&self) -> Option<i64> {
+        if let Self::Field { expires_at, .. } = self { *expires_at } else { None }
+    }
+
     /// What it adds to the length of a value of that type.
     pub fn length_in(&self, kind: KeyType) -> u64 {
         if kind == KeyType::String { self.byte_count() as u64 } else { 1 }
@@ -108,6 +116,16 @@ impl Element {
 pub struct Outline {
     pub kind: KeyType,
     pub stream: Option<StreamState>,
+}
+
+/// The RDB version of a DUMP payload.
+pub fn version(payload: &[u8]) -> Option<u16> {
+    payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
+}
+
+/// A payload without its version and checksum.
+pub fn body(payload: &[u8]) -> &[u8] {
+    &payload[..payload.len().saturating_sub(DUMP_FOOTER)]
 }
 
 pub fn bytes_in(reply: Value) -> Option<Vec<u8>> {

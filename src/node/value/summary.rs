@@ -47,7 +47,11 @@ impl Summary {
         Self { kind: outline.kind, sequence: HASHER.build_hasher(), sum: 0, expiries: 0, stream }
     }
 
-    pub fn add(&mut self, element: &Element) {
+    pub fn add(&mut self, elements: &[Element]) {
+        elements.iter().for_each(|element| self.add_one(element));
+    }
+
+    fn add_one(&mut self, element: &Element) {
         let unordered = match element {
             // Where a string is cut into pieces makes no difference to this.
             Element::Plain(piece) if self.kind == KeyType::String => return self.sequence.write(piece),
@@ -102,7 +106,7 @@ mod tests {
     fn content(kind: KeyType, words: &str) -> u64 {
         let mut summary = Summary::new(&Outline { kind, stream: None });
         let elements = Element::from_words(kind, words.split(' ').map(Vec::from).collect()).unwrap();
-        elements.iter().for_each(|element| summary.add(element));
+        summary.add(&elements);
         summary.content()
     }
 

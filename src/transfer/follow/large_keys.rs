@@ -22,17 +22,11 @@ pub struct Job {
     pub is_last: bool,
 }
 
-pub enum Copied {
-    Stored,
-    Failed(String),
-    /// It has gone, or changed under the pages.
-    Again,
-}
-
 pub struct Done {
     pub job: Job,
     pub took: Duration,
-    pub outcome: Result<(Copied, Option<Remark>)>,
+    /// Nothing is written of a key that has gone, or changed under the pages.
+    pub outcome: Result<(Option<Written>, Option<Remark>)>,
 }
 
 pub struct LargeKeys {
@@ -85,24 +79,18 @@ fn copy(
     copier: &mut Copier,
     Job { large, is_last, .. }: &Job,
     must_stop: &dyn Fn() -> bool,
-) -> Result<(Copied, Option<Remark>)> {
+) -> Result<(Option<Written>, Option<Remark>)> {
     let longest_stall = if *is_last { LONGEST_LAST_RESORT } else { WORTH_NAMING };
     let order = Order { replace: true, attempts: 1, longest_stall, must_stop };
-    let (written, remark) = match copier.copy_large(large, order, None)? {
-        LargeOutcome::Written(written) => (written, None),
-        LargeOutcome::KeepsChanging(why) if *is_last => (Written::Refused(why), None),
-        LargeOutcome::KeepsChanging(_) | LargeOutcome::Gone => return Ok((Copied::Again, None)),
+    Ok(match copier.copy_large(large, order, None)? {
+        LargeOutcome::Written(written) => (Some(written), None),
+        LargeOutcome::KeepsChanging(why) if *is_last => (Some(Written::Refused(why)), None),
+        LargeOutcome::KeepsChanging(_) | LargeOutcome::Gone => (None, None),
         LargeOutcome::TakeWhole(remark) => {
             let Some(dump) = copier.source.dump_alone(&large.key, large.bytes)? else {
-                return Ok((Copied::Again, None));
+                return Ok((None, None));
             };
-            let written =
-                copier.target.write(&mut [Write { key: large.key.clone(), dump, replace: true }])?.pop();
-            (written.unwrap_or(Written::Stored), remark)
+            (copier.target.write(&mut [Write { key: large.key.clone(), dump, replace: true }])?.pop(), remark)
         }
-    };
-    Ok(match written {
-        Written::Refused(why) | Written::Unreadable(why) => (Copied::Failed(why), remark),
-        Written::Stored | Written::Busy => (Copied::Stored, remark),
     })
 }

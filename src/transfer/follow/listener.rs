@@ -130,11 +130,7 @@ impl Listener {
     }
 
     fn count_calls(&mut self) -> Result<Calls, NodeError> {
-        let [stats, replication] = self
-            .asker
-            .query_all::<Info>(&[command!("INFO", "commandstats"), command!("INFO", "replication")])?
-            .try_into()
-            .unwrap_or_default();
+        let [stats, replication] = self.asker.sections(["commandstats", "replication"])?;
         let is_replica = replication.text("role") != Some("master");
         Ok(Calls {
             flushes: stats.flushes().wrapping_add(stats.calls_of(&["swapdb"])),
@@ -142,7 +138,7 @@ impl Listener {
             quiet_commands: stats.calls_of(&QUIET_COMMANDS),
             writes: self.traffic.read(&mut self.asker)?.map(|it| it.stores.wrapping_add(it.bulk_deletions)),
             is_unlinked: replication.is_master_link_down(),
-            history: replication.text("master_replid").filter(|_| is_replica).map(str::to_owned),
+            history: replication.history().id.filter(|_| is_replica),
         })
     }
 
@@ -155,10 +151,7 @@ impl Listener {
             self.asker.pipeline(&[command!("INFO", "replication"), command!("DBSIZE")])?.into_iter();
         let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
         let replication: Info = self.asker.convert(next())?;
-        Ok(SourceState {
-            history: replication.text("master_replid").map(str::to_owned),
-            keys: self.asker.convert(next())?,
-        })
+        Ok(SourceState { history: replication.history().id, keys: self.asker.convert(next())? })
     }
 
     /// Passes on each name that has arrived. The answer to a PING marks their end, and shows that the link is alive.

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
 use super::groups::Groups;
-use super::large_keys::{Copied, Done, LargeKeys};
+use super::large_keys::{Done, LargeKeys};
 use super::rests::Rests;
 use super::tombstones::Tombstones;
-use crate::cluster::Batch;
-use crate::error::{Cause, NodeError, Result};
+use crate::error::{NodeError, Result};
 use crate::plan::slots::big_keys::stall_of;
 use crate::topology::KeyType;
 use crate::transfer::Key;
@@ -45,8 +44,7 @@ pub struct Mirror<'a> {
 }
 
 impl<'a> Mirror<'a> {
-    pub fn new(mut copier: Copier, report: Report<'a>) -> Result<Self> {
-        copier.remarks.drain(..).map(Event::Remark).for_each(&mut *report);
+    pub fn new(copier: Copier, report: Report<'a>) -> Result<Self> {
         Ok(Self {
             groups: Groups::new(&copier)?,
             large_keys: LargeKeys::start(copier.new_connections())?,
@@ -73,9 +71,7 @@ impl<'a> Mirror<'a> {
         let mut unread = Unread::of(keys);
         while let Some(reads) = self.copier.source.next_batch(&mut unread)? {
             // What was just read from a restarted source is not to be trusted yet.
-            if let Some(address) = self.copier.source.router.take_restart() {
-                return Err(NodeError { address, cause: Cause::Restarted }.into());
-            }
+            self.copier.source.router.require_no_restart()?;
             self.apply(reads, since)?;
         }
         Ok(())
@@ -85,8 +81,7 @@ impl<'a> Mirror<'a> {
     pub fn prune(&mut self, mut keys: Vec<Key>) -> Result<()> {
         keys.iter().filter(|key| self.deleted.contains(key)).for_each(|key| _ = self.imported.insert(key));
         keys.retain(|key| self.imported.contains(key));
-        let mut exists =
-            self.copier.source.router.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
+        let mut exists = self.copier.source.router.query_each::<bool>(&keys, "EXISTS")?.into_iter();
         keys.retain(|_| exists.next() == Some(false));
         self.copy(keys, Instant::now())
     }
@@ -144,14 +139,8 @@ impl<'a> Mirror<'a> {
         for key in keys.iter().filter(|&key| self.large.remove(key).is_some()) {
             self.deletions += u64::from(self.copier.target.unlink(key)?);
         }
-        self.deletions += self
-            .copier
-            .target
-            .router
-            .query::<u64>(Batch::for_each(&keys, &["DEL"]))?
-            .iter()
-            .filter(|&&count| count == 1)
-            .count() as u64;
+        let deleted: Vec<bool> = self.copier.target.router.query_each(&keys, "DEL")?;
+        self.deletions += deleted.into_iter().map(u64::from).sum::<u64>();
         for key in &keys {
             self.imported.remove(key);
             self.deleted.insert(key);
@@ -160,7 +149,7 @@ impl<'a> Mirror<'a> {
     }
 
     fn copy_later(&mut self, large: LargeKey, since: Instant) -> Result<(), NodeError> {
-        let kind = self.copier.source.types(&[&large.key])?.pop().flatten();
+        let kind = self.copier.source.type_of(&large.key)?;
         self.groups.note_kind(&large.key, kind == Some(KeyType::Stream));
         self.imported.insert(&large.key);
         // Were a later change copied meanwhile, the older value would overwrite it.
@@ -196,12 +185,12 @@ impl<'a> Mirror<'a> {
                 .hold(&key, Some(Instant::now() + if outcome.is_ok() { every } else { Duration::ZERO }));
             let backs_off = Remark::BacksOff { key: key.clone(), bytes, every };
             self.large.insert(key.clone(), (every >= REST_WORTH_NAMING).then_some(backs_off));
-            let (copied, remark) = outcome?;
+            let (written, remark) = outcome?;
             self.remark_once(&key, remark);
-            match copied {
-                Copied::Stored => self.note_copy(&key),
-                Copied::Failed(why) => self.note_failure(key, why),
-                Copied::Again => self.copy(vec![key], job.since)?,
+            match written {
+                Some(Written::Stored | Written::Busy) => self.note_copy(&key),
+                Some(Written::Refused(why) | Written::Unreadable(why)) => self.note_failure(key, why),
+                None => self.copy(vec![key], job.since)?,
             }
         }
         let (keys, times): (Vec<_>, Vec<_>) = self.rests.take_due(Instant::now(), cutoff).into_iter().unzip();

@@ -88,7 +88,7 @@ impl<'a> Follow<'a> {
         report: Report<'a>,
     ) -> Result<Self> {
         Ok(Self {
-            mirror: Mirror::new(Copier::open(source, target, limits)?, report)?,
+            mirror: Mirror::new(Copier::open(source, target, limits, report)?, report)?,
             filter,
             sources: Sources::default(),
             target_watch: TargetWatch::default(),

@@ -4,8 +4,7 @@ use redis::Value;
 
 use super::engine::Engine;
 use super::options::Options;
-use crate::cluster::Batch;
-use crate::error::{Cause, NodeError, Result};
+use crate::error::Result;
 use crate::node::value::Dump;
 use crate::plan::data::Existing;
 use crate::topology::Address;
@@ -145,10 +144,8 @@ impl Carrier {
             }
         }
         // Keys that a source has lost in a restart may now be in the cluster alone.
-        if !outdated.is_empty()
-            && let Some(address) = self.copier.source.router.take_restart()
-        {
-            return Err(NodeError { address, cause: Cause::Restarted }.into());
+        if !outdated.is_empty() {
+            self.copier.source.router.require_no_restart()?;
         }
         let results = self.copier.target.write(&mut writes)?;
         for ((item, Write { key, dump, .. }), result) in items.into_iter().zip(writes).zip(results) {
@@ -171,7 +168,7 @@ impl Carrier {
 
     /// Deletes copies that we have made. A key that fails to move is left on the source alone, as one that collides is.
     pub fn take_back<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<()> {
-        Ok(self.copier.target.router.query::<Value>(Batch::for_each(keys, &["DEL"])).map(drop)?)
+        Ok(self.copier.target.router.query_each::<Value>(keys, "DEL").map(drop)?)
     }
 
     fn is_same(&mut self, key: &Key) -> Result<bool> {

@@ -76,7 +76,7 @@ impl Carrier {
     ) -> Result<Vec<SizedKey>> {
         let existing = self.options.existing;
         if existing != Existing::Replace {
-            let questions = Batch::for_each(keys.iter().map(|(item, _)| item), &["EXISTS"]);
+            let questions = Batch::for_each(keys.iter().map(|(item, _)| item), "EXISTS");
             let mut answers = self.copier.target.router.run(questions)?.into_iter();
             let taken = keys.extract_if(.., |_| matches!(answers.next(), Some(Ok(Value::Int(1)))));
             carried

@@ -20,9 +20,10 @@ use super::event::{Event, ImportTally, KeyOutcome, Remark, Report};
 use super::large::{LONGEST_LAST_RESORT, LargeKey, LargeOutcome, Order};
 use super::limits::Limits;
 use super::scan::Scan;
+use super::setback::import_stopped;
 use super::target_watch::TargetWatch;
 use crate::cluster::{ClusterManager, Router};
-use crate::error::{Code, Problem, Result};
+use crate::error::Result;
 use crate::net::Workers;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
@@ -79,8 +80,7 @@ impl<'a> Import<'a> {
         (options, signals): (&'a Options, &'a Signals),
         report: Report<'a>,
     ) -> Result<Self> {
-        let mut copier = Copier::open(source, target, limits)?;
-        copier.remarks.drain(..).map(Event::Remark).for_each(&mut *report);
+        let mut copier = Copier::open(source, target, limits, report)?;
         let engine = Engine::choose(&mut copier, options)?;
         let lane = |_| -> Result<Lane> {
             let custody = (!options.copy).then(|| Custody::of(cluster, limits, signals)).transpose()?;
@@ -158,11 +158,7 @@ impl<'a> Import<'a> {
                 break;
             }
             if self.signals.received() {
-                return Err(Problem::new(
-                    Code::Interrupted,
-                    "Stopped by a signal, between two batches.",
-                    "Run the import again for the rest.",
-                ));
+                return Err(import_stopped("between two batches"));
             }
         }
         Ok(())
@@ -215,22 +211,19 @@ impl<'a> Import<'a> {
         };
         let custody = self.lane.removal.as_mut().map(|removal| &mut removal.custody);
         let (key, outcome) = (large.key.clone(), self.lane.carrier.copier.copy_large(large, order, custody)?);
-        match outcome {
-            LargeOutcome::Written(written) => self.conclude_one(key, KeyOutcome::of(written, existing)),
-            LargeOutcome::KeepsChanging(why) => self.conclude_one(key, KeyOutcome::Failed(why)),
-            LargeOutcome::Gone => {}
+        let result = match outcome {
+            LargeOutcome::Written(written) => KeyOutcome::of(written, existing),
+            LargeOutcome::KeepsChanging(why) => KeyOutcome::Failed(why),
+            LargeOutcome::Gone => return Ok(()),
             LargeOutcome::TakeWhole(remark) => {
                 remark.into_iter().for_each(|remark| self.tell(remark));
                 let done = self.lane.carry(Carried::new(holder.clone(), true), vec![key]);
-                self.take(done)?;
+                return self.take(done);
             }
-        }
-        Ok(())
-    }
-
-    fn conclude_one(&mut self, key: Key, result: KeyOutcome) {
+        };
         let owner = self.target().owner_of(&key).cloned();
         self.conclude(vec![key], owner, result);
+        Ok(())
     }
 
     fn conclude(&mut self, keys: Vec<Key>, target: Option<Address>, result: KeyOutcome) {

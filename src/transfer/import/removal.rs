@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 use redis::{Cmd, Value};
 
 use super::carrier::{Carried, Carrier, Delivered, Transit};
-use crate::cluster::Batch;
 use crate::error::{Code, NodeError, Problem, Remedy, Result};
 use crate::net::command;
 use crate::node::ClusterNode;
@@ -65,8 +64,7 @@ pub fn require_possible(carrier: &mut Carrier) -> Result<()> {
             }
         }
     };
-    let refusals =
-        carrier.copier.source.router.ask_masters(refusal)?.into_iter().filter_map(|(_, error)| error);
+    let refusals = carrier.copier.source.router.ask_masters(refusal)?.into_iter().flatten();
     let is_final = |error: &NodeError| !carrier.engine.may_migrate() || error.code() == Some("READONLY");
     refusals.into_iter().find(is_final).map_or(Ok(()), |error| Err(cannot_delete(error)))
 }
@@ -157,9 +155,7 @@ impl Removal {
         let watches = &mut self.watches[..round.len()];
         watches.iter_mut().try_for_each(|watch| source.give_way(watch))?;
         for (watch, group) in watches.iter_mut().zip(round) {
-            let mut batch = Batch::default();
-            batch.push_words(b"", &[b"WATCH"], &Vec::from_iter(group.iter().map(AsRef::as_ref)));
-            watch.send_packed(batch.as_bytes(), batch.len())?;
+            watch.send(&[command!("WATCH", Vec::from_iter(group.iter().map(|it| &it.key)))])?;
         }
         let replies = ClusterNode::receiving_in_turn(watches)
             .map(ClusterNode::receive)

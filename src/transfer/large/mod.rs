@@ -14,9 +14,8 @@ use super::copier::Copier;
 use super::custody::Custody;
 use super::event::Remark;
 use super::read::{Pages, Reader};
-use super::setback::Setback;
+use super::setback::{Setback, import_stopped};
 use super::write::{LONGEST_STALL, MOST_REBUILDS, Rebuild, Written};
-use crate::cluster::Batch;
 use crate::error::{Code, Guard, Problem, Result, unless_refused};
 use crate::net::command;
 use crate::node::RestartWatch;
@@ -67,10 +66,10 @@ impl Copier {
         let bytes = self.source.sizes(&[&large.key])?.pop().unwrap_or(large.bytes);
         let large = &LargeKey { bytes, ..large.clone() };
         let LargeKey { key, bytes, refusal } = large;
-        if *bytes == 0 && !self.source.ask::<bool>("EXISTS", key, &[])? {
+        if *bytes == 0 && !self.source.router.ask::<bool>(key, command!("EXISTS", key))? {
             return Ok(LargeOutcome::Gone);
         }
-        let kind = self.source.types(&[key])?.pop().flatten();
+        let kind = self.source.type_of(key)?;
         let has_room = self.source.limits.has_room_to_dump(*bytes)?;
         if refusal.is_none()
             && has_room
@@ -87,10 +86,9 @@ impl Copier {
                 Duration::MAX,
             ));
         };
-        let is_taken = |copier: &mut Self| {
-            unless_refused(copier.target.router.query::<bool>(Batch::for_each([key], &["EXISTS"])))
-        };
-        if !order.replace && is_taken(self)? == Some(vec![true]) {
+        if !order.replace
+            && unless_refused(self.target.router.ask(key, command!("EXISTS", key)))? == Some(true)
+        {
             return Ok(LargeOutcome::Written(Written::Busy));
         }
         let (mut is_published, mut attempts, mut losses) = (false, order.attempts, 0);
@@ -166,8 +164,7 @@ impl Copier {
     ) -> Result<LargeOutcome, Setback> {
         let Self { source, target, .. } = self;
         let holder = source.router.owner_of(key).cloned().ok_or(Setback::Changed)?;
-        let mut restarts = RestartWatch::default();
-        restarts.has_restarted(source.router.node(&holder)?)?;
+        let mut restarts = RestartWatch::of(source.router.node(&holder)?)?;
         // A WATCH tells only once. One tells before the key is published, and one guards its deletion.
         let mut check = unless_refused(Watch::start(source.router.node(&holder)?, key, None))?;
         let mut guard = |name| Watch::start(source.router.node(&holder)?, key, Some(command!(name, key)));
@@ -187,16 +184,10 @@ impl Copier {
 
         while let Some(page) = pages.next_page(source)? {
             rebuild.add(&page)?;
-            page.iter().filter(|_| check.is_none()).for_each(|element| summary.add(element));
+            check.is_none().then(|| summary.add(&page));
             check.iter_mut().chain(&mut deletion).try_for_each(Watch::keep_alive)?;
             if (order.must_stop)() {
-                let next = "Run the import again for the rest.";
-                return Err(Problem::new(
-                    Code::Interrupted,
-                    "Stopped by a signal, within a large key.",
-                    next,
-                )
-                .into());
+                return Err(import_stopped("within a large key").into());
             }
         }
         let Some((kind_now, marks)) = source.type_and_marks(key)? else { return Ok(LargeOutcome::Gone) };

@@ -40,16 +40,15 @@ impl Watch {
     pub fn keep_alive(&mut self) -> Result<(), NodeError> {
         if self.pinged_at.elapsed() > PING_EVERY {
             self.pinged_at = Instant::now();
-            self.node.send_in_session(&[command!("PING")])?;
-            self.node.receive().map(drop)?;
+            self.node.pipeline_in_session(&[command!("PING")])?;
         }
         Ok(())
     }
 
     /// Runs the transaction. False if the key has changed, in which case nothing has run.
     pub fn commit(mut self) -> Result<bool, NodeError> {
-        self.node.send_in_session(&self.transaction)?;
-        let replies = self.transaction.iter().map(|_| self.node.receive()?).collect::<Result<Vec<_>, _>>()?;
+        let replies =
+            self.node.pipeline_in_session(&self.transaction)?.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok(matches!(replies.last(), Some(Value::Array(_))))
     }
 }

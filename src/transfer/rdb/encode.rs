@@ -37,9 +37,7 @@ pub fn string(bytes: &[u8]) -> Option<Vec<u8>> {
 
 /// `None` for a stream, and for a string in several pieces. Field TTLs are written as `product` has them.
 pub fn value(kind: KeyType, elements: &[Element], product: Product) -> Option<Vec<u8>> {
-    let expiry =
-        |element: &Element| if let Element::Field { expires_at, .. } = element { *expires_at } else { None };
-    let earliest = elements.iter().filter_map(expiry).min();
+    let earliest = elements.iter().filter_map(Element::expires_at).min();
     let mut out = match (kind, earliest, product) {
         (KeyType::String, ..) => {
             return if let [Element::Plain(text)] = elements { string(text) } else { None };

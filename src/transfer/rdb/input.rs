@@ -11,6 +11,7 @@ use crate::node::value::Element;
 
 /// The checksum of files and of payloads.
 pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
+pub const TIME_BYTES: u64 = 8;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Of a key, a group, a consumer or a function library.

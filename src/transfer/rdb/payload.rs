@@ -7,16 +7,12 @@ use crc_fast::checksum;
 
 use super::input::CRC64;
 use super::stream;
-use crate::node::content::DUMP_FOOTER;
+pub use crate::node::value::{DUMP_FOOTER, body, version};
 use crate::topology::Product;
 
 pub fn seal(payload: &mut Vec<u8>, version: u16) {
     payload.extend(version.to_le_bytes());
     payload.extend(checksum(CRC64, payload).to_le_bytes());
-}
-
-pub fn version(payload: &[u8]) -> Option<u16> {
-    payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
 }
 
 /// Lowers the version of a payload that DUMP gave, where its type is known.
@@ -30,11 +26,6 @@ pub fn restamp(payload: &mut Vec<u8>) {
         payload.truncate(payload.len() - DUMP_FOOTER);
         seal(payload, oldest);
     }
-}
-
-/// A payload without its version and checksum.
-pub fn body(payload: &[u8]) -> &[u8] {
-    &payload[..payload.len().saturating_sub(DUMP_FOOTER)]
 }
 
 pub fn is_stream(payload: &[u8]) -> bool {

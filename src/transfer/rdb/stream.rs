@@ -2,11 +2,10 @@
 
 use std::io::Read;
 
-use super::input::{Input, RdbError};
+use super::input::{Input, RdbError, TIME_BYTES};
 use super::packed;
 use crate::node::value::{Element, Group, Idempotence, PendingEntry, StreamId, StreamState, parse};
 
-const TIME_BYTES: u64 = 8;
 /// An entry's flags.
 const IS_DELETED: i64 = 1;
 const HAS_NODES_NAMES: i64 = 2;

@@ -2,10 +2,9 @@
 
 use std::io::Read;
 
-use super::input::{Input, RdbError};
+use super::input::{Input, RdbError, TIME_BYTES};
 use super::stream;
 
-const TIME_BYTES: u64 = 8;
 const DOUBLE_BYTES: u64 = 8;
 
 /// Reads past a value. Returns the module's name if the type is a module's. `kind` must be one that the

@@ -6,7 +6,7 @@ use super::input::{Damage, Input, RdbError};
 use super::opcodes::*;
 use super::template::{self, Templates};
 use super::{payload, value};
-use crate::node::value::Usage;
+use crate::node::value::{Marks, Usage};
 use crate::topology::Product;
 
 const FIRST_VERSION_WITH_CHECKSUM: u16 = 5;
@@ -37,9 +37,7 @@ pub enum Record<'a> {
 pub struct Entry<'a> {
     pub database: u32,
     pub name: &'a [u8],
-    /// In milliseconds since 1970.
-    pub expires_at: Option<i64>,
-    pub usage: Option<Usage>,
+    pub marks: Marks,
     /// The oldest RDB version that has the value's encoding.
     pub version: u16,
     /// The module whose type it is.
@@ -151,7 +149,11 @@ impl<R: Read> Walker<R> {
                     input.keeping(Some(&mut self.payload), value::skip_key_meta)?;
                 }
                 TEMPLATE if self.product == Product::Redis => self.templates.define(input)?,
-                kind => return self.entry(kind, expires_at, usage).map(|entry| Some(Record::Key(entry))),
+                kind => {
+                    return self
+                        .entry(kind, Marks { expires_at, usage })
+                        .map(|entry| Some(Record::Key(entry)));
+                }
             }
         }
         Ok(None)
@@ -171,12 +173,7 @@ impl<R: Read> Walker<R> {
         Err(RdbError { offset, damage })
     }
 
-    fn entry(
-        &mut self,
-        kind: u8,
-        expires_at: Option<i64>,
-        usage: Option<Usage>,
-    ) -> Result<Entry<'_>, RdbError> {
+    fn entry(&mut self, kind: u8, marks: Marks) -> Result<Entry<'_>, RdbError> {
         let (input, product) = (&mut self.input, self.product);
         let unknown = || RdbError { offset: input.offset() - 1, damage: Damage::UnknownType(kind) };
         let oldest = product.oldest_rdb_version_with(kind).ok_or_else(unknown)?;
@@ -203,15 +200,6 @@ impl<R: Read> Walker<R> {
             false => Vec::new(),
         };
         let bytes = input.offset() - start;
-        Ok(Entry {
-            database: self.database,
-            name: &self.name,
-            expires_at,
-            usage,
-            version,
-            module,
-            payload,
-            bytes,
-        })
+        Ok(Entry { database: self.database, name: &self.name, marks, version, module, payload, bytes })
     }
 }

@@ -19,7 +19,7 @@ use crate::error::{Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::command;
 use crate::node::sizing::{self, Question};
 use crate::node::value::{Dump, Marks};
-use crate::topology::{Capability, KeyType, key_text};
+use crate::topology::{Capability, KeyType, Slot, key_text};
 
 pub use self::marks::UsageKind;
 pub use self::pages::Pages;
@@ -113,7 +113,7 @@ impl Reader {
         let masters =
             router.ask_masters(|node| Ok((node.offers(&trials)?, node.has(Capability::FieldTtl)?)))?;
         let [has_pexpiretime, has_time, has_memory_usage, has_getrange] =
-            std::array::from_fn(|position| masters.iter().all(|(_, (offered, _))| offered[position]));
+            std::array::from_fn(|position| masters.iter().all(|(offered, _)| offered[position]));
         let expiry = match (has_pexpiretime, has_time) {
             (true, _) => ExpirySource::Pexpiretime,
             (_, true) => ExpirySource::PttlAndTime,
@@ -122,7 +122,7 @@ impl Reader {
         Ok(Self {
             marks: MarkReader { expiry, usage: None, clock: Clock::of(&mut router)? },
             is_no_touch: router.leave_usage_alone()?,
-            has_field_ttls: masters.iter().any(|&(_, (_, has_them))| has_them),
+            has_field_ttls: masters.iter().any(|&(_, has_them)| has_them),
             router,
             limits: limits.clone(),
             has_memory_usage,
@@ -259,7 +259,7 @@ impl Reader {
                 let (mut batch, mut spent) = (Batch::default(), 0);
                 while let Some(question) = questions.next_if(|_| spent < MOST_COST) {
                     spent += question.cost().unwrap_or(0);
-                    question.with_words(|words| batch.push_words(question.key, words, &[]));
+                    question.with_words(|words| batch.push_in(Slot::of_key(question.key), words, &[]));
                 }
                 replies.extend(self.router.run(batch)?);
             }
@@ -275,7 +275,11 @@ impl Reader {
 
     /// `None` for a key that is missing or of another type, and for all if TYPE is denied.
     pub fn types<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<KeyType>>, NodeError> {
-        Ok(self.router.run(Batch::for_each(keys, &["TYPE"]))?.into_iter().map(sizing::type_in).collect())
+        Ok(self.router.run(Batch::for_each(keys, "TYPE"))?.into_iter().map(sizing::type_in).collect())
+    }
+
+    pub fn type_of(&mut self, key: &[u8]) -> Result<Option<KeyType>, NodeError> {
+        Ok(self.types(&[key])?.pop().flatten())
     }
 
     /// `None` for a missing key.

@@ -1,10 +1,10 @@
 //! Reads one value of any size, a page at a time.
 
-use redis::{FromRedisValue, Value};
+use redis::Value;
 
 use super::Reader;
-use crate::cluster::Batch;
 use crate::error::{Cause, NodeError};
+use crate::net::command;
 use crate::node::value::{Element, Outline, PAGE_BYTES, PAGE_ELEMENTS, StreamId, Summary};
 use crate::topology::KeyType;
 use crate::transfer::setback::Setback;
@@ -29,13 +29,6 @@ pub struct Pages<'a> {
 }
 
 impl Reader {
-    /// Runs one command on a key.
-    pub fn ask<T: FromRedisValue>(&mut self, name: &str, key: &[u8], rest: &[&str]) -> Result<T, NodeError> {
-        let words = [name.as_bytes(), key].into_iter().chain(rest.iter().map(|word| word.as_bytes()));
-        let reply = self.router.ask(key, &Vec::from_iter(words))?;
-        self.router.convert(reply)
-    }
-
     /// Sets the expiry time of each field that has one, and [`GONE`] for one that is missing.
     pub fn add_field_expiries(&mut self, key: &[u8], fields: &mut [Element]) -> Result<(), NodeError> {
         let names = Vec::from_iter(fields.iter().filter_map(|field| match field {
@@ -44,13 +37,7 @@ impl Reader {
         }));
         let mut times = Vec::new();
         if self.has_field_ttls && !names.is_empty() {
-            let mut batch = Batch::default();
-            batch.push_words(
-                key,
-                &[b"HPEXPIRETIME", key, b"FIELDS", names.len().to_string().as_bytes()],
-                &names,
-            );
-            times = self.router.query::<Vec<i64>>(batch)?.concat();
+            times = self.router.ask(key, command!("HPEXPIRETIME", key, "FIELDS", names.len(), &names))?;
         }
         times.resize(fields.len(), -1);
         for (field, time) in fields.iter_mut().zip(times) {
@@ -66,7 +53,7 @@ impl Reader {
         let mut pages = Pages::open(self, key, kind, bytes)?;
         let mut summary = Summary::new(&pages.outline);
         while let Some(page) = pages.next_page(self)? {
-            page.iter().for_each(|element| summary.add(element));
+            summary.add(&page);
         }
         Ok(summary)
     }
@@ -80,7 +67,7 @@ impl<'a> Pages<'a> {
             KeyType::Stream => Some(reader.stream_states(&[key])?.pop().flatten().ok_or(Setback::Changed)?),
             _ => None,
         };
-        let length: u64 = reader.ask(kind.length_command(), key, &[])?;
+        let length: u64 = reader.router.ask(key, command!(kind.length_command(), key))?;
         let is_string = kind == KeyType::String;
         Ok(Self {
             key,
@@ -127,18 +114,23 @@ impl<'a> Pages<'a> {
         count: u64,
     ) -> Result<(Option<u128>, Option<Vec<Element>>), NodeError> {
         let (key, kind, end) = (self.key, self.outline.kind, position.saturating_add(count.into()));
-        let (first, last, count_text) = (position.to_string(), (end - 1).to_string(), count.to_string());
         let next_index = (end < self.length.into()).then_some(end);
         let scan = match kind {
             KeyType::String | KeyType::List => {
                 let name = if kind == KeyType::String { "GETRANGE" } else { "LRANGE" };
-                return Ok((next_index, Element::from_reply(kind, reader.ask(name, key, &[&first, &last])?)));
+                return Ok((
+                    next_index,
+                    Element::from_reply(
+                        kind,
+                        reader.router.ask(key, command!(name, key, position, end - 1))?,
+                    ),
+                ));
             }
             KeyType::Stream => {
                 let last_id =
                     self.outline.stream.as_ref().map_or_else(StreamId::default, |state| state.last_id);
-                let range = [&StreamId(position).to_string(), &last_id.to_string(), "COUNT", &count_text];
-                let entries = Element::from_reply(kind, reader.ask("XRANGE", key, &range)?);
+                let range = command!("XRANGE", key, StreamId(position), last_id, "COUNT", count);
+                let entries = Element::from_reply(kind, reader.router.ask(key, range)?);
                 let next = match entries.as_ref().and_then(|entries| entries.last()) {
                     Some(&Element::Entry { id, .. }) if (position..last_id.0).contains(&id.0) => {
                         Some(id.0 + 1)
@@ -151,7 +143,8 @@ impl<'a> Pages<'a> {
             KeyType::SortedSet => "ZSCAN",
             KeyType::Hash => "HSCAN",
         };
-        let (cursor, words): (u64, Value) = reader.ask(scan, key, &[&first, "COUNT", &count_text])?;
+        let (cursor, words): (u64, Value) =
+            reader.router.ask(key, command!(scan, key, position, "COUNT", count))?;
         Ok(((cursor != 0).then_some(cursor.into()), Element::from_reply(kind, words)))
     }
 }

@@ -6,6 +6,7 @@ use redis::{FromRedisValue, Value};
 
 use super::Reader;
 use crate::cluster::Batch;
+use crate::net::command;
 use crate::node::value::{Group, Idempotence, PAGE_ELEMENTS, PendingEntry, StreamId, StreamState};
 use crate::node::{Reply, now_in_milliseconds};
 use crate::transfer::setback::Setback;
@@ -38,8 +39,8 @@ impl Reader {
         let mut batch = Batch::default();
         for key in &keys {
             // In this order, no group is ahead of the last ID.
-            batch.push_words(key, &[b"XINFO", b"GROUPS", key], &[]);
-            batch.push_words(key, &[b"XINFO", b"STREAM", key], &[]);
+            batch.add(key, command!("XINFO", "GROUPS", key));
+            batch.add(key, command!("XINFO", "STREAM", key));
         }
         let (mut replies, mut states, mut ranges) =
             (self.router.run(batch)?.into_iter(), Vec::new(), VecDeque::new());
@@ -86,7 +87,7 @@ impl Reader {
         for range in groups {
             if let Some(group) = range.group_in(states) {
                 let key = keys[range.stream];
-                batch.push_words(key, &[b"XINFO", b"CONSUMERS", key, &group.name], &[]);
+                batch.add(key, command!("XINFO", "CONSUMERS", key, &group.name));
                 asked.push(range);
             }
         }
@@ -114,12 +115,8 @@ impl Reader {
             let Some(group) = range.group_in(states) else { continue };
             let count = range.count.min(room);
             room -= count;
-            let (from, count) = (range.from.to_string(), count.to_string());
-            batch.push(
-                "XPENDING",
-                keys[range.stream],
-                &[&group.name, from.as_bytes(), b"+", count.as_bytes()],
-            );
+            let key = keys[range.stream];
+            batch.add(key, command!("XPENDING", key, &group.name, range.from, "+", count));
             asked.push(range);
         }
         for (range, reply) in asked.into_iter().zip(self.router.run(batch)?) {

@@ -9,7 +9,7 @@ use super::{Archive, Survey};
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Workers;
-use crate::node::value::{Dump, Marks};
+use crate::node::value::Dump;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Slot;
@@ -89,14 +89,9 @@ fn write(writer: &mut Writer, Job { database, mut writes, .. }: Job) -> Outcome 
         writer.router.select(database)?;
     }
     let results = writer.write(&mut writes)?;
-    let others = Vec::from_iter(
-        writes
-            .into_iter()
-            .zip(&results)
-            .filter(|(_, written)| **written != Written::Stored)
-            .map(|(write, written)| (write.key, written.clone())),
-    );
-    Ok(((results.len() - others.len()) as u64, others))
+    let all = writes.into_iter().map(|write| write.key).zip(results);
+    let (count, others) = (all.len(), Vec::from_iter(all.filter(|(_, written)| *written != Written::Stored)));
+    Ok(((count - others.len()) as u64, others))
 }
 
 impl Loader<'_> {
@@ -165,10 +160,7 @@ impl Loader<'_> {
         if database != self.job.database {
             self.send()?;
         }
-        let dump = Dump {
-            payload: entry.payload,
-            marks: Marks { expires_at: entry.expires_at, usage: entry.usage },
-        };
+        let dump = Dump { payload: entry.payload, marks: entry.marks };
         (self.job.database, self.job.bytes) = (database, self.job.bytes + dump.payload.len());
         self.job.writes.push(Write {
             key: entry.name.to_vec(),

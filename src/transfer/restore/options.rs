@@ -28,5 +28,5 @@ impl Options {
 }
 
 pub fn has_expired(entry: &Entry) -> bool {
-    entry.expires_at.is_some_and(|time| time <= now_in_milliseconds())
+    entry.marks.expires_at.is_some_and(|time| time <= now_in_milliseconds())
 }

@@ -119,7 +119,7 @@ fn check_keys_are_absent(
         }
         let mut keys = Vec::new();
         let mut ask = |keys: &mut Vec<Key>| {
-            let answers: Vec<bool> = router.query(Batch::for_each(&*keys, &["EXISTS"]))?;
+            let answers: Vec<bool> = router.query_each(&*keys, "EXISTS")?;
             keys.drain(..).zip(answers).filter(|&(_, exists)| exists).for_each(|(key, _)| taken.add(&key));
             Ok::<_, Problem>(())
         };

@@ -3,15 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::mpsc::{self, Sender};
-use std::thread;
+use std::sync::mpsc::Sender;
 
 use super::append_only::{LaterWrites, is_named_as_base, later_writes};
 use super::archive::Archive;
 use super::options::{Options, has_expired};
 use super::part::{FILES_AT_ONCE, Part};
 use crate::error::{Result, Taken};
-use crate::net::{in_parallel, lock};
+use crate::net::{in_parallel, lock, with_messages};
 use crate::node::Libraries;
 use crate::topology::{SLOT_COUNT, Slot};
 use crate::transfer::Key;
@@ -74,16 +73,12 @@ impl Sightings {
 
 impl Survey {
     pub fn of(archive: &Archive, options: &Options, progress: &mut dyn FnMut(u64)) -> Result<Self> {
-        let (sender, counted) = mpsc::channel();
-        thread::scope(|scope| {
-            let reading = scope.spawn(move || Self::of_all(archive, options, &sender));
-            let mut keys = 0;
-            for more in counted {
-                keys += more;
-                progress(keys);
-            }
-            reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+        let mut keys = 0;
+        let count = |more| {
+            keys += more;
+            progress(keys);
+        };
+        with_messages(|counted| Self::of_all(archive, options, counted), count)
     }
 
     fn empty() -> Self {

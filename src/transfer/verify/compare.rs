@@ -4,11 +4,11 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use redis::Value;
+use redis::{Cmd, FromRedisValue, Value};
 
 use crate::cluster::{Batch, Router};
 use crate::error::{NodeError, Result};
-use crate::net::in_parallel;
+use crate::net::{command, in_parallel};
 use crate::node::value::{Dump, Element, Marks, Summary};
 use crate::topology::KeyType;
 use crate::transfer::copier::Copier;
@@ -188,7 +188,7 @@ impl Comparer {
                 () => (!self.has_close_field_expiries(key, slack)?).then_some(Difference::FieldLifetimes),
             },
             _ if bodies[0].is_some() && bodies[0] == bodies[1] => None,
-            _ => match [self.source.ask::<String>("TYPE", key, &[])?, self.target.ask("TYPE", key, &[])?] {
+            _ => match self.ask_both::<String>(key, command!("TYPE", key))? {
                 [source, cluster] if source != cluster => Some(Difference::Type { source, cluster }),
                 [kind, _] if kind == "vectorset" => {
                     (!self.has_same_vectors(key)?).then_some(Difference::Value)
@@ -199,18 +199,21 @@ impl Comparer {
         Ok(difference.or_else(|| self.lifetime_difference(ours.marks, theirs.marks, slack)))
     }
 
+    fn ask_both<T: FromRedisValue>(&mut self, key: &[u8], command: Cmd) -> Result<[T; 2], NodeError> {
+        Ok([self.source.router.ask(key, command.clone())?, self.target.router.ask(key, command)?])
+    }
+
     fn has_close_field_expiries(&mut self, key: &[u8], slack: u64) -> Result<bool, Setback> {
-        let expiry =
-            |field: &Element| if let Element::Field { expires_at, .. } = field { *expires_at } else { None };
         let bytes = self.source.sizes(&[key])?.pop().unwrap_or(0);
         let mut pages = Pages::open(&mut self.source, key, KeyType::Hash, bytes)?;
         while let Some(mut fields) = pages.next_page(&mut self.source)? {
-            let ours =
-                Vec::from_iter(fields.iter().map(|field| Some(expiry(field)?.saturating_add(self.shift()))));
+            let ours = Vec::from_iter(
+                fields.iter().map(|field| Some(field.expires_at()?.saturating_add(self.shift()))),
+            );
             self.target.add_field_expiries(key, &mut fields)?;
             if !ours
                 .into_iter()
-                .zip(fields.iter().map(expiry))
+                .zip(fields.iter().map(Element::expires_at))
                 .all(|(ours, theirs)| is_close(ours, theirs, slack))
             {
                 return Ok(false);
@@ -221,11 +224,11 @@ impl Comparer {
 
     /// A vector set's dump changes with each RESTORE. Its links are left out: they only serve the search.
     fn has_same_vectors(&mut self, key: &[u8]) -> Result<bool, NodeError> {
-        let count: usize = self.source.ask("VCARD", key, &[])?;
-        if count != self.target.ask::<usize>("VCARD", key, &[])? {
+        let [count, their_count] = self.ask_both::<usize>(key, command!("VCARD", key))?;
+        if count != their_count {
             return Ok(false);
         }
-        let names: Vec<Vec<u8>> = self.source.ask("VRANDMEMBER", key, &[&count.to_string()])?;
+        let names: Vec<Vec<u8>> = self.source.router.ask(key, command!("VRANDMEMBER", key, count))?;
         for names in names.chunks(VECTORS_PER_BATCH) {
             let read = |reader: &mut Reader| {
                 let mut batch = Batch::default();
@@ -233,7 +236,7 @@ impl Comparer {
                     batch.push("VEMB", key, &[name, b"RAW"]);
                     batch.push("VGETATTR", key, &[name]);
                 }
-                reader.router.run(batch)?.into_iter().collect::<Result<Vec<Value>, _>>()
+                reader.router.query::<Value>(batch)
             };
             if read(&mut self.source)? != read(&mut self.target)? {
                 return Ok(false);
@@ -258,7 +261,7 @@ fn read_content(reader: &mut Reader, key: &[u8], found: Found) -> Result<Held, S
         Found::Large { bytes, .. } => *bytes,
         Found::Missing => return Err(Setback::Changed),
     };
-    if let Some(kind) = reader.types(&[key])?.pop().flatten() {
+    if let Some(kind) = reader.type_of(key)? {
         match reader.summarize(key, kind, bytes) {
             Err(Setback::Denied(_)) => {}
             summary => {
@@ -287,7 +290,7 @@ fn summary_of(payload: &[u8]) -> Option<Summary> {
     let mut decoder = Decoder::open(payload).ok()??;
     let mut summary = Summary::new(&decoder.outline);
     while let Some(page) = decoder.next_page().ok()? {
-        page.iter().for_each(|element| summary.add(element));
+        summary.add(&page);
     }
     Some(summary)
 }

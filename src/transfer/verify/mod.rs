@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use serde::Serialize;
+
 use self::compare::Look;
 use self::sample::sample;
 
@@ -14,7 +16,7 @@ use super::scan::{Scan, key_total};
 use super::surroundings::{self, indexes, libraries, unlisted_indexes, unlisted_libraries};
 use super::write::is_partial;
 use super::{Changes, Key, KeyFilter, Limits};
-use crate::cluster::{Batch, Router};
+use crate::cluster::Router;
 use crate::error::Result;
 use crate::net::Workers;
 
@@ -34,15 +36,18 @@ pub struct Options {
     pub ttl_tolerance: Duration,
 }
 
-#[derive(Debug, Default, Clone, Copy)]
+/// The keys that were looked at on each side, and what was found.
+#[derive(Debug, Default, Clone, Copy, Serialize)]
 pub struct Tally {
-    pub source_keys: u64,
-    pub cluster_keys: u64,
-    pub differences: u64,
-    pub is_sample: bool,
+    pub source: u64,
+    pub cluster: u64,
+    pub different: u64,
+    pub sampled: bool,
     /// Keys of the source that no client can reach.
+    #[serde(skip)]
     pub strays: u64,
     /// Whether the search indexes could not be listed, and were not compared.
+    #[serde(skip)]
     pub has_unlisted_indexes: bool,
 }
 
@@ -125,36 +130,45 @@ impl<'a> Verify<'a> {
             self.compare_surroundings()?;
         }
         let (filter, most) = (&self.options.filter, key_total(self.source())?.max(key_total(self.target())?));
-        let page = self.limits.most_keys().min(KEYS_PER_JOB);
+
         if let Some(count) = self.options.sample.filter(|&count| count < most) {
-            self.tally.is_sample = true;
+            self.tally.sampled = true;
             let (ours, theirs) =
                 (sample(self.source(), count, filter)?, sample(self.target(), count, filter)?);
-            ours.chunks(page).try_for_each(|keys| self.compare_values(keys.to_vec()))?;
-            theirs.chunks(page).try_for_each(|keys| self.look_for_extras(keys.to_vec()))?;
+            ours.chunks(self.keys_per_job()).try_for_each(|keys| self.compare_values(keys.to_vec()))?;
+            theirs.chunks(self.keys_per_job()).try_for_each(|keys| self.look_for_extras(keys.to_vec()))?;
         } else {
             let before = [Changes::read(self.source())?, Changes::read(self.target())?];
-            let mut scan = Scan::new(self.source(), filter)?;
-            while let Some((_, keys)) = scan.next_page(self.source(), page)? {
-                self.compare_values(keys)?;
-            }
-            scan.confirm_complete(self.source())?;
-            self.tally.strays = scan.strays;
+            self.tally.strays = self.scan(Self::source, Self::compare_values)?.strays;
             self.settle()?;
             // If the cluster has every key of the source and no more than that many, it has no other.
-            if self.tally.differences == 0
-                && before.iter().all(|side| side.key_count() == Some(self.tally.source_keys))
+            if self.tally.different == 0
+                && before.iter().all(|side| side.key_count() == Some(self.tally.source))
                 && before == [Changes::read(self.source())?, Changes::read(self.target())?]
             {
-                return Ok(Tally { cluster_keys: self.tally.source_keys, ..self.tally });
+                return Ok(Tally { cluster: self.tally.source, ..self.tally });
             }
-            let mut scan = Scan::new(self.target(), filter)?;
-            while let Some((_, keys)) = scan.next_page(self.target(), page)? {
-                self.look_for_extras(keys)?;
-            }
-            scan.confirm_complete(self.target())?;
+            self.scan(Self::target, Self::look_for_extras)?;
         }
         self.settle().map(|()| self.tally)
+    }
+
+    fn keys_per_job(&self) -> usize {
+        self.limits.most_keys().min(KEYS_PER_JOB)
+    }
+
+    /// Passes all keys of one side to `each`, a page at a time.
+    fn scan(
+        &mut self,
+        side: fn(&mut Self) -> &mut Router,
+        each: fn(&mut Self, Vec<Key>) -> Result<()>,
+    ) -> Result<Scan> {
+        let (filter, most) = (&self.options.filter, self.keys_per_job());
+        let mut scan = Scan::new(side(self), filter)?;
+        while let Some((_, keys)) = scan.next_page(side(self), most)? {
+            each(self, keys)?;
+        }
+        scan.confirm_complete(side(self)).map(|()| scan)
     }
 
     /// Compares the function libraries and the search indexes.
@@ -174,7 +188,7 @@ impl<'a> Verify<'a> {
     }
 
     fn tell(&mut self, key: Key, difference: Difference, is_changing: bool) {
-        self.tally.differences += 1;
+        self.tally.different += 1;
         (self.report)(Some(Mismatch { key, difference, is_changing }), self.tally);
     }
 
@@ -188,17 +202,17 @@ impl<'a> Verify<'a> {
     }
 
     fn compare_values(&mut self, keys: Vec<Key>) -> Result<()> {
-        self.tally.source_keys += keys.len() as u64;
+        self.tally.source += keys.len() as u64;
         let now = Instant::now();
         self.examine(keys.into_iter().map(|key| Suspect::new(key, now)).collect())?;
         self.recheck(MOST_SUSPECTS)
     }
 
     fn look_for_extras(&mut self, keys: Vec<Key>) -> Result<()> {
-        self.tally.cluster_keys += keys.len() as u64;
+        self.tally.cluster += keys.len() as u64;
 
         self.limits.admit(keys.len());
-        let known: Vec<bool> = self.source().query(Batch::for_each(&keys, &["EXISTS"]))?;
+        let known: Vec<bool> = self.source().query_each(&keys, "EXISTS")?;
         let extras = keys.into_iter().zip(known).filter(|(key, is_known)| !is_known && !is_partial(key));
         self.suspects.extend(extras.map(|(key, _)| Suspect::new(key, Instant::now())));
         self.recheck(MOST_SUSPECTS)
@@ -210,9 +224,9 @@ impl<'a> Verify<'a> {
             self.suspects.front().filter(|next| next.due <= Instant::now() || self.suspects.len() > most)
         {
             std::thread::sleep(next.due.saturating_duration_since(Instant::now()));
-            let now = Instant::now();
+            let (now, most_keys) = (Instant::now(), self.keys_per_job());
             let due = std::iter::from_fn(|| self.suspects.pop_front_if(|next| next.due <= now))
-                .take(self.limits.most_keys().min(KEYS_PER_JOB))
+                .take(most_keys)
                 .collect();
             self.examine(due)?;
         }

@@ -13,7 +13,7 @@ use super::Key;
 use super::clocks::Clock;
 use super::limits::Limits;
 use super::setback::Setback;
-use crate::cluster::{Batch, Router};
+use crate::cluster::Router;
 use crate::error::{NodeError, Result};
 use crate::node::ClusterNode;
 use crate::node::value::{Dump, Element};
@@ -59,7 +59,7 @@ impl Writer {
     /// Opens connections of its own to a router's servers.
     pub fn open(router: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
         let mut router = limits.connect(router);
-        let servers = router.ask_masters(ClusterNode::capabilities)?.into_iter().map(|(_, server)| server);
+        let servers = router.ask_masters(ClusterNode::capabilities)?;
         Ok(Self {
             clock: Clock::of(&mut router)?,
             size_limits: SizeLimits::of(&mut router)?,
@@ -67,7 +67,7 @@ impl Writer {
             router,
             limits: limits.clone(),
             shift: 0,
-            servers: servers.collect(),
+            servers: servers.into(),
             too_new: BTreeSet::new(),
         })
     }
@@ -87,8 +87,7 @@ impl Writer {
     }
 
     fn require_field_ttls_fit(&self, elements: &[Element]) -> Result<(), Setback> {
-        let expires = |element: &Element| matches!(element, Element::Field { expires_at: Some(_), .. });
-        if self.has(Capability::FieldTtl) || !elements.iter().any(expires) {
+        if self.has(Capability::FieldTtl) || elements.iter().all(|it| it.expires_at().is_none()) {
             return Ok(());
         }
         Err(Setback::Unfit("it has fields with a TTL, which need Redis 7.4 or Valkey 9".to_owned()))
@@ -96,8 +95,8 @@ impl Writer {
 
     /// Deletes a key that may be large, without blocking its master where UNLINK is to be had.
     pub fn unlink(&mut self, key: &[u8]) -> Result<bool, NodeError> {
-        match self.router.query(Batch::for_each([key], &["UNLINK"])) {
-            Err(error) if error.is_denied() => self.router.query(Batch::for_each([key], &["DEL"])),
+        match self.router.query_each([key], "UNLINK") {
+            Err(error) if error.is_denied() => self.router.query_each([key], "DEL"),
             outcome => outcome,
         }
         .map(|deleted: Vec<bool>| deleted == [true])

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use redis::Value;
+use redis::{Cmd, Value};
 
 use super::stream::StreamRebuild;
 use super::{Writer, Written};
@@ -113,8 +113,8 @@ impl<'a> Rebuild<'a> {
     }
 
     fn send(&mut self, mut batch: Batch) -> Result<Vec<Value>, Setback> {
-        batch.push("PEXPIRE", &self.partial, &[PARTIAL_LIFETIME.to_string().as_bytes()]);
-        let bytes = batch.byte_count() as u64;
+        batch.add(self.key, command!("PEXPIRE", &self.partial, PARTIAL_LIFETIME));
+        let bytes = batch.as_bytes().len() as u64;
         self.writer.limits.require_room_to_write(bytes)?;
         let limits = self.writer.size_limits;
         self.writer
@@ -183,11 +183,7 @@ impl<'a> Rebuild<'a> {
             if let Element::Field { name, expires_at: Some(time), .. } = element {
                 let time = time.saturating_add(self.writer.shift);
                 self.expiring += u64::from(time < soon);
-                batch.push(
-                    "HPEXPIREAT",
-                    &self.partial,
-                    &[time.to_string().as_bytes(), b"FIELDS", b"1", name],
-                );
+                batch.add(&self.partial, command!("HPEXPIREAT", &self.partial, time, "FIELDS", 1, name));
             }
         }
     }
@@ -200,7 +196,8 @@ impl<'a> Rebuild<'a> {
             let has = |capability| servers.iter().all(|server| server.has(capability));
             stream.finish(&self.partial.clone(), &has, &mut |batch| self.send(batch).map(drop))?;
         }
-        let length = self.ask(self.kind.length_command(), &self.partial.clone())?;
+        let length = command!(self.kind.length_command(), &self.partial);
+        let length: u64 = self.writer.router.ask(self.key, length).map_err(setback)?;
         if !(self.length.saturating_sub(self.expiring)..=self.length).contains(&length) {
             return Err(Setback::Lost(format!("the cluster has {length} of its {} elements", self.length)));
         }
@@ -213,25 +210,23 @@ impl<'a> Rebuild<'a> {
             return Ok(Written::Stored);
         }
         // Before the renaming, or a killed run could leave the key with the lifetime of a partial one.
-        let mut batch = Batch::of_single_writes();
-        match expires_at {
-            Some(time) => batch.push("PEXPIREAT", &self.partial, &[time.to_string().as_bytes()]),
-            None => batch.push("PERSIST", &self.partial, &[]),
-        }
-        self.writer.router.query::<Value>(batch).map_err(setback)?;
+        let lifetime = if expires_at.is_some() { "PEXPIREAT" } else { "PERSIST" };
+        self.write_once(command!(lifetime, &self.partial, expires_at)).map_err(setback)?;
         self.is_published = (replace && self.swap_in()) || self.rename(replace)?;
         Ok(if self.is_published { Written::Stored } else { Written::Busy })
     }
 
-    fn ask(&mut self, name: &str, key: &[u8]) -> Result<u64, Setback> {
-        Ok(self.writer.router.query(Batch::for_each([key], &[name])).map_err(setback)?.pop().unwrap_or(0))
+    /// Runs one command in the key's slot, and does not send it again after a lost connection.
+    fn write_once(&mut self, command: Cmd) -> Result<Vec<Value>, NodeError> {
+        let mut batch = Batch::of_single_writes();
+        batch.add(self.key, command);
+        self.writer.router.query(batch)
     }
 
     /// False if the name is taken.
     fn rename(&mut self, replace: bool) -> Result<bool, Setback> {
-        let mut batch = Batch::of_single_writes();
-        batch.push(if replace { "RENAME" } else { "RENAMENX" }, &self.partial, &[self.key]);
-        Ok(self.writer.router.query::<Value>(batch).map_err(setback)? != [Value::Int(0)])
+        let rename = command!(if replace { "RENAME" } else { "RENAMENX" }, &self.partial, self.key);
+        Ok(self.write_once(rename).map_err(setback)? != [Value::Int(0)])
     }
 
     /// Renames it in one transaction with an UNLINK, since RENAME would block the master while it frees a large old
@@ -242,8 +237,7 @@ impl<'a> Rebuild<'a> {
             [command!("UNLINK", self.key), command!("RENAME", &self.partial, self.key), command!("EXEC")];
         let replies = self.writer.router.node(&owner).and_then(|node| {
             node.run(command!("MULTI"))?;
-            node.probe(|node| node.send_in_session(&swap))?;
-            let replies = swap.iter().map(|_| node.receive()).collect::<Result<Vec<_>, _>>()?;
+            let replies = node.probe(|node| node.pipeline_in_session(&swap))?;
             // Where EXEC is denied, the transaction may still be open.
             if replies.iter().any(Result::is_err) {
                 node.disconnect();
@@ -257,12 +251,10 @@ impl<'a> Rebuild<'a> {
 impl Drop for Rebuild<'_> {
     fn drop(&mut self) {
         // It is not sent again after a lost connection, since the key expires anyway.
-        for name in ["UNLINK", "DEL"].into_iter().filter(|_| !self.is_published) {
-            let mut batch = Batch::of_single_writes();
-            batch.push(name, &self.partial, &[]);
-            if !self.writer.router.query::<Value>(batch).is_err_and(|error| error.is_denied()) {
-                break;
-            }
+        if !self.is_published
+            && self.write_once(command!("UNLINK", &self.partial)).is_err_and(|it| it.is_denied())
+        {
+            self.write_once(command!("DEL", &self.partial)).ok();
         }
     }
 }

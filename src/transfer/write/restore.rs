@@ -38,7 +38,7 @@ impl Writer {
             if sent.is_empty() {
                 break;
             }
-            self.limits.require_room_to_write(batch.byte_count() as u64)?;
+            self.limits.require_room_to_write(batch.as_bytes().len() as u64)?;
             for (position, reply) in sent.into_iter().zip(self.router.run(batch)?) {
                 let payload = &writes[position].dump.payload;
                 results[position] = match reply {

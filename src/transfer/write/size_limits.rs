@@ -20,7 +20,7 @@ impl SizeLimits {
     pub fn of(cluster: &mut Router) -> Result<Self, NodeError> {
         let masters = cluster
             .ask_masters(|node| Ok([node.setting::<u64>(SETTINGS[0])?, node.setting(SETTINGS[1])?]))?;
-        Ok(Self([0, 1].map(|setting| masters.iter().map(|(_, values)| values[setting]).min().flatten())))
+        Ok(Self([0, 1].map(|setting| masters.iter().map(|values| values[setting]).min().flatten())))
     }
 
     /// Whether it is certain that one command may carry this many bytes.

@@ -2,9 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use redis::Cmd;
+
 use crate::cluster::Batch;
+use crate::net::command;
 use crate::node::now_in_milliseconds;
-use crate::node::value::{Group, Idempotence, PAGE_ELEMENTS, StreamId, StreamState};
+use crate::node::value::{Group, Idempotence, PAGE_ELEMENTS, PendingEntry, StreamId, StreamState};
 use crate::topology::Capability;
 use crate::transfer::setback::Setback;
 
@@ -36,8 +39,8 @@ impl StreamRebuild {
 
     /// Creates an empty stream, which only making a group can do.
     pub fn push_creation(batch: &mut Batch, key: &[u8]) {
-        batch.push_words(key, &[b"XGROUP", b"CREATE", key, b"-", b"0", b"MKSTREAM"], &[]);
-        batch.push_words(key, &[b"XGROUP", b"DESTROY", key, b"-"], &[]);
+        batch.add(key, command!("XGROUP", "CREATE", key, "-", 0, "MKSTREAM"));
+        batch.add(key, command!("XGROUP", "DESTROY", key, "-"));
     }
 
     /// Adds the stand-ins that come before the `next` entry, or all that are left.
@@ -46,7 +49,7 @@ impl StreamRebuild {
         while let Some(&id) = self.ahead.first().filter(|&&id| next.is_none_or(|next| id <= next)) {
             self.ahead.remove(&id);
             if Some(id) != next {
-                batch.push("XADD", key, &[id.to_string().as_bytes(), b"-", b"-"]);
+                batch.add(key, command!("XADD", key, id, "-", "-"));
                 self.stand_ins.push(id);
             }
         }
@@ -60,105 +63,52 @@ impl StreamRebuild {
         send: &mut dyn FnMut(Batch) -> Result<(), Setback>,
     ) -> Result<(), Setback> {
         let mut batch = Batch::of_single_writes();
-        let mut send_if_full = |batch: &mut Batch| match batch.len() < PAGE_ELEMENTS {
-            true => Ok(()),
-            false => send(std::mem::replace(batch, Batch::of_single_writes())),
-        };
         self.push_stand_ins(&mut batch, key, None);
-        let now = now_in_milliseconds();
-        for group in &self.state.groups {
-            push_group(&mut batch, key, group, has);
-            for entry in &group.pending {
-                let idle = now.saturating_sub(entry.delivered_at).clamp(0, LONGEST_IDLE_MILLISECONDS);
-                let [id, idle, count] =
-                    [entry.id.to_string(), idle.to_string(), entry.deliveries.to_string()]
-                        .map(String::into_bytes);
-                if entry.consumer.is_empty()
-                    && !group.consumers.contains(&entry.consumer)
-                    && has(Capability::Xnack)
-                {
-                    batch.push(
-                        "XNACK",
-                        key,
-                        &[&group.name, b"FAIL", b"IDS", b"1", &id, b"RETRYCOUNT", &count, b"FORCE"],
-                    );
-                } else {
-                    batch.push(
-                        "XCLAIM",
-                        key,
-                        &[
-                            &group.name,
-                            &entry.consumer,
-                            b"0",
-                            &id,
-                            b"IDLE",
-                            &idle,
-                            b"RETRYCOUNT",
-                            &count,
-                            b"FORCE",
-                            b"JUSTID",
-                        ],
-                    );
-                }
-                send_if_full(&mut batch)?;
+        let mut add = |command: Cmd| {
+            batch.add(key, command);
+            if batch.len() < PAGE_ELEMENTS {
+                Ok(())
+            } else {
+                send(std::mem::replace(&mut batch, Batch::of_single_writes()))
             }
-            send_if_full(&mut batch)?;
+        };
+        let now = now_in_milliseconds();
+        for Group { name, last_delivered, consumers, pending, .. } in &self.state.groups {
+            add(command!("XGROUP", "CREATE", key, name, last_delivered))?;
+            for consumer in consumers {
+                add(match has(Capability::CreatesConsumers) {
+                    true => command!("XGROUP", "CREATECONSUMER", key, name, consumer),
+                    // Reading its own pending entries, of which it has none yet, creates a consumer.
+                    false => command!("XREADGROUP", "GROUP", name, consumer, "STREAMS", key, 0),
+                })?;
+            }
+            for PendingEntry { id, consumer, delivered_at, deliveries } in pending {
+                let idle = now.saturating_sub(*delivered_at).clamp(0, LONGEST_IDLE_MILLISECONDS);
+                let options = ("RETRYCOUNT", deliveries, "FORCE");
+                add(match consumer.is_empty() && !consumers.contains(consumer) && has(Capability::Xnack) {
+                    true => command!("XNACK", key, name, "FAIL", "IDS", 1, id, options),
+                    false => command!("XCLAIM", key, name, consumer, 0, id, "IDLE", idle, options, "JUSTID"),
+                })?;
+            }
         }
         // XDEL raises the highest deleted ID, and XSETID cannot put that back to none. Trimming leaves it alone.
         for id in self.stand_ins.iter().filter(|&&id| self.entries.is_some_and(|(first, _)| id > first)) {
-            batch.push("XDEL", key, &[id.to_string().as_bytes()]);
-            send_if_full(&mut batch)?;
+            add(command!("XDEL", key, id))?;
         }
         if !self.stand_ins.is_empty() {
-            batch.push(
-                "XTRIM",
-                key,
-                &[b"MAXLEN", self.entries.map_or(0, |(_, count)| count).to_string().as_bytes()],
-            );
+            add(command!("XTRIM", key, "MAXLEN", self.entries.map_or(0, |(_, count)| count)))?;
         }
-        let mut words = vec![self.state.last_id.to_string()];
-        if let Some((added, deleted)) = self.state.counters.filter(|_| has(Capability::StreamCounters)) {
-            words.extend([
-                "ENTRIESADDED".to_owned(),
-                added.to_string(),
-                "MAXDELETEDID".to_owned(),
-                deleted.to_string(),
-            ]);
-        }
-        batch.push("XSETID", key, &Vec::from_iter(words.iter().map(String::as_bytes)));
+        let counters = self.state.counters.filter(|_| has(Capability::StreamCounters));
+        let counters = counters.map(|(added, deleted)| ("ENTRIESADDED", added, "MAXDELETEDID", deleted));
+        add(command!("XSETID", key, self.state.last_id, counters))?;
         // After XSETID: from Redis 8.2, a group cannot have read more entries than the stream has had added.
         for group in self.state.groups.iter().filter(|_| has(Capability::StreamCounters)) {
             let Some(count) = group.entries_read else { continue };
-            let [id, count] = [group.last_delivered.to_string(), count.to_string()].map(String::into_bytes);
-            batch.push_words(key, &[b"XGROUP", b"SETID", key, &group.name, &id, b"ENTRIESREAD", &count], &[]);
-            send_if_full(&mut batch)?;
+            add(command!("XGROUP", "SETID", key, &group.name, group.last_delivered, "ENTRIESREAD", count))?;
         }
         if let Some(it) = self.state.idempotence.filter(|_| has(Capability::IdempotentProducers)) {
-            let [seconds, most] =
-                [it.seconds, it.most_messages].map(|number| number.to_string().into_bytes());
-            batch.push("XCFGSET", key, &[b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &most]);
+            add(command!("XCFGSET", key, "IDMP-DURATION", it.seconds, "IDMP-MAXSIZE", it.most_messages))?;
         }
         send(batch)
-    }
-}
-
-/// Creates a group with its consumers.
-fn push_group(batch: &mut Batch, key: &[u8], group: &Group, has: &dyn Fn(Capability) -> bool) {
-    batch.push_words(
-        key,
-        &[b"XGROUP", b"CREATE", key, &group.name, group.last_delivered.to_string().as_bytes()],
-        &[],
-    );
-    for consumer in &group.consumers {
-        if has(Capability::CreatesConsumers) {
-            batch.push_words(key, &[b"XGROUP", b"CREATECONSUMER", key, &group.name, consumer], &[]);
-        } else {
-            // Reading its own pending entries, of which it has none yet, creates a consumer.
-            batch.push_words(
-                key,
-                &[b"XREADGROUP", b"GROUP", &group.name, consumer, b"STREAMS", key, b"0"],
-                &[],
-            );
-        }
     }
 }

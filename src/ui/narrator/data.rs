@@ -8,7 +8,7 @@ use crate::topology::{Address, key_text};
 use crate::transfer::surroundings::{stale, strays};
 use crate::transfer::{Event, FollowStatus, ImportTally, KeyOutcome, LoadTally, Remark};
 use crate::ui::json::Bytes;
-use crate::ui::reports::Evicted;
+use crate::ui::reports::warn_of_evictions;
 use crate::ui::{Report, Ui};
 
 #[derive(Default)]
@@ -27,7 +27,7 @@ impl DataLines {
                 ui.end_line();
                 ui.warning(what)
             }
-            Event::Evicted(evictions) => ui.show(&Evicted { evictions: &evictions }),
+            Event::Evicted(evictions) => warn_of_evictions(ui, &evictions),
             Event::LibrariesImported(libraries) => ui.show(&LibrariesImported { libraries }),
             Event::NotLoaded { key, why } => show_failure(ui, &key, &why),
 

@@ -115,36 +115,19 @@ impl Report for SourceKeys {
 }
 
 /// Warns of evictions that were accepted beforehand.
-#[derive(Serialize)]
-pub struct Evicted<'a> {
-    #[serde(skip)]
-    pub evictions: &'a [Evictions],
-}
-
-impl Report for Evicted<'_> {
-    fn write(&self, ui: &mut Ui) {
-        let nodes =
-            Vec::from_iter(self.evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys)));
-        if !nodes.is_empty() {
-            ui.warning(format!("Keys were evicted meanwhile on {}.", nodes.join(", ")));
-        }
+pub fn warn_of_evictions(ui: &mut Ui, evictions: &[Evictions]) {
+    let nodes = Vec::from_iter(evictions.iter().map(|each| format!("{} ({} keys)", each.node, each.keys)));
+    if !nodes.is_empty() {
+        ui.warning(format!("Keys were evicted meanwhile on {}.", nodes.join(", ")));
     }
 }
 
-/// Warns of what the first pass has found in some files, and will not load.
-#[derive(Serialize)]
-pub struct NotLoaded<'a> {
-    #[serde(skip)]
-    pub survey: &'a Survey,
-}
-
-impl Report for NotLoaded<'_> {
-    fn write(&self, ui: &mut Ui) {
-        for (path, bytes) in &self.survey.tails {
-            ui.warning(format!(
-                "'{}' has {bytes} bytes after the end of its RDB data, which are not loaded.",
-                path.display()
-            ));
-        }
+/// Warns of the bytes that follow the end of some files.
+pub fn warn_of_tails(ui: &mut Ui, survey: &Survey) {
+    for (path, bytes) in &survey.tails {
+        let path = path.display();
+        ui.warning(format!(
+            "'{path}' has {bytes} bytes after the end of its RDB data, which are not loaded."
+        ));
     }
 }

@@ -25,7 +25,7 @@ pub use call::Calling;
 pub(super) use call::Replies;
 pub use cluster::{Check, Coverage, KeyCounts, Listing, Marks};
 pub use coverage::{AtStake, UncoveredGroup, UncoveredSlots};
-pub use data::{BackupFiles, Evicted, FilesToLoad, NotLoaded, SourceKeys};
+pub use data::{BackupFiles, FilesToLoad, SourceKeys, warn_of_evictions, warn_of_tails};
 pub use doctor::Picture;
 pub use findings::{Findings, StopVerdict};
 pub use hotspots::Hotspots;

@@ -64,7 +64,7 @@ impl<'a> Differences<'a> {
                 detail,
                 changing: mismatch.is_changing,
             }],
-            number: tally.differences,
+            number: tally.different,
         }
     }
 }
@@ -85,31 +85,12 @@ impl Report for Differences<'_> {
 
 #[derive(Serialize)]
 pub struct Compared {
-    keys: Counts,
-}
-
-#[derive(Serialize)]
-struct Counts {
-    source: u64,
-    cluster: u64,
-    different: u64,
-    sampled: bool,
+    pub keys: Tally,
 }
 
 impl Compared {
-    pub fn of(tally: Tally) -> Self {
-        Self {
-            keys: Counts {
-                source: tally.source_keys,
-                cluster: tally.cluster_keys,
-                different: tally.differences,
-                sampled: tally.is_sample,
-            },
-        }
-    }
-
     pub fn summary(&self) -> String {
-        let Counts { source, cluster, different, sampled } = self.keys;
+        let Tally { source, cluster, different, sampled, .. } = self.keys;
         let found =
             if different == 0 { "No difference".to_owned() } else { format!("{different} difference(s)") };
         format!(
