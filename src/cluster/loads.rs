@@ -6,9 +6,9 @@ use serde::Serialize;
 
 use super::ClusterManager;
 use crate::error::{Allowed, Guard, NodeError};
-use crate::node::{MemoryGuard, QUICK_SAMPLES, SlotKeys};
+use crate::node::{MemoryGuard, QUICK_SAMPLES};
 use crate::plan::Move;
-use crate::topology::{Member, SLOT_COUNT, Slot, SlotSet, Usage};
+use crate::topology::{Member, SLOT_COUNT, Slot, SlotKeys, SlotSet, Usage};
 
 /// Keys to size on one node, where each slot's own figure matters.
 const THOROUGH_SAMPLES: usize = 256 << 10;

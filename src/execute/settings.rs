@@ -5,9 +5,8 @@ use redis::Value;
 use super::{Event, Events, Executor};
 use crate::error::{Code, Details, NodeError, Problem, Result};
 use crate::net::{Wait, command};
-use crate::node::Libraries;
 use crate::plan::slots::raised_timeout::replaced_by;
-use crate::topology::{Absent, Address, Contact, Member, NodeId, Users};
+use crate::topology::{Absent, Address, Contact, Libraries, Member, NodeId, Users};
 
 fn cause_of(error: &NodeError) -> String {
     error.refusal().map_or_else(|| format!("it {}", error.cause), str::to_owned)

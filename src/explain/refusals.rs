@@ -165,11 +165,6 @@ fn not_empty(
             .then("Only if the cluster has lost keys that this node still has, do this first.")
             .then(Remedy::keep_keys(node))
         }
-        Belonging::Remnant { are_all: true } => Remedy::run(
-            "To make one cluster of the former masters again, give their addresses to",
-            "rejoin",
-            &["NODE_ADDRS"],
-        ),
         _ if *keys > 0 && !is_replica => Remedy::keep_keys(node)
             .then("Once they are saved, or if they can go, run FLUSHALL and then CLUSTER RESET on it."),
         _ => "If no cluster needs it, run CLUSTER RESET on it.".into(),

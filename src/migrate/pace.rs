@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::node::SlotKeys;
-use crate::topology::SlotSet;
+use crate::topology::{SlotKeys, SlotSet};
 
 /// A key weighs 1, and 1 more for each this many bytes: about the same work for a server.
 const BYTES_PER_WEIGHT: f64 = 1024.0;
@@ -225,6 +224,7 @@ impl BatchPace {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::topology::SlotKeys;
 
     const MS: Duration = Duration::from_millis(1);
 

@@ -10,9 +10,9 @@ use super::task::Task;
 use super::{Engine, Key, MoveOptions};
 use crate::error::{Cause, Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::{Retry, command};
-use crate::node::{ClusterNode, Delivery, Lister, SizedKey, SlotKeys, SlotState, quickest_of_three};
+use crate::node::{ClusterNode, Delivery, Lister, SizedKey, SlotState, quickest_of_three};
 use crate::plan::slots::big_keys::LEAST_BIG_BYTES;
-use crate::topology::{Capability, JobApi, Slot, SlotSet, Writes};
+use crate::topology::{Capability, JobApi, Slot, SlotKeys, SlotSet, Writes};
 
 /// Where a small key is looked for: in this many slots, among this many keys of each.
 const PROBE_SLOTS: usize = 8;

@@ -6,8 +6,8 @@ use super::event::Report;
 use super::pair::Pair;
 use super::{Event, Notice};
 use crate::error::{Code, NodeError, Problem, Result};
-use crate::node::{ClusterNode, RestartWatch, SlotKeys};
-use crate::topology::SlotSet;
+use crate::node::{ClusterNode, RestartWatch};
+use crate::topology::{SlotKeys, SlotSet};
 
 #[derive(Default)]
 pub struct RestartCheck {

@@ -10,11 +10,10 @@ use super::{MoveOptions, memory, preflight};
 use crate::cluster::{Agreement, ClusterManager, NodeTimeouts};
 use crate::error::{Guard, Problem, Result};
 use crate::net::{Retry, in_parallel};
-use crate::node::SlotKeys;
 use crate::plan::Move;
 use crate::plan::slots::big_keys::BigKey;
 use crate::plan::slots::moves;
-use crate::topology::NodeId;
+use crate::topology::{NodeId, SlotKeys};
 
 /// A defragmentation can have a move for every pair of masters.
 const MOST_SURVEYS_AT_ONCE: usize = 64;

@@ -2,8 +2,8 @@
 
 use super::pair::Pair;
 use super::restart_check::RestartCheck;
-use crate::node::{KnownSizes, SlotKeys};
-use crate::topology::{JobApi, SlotSet};
+use crate::node::KnownSizes;
+use crate::topology::{JobApi, SlotKeys, SlotSet};
 
 /// One move, with what has been learned about it.
 pub struct Task {

@@ -8,9 +8,9 @@ use super::pair::Pair;
 use super::run::{Run, SharedNode};
 use super::{Event, Notice};
 use crate::error::{NodeError, Result};
-use crate::node::{ClusterNode, KnownSizes, Lister, Listing, Side, SlotKeys};
+use crate::node::{ClusterNode, KnownSizes, Lister, Listing, Side};
 use crate::plan::slots::clients::Clients;
-use crate::topology::SlotSet;
+use crate::topology::{SlotKeys, SlotSet};
 
 /// How long a pause may be put off while an open slot is refusing clients' commands.
 const LONGEST_DEFERRAL: Duration = Duration::from_millis(50);
@@ -32,15 +32,9 @@ pub struct Worker<'a> {
 impl<'a> Worker<'a> {
     /// Starts to watch the clients of both nodes.
     pub fn start(pair: &mut Pair, run: &'a Run<'a>, report: Report<'a>) -> Result<Self> {
-        let (source, target) = pair.retry(
-            || run.is_interrupted(),
-            |Pair { source, target, .. }| {
-                Ok((
-                    run.shared_node(source.id, &mut source.node)?,
-                    run.shared_node(target.id, &mut target.node)?,
-                ))
-            },
-        )?;
+        let (source, target) = pair.retry(run, |Pair { source, target, .. }| {
+            Ok((run.shared_node(source.id, &mut source.node)?, run.shared_node(target.id, &mut target.node)?))
+        })?;
         for node in [&mut pair.source.node, &mut pair.target.node] {
             node.take_busy_time(Duration::ZERO);
         }

@@ -1,9 +1,9 @@
 //! One server, connected on demand.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use redis::{Cmd, FromRedisValue, RedisWrite, ToRedisArgs, Value};
-use std::sync::atomic::Ordering;
 
 use super::Info;
 use crate::error::{Cause, NodeError, unless_refused};
@@ -299,7 +299,13 @@ impl ClusterNode {
     }
 
     pub fn pipeline(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
-        self.send(commands)?;
+        self.ensure_connection()?;
+        self.pipeline_in_session(commands)
+    }
+
+    /// Like [`Self::pipeline`], sent with [`Self::send_in_session`].
+    pub fn pipeline_in_session(&mut self, commands: &[Cmd]) -> Result<Vec<Reply>, NodeError> {
+        self.send_in_session(commands)?;
         commands.iter().map(|_| self.receive()).collect()
     }
 

@@ -27,20 +27,20 @@ mod read_guard;
 mod restart_watch;
 mod rights;
 mod route;
+pub mod sizing;
 mod slot_states;
 mod slot_stats;
 mod streams;
 mod time_share;
 mod traffic;
+pub mod value;
 mod vitals;
 mod writes;
 
-pub use crate::topology::{Libraries, SlotKeys};
 pub use client::{ClusterNode, Reply, quickest_of_three};
 pub use info::Info;
-
-pub use key_sizes::{QUICK_SAMPLES, SAMPLES, cost_of_closer_look};
-pub use listing::{KnownSizes, Lister, Listing, MOST_KEYS_OF_A_SLOT, SizedKey, size_in};
+pub use key_sizes::QUICK_SAMPLES;
+pub use listing::{KnownSizes, Lister, Listing, MOST_KEYS_OF_A_SLOT, SizedKey};
 pub use loading::{through_loading, with_progress};
 pub use time_share::{Side, TimeShare};
 pub use traffic::TrafficReader;

@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
-use super::{ClusterNode, SlotKeys};
+use super::ClusterNode;
 use crate::error::NodeError;
 use crate::net::command;
-use crate::topology::{Capability, Slot, SlotSet};
+use crate::topology::{Capability, Slot, SlotKeys, SlotSet};
 
 /// Each of a node's own slots, with its figures by name.
 pub type SlotStats = Vec<(usize, HashMap<String, u64>)>;

@@ -2,51 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc;
-use std::thread;
+use std::sync::OnceLock;
+use std::sync::mpsc::Sender;
 
+use anyhow::Context;
 use tempfile::NamedTempFile;
 
+use super::event::{Event, Report};
 use super::manifest;
 use super::rdb::{Damage, RdbError, Walker};
 use super::restore::node_ids_of_backup;
 use super::sync::{self, Framing};
 use crate::cluster::ClusterManager;
-use crate::error::{Code, Problem, Result};
-use crate::net::in_parallel;
+use crate::error::{Code, OrAdvise, Problem, Result};
+use crate::net::{in_parallel, with_messages};
 use crate::node::ClusterNode;
 use crate::plan::data::BackupFile;
 use crate::signals::Signals;
-use crate::topology::{Address, Health, Member, NodeId, SlotSet, Snapshot};
-
-#[derive(Debug)]
-pub enum Event {
-    Started {
-        node: Address,
-    },
-    /// The size is unknown in a diskless transfer.
-    Receiving {
-        path: PathBuf,
-        bytes: Option<u64>,
-    },
-    Received(u64),
-    Finished {
-        is_diskless: bool,
-        bytes: u64,
-    },
-    /// The sync has left this RDB file on a node that does not keep it current.
-    LeftFile {
-        node: Address,
-        path: PathBuf,
-    },
-    Manifest {
-        path: PathBuf,
-    },
-}
+use crate::topology::{Health, Member, NodeId, SlotSet, Snapshot};
 
 pub struct Backup<'a> {
     pub directory: &'a Path,
@@ -64,11 +40,6 @@ fn arrivals(cluster: &mut ClusterManager) -> Result<BTreeMap<NodeId, u64>> {
 struct Download {
     node: ClusterNode,
     path: PathBuf,
-}
-
-enum Message {
-    Event(Event),
-    Fetched(Result<(NamedTempFile, PathBuf)>),
 }
 
 impl Backup<'_> {
@@ -116,22 +87,18 @@ impl Backup<'_> {
 
     /// A new file in the directory. It is private to its owner, and removed unless it is kept.
     fn scratch_file(&self) -> Result<NamedTempFile> {
-        tempfile::Builder::new().prefix(".partial-").tempfile_in(self.directory).map_err(|error| {
-            // The error itself names the scratch file, which the operator has never heard of.
-            self.cannot_write(&match error.kind() {
-                std::io::ErrorKind::NotFound => std::io::Error::other("there is no such directory"),
-                kind => kind.into(),
-            })
-        })
+        let file = tempfile::Builder::new().prefix(".partial-").tempfile_in(self.directory);
+        // The error itself names the scratch file, which the operator has never heard of.
+        self.require_written(file.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => io::Error::other("there is no such directory"),
+            kind => kind.into(),
+        }))
     }
 
-    fn cannot_write(&self, error: &std::io::Error) -> Problem {
-        let what = format!("Cannot write in '{}': {error}", self.directory.display());
-        Problem::new(
-            Code::File,
-            what,
-            "The directory must exist, be writable and have room for the whole backup.",
-        )
+    fn require_written<T>(&self, outcome: io::Result<T>) -> Result<T> {
+        outcome
+            .with_context(|| format!("Cannot write in '{}'", self.directory.display()))
+            .or_advise("The directory must exist, be writable and have room for the whole backup.")
     }
 
     /// Saves the files and `nodes.json`. No file gets its name until all are whole, so a failure leaves an
@@ -141,7 +108,7 @@ impl Backup<'_> {
         cluster: &mut ClusterManager,
         wanted: &[BackupFile],
         signals: &Signals,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<()> {
         let _deferral = signals.defer();
         let (before, arrived) = (cluster.snapshot().clone(), arrivals(cluster)?);
@@ -190,62 +157,44 @@ impl Backup<'_> {
         // Another run may have written there meanwhile.
         self.require_no_other_cluster(&before)?;
         let path = self.directory.join(manifest::FILE_NAME);
-        report(Event::Manifest { path: path.clone() });
+        report(Event::SavingLayout(path.clone()));
         let mut file = self.scratch_file()?;
         let text = manifest::render(&before, Health::of(&before).finding_count());
-        file.write_all(text.as_bytes()).map_err(|error| self.cannot_write(&error))?;
+        self.require_written(file.write_all(text.as_bytes()))?;
         files.push((file, path));
-        self.publish(files).map_err(|error| self.cannot_write(&error))
+        self.require_written(self.publish(files))
     }
 
     fn download(
         &self,
         lanes: Vec<Vec<Download>>,
         signals: &Signals,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<Vec<(NamedTempFile, PathBuf)>> {
-        let has_failed = AtomicBool::new(false);
-        let is_stopping = || signals.received() || has_failed.load(Ordering::SeqCst);
-        let (sender, receiver) = mpsc::channel();
-        let (mut files, mut outcome) = (Vec::new(), Ok(()));
-        thread::scope(|scope| {
-            let (has_failed, is_stopping) = (&has_failed, &is_stopping);
-            scope.spawn(move || {
-                in_parallel(lanes, |downloads| {
-                    for download in downloads {
-                        let file = self.fetch(download, is_stopping, &mut |event| {
-                            drop(sender.send(Message::Event(event)))
-                        });
-                        let is_last = file.is_err();
-                        // The cause is sent first, ahead of those of the downloads that it stops.
-                        sender.send(Message::Fetched(file)).ok();
-                        if is_last {
-                            return has_failed.store(true, Ordering::SeqCst);
-                        }
-                    }
-                })
-            });
-            for message in receiver {
-                match message {
-                    Message::Event(event) => report(event),
-                    Message::Fetched(Ok(file)) => files.push(file),
-                    Message::Fetched(Err(error)) if outcome.is_ok() => outcome = Err(error),
-                    Message::Fetched(Err(_)) => {}
-                }
-            }
-        });
-        outcome.map(|()| files)
+        // Only the first failure is kept, since it stops the other downloads and so causes theirs.
+        let failure = OnceLock::new();
+        let is_stopping = || signals.received() || failure.get().is_some();
+        let fetch_all = |events: &Sender<Event>| {
+            in_parallel(lanes, |downloads| {
+                let fetch =
+                    |download| self.fetch(download, &is_stopping, &mut |event| _ = events.send(event));
+                let files = downloads.into_iter().map(fetch);
+                Vec::from_iter(files.map_while(|file| file.map_err(|problem| failure.set(problem)).ok()))
+            })
+        };
+        let files = with_messages(fetch_all, report).into_iter().flatten().collect();
+        failure.into_inner().map_or(Ok(files), Err)
     }
 
     fn fetch(
         &self,
         download: Download,
         is_stopping: &dyn Fn() -> bool,
-        report: &mut dyn FnMut(Event),
+        report: Report,
     ) -> Result<(NamedTempFile, PathBuf)> {
         let Download { mut node, path } = download;
         let mut file = self.scratch_file()?;
-        report(Event::Started { node: node.address().clone() });
+        report(Event::Saving(node.address().clone()));
         let stale = node.file_that_would_go_stale()?;
         let framing = sync::request(&mut node, is_stopping)?;
         let size = if let Framing::Length(bytes) = framing { Some(bytes) } else { None };
@@ -256,11 +205,11 @@ impl Backup<'_> {
         sync::receive(&mut node, &framing, &mut file, is_stopping, &mut |bytes| {
             report(Event::Received(bytes))
         })?;
-        report(Event::Finished { is_diskless: size.is_none(), bytes: file.as_file().metadata()?.len() });
+        report(Event::Saved { is_diskless: size.is_none(), bytes: file.as_file().metadata()?.len() });
         Ok((file, path))
     }
 
-    fn publish(&self, files: Vec<(NamedTempFile, PathBuf)>) -> std::io::Result<()> {
+    fn publish(&self, files: Vec<(NamedTempFile, PathBuf)>) -> io::Result<()> {
         files.iter().try_for_each(|(file, _)| file.as_file().sync_all())?;
         for (file, path) in files {
             file.persist(path)?;

@@ -1,9 +1,8 @@
 //! The two ends of an import, for one thread.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::Key;
+use super::event::{Event, Remark, Report};
 use super::limits::Limits;
 use super::read::{Reader, UNUSED_KEY, UsageKind};
 use super::write::Writer;
@@ -11,32 +10,18 @@ use crate::cluster::Router;
 use crate::error::NodeError;
 use crate::net::command;
 
-/// Something about a copy that the operator should know, and that does not fail it.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Remark {
-    /// The cluster's clock is this many milliseconds ahead of the source's, and expiry times are shifted by that.
-    ClocksDiffer(i64),
-    /// The source evicts by LRU or LFU, and counts our reads as uses.
-    ReadsCountAsUses,
-    /// This many keys of a source cluster are on a node that does not serve their slot, and are left out.
-    Strays(u64),
-    /// A move does not wait for this replica.
-    ReplicaLeftOut(String),
-    /// A large key could not go in pieces, and has blocked the source.
-    TakenWhole { key: Key, stall: Duration, why: String },
-    /// A follow copies this key at most this often.
-    BacksOff { key: Key, bytes: u64, every: Duration },
-}
-
 pub struct Copier {
     pub source: Reader,
     pub target: Writer,
-    /// What there is to say before the first key.
-    pub remarks: Vec<Remark>,
 }
 
 impl Copier {
-    pub fn open(source: &Router, target: &Router, limits: &Arc<Limits>) -> Result<Self, NodeError> {
+    pub fn open(
+        source: &Router,
+        target: &Router,
+        limits: &Arc<Limits>,
+        report: Report,
+    ) -> Result<Self, NodeError> {
         let (mut source, mut target) = (Reader::open(source, limits)?, Writer::open(target, limits)?);
         limits.watch(&mut source.router)?;
         target.shift = source.marks.clock.shift_to(target.clock);
@@ -49,21 +34,18 @@ impl Copier {
             (target.shift != 0).then_some(Remark::ClocksDiffer(target.shift)),
             (ours.is_some() && !source.is_no_touch).then_some(Remark::ReadsCountAsUses),
         ];
-        Ok(Self { source, target, remarks: remarks.into_iter().flatten().collect() })
+        remarks.into_iter().flatten().map(Event::Remark).for_each(report);
+        Ok(Self { source, target })
     }
 
     pub fn new_connections(&self) -> Self {
-        Self {
-            source: self.source.new_connections(),
-            target: self.target.new_connections(),
-            remarks: Vec::new(),
-        }
+        Self { source: self.source.new_connections(), target: self.target.new_connections() }
     }
 }
 
 /// What the masters' eviction policy goes by, if by usage.
 fn evicts_by(router: &mut Router) -> Result<Option<UsageKind>, NodeError> {
-    Ok(router.ask_masters(|node| node.info("memory"))?.iter().find_map(|(_, memory)| {
+    Ok(router.ask_masters(|node| node.info("memory"))?.iter().find_map(|memory| {
         match memory.text("maxmemory_policy")?.rsplit('-').next()? {
             "lru" => Some(UsageKind::Idle),
             "lfu" => Some(UsageKind::Frequency),

@@ -6,8 +6,9 @@ use super::surroundings;
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::command;
-use crate::node::{ClusterNode, Libraries};
+use crate::node::ClusterNode;
 use crate::plan::data::Existing;
+use crate::topology::Libraries;
 
 /// The libraries of all of a source's masters.
 pub fn of_source(source: &mut Router) -> Result<Libraries> {

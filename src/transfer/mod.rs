@@ -1,9 +1,11 @@
 //! Data in and out of a cluster.
 
 pub mod backup;
+mod changes;
 mod clocks;
 mod copier;
 mod custody;
+mod event;
 mod filter;
 mod fingerprints;
 pub mod follow;
@@ -21,11 +23,11 @@ mod setback;
 pub mod surroundings;
 mod sync;
 mod target_watch;
-mod value;
 pub mod verify;
 mod write;
 
-pub use copier::Remark;
+pub use changes::Changes;
+pub use event::{Event, FollowStatus, ImportTally, KeyOutcome, LoadTally, Remark, Report, Rescan};
 pub use filter::KeyFilter;
 pub use limits::{Limits, Pace};
 pub use scan::key_total;

@@ -1,13 +1,14 @@
 //! The ways in which a server's atomic migration loses data and still reports success.
 
-use redis::Value;
 use std::collections::HashSet;
+
+use redis::Value;
 
 use crate::error::{Code, NodeError, Problem, Remedy};
 use crate::migrate::pair::Pair;
 use crate::net::command;
-use crate::node::{ClusterNode, Libraries, Reply};
-use crate::topology::{Capability, JobApi, SlotSet, Writes};
+use crate::node::{ClusterNode, Reply};
+use crate::topology::{Capability, JobApi, Libraries, SlotSet, Writes};
 
 pub const FRAGILE_STREAMS: &str = "some slots may have streams with pending entries, which a job can drop";
 

@@ -8,9 +8,9 @@ use crate::error::{Cause, Code, NodeError, Problem, Remedy, Result};
 use crate::migrate::pair::{Pair, Side};
 use crate::migrate::run::SharedNode;
 use crate::net::Wait;
-use crate::node::{ClusterNode, SlotKeys, SlotState};
+use crate::node::{ClusterNode, SlotState};
 use crate::plan::slots::closing::{Claims, Remarking, Salvage};
-use crate::topology::{NodeId, SlotSet};
+use crate::topology::{NodeId, SlotKeys, SlotSet};
 
 impl Pair {
     /// Marks those of the slots that are open on the masters which now serve them.

@@ -8,8 +8,8 @@ use super::empty_on_target::EmptyOnTarget;
 use crate::migrate::event::Report;
 use crate::migrate::pace::weight_of;
 use crate::migrate::{Event, Key};
-use crate::node::{Listing, SlotKeys};
-use crate::topology::Slot;
+use crate::node::Listing;
+use crate::topology::{Slot, SlotKeys};
 
 #[derive(Default)]
 pub struct Progress<'a> {

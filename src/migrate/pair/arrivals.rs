@@ -5,9 +5,8 @@ use crate::error::{Code, NodeError, Problem, Result};
 use crate::migrate::event::Report;
 use crate::migrate::run::Run;
 use crate::net::Wait;
-use crate::node::SlotKeys;
 use crate::rules::{Deletions, missing_keys};
-use crate::topology::{Address, SlotSet};
+use crate::topology::{Address, SlotKeys, SlotSet};
 
 /// The source's and the target's, from before the keys of some slots were counted on the source.
 pub type Baseline = [Deletions; 2];

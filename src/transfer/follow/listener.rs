@@ -4,6 +4,7 @@ use redis::Value;
 
 use crate::error::{Cause, Code, NodeError, Problem, Result};
 use crate::net::command;
+use crate::node::value::bytes_in;
 use crate::node::{ClusterNode, Info, TrafficReader};
 use crate::topology::Address;
 use crate::transfer::Key;
@@ -62,7 +63,7 @@ pub struct Listener {
 
 #[derive(PartialEq, Eq, Default)]
 struct Calls {
-    /// Not all of them are announced.
+    /// With swaps of databases. Not all of them are announced.
     flushes: u64,
     group_commands: u64,
     quiet_commands: u64,
@@ -129,19 +130,15 @@ impl Listener {
     }
 
     fn count_calls(&mut self) -> Result<Calls, NodeError> {
-        let [stats, replication] = self
-            .asker
-            .query_all::<Info>(&[command!("INFO", "commandstats"), command!("INFO", "replication")])?
-            .try_into()
-            .unwrap_or_default();
+        let [stats, replication] = self.asker.sections(["commandstats", "replication"])?;
         let is_replica = replication.text("role") != Some("master");
         Ok(Calls {
-            flushes: stats.flushes(),
+            flushes: stats.flushes().wrapping_add(stats.calls_of(&["swapdb"])),
             group_commands: stats.calls_of(&GROUP_COMMANDS),
             quiet_commands: stats.calls_of(&QUIET_COMMANDS),
             writes: self.traffic.read(&mut self.asker)?.map(|it| it.stores.wrapping_add(it.bulk_deletions)),
             is_unlinked: replication.is_master_link_down(),
-            history: replication.text("master_replid").filter(|_| is_replica).map(str::to_owned),
+            history: replication.history().id.filter(|_| is_replica),
         })
     }
 
@@ -154,10 +151,7 @@ impl Listener {
             self.asker.pipeline(&[command!("INFO", "replication"), command!("DBSIZE")])?.into_iter();
         let mut next = || replies.next().unwrap_or(Ok(Value::Nil));
         let replication: Info = self.asker.convert(next())?;
-        Ok(SourceState {
-            history: replication.text("master_replid").map(str::to_owned),
-            keys: self.asker.convert(next())?,
-        })
+        Ok(SourceState { history: replication.history().id, keys: self.asker.convert(next())? })
     }
 
     /// Passes on each name that has arrived. The answer to a PING marks their end, and shows that the link is alive.
@@ -167,7 +161,7 @@ impl Listener {
             let Value::Array(words) = self.subscriber.receive()?? else { return Err(self.unexpected()) };
             match <[Value; 3]>::try_from(words) {
                 Ok([_, _, Value::Array(keys)]) => {
-                    keys.into_iter().filter_map(into_bytes).for_each(&mut *changed)
+                    keys.into_iter().filter_map(bytes_in).for_each(&mut *changed)
                 }
                 Ok(_) => news.was_flushed = true,
                 Err(words) => match <[Value; 4]>::try_from(words) {
@@ -198,16 +192,12 @@ impl Listener {
 
     fn key_of(&self, channel: Value, message: Value) -> Option<Key> {
         match &self.channel_prefix {
-            Some(prefix) => into_bytes(channel)?.strip_prefix(&prefix[..]).map(<[u8]>::to_vec),
-            None => into_bytes(message),
+            Some(prefix) => bytes_in(channel)?.strip_prefix(&prefix[..]).map(<[u8]>::to_vec),
+            None => bytes_in(message),
         }
     }
 
     fn unexpected(&self) -> NodeError {
         self.subscriber.error(Cause::Malformed("it is not a notification".to_owned()))
     }
-}
-
-fn into_bytes(value: Value) -> Option<Vec<u8>> {
-    if let Value::BulkString(bytes) = value { Some(bytes) } else { None }
 }

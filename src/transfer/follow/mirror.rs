@@ -3,22 +3,21 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
-use super::Event;
 use super::groups::Groups;
-use super::large_keys::{Copied, Done, LargeKeys};
+use super::large_keys::{Done, LargeKeys};
 use super::rests::Rests;
 use super::tombstones::Tombstones;
-use crate::cluster::Batch;
-use crate::error::{Cause, NodeError, Result};
+use crate::error::{NodeError, Result};
 use crate::plan::slots::big_keys::stall_of;
 use crate::topology::KeyType;
+use crate::transfer::Key;
 use crate::transfer::copier::Copier;
+use crate::transfer::event::{Event, Remark, Report};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::large::LargeKey;
 use crate::transfer::rdb::{decode, payload};
 use crate::transfer::read::{Found, Read, Unread};
 use crate::transfer::write::{Write, Written};
-use crate::transfer::{Key, Remark};
 
 /// After a copy, a key rests for this many times as long as that took.
 const REST_FACTOR: u32 = 10;
@@ -27,14 +26,13 @@ const LEAST_RESTING_BYTES: usize = 32 << 10;
 /// A key that is held back for this long is named.
 const REST_WORTH_NAMING: Duration = Duration::from_millis(500);
 
-pub struct Mirror {
+pub struct Mirror<'a> {
     pub copier: Copier,
     pub groups: Groups,
     pub imported: Fingerprints,
     /// Keys whose last copy has failed, each with the reason.
     pub failed: BTreeMap<Key, String>,
-    /// What is yet to be told.
-    pub news: Vec<Event>,
+    pub report: Report<'a>,
     pub copies: u64,
     pub deletions: u64,
     deleted: Tombstones,
@@ -45,12 +43,12 @@ pub struct Mirror {
     named: HashSet<Key>,
 }
 
-impl Mirror {
-    pub fn new(mut copier: Copier) -> Result<Self> {
+impl<'a> Mirror<'a> {
+    pub fn new(copier: Copier, report: Report<'a>) -> Result<Self> {
         Ok(Self {
             groups: Groups::new(&copier)?,
             large_keys: LargeKeys::start(copier.new_connections())?,
-            news: copier.remarks.drain(..).map(Event::Remark).collect(),
+            report,
             copier,
             imported: Fingerprints::default(),
             failed: BTreeMap::new(),
@@ -65,17 +63,15 @@ impl Mirror {
 
     /// Copies or deletes keys that had not changed before `since`. Large ones, and those that rest, come later.
     pub fn copy(&mut self, mut keys: Vec<Key>, since: Instant) -> Result<()> {
-        for key in keys.extract_if(.., |key| self.rests.holds(key, since)) {
+        for key in Vec::from_iter(keys.extract_if(.., |key| self.rests.holds(key, since))) {
             let remark = self.large.get_mut(&key).and_then(Option::take);
-            self.news.extend(remark.filter(|_| self.named.insert(key)).map(Event::Remark));
+            self.remark_once(&key, remark);
         }
         self.copier.source.limits.admit(keys.len());
         let mut unread = Unread::of(keys);
         while let Some(reads) = self.copier.source.next_batch(&mut unread)? {
             // What was just read from a restarted source is not to be trusted yet.
-            if let Some(address) = self.copier.source.router.take_restart() {
-                return Err(NodeError { address, cause: Cause::Restarted }.into());
-            }
+            self.copier.source.router.require_no_restart()?;
             self.apply(reads, since)?;
         }
         Ok(())
@@ -85,8 +81,7 @@ impl Mirror {
     pub fn prune(&mut self, mut keys: Vec<Key>) -> Result<()> {
         keys.iter().filter(|key| self.deleted.contains(key)).for_each(|key| _ = self.imported.insert(key));
         keys.retain(|key| self.imported.contains(key));
-        let mut exists =
-            self.copier.source.router.query::<bool>(Batch::for_each(&keys, &["EXISTS"]))?.into_iter();
+        let mut exists = self.copier.source.router.query_each::<bool>(&keys, "EXISTS")?.into_iter();
         keys.retain(|_| exists.next() == Some(false));
         self.copy(keys, Instant::now())
     }
@@ -144,14 +139,8 @@ impl Mirror {
         for key in keys.iter().filter(|&key| self.large.remove(key).is_some()) {
             self.deletions += u64::from(self.copier.target.unlink(key)?);
         }
-        self.deletions += self
-            .copier
-            .target
-            .router
-            .query::<u64>(Batch::for_each(&keys, &["DEL"]))?
-            .iter()
-            .filter(|&&count| count == 1)
-            .count() as u64;
+        let deleted: Vec<bool> = self.copier.target.router.query_each(&keys, "DEL")?;
+        self.deletions += deleted.into_iter().map(u64::from).sum::<u64>();
         for key in &keys {
             self.imported.remove(key);
             self.deleted.insert(key);
@@ -160,13 +149,19 @@ impl Mirror {
     }
 
     fn copy_later(&mut self, large: LargeKey, since: Instant) -> Result<(), NodeError> {
-        let kind = self.copier.source.types(&[&large.key])?.pop().flatten();
+        let kind = self.copier.source.type_of(&large.key)?;
         self.groups.note_kind(&large.key, kind == Some(KeyType::Stream));
         self.imported.insert(&large.key);
         // Were a later change copied meanwhile, the older value would overwrite it.
         self.rests.hold(&large.key, None);
         self.large_keys.push(large, since);
         Ok(())
+    }
+
+    fn remark_once(&mut self, key: &Key, remark: Option<Remark>) {
+        if let Some(remark) = remark.filter(|_| self.named.insert(key.clone())) {
+            (self.report)(Event::Remark(remark));
+        }
     }
 
     fn note_copy(&mut self, key: &Key) {
@@ -176,7 +171,7 @@ impl Mirror {
 
     fn note_failure(&mut self, key: Key, why: String) {
         if self.failed.insert(key.clone(), why.clone()).is_none() {
-            self.news.push(Event::Failed { key, why });
+            (self.report)(Event::CopyFailed { key, why });
         }
     }
 
@@ -190,12 +185,12 @@ impl Mirror {
                 .hold(&key, Some(Instant::now() + if outcome.is_ok() { every } else { Duration::ZERO }));
             let backs_off = Remark::BacksOff { key: key.clone(), bytes, every };
             self.large.insert(key.clone(), (every >= REST_WORTH_NAMING).then_some(backs_off));
-            let (copied, remark) = outcome?;
-            self.news.extend(remark.filter(|_| self.named.insert(key.clone())).map(Event::Remark));
-            match copied {
-                Copied::Stored => self.note_copy(&key),
-                Copied::Failed(why) => self.note_failure(key, why),
-                Copied::Again => self.copy(vec![key], job.since)?,
+            let (written, remark) = outcome?;
+            self.remark_once(&key, remark);
+            match written {
+                Some(Written::Stored | Written::Busy) => self.note_copy(&key),
+                Some(Written::Refused(why) | Written::Unreadable(why)) => self.note_failure(key, why),
+                None => self.copy(vec![key], job.since)?,
             }
         }
         let (keys, times): (Vec<_>, Vec<_>) = self.rests.take_due(Instant::now(), cutoff).into_iter().unzip();

@@ -3,19 +3,18 @@
 use redis::Value;
 
 use super::engine::Engine;
-use super::{KeyOutcome, Options};
-use crate::cluster::Batch;
-use crate::error::{Cause, NodeError, Result};
+use super::options::Options;
+use crate::error::Result;
+use crate::node::value::Dump;
 use crate::plan::data::Existing;
 use crate::topology::Address;
 use crate::transfer::copier::Copier;
 use crate::transfer::large::LargeKey;
 use crate::transfer::rdb::payload;
 use crate::transfer::read::{Found, Read, Unread};
-use crate::transfer::value::Dump;
 use crate::transfer::verify::Comparer;
 use crate::transfer::write::{Write, Written};
-use crate::transfer::{Key, Remark};
+use crate::transfer::{Key, KeyOutcome, Remark};
 
 /// Who wrote the key, if it already exists in the cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +23,17 @@ pub enum CopyOwner {
     /// A MIGRATE that failed may have delivered it.
     InDoubt,
     Ours,
+}
+
+impl KeyOutcome {
+    pub(super) fn of(written: Written, existing: Existing) -> Self {
+        match written {
+            Written::Stored => Self::Arrived,
+            Written::Busy if existing == Existing::Skip => Self::Skipped,
+            Written::Busy => Self::Collided,
+            Written::Refused(why) | Written::Unreadable(why) => Self::Failed(why),
+        }
+    }
 }
 
 pub struct Transit {
@@ -110,14 +120,6 @@ impl Carrier {
         Self { copier, options: options.clone(), engine, reached: Vec::new() }
     }
 
-    pub fn copy(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
-        if self.engine == Engine::Migrate {
-            self.copy_by_migrate(items, carried)
-        } else {
-            self.relay(items, carried)
-        }
-    }
-
     pub(super) fn relay(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
         let mut unread = if carried.goes_whole { Unread::whole(items) } else { Unread::of(items) };
         while let Some(reads) = self.copier.source.next_batch(&mut unread)? {
@@ -142,10 +144,8 @@ impl Carrier {
             }
         }
         // Keys that a source has lost in a restart may now be in the cluster alone.
-        if !outdated.is_empty()
-            && let Some(address) = self.copier.source.router.take_restart()
-        {
-            return Err(NodeError { address, cause: Cause::Restarted }.into());
+        if !outdated.is_empty() {
+            self.copier.source.router.require_no_restart()?;
         }
         let results = self.copier.target.write(&mut writes)?;
         for ((item, Write { key, dump, .. }), result) in items.into_iter().zip(writes).zip(results) {
@@ -168,7 +168,7 @@ impl Carrier {
 
     /// Deletes copies that we have made. A key that fails to move is left on the source alone, as one that collides is.
     pub fn take_back<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<()> {
-        Ok(self.copier.target.router.query::<Value>(Batch::for_each(keys, &["DEL"])).map(drop)?)
+        Ok(self.copier.target.router.query_each::<Value>(keys, "DEL").map(drop)?)
     }
 
     fn is_same(&mut self, key: &Key) -> Result<bool> {

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use redis::Value;
 
-use super::KeyOutcome;
 use super::carrier::{Carried, Carrier, CopyOwner, Delivered, Transit};
 use super::engine::Engine;
 use crate::cluster::Batch;
@@ -14,6 +13,7 @@ use crate::error::{Cause, NodeError, Result};
 use crate::node::{Delivery, Reply, Route};
 use crate::plan::data::Existing;
 use crate::topology::{Address, KeyType};
+use crate::transfer::KeyOutcome;
 use crate::transfer::large::LargeKey;
 use crate::transfer::read::take_batch;
 use crate::transfer::write::Written;
@@ -25,7 +25,16 @@ const FIRST_TIMEOUT: Duration = Duration::from_secs(2);
 type SizedKey = (Transit, u64);
 
 impl Carrier {
-    pub(super) fn copy_by_migrate(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
+    /// Copies keys by the present engine.
+    pub fn copy(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
+        if self.engine == Engine::Migrate {
+            self.copy_by_migrate(items, carried)
+        } else {
+            self.relay(items, carried)
+        }
+    }
+
+    fn copy_by_migrate(&mut self, items: Vec<Transit>, carried: &mut Carried) -> Result<()> {
         let (limits, size_limits) = (self.copier.source.limits.clone(), self.copier.target.size_limits);
         let sizes = self.copier.source.sizes(&items)?;
         let kinds = if self.options.copy { Vec::new() } else { self.copier.source.types(&items)? };
@@ -67,7 +76,7 @@ impl Carrier {
     ) -> Result<Vec<SizedKey>> {
         let existing = self.options.existing;
         if existing != Existing::Replace {
-            let questions = Batch::for_each(keys.iter().map(|(item, _)| item), &["EXISTS"]);
+            let questions = Batch::for_each(keys.iter().map(|(item, _)| item), "EXISTS");
             let mut answers = self.copier.target.router.run(questions)?.into_iter();
             let taken = keys.extract_if(.., |_| matches!(answers.next(), Some(Ok(Value::Int(1)))));
             carried

@@ -3,109 +3,37 @@
 mod carrier;
 mod engine;
 mod migrate;
+mod options;
 mod removal;
 mod under_way;
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
-
-use serde::Serialize;
 
 use self::carrier::{Carried, Carrier, Transit};
 use self::engine::Engine;
 use self::removal::Removal;
 use self::under_way::{PageNumber, UnderWay};
 use super::Key;
-use super::copier::{Copier, Remark};
+use super::copier::Copier;
 use super::custody::Custody;
-use super::filter::KeyFilter;
+use super::event::{Event, ImportTally, KeyOutcome, Remark, Report};
 use super::large::{LONGEST_LAST_RESORT, LargeKey, LargeOutcome, Order};
-use super::limits::{Limits, Pace};
+use super::limits::Limits;
 use super::scan::Scan;
+use super::setback::import_stopped;
 use super::target_watch::TargetWatch;
-use super::write::Written;
 use crate::cluster::{ClusterManager, Router};
-use crate::error::{Allowed, Code, Problem, Result};
+use crate::error::Result;
 use crate::net::Workers;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Address;
 
+pub use self::options::Options;
+
 const AFTER_LOSS_OF_COPIES: &str =
     "The source still has them. Once the cluster is healthy, run this again with --skip-existing.";
 const AFTER_LOSS: &str = "Keys that have moved are no longer on the source. The replicas had them first, so if one of them took over, none is lost; otherwise check them against a backup of the source. Once the cluster is healthy, run this again for the rest.";
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    pub copy: bool,
-    pub existing: Existing,
-    pub filter: KeyFilter,
-    pub loads_functions: bool,
-    pub pace: Pace,
-    pub relay: bool,
-    pub keys_per_migrate: Option<NonZeroUsize>,
-    pub timeout: Duration,
-    /// Whether a key that the cluster already has ends the run, as it does redis-cli's.
-    pub stops_at_collision: bool,
-    /// Whether it may succeed without what the originals leave behind too.
-    pub may_leave_data: bool,
-    /// Whether the source's other databases are meant to stay behind.
-    pub leaves_other_databases: bool,
-    pub allowed: Allowed,
-    /// The cluster's database.
-    pub database: u32,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum KeyOutcome {
-    Arrived,
-    Skipped,
-
-    /// The cluster has the key already.
-    Collided,
-    /// The text says why.
-    Failed(String),
-}
-
-impl KeyOutcome {
-    fn of(written: Written, existing: Existing) -> Self {
-        match written {
-            Written::Stored => Self::Arrived,
-            Written::Busy if existing == Existing::Skip => Self::Skipped,
-            Written::Busy => Self::Collided,
-            Written::Refused(why) | Written::Unreadable(why) => Self::Failed(why),
-        }
-    }
-}
-
-pub enum Event<'a> {
-    /// What became of some keys that were bound for one master.
-    Concluded {
-        keys: &'a [Key],
-        target: Option<&'a Address>,
-        result: &'a KeyOutcome,
-    },
-    Relaying {
-        why: &'a str,
-    },
-    Remark(Remark),
-}
-
-#[derive(Debug, Default, Clone, Copy, Serialize)]
-pub struct Tally {
-    pub imported: u64,
-    pub skipped: u64,
-    pub failed: u64,
-    /// Those of the failed keys that the cluster has already.
-    #[serde(skip)]
-    pub collided: u64,
-    #[serde(skip)]
-    pub strays: u64,
-    /// After a move: the keys that the source has besides those that were skipped or failed.
-    #[serde(skip)]
-    pub remaining: u64,
-}
 
 /// What one thread needs to copy or move keys.
 struct Lane {
@@ -138,11 +66,11 @@ pub struct Import<'a> {
     under_way: UnderWay,
     options: &'a Options,
     signals: &'a Signals,
-    report: &'a mut dyn FnMut(Event, Tally),
+    report: Report<'a>,
     watch: TargetWatch,
     told: Vec<Remark>,
     has_named_relay: bool,
-    tally: Tally,
+    tally: ImportTally,
 }
 
 impl<'a> Import<'a> {
@@ -150,10 +78,9 @@ impl<'a> Import<'a> {
         (source, target, cluster): (&Router, &Router, &ClusterManager),
         limits: &Arc<Limits>,
         (options, signals): (&'a Options, &'a Signals),
-        report: &'a mut dyn FnMut(Event, Tally),
+        report: Report<'a>,
     ) -> Result<Self> {
-        let mut copier = Copier::open(source, target, limits)?;
-        copier.remarks.drain(..).for_each(|remark| report(Event::Remark(remark), Tally::default()));
+        let mut copier = Copier::open(source, target, limits, report)?;
         let engine = Engine::choose(&mut copier, options)?;
         let lane = |_| -> Result<Lane> {
             let custody = (!options.copy).then(|| Custody::of(cluster, limits, signals)).transpose()?;
@@ -164,20 +91,21 @@ impl<'a> Import<'a> {
         };
         // A source runs one MIGRATE at a time anyway.
         let lanes = if engine == Engine::Migrate { 1 } else { limits.lanes()? };
+        let (mut main, next) = (lane(0)?, if options.copy { AFTER_LOSS_OF_COPIES } else { AFTER_LOSS });
         Ok(Self {
-            watch: TargetWatch::start(target, if options.copy { AFTER_LOSS_OF_COPIES } else { AFTER_LOSS })?,
+            watch: TargetWatch::of_load(&mut main.carrier.copier.target.router, next)?,
             workers: Workers::start(
                 (0..lanes).map(lane).collect::<Result<Vec<_>>>()?,
                 |lane, (page, carried, keys)| (page, lane.carry(carried, keys)),
             )?,
             under_way: UnderWay::default(),
-            lane: lane(0)?,
+            lane: main,
             options,
             signals,
             report,
             told: Vec::new(),
             has_named_relay: false,
-            tally: Tally::default(),
+            tally: ImportTally::default(),
         })
     }
 
@@ -189,7 +117,7 @@ impl<'a> Import<'a> {
         &mut self.lane.carrier.copier.target.router
     }
 
-    pub fn run(mut self) -> Result<Tally> {
+    pub fn run(mut self) -> Result<ImportTally> {
         let _deferral = self.signals.defer();
         self.name_engine(self.lane.carrier.engine);
         if let Some(removal) = &mut self.lane.removal {
@@ -205,7 +133,7 @@ impl<'a> Import<'a> {
             done.0.large.retain(|_| outcome.is_ok());
             outcome = outcome.and(self.take(done));
         }
-        self.watch.conclude(outcome)?;
+        self.watch.conclude(&mut self.lane.carrier.copier.target.router, outcome)?;
         self.tally.strays = scan.strays;
         if self.tally.failed == 0 {
             scan.confirm_complete(self.source())?;
@@ -221,7 +149,7 @@ impl<'a> Import<'a> {
         while let Some((holder, mut keys)) = scan.next_page(self.source(), limits.most_keys())? {
             let page = self.under_way.admit(&mut keys);
             limits.admit(keys.len());
-            self.watch.check()?;
+            self.watch.check(&mut self.lane.carrier.copier.target.router)?;
             if let Some((page, done)) = self.workers.submit((page, Carried::new(holder, false), keys)) {
                 self.under_way.end(page);
                 self.take(done)?;
@@ -230,11 +158,7 @@ impl<'a> Import<'a> {
                 break;
             }
             if self.signals.received() {
-                return Err(Problem::new(
-                    Code::Interrupted,
-                    "Stopped by a signal, between two batches.",
-                    "Run the import again for the rest.",
-                ));
+                return Err(import_stopped("between two batches"));
             }
         }
         Ok(())
@@ -245,14 +169,14 @@ impl<'a> Import<'a> {
         (self.lane.carrier.engine, self.has_named_relay) = (engine, true);
         tracing::info!(event = "engine", engine = "relay", why);
         if let Engine::RelayOnly(why) = engine {
-            (self.report)(Event::Relaying { why }, self.tally);
+            (self.report)(Event::Relaying(why));
         }
     }
 
     fn tell(&mut self, remark: Remark) {
         if !self.told.contains(&remark) {
             self.told.push(remark.clone());
-            (self.report)(Event::Remark(remark), self.tally);
+            (self.report)(Event::Remark(remark));
         }
     }
 
@@ -271,13 +195,13 @@ impl<'a> Import<'a> {
                 None => groups.push((owner.cloned(), result, vec![key])),
             }
         }
-        groups.iter().for_each(|(owner, result, keys)| self.conclude(keys, owner.as_ref(), result));
+        groups.into_iter().for_each(|(owner, result, keys)| self.conclude(keys, owner, result));
         outcome?;
         large.iter().try_for_each(|key| self.send_large(&holder, key))
     }
 
     fn send_large(&mut self, holder: &Address, large: &LargeKey) -> Result<()> {
-        self.watch.check()?;
+        self.watch.check(&mut self.lane.carrier.copier.target.router)?;
         let Options { copy, existing, .. } = *self.options;
         let order = Order {
             replace: existing == Existing::Replace,
@@ -287,31 +211,28 @@ impl<'a> Import<'a> {
         };
         let custody = self.lane.removal.as_mut().map(|removal| &mut removal.custody);
         let (key, outcome) = (large.key.clone(), self.lane.carrier.copier.copy_large(large, order, custody)?);
-        match outcome {
-            LargeOutcome::Written(written) => self.conclude_one(key, KeyOutcome::of(written, existing)),
-            LargeOutcome::KeepsChanging(why) => self.conclude_one(key, KeyOutcome::Failed(why)),
-            LargeOutcome::Gone => {}
+        let result = match outcome {
+            LargeOutcome::Written(written) => KeyOutcome::of(written, existing),
+            LargeOutcome::KeepsChanging(why) => KeyOutcome::Failed(why),
+            LargeOutcome::Gone => return Ok(()),
             LargeOutcome::TakeWhole(remark) => {
                 remark.into_iter().for_each(|remark| self.tell(remark));
                 let done = self.lane.carry(Carried::new(holder.clone(), true), vec![key]);
-                self.take(done)?;
+                return self.take(done);
             }
-        }
+        };
+        let owner = self.target().owner_of(&key).cloned();
+        self.conclude(vec![key], owner, result);
         Ok(())
     }
 
-    fn conclude_one(&mut self, key: Key, result: KeyOutcome) {
-        let owner = self.target().owner_of(&key).cloned();
-        self.conclude(&[key], owner.as_ref(), &result);
-    }
-
-    fn conclude(&mut self, keys: &[Key], target: Option<&Address>, result: &KeyOutcome) {
+    fn conclude(&mut self, keys: Vec<Key>, target: Option<Address>, result: KeyOutcome) {
         *match result {
             KeyOutcome::Arrived => &mut self.tally.imported,
             KeyOutcome::Skipped => &mut self.tally.skipped,
             KeyOutcome::Collided | KeyOutcome::Failed(_) => &mut self.tally.failed,
         } += keys.len() as u64;
-        self.tally.collided += if *result == KeyOutcome::Collided { keys.len() as u64 } else { 0 };
-        (self.report)(Event::Concluded { keys, target, result }, self.tally);
+        self.tally.collided += if result == KeyOutcome::Collided { keys.len() as u64 } else { 0 };
+        (self.report)(Event::Concluded { keys, target, result, tally: self.tally });
     }
 }

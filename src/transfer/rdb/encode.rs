@@ -1,8 +1,8 @@
 //! Writes payloads in the plainest encodings, which every server reads.
 
 use super::payload;
+use crate::node::value::{Element, score_text};
 use crate::topology::{KeyType, Product};
-use crate::transfer::value::{Element, score_text};
 
 /// As a score's length, these stand for the infinities.
 const INFINITY: u8 = 254;
@@ -37,9 +37,7 @@ pub fn string(bytes: &[u8]) -> Option<Vec<u8>> {
 
 /// `None` for a stream, and for a string in several pieces. Field TTLs are written as `product` has them.
 pub fn value(kind: KeyType, elements: &[Element], product: Product) -> Option<Vec<u8>> {
-    let expiry =
-        |element: &Element| if let Element::Field { expires_at, .. } = element { *expires_at } else { None };
-    let earliest = elements.iter().filter_map(expiry).min();
+    let earliest = elements.iter().filter_map(Element::expires_at).min();
     let mut out = match (kind, earliest, product) {
         (KeyType::String, ..) => {
             return if let [Element::Plain(text)] = elements { string(text) } else { None };

@@ -2,13 +2,16 @@
 
 use std::io::{self, Read};
 
-use crc_fast::Digest;
+use crc_fast::{CrcAlgorithm, Digest};
 use indicatif::HumanBytes;
 
 use super::lzf;
-use super::payload::CRC64;
 use crate::net::within_memory_cap;
-use crate::transfer::value::Element;
+use crate::node::value::Element;
+
+/// The checksum of files and of payloads.
+pub const CRC64: CrcAlgorithm = CrcAlgorithm::Crc64Redis;
+pub const TIME_BYTES: u64 = 8;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// Of a key, a group, a consumer or a function library.

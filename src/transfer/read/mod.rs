@@ -2,7 +2,6 @@
 
 mod marks;
 mod pages;
-mod sizes;
 mod streams;
 
 use std::collections::VecDeque;
@@ -15,11 +14,12 @@ use self::marks::{ExpirySource, MarkReader};
 use super::clocks::Clock;
 use super::limits::Limits;
 use super::rdb::{decode, encode};
-use super::value::{Dump, Marks};
 use crate::cluster::{Batch, Router};
 use crate::error::{Code, Guard, NodeError, Problem, Remedy, Result};
 use crate::net::command;
-use crate::topology::{Capability, KeyType, key_text};
+use crate::node::sizing::{self, Question};
+use crate::node::value::{Dump, Marks};
+use crate::topology::{Capability, KeyType, Slot, key_text};
 
 pub use self::marks::UsageKind;
 pub use self::pages::Pages;
@@ -32,6 +32,11 @@ const OVERHEAD_BYTES: u64 = 128;
 /// limit would leave too few keys in a batch for a slow link.
 const MOST_STRING_LIMIT: u64 = 1 << 10;
 const LEAST_STRING_LIMIT: u64 = 256;
+/// What a key is taken to have whose size we may not ask for.
+const UNKNOWN_BYTES: u64 = 16 << 10;
+/// The most that the costly questions of one batch may cost. A server runs this many small commands in a few
+/// milliseconds.
+const MOST_COST: u64 = 4096;
 
 pub enum Found {
     Missing,
@@ -108,7 +113,7 @@ impl Reader {
         let masters =
             router.ask_masters(|node| Ok((node.offers(&trials)?, node.has(Capability::FieldTtl)?)))?;
         let [has_pexpiretime, has_time, has_memory_usage, has_getrange] =
-            std::array::from_fn(|position| masters.iter().all(|(_, (offered, _))| offered[position]));
+            std::array::from_fn(|position| masters.iter().all(|(offered, _)| offered[position]));
         let expiry = match (has_pexpiretime, has_time) {
             (true, _) => ExpirySource::Pexpiretime,
             (_, true) => ExpirySource::PttlAndTime,
@@ -117,7 +122,7 @@ impl Reader {
         Ok(Self {
             marks: MarkReader { expiry, usage: None, clock: Clock::of(&mut router)? },
             is_no_touch: router.leave_usage_alone()?,
-            has_field_ttls: masters.iter().any(|&(_, (_, has_them))| has_them),
+            has_field_ttls: masters.iter().any(|&(_, has_them)| has_them),
             router,
             limits: limits.clone(),
             has_memory_usage,
@@ -243,6 +248,38 @@ impl Reader {
             }
             _ => Ok(None),
         }
+    }
+
+    /// Each key's size, which is 0 for a missing one.
+    pub fn sizes<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<u64>, NodeError> {
+        let keys = Vec::from_iter(keys.iter().map(K::as_ref));
+        let ask = &mut |questions: &[Question]| {
+            let (mut questions, mut replies) = (questions.iter().peekable(), Vec::new());
+            while questions.peek().is_some() {
+                let (mut batch, mut spent) = (Batch::default(), 0);
+                while let Some(question) = questions.next_if(|_| spent < MOST_COST) {
+                    spent += question.cost().unwrap_or(0);
+                    question.with_words(|words| batch.push_in(Slot::of_key(question.key), words, &[]));
+                }
+                replies.extend(self.router.run(batch)?);
+            }
+            Ok(replies)
+        };
+        let sizes = if self.has_memory_usage {
+            sizing::by_memory(&keys, ask)?
+        } else {
+            sizing::by_length(&keys, ask)?.0
+        };
+        Ok(sizes.into_iter().map(|size| size.unwrap_or(UNKNOWN_BYTES)).collect())
+    }
+
+    /// `None` for a key that is missing or of another type, and for all if TYPE is denied.
+    pub fn types<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<KeyType>>, NodeError> {
+        Ok(self.router.run(Batch::for_each(keys, "TYPE"))?.into_iter().map(sizing::type_in).collect())
+    }
+
+    pub fn type_of(&mut self, key: &[u8]) -> Result<Option<KeyType>, NodeError> {
+        Ok(self.types(&[key])?.pop().flatten())
     }
 
     /// `None` for a missing key.

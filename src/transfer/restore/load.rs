@@ -3,40 +3,26 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::part::{Part, Reader};
-use super::{Archive, FILES_AT_ONCE, Options, Survey, has_expired};
+use super::options::{Options, has_expired};
+use super::part::{FILES_AT_ONCE, Part, Reader};
+use super::{Archive, Survey};
 use crate::cluster::{ClusterManager, Router};
 use crate::error::{Code, Problem, Remedy, Result};
 use crate::net::Workers;
+use crate::node::value::Dump;
 use crate::plan::data::Existing;
 use crate::signals::Signals;
 use crate::topology::Slot;
+use crate::transfer::event::{Event, LoadTally, Report};
 use crate::transfer::fingerprints::Fingerprints;
 use crate::transfer::rdb::{Entry, Record};
 use crate::transfer::target_watch::TargetWatch;
-use crate::transfer::value::{Dump, Marks};
 use crate::transfer::write::{Write, Writer, Written};
 use crate::transfer::{Key, Limits, functions};
 
 const BATCH_KEYS: usize = 4096;
 const BATCH_BYTES: usize = 1 << 20;
 const AGAIN: &str = "Some keys are loaded. Run it again with --replace or --skip-existing for the rest.";
-
-#[derive(Debug, Default, Clone, Copy)]
-pub struct Tally {
-    pub restored: u64,
-    pub skipped: u64,
-    pub expired: u64,
-    /// Copies that lost to the one in another file.
-    pub duplicates: u64,
-    pub failed: u64,
-    pub libraries: usize,
-}
-
-pub enum Event<'a> {
-    Progress,
-    Failed { key: &'a [u8], why: &'a str },
-}
 
 /// Values for one database.
 #[derive(Default)]
@@ -52,14 +38,16 @@ type Outcome = Result<(u64, Vec<(Key, Written)>)>;
 struct Loader<'a> {
     workers: Workers<Job, Outcome>,
     watch: TargetWatch,
+    /// For the watch.
+    router: Router,
     limits: &'a Limits,
     options: &'a Options,
     signals: &'a Signals,
-    report: &'a mut dyn FnMut(Event, Tally),
+    report: Report<'a>,
     /// The keys that may be in several files, and those of them that have been sent.
     contested: Option<(&'a Fingerprints, Fingerprints)>,
     job: Job,
-    tally: Tally,
+    tally: LoadTally,
 }
 
 pub fn load(
@@ -67,15 +55,17 @@ pub fn load(
     limits: &Arc<Limits>,
     (archive, survey): (&Archive, &Survey),
     (options, signals): (&Options, &Signals),
-    report: &mut dyn FnMut(Event, Tally),
-) -> Result<Tally> {
+    report: Report,
+) -> Result<LoadTally> {
     let _deferral = signals.defer();
-    let writer = Writer::open(&Router::of_cluster(cluster), limits)?;
+    let mut router = Router::of_cluster(cluster);
+    let writer = Writer::open(&router, limits)?;
     let mut loader = Loader {
-        watch: TargetWatch::start(
-            &writer.router,
+        watch: TargetWatch::of_load(
+            &mut router,
             "Once the cluster is healthy, run this again with --skip-existing.",
         )?,
+        router,
         workers: Workers::start((0..limits.lanes()?).map(|_| writer.new_connections()), write)?,
         limits,
         options,
@@ -83,15 +73,15 @@ pub fn load(
         report,
         contested: survey.contested.as_ref().map(|contested| (contested, Fingerprints::default())),
         job: Job::default(),
-        tally: Tally {
+        tally: LoadTally {
             libraries: functions::load(cluster, &survey.libraries, options.existing)?,
-            ..Tally::default()
+            ..LoadTally::default()
         },
     };
     let outcome = loader.load_archive(archive, survey);
     // What has arrived is counted, also after a failure.
     let outcome = loader.receive_all(outcome);
-    loader.watch.conclude(outcome).map(|()| loader.tally)
+    loader.watch.conclude(&mut loader.router, outcome).map(|()| loader.tally)
 }
 
 fn write(writer: &mut Writer, Job { database, mut writes, .. }: Job) -> Outcome {
@@ -99,14 +89,9 @@ fn write(writer: &mut Writer, Job { database, mut writes, .. }: Job) -> Outcome 
         writer.router.select(database)?;
     }
     let results = writer.write(&mut writes)?;
-    let others = Vec::from_iter(
-        writes
-            .into_iter()
-            .zip(&results)
-            .filter(|(_, written)| **written != Written::Stored)
-            .map(|(write, written)| (write.key, written.clone())),
-    );
-    Ok(((results.len() - others.len()) as u64, others))
+    let all = writes.into_iter().map(|write| write.key).zip(results);
+    let (count, others) = (all.len(), Vec::from_iter(all.filter(|(_, written)| *written != Written::Stored)));
+    Ok(((count - others.len()) as u64, others))
 }
 
 impl Loader<'_> {
@@ -175,10 +160,7 @@ impl Loader<'_> {
         if database != self.job.database {
             self.send()?;
         }
-        let dump = Dump {
-            payload: entry.payload,
-            marks: Marks { expires_at: entry.expires_at, usage: entry.usage },
-        };
+        let dump = Dump { payload: entry.payload, marks: entry.marks };
         (self.job.database, self.job.bytes) = (database, self.job.bytes + dump.payload.len());
         self.job.writes.push(Write {
             key: entry.name.to_vec(),
@@ -205,7 +187,7 @@ impl Loader<'_> {
         // Each batch that is under way is held in memory, so large values would add up.
         let goes_alone = job.bytes > 2 * BATCH_BYTES;
         self.limits.admit(job.writes.len());
-        self.watch.check()?;
+        self.watch.check(&mut self.router)?;
         let outcome = self.workers.submit(job).map_or(Ok(()), |outcome| self.take(outcome));
         if goes_alone { self.receive_all(outcome) } else { outcome }
     }
@@ -238,9 +220,9 @@ impl Loader<'_> {
                 _ => "the cluster has got a key of that name meanwhile".to_owned(),
             };
             self.tally.failed += 1;
-            (self.report)(Event::Failed { key: &key, why: &why }, self.tally);
+            (self.report)(Event::NotLoaded { key, why });
         }
-        (self.report)(Event::Progress, self.tally);
+        (self.report)(Event::Loading(self.tally));
         Ok(())
     }
 }

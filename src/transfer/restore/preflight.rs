@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Archive, Options, Survey, has_expired};
+use super::options::{Options, has_expired};
+use super::{Archive, Survey};
 use crate::cluster::{Batch, ClusterManager, Router};
 use crate::error::{Code, Details, Guard, NodeError, Problem, Remedy, Result, Taken};
 use crate::node::{ClusterNode, MemoryGuard, Reply};
@@ -118,7 +119,7 @@ fn check_keys_are_absent(
         }
         let mut keys = Vec::new();
         let mut ask = |keys: &mut Vec<Key>| {
-            let answers: Vec<bool> = router.query(Batch::for_each(&*keys, &["EXISTS"]))?;
+            let answers: Vec<bool> = router.query_each(&*keys, "EXISTS")?;
             keys.drain(..).zip(answers).filter(|&(_, exists)| exists).for_each(|(key, _)| taken.add(&key));
             Ok::<_, Problem>(())
         };

@@ -6,11 +6,16 @@ mod summary;
 pub use stream::{Group, Idempotence, PendingEntry, StreamId, StreamState};
 pub use summary::{StreamDigest, Summary};
 
+use redis::Value;
+
 use crate::topology::KeyType;
 
 /// A value is read and written in pages of at most about this many bytes and elements.
 pub const PAGE_BYTES: usize = 256 << 10;
 pub const PAGE_ELEMENTS: usize = 2048;
+
+/// The RDB version and checksum that end a DUMP payload.
+pub const DUMP_FOOTER: usize = 10;
 
 /// A whole value as RESTORE takes it.
 #[derive(Debug, Clone)]
@@ -72,12 +77,32 @@ impl Element {
         }
     }
 
+    /// The elements in the reply to a command that reads a value or a part of it. `None` if they do not fit the type.
+    pub fn from_reply(kind: KeyType, reply: Value) -> Option<Vec<Self>> {
+        let words_in =
+            |value: Value| value.into_sequence().ok()?.into_iter().map(bytes_in).collect::<Option<_>>();
+        let entry_in = |value: Value| {
+            let [id, words] = value.into_sequence().ok()?.try_into().ok()?;
+            Some(Self::Entry { id: parse(&bytes_in(id)?)?, words: words_in(words)? })
+        };
+        match kind {
+            KeyType::String => Some(vec![Self::Plain(bytes_in(reply)?)]),
+            KeyType::Stream => reply.into_sequence().ok()?.into_iter().map(entry_in).collect(),
+            _ => Self::from_words(kind, words_in(reply)?),
+        }
+    }
+
     pub fn byte_count(&self) -> usize {
         match self {
             Self::Plain(bytes) | Self::Scored { member: bytes, .. } => bytes.len(),
             Self::Field { name, value, .. } => name.len() + value.len(),
             Self::Entry { words, .. } => words.iter().map(Vec::len).sum(),
         }
+    }
+
+    /// When it expires, if it is a field with a TTL.
+    pub fn expires_at(&self) -> Option<i64> {
+        if let Self::Field { expires_at, .. } = self { *expires_at } else { None }
     }
 
     /// What it adds to the length of a value of that type.
@@ -91,6 +116,20 @@ impl Element {
 pub struct Outline {
     pub kind: KeyType,
     pub stream: Option<StreamState>,
+}
+
+/// The RDB version of a DUMP payload.
+pub fn version(payload: &[u8]) -> Option<u16> {
+    payload.last_chunk::<DUMP_FOOTER>().map(|footer| u16::from_le_bytes([footer[0], footer[1]]))
+}
+
+/// A payload without its version and checksum.
+pub fn body(payload: &[u8]) -> &[u8] {
+    &payload[..payload.len().saturating_sub(DUMP_FOOTER)]
+}
+
+pub fn bytes_in(reply: Value) -> Option<Vec<u8>> {
+    if let Value::BulkString(bytes) = reply { Some(bytes) } else { None }
 }
 
 /// Reads a number that a server has sent, or a file holds, as text.

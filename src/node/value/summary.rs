@@ -47,7 +47,11 @@ impl Summary {
         Self { kind: outline.kind, sequence: HASHER.build_hasher(), sum: 0, expiries: 0, stream }
     }
 
-    pub fn add(&mut self, element: &Element) {
+    pub fn add(&mut self, elements: &[Element]) {
+        elements.iter().for_each(|element| self.add_one(element));
+    }
+
+    fn add_one(&mut self, element: &Element) {
         let unordered = match element {
             // Where a string is cut into pieces makes no difference to this.
             Element::Plain(piece) if self.kind == KeyType::String => return self.sequence.write(piece),
@@ -101,12 +105,24 @@ mod tests {
 
     fn content(kind: KeyType, words: &str) -> u64 {
         let mut summary = Summary::new(&Outline { kind, stream: None });
-        words.split(' ').for_each(|word| summary.add(&Element::Plain(word.into())));
+        let elements = Element::from_words(kind, words.split(' ').map(Vec::from).collect()).unwrap();
+        summary.add(&elements);
         summary.content()
     }
 
     #[test]
+    fn scores_compare_as_numbers() {
+        assert_eq!(
+            content(KeyType::SortedSet, "a 0.10000000000000001"),
+            content(KeyType::SortedSet, "a 0.1")
+        );
+        assert_ne!(content(KeyType::SortedSet, "a 0.1"), content(KeyType::SortedSet, "a 0.2"));
+    }
+
+    #[test]
     fn order_and_boundaries_count_only_where_the_type_has_them() {
+        assert_eq!(content(KeyType::Hash, "a 1 b 2"), content(KeyType::Hash, "b 2 a 1"));
+        assert_ne!(content(KeyType::Hash, "a 1 b 2"), content(KeyType::Hash, "a 2 b 1"));
         assert_eq!(content(KeyType::Set, "a b"), content(KeyType::Set, "b a"));
         assert_ne!(content(KeyType::List, "a b"), content(KeyType::List, "b a"));
         assert_ne!(content(KeyType::List, "ab c"), content(KeyType::List, "a bc"));
