@@ -16,6 +16,8 @@ mod node;
 mod plan;
 mod rules;
 mod signals;
+#[cfg(test)]
+mod simulator;
 mod topology;
 mod transfer;
 mod ui;

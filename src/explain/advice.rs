@@ -98,7 +98,7 @@ fn first_step(snapshot: &Snapshot, violation: &Violation) -> Suggestion {
     };
     match (violation, parts.into_iter().next()) {
         (
-            Violation::OldKeys { .. }
+            Violation::OldKeys
             | Violation::LoneNode { .. }
             | Violation::Unlike { .. }
             | Violation::UnfitReplica { .. },

@@ -50,6 +50,9 @@ pub fn lead(snapshot: &Snapshot, node: NodeId, way_back: WayBack, advice: &Advic
         WayBack::SaveFromSuccessor => {
             "It was a master, and its next sync overwrites its data files. Copy them away in case its successor lacks keys, then start it"
         }
+        WayBack::SaveFromRestartedMaster => {
+            "It will copy a master that has restarted since, perhaps with fewer keys: copy its data files before you bring it back"
+        }
         WayBack::StopOtherServer => {
             "If another server runs at its address, stop that one now: its replica would copy it. If it has only moved, run rejoin"
         }
@@ -58,11 +61,14 @@ pub fn lead(snapshot: &Snapshot, node: NodeId, way_back: WayBack, advice: &Advic
         }
         WayBack::Wake { .. } => "Wake it, which loses nothing",
         WayBack::RepairNetwork { must_not_restart: true } => {
-            "Repair its network, which loses nothing, but do not restart it before its replica is promoted"
+            "Repair its network, which loses nothing, but do not restart it before its replica is promoted. If it has restarted already, stop it instead"
         }
         WayBack::RepairNetwork { .. } => "Repair its network or start it, which loses nothing",
         WayBack::DoNotStart => {
             "Do not start it yet: without an append-only file it comes back empty or with old keys, and its replica copies that"
+        }
+        WayBack::ReachReplicaFirst => {
+            "Reach its replica first: that may have newer keys, and would copy what this node comes back with. Start this node only if the replica is gone for good"
         }
         WayBack::Find => {
             "Find it and run rejoin, which loses nothing; if it only lost its nodes.conf, save its keys with backup"
@@ -102,6 +108,8 @@ pub fn lead(snapshot: &Snapshot, node: NodeId, way_back: WayBack, advice: &Advic
         Advice::FindNodes => {
             let otherwise = if snapshot.slots_left_with(node).is_empty() {
                 by_hand
+            } else if way_back == WayBack::DoNotStart {
+                &format!("If it is down: {first}. Promote its replica with failover --takeover")
             } else {
                 &format!("If it is down: {first}")
             };

@@ -143,7 +143,7 @@ pub(super) fn explain(snapshot: &Snapshot, violation: &Violation) -> Vec<(String
             format!("Node {} has lost {} on the cluster bus, so this may be a partition.", label(peer), label(node)),
             Remedy::check("Repair the network first, then run"),
         ),
-        Violation::OldKeys { holder } => return Vec::from_iter(snapshot.member(*holder).and_then(old_keys)),
+        Violation::OldKeys => old_keys(snapshot),
         Violation::LoneNode { node } => (
             format!(
                 "Node {} knows no other node, and has keys in only a part of the slots. It seems to be one master of a larger cluster, and to have lost its nodes.conf.",
@@ -329,19 +329,23 @@ fn changed_in_restart(node: &str, differences: &[Difference]) -> (String, Remedy
     (format!("The run stops, before {node} takes a role or another node loses the same."), saving)
 }
 
-fn old_keys(holder: &Member) -> Option<(String, Remedy)> {
-    let OldKeys { count, overlap, slots } = holder.old_keys.as_ref().ok()?.as_ref()?;
-    let what = format!(
-        "Node {} has {count} key(s) from an RDB file, in slots that it does not own. The owners have {} of the {} that we looked up.",
-        holder.address, overlap.served, overlap.sampled
-    );
-    let is_closed = !(slots - &holder.own().open_slots()).is_empty();
+/// One option discards the old keys of all nodes, so the advice for one node must hold for all.
+fn old_keys(snapshot: &Snapshot) -> (String, Remedy) {
+    let holders =
+        || snapshot.members.iter().filter_map(|it| Some((it, it.old_keys.as_ref().ok()?.as_ref()?)));
+    let what = |(holder, OldKeys { count, overlap, .. }): (&Member, &OldKeys)| {
+        format!(
+            "Node {} has {count} key(s) from an RDB file, in slots that it does not own. The owners have {} of the {} that we looked up.",
+            holder.address, overlap.served, overlap.sampled
+        )
+    };
+    let is_closed = holders().any(|(holder, old)| !(&old.slots - &holder.own().open_slots()).is_empty());
     let fix = |advice, words: &[&str]| {
         Remedy::run(advice, "fix", &[words, &["--search-multiple-owners"][..usize::from(is_closed)]].concat())
     };
     let discard = |advice| fix(advice, &["--discard-old-keys"]);
     let keep = |advice| fix(advice, &["--allow", "old-keys", "--replace"]);
-    let remedy = match overlap.is_a_copy() {
+    let remedy = match holders().all(|(_, old)| old.overlap.is_a_copy()) {
         true => discard("They are old copies, and clients may have deleted the others since. Discard them")
             .then(keep("To serve the keys that the owners lack again, deleted ones too, run instead")),
         false => keep(
@@ -349,5 +353,5 @@ fn old_keys(holder: &Member) -> Option<(String, Remedy)> {
         )
         .then(discard("If they are old copies, discard them instead")),
     };
-    Some((what, remedy))
+    (Vec::from_iter(holders().map(what)).join("\n    "), remedy)
 }

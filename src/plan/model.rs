@@ -3,6 +3,7 @@
 //! It follows roles, slots, marks, addresses and the keys that were counted. Of the keys that were not counted, it moves
 //! a share that goes by the number of slots.
 
+use crate::topology::Absent;
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Move, Step};
@@ -31,7 +32,7 @@ impl Snapshot {
             }
             Step::Restart { node, .. } => {
                 self.restarted.push(*node);
-                self.sync(*node);
+                self.copy_master(*node);
                 // It may come back with any release.
                 self.change_vitals(*node, |vitals| vitals.format.version = None);
             }
@@ -70,6 +71,13 @@ impl Snapshot {
                 self.take_keys(*node, slots);
                 self.close(*node, slots);
             }
+            Step::CopyConfig { from, to, masterauth, .. } => {
+                let login = self.vitals(*from).and_then(|vitals| vitals.master_login.clone());
+                if *masterauth {
+                    self.change_vitals(*to, |vitals| vitals.master_login = login);
+                    self.sync(*to);
+                }
+            }
             Step::PutBackNodeTimeouts { usual } => {
                 usual.iter().for_each(|(&node, &usual)| {
                     self.change_vitals(node, |vitals| vitals.node_timeout = Ok(usual))
@@ -84,7 +92,6 @@ impl Snapshot {
             | Step::AwaitRedirects { .. }
             | Step::Dismiss { .. }
             | Step::SetNodeTimeout { .. }
-            | Step::CopyConfig { .. }
             | Step::Call { .. }
             | Step::SaveBackup { .. }
             | Step::ImportKeys { .. }
@@ -130,9 +137,8 @@ impl Snapshot {
     }
 
     fn raise_epoch(&mut self, id: NodeId) {
-        let entries =
-            self.members.iter().map(Member::own).chain(self.absent.iter().map(|absent| &absent.entry));
-        let highest = entries.chain(self.entries_about(id)).map(|entry| entry.epoch).max();
+        let heard = self.absent.iter().map(Absent::id).chain([id]).flat_map(|node| self.entries_about(node));
+        let highest = self.members.iter().map(Member::own).chain(heard).map(|entry| entry.epoch).max();
         self.change_own(id, |own| own.epoch = highest.unwrap_or(0).saturating_add(1));
     }
 
@@ -144,7 +150,6 @@ impl Snapshot {
     fn meet(&mut self) {
         let as_listed = |member: &Member| NodeEntry {
             address: Some(self.working_address(member).clone()),
-
             ping_sent: 0,
             is_linked: true,
             migrating: BTreeMap::new(),
@@ -198,6 +203,11 @@ impl Snapshot {
     }
 
     pub fn follow(&mut self, replica: NodeId, master: NodeId) {
+        // That compared it with its former master.
+        if let Some(member) = self.member_mut(replica).filter(|it| it.master() != Some(master)) {
+            member.unlinked = Err(Unknown::NotAsked);
+        }
+
         self.change_own(replica, |own| {
             own.set_master(Some(master));
             (own.slots, own.migrating, own.importing) = Default::default();
@@ -205,8 +215,25 @@ impl Snapshot {
         self.sync(replica);
     }
 
-    /// A replica drops its own keys, and gets those of its live master.
+    /// A replica gets a link, unless its master is absent or turns it away.
     pub fn sync(&mut self, replica: NodeId) {
+        let master = self.shard_of(replica);
+        if self.member(master).is_some() && !self.refuses_login(master, replica) {
+            return self.copy_master(replica);
+        }
+        if let Some(member) = self.member_mut(replica) {
+            let link = member.link.unwrap_or(Link {
+                state: LinkState::Down,
+                has_synced: false,
+                offset: 0,
+                dialled: None,
+            });
+            member.link = Ok(Link { state: LinkState::Down, ..link });
+        }
+    }
+
+    /// A replica drops its own keys, and gets those of its live master.
+    fn copy_master(&mut self, replica: NodeId) {
         let Some(master) = self.member(replica).and_then(|it| self.master_of(it)) else { return };
         let (counted, keys) = (master.counted.clone(), master.keys());
         let libraries = master.vitals().and_then(|vitals| vitals.libraries.clone());
@@ -232,7 +259,7 @@ impl Snapshot {
     pub fn promote(&mut self, replica: NodeId, master: NodeId) {
         let (slots, shard) = (self.slots_of(master), self.shard_ids(master));
         if self.member(replica).is_some_and(Member::is_online) {
-            self.sync(replica);
+            self.copy_master(replica);
         }
         let others = &SlotSet::all() - &slots;
         if let Some(member) = self.member_mut(replica) {
@@ -313,7 +340,7 @@ impl Snapshot {
     /// Has a master's changes reach those of its replicas that have a link.
     fn replicate(&mut self, master: NodeId) {
         let online = Vec::from_iter(self.replicas_of(master).filter(|it| it.is_online()).map(Member::id));
-        online.into_iter().for_each(|replica| self.sync(replica));
+        online.into_iter().for_each(|replica| self.copy_master(replica));
     }
 
     /// Other masters that have keys of these slots mark them, so that the next repair gathers those keys.

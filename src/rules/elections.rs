@@ -74,9 +74,7 @@ impl Snapshot {
 
     /// For each of those masters, a replica that has old keys and could be elected.
     pub(super) fn stale_successors(&self, leaving: &[NodeId]) -> Vec<NodeId> {
-        let stale = |master| {
-            self.electable_replicas(master).find(|it| it.is_offline() && !leaving.contains(&it.id()))
-        };
+        let stale = |master| self.elected_replica(master, leaving).filter(|it| it.is_offline());
         self.masters_left_alone(leaving).into_iter().filter_map(stale).map(Member::id).collect()
     }
 }

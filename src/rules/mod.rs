@@ -55,8 +55,9 @@ pub fn look_for(steps: &[Step]) -> Look {
     // `None` where the views and the processes are enough.
     let scope = |step: &Step| match *step {
         // With a dead master, any replica that has synced is better than none, and every second counts.
-        Step::Promote { promotion: Promotion { replica, master, mode }, .. } => {
-            (mode == Mode::Coordinated).then(|| Scope::Shards(vec![replica, master]))
+        Step::Promote { promotion: Promotion { replica, master, mode }, purpose, .. } => {
+            let is_alive = mode == Mode::Coordinated || matches!(purpose, Purpose::Rescue { .. });
+            is_alive.then(|| Scope::Shards(vec![replica, master]))
         }
         Step::Restart { node, .. } => Some(Scope::Shards(vec![node])),
         Step::CopyConfig { to, masterauth, .. } => masterauth.then(|| Scope::Shards(vec![to])),

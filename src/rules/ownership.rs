@@ -47,7 +47,7 @@ pub fn keys_and_slots_belong(snapshot: &Snapshot, step: &Step, verdict: &mut Ver
             snapshot
                 .member(keys.source)
                 .and_then(|holder| verdict.need(keys.source, known(&holder.old_keys)));
-            verdict.add_if(has_old_keys(snapshot, keys), Violation::OldKeys { holder: keys.source })
+            verdict.add_if(has_old_keys(snapshot, keys), Violation::OldKeys)
         }
         Step::DiscardKeys { node, slots, .. } => verdict.add_if(
             !(slots & &snapshot.slots_of(*node)).is_empty(),

@@ -39,6 +39,11 @@ pub fn master_hands_over_or_is_dead(snapshot: &Snapshot, step: &Step, verdict: &
                 verdict.violations.push(Violation::DeadMaster { master });
                 verdict.add_if(snapshot.is_undecided, Violation::Undecided);
             }
+            if matches!(purpose, Purpose::Rescue { .. }) {
+                // Clients may have written to the master since the plan was made, and it would drop those keys.
+                let has_own_writes = candidate.ahead().is_some_and(|pair| !pair.can_replace_master());
+                verdict.add_if(has_own_writes, Violation::MasterLostWrites { replica });
+            }
         }
     }
 }

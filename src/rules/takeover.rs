@@ -41,6 +41,20 @@ pub fn successor_is_alike(snapshot: &Snapshot, step: &Step, verdict: &mut Verdic
             add_remarks((master, replica), comparison, verdict);
             add_scripts(snapshot, (master, replica), verdict);
         }
+        // Any other difference is better than losing the keys, but this one would evict them.
+        &Step::Promote {
+            promotion: Promotion { replica, master, .. },
+            purpose: Purpose::Rescue { .. },
+            ..
+        } => {
+            let duty = Duty::BecomeMaster;
+            let mut differences =
+                snapshot.compare(master, replica, duty).map(|it| it.harmful).unwrap_or_default();
+            differences.retain(Difference::is_about_memory);
+            let would_evict =
+                !differences.is_empty() && snapshot.vitals(replica).is_ok_and(Vitals::is_over_its_limit);
+            verdict.add_if(would_evict, Violation::Unlike { old: master, new: replica, duty, differences });
+        }
         // The replicas of a node that is removed or emptied must go somewhere, and are in the cluster already.
         Step::Forget { .. } | Step::JoinShard { .. } => {}
         // A cluster without keys is being formed, and has no clients to fail.

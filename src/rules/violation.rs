@@ -92,10 +92,8 @@ pub enum Violation {
         node: NodeId,
         peer: NodeId,
     },
-    /// The step would serve keys again that this master has from an old RDB file.
-    OldKeys {
-        holder: NodeId,
-    },
+    /// The step would serve keys again that a master has from an old RDB file.
+    OldKeys,
     /// The step would give all slots to a node that seems to have lost the rest of its cluster.
     LoneNode {
         node: NodeId,
@@ -337,7 +335,7 @@ impl Violation {
             Self::Undecided | Self::MayHaveMoved | Self::Partition { .. } | Self::Minority { .. } => {
                 Guard::NoMajority
             }
-            Self::OldKeys { .. } => Guard::OldKeys,
+            Self::OldKeys => Guard::OldKeys,
             Self::LoneNode { .. } => Guard::LoneNode,
             Self::MasterLostWrites { .. } | Self::UnreadSuccessor { .. } => Guard::EmptyMaster,
             Self::SlotsGivenAway { .. } => Guard::ReplacedMaster,

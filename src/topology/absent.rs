@@ -94,9 +94,19 @@ impl Absent {
     pub fn has_left_its_address(&self) -> bool {
         matches!(self.contact, Contact::Closed | Contact::Replaced | Contact::NoAddress)
     }
+
+    /// Its master when it was last heard, or itself.
+    pub fn shard(&self) -> NodeId {
+        self.entry.master.unwrap_or(self.id())
+    }
 }
 
 impl Snapshot {
+    /// Whether a node's shard has had a failover without it. Nothing tells which shard it is of then.
+    pub fn has_lost_its_shard(&self, absent: &Absent) -> bool {
+        self.slots_of(absent.shard()).is_empty()
+    }
+
     pub fn absent(&self, id: NodeId) -> Option<&Absent> {
         self.absent.iter().find(|absent| absent.id() == id)
     }

@@ -54,7 +54,7 @@ pub struct Unlinked {
 }
 
 /// Both times are in whole seconds.
-const SLACK_SECONDS: u64 = 2;
+pub(super) const SLACK_SECONDS: u64 = 2;
 
 impl Unlinked {
     /// Whether it may have writes that its master has lost, and so would lose them as well in its next sync.

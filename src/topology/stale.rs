@@ -30,6 +30,20 @@ impl Misplaced {
     }
 }
 
+impl Member {
+    fn has_heard_since_start(&self, id: NodeId) -> bool {
+        let started_by = self.vitals().and_then(|vitals| vitals.started_by);
+        self.view.get(id).is_some_and(|entry| started_by.is_ok_and(|start| entry.pong_received > start))
+    }
+
+    /// Whether this node may have lost keys in a restart since it last heard from a node that it lists.
+    pub fn may_have_rolled_back_without(&self, id: NodeId) -> bool {
+        self.lists(id)
+            && !self.has_heard_since_start(id)
+            && self.vitals().is_ok_and(|vitals| vitals.started_by.is_ok() && !vitals.has_append_only_file)
+    }
+}
+
 impl Snapshot {
     fn listings_of(&self, id: NodeId) -> impl Iterator<Item = &NodeEntry> {
         self.members.iter().filter(move |peer| peer.id() != id).filter_map(move |peer| peer.view.get(id))
@@ -129,12 +143,7 @@ impl Snapshot {
     /// Whether a member has heard from the node since that member started. A node that restarted at a new address
     /// tells the others, unless they have moved too.
     pub fn was_heard_since_start(&self, id: NodeId) -> bool {
-        self.with_vitals().any(|(member, vitals)| {
-            member
-                .view
-                .get(id)
-                .is_some_and(|entry| vitals.started_by.is_ok_and(|start| entry.pong_received > start))
-        })
+        self.members.iter().any(|member| member.has_heard_since_start(id))
     }
 
     /// Whether a node could be at an address that none of the members has learned.

@@ -1,5 +1,7 @@
 //! Which replica should take over from a master, and which one the cluster would elect by itself.
 
+use super::Vitals;
+use super::history::SLACK_SECONDS;
 use std::cmp::Reverse;
 
 use super::settings::stands_before_first_sync;
@@ -47,7 +49,9 @@ impl Snapshot {
             (
                 self.has_keys_of_former_shard(replica) == Ok(true),
                 !replica.is_current(),
+                self.has_missed_a_restart(replica),
                 Reverse(data),
+                replica.vitals().is_ok_and(Vitals::is_over_its_limit),
                 !self.objections_to(replica).is_empty(),
                 replica.own().never_fails_over(),
                 self.places.crowd(replica.id(), other_masters.iter().copied()),
@@ -57,6 +61,15 @@ impl Snapshot {
         self.replicas_of(master).filter(|replica| eligible(replica)).min_by_key(rank)
     }
 
+    /// Whether a replica's offset may be of an earlier run of its master. A master with an append-only file keeps its keys
+    /// in a restart, but counts from zero again, so the replica that had a link last has the most.
+    fn has_missed_a_restart(&self, replica: &Member) -> bool {
+        let down = |it: &Member| it.vitals().ok().filter(|it| it.has_append_only_file)?.link_down_seconds;
+        let synced = self.replicas_of(replica.shard()).filter(|it| self.has_synced(it) == Ok(true));
+        let latest = synced.filter_map(down).min();
+        down(replica).zip(latest).is_some_and(|(own, latest)| own > latest.saturating_add(SLACK_SECONDS))
+    }
+
     /// The replicas that the cluster could elect if `master` died now, whether or not they have its keys.
     pub fn electable_replicas(&self, master: NodeId) -> impl Iterator<Item = &Member> {
         let may_stand = |replica: &&Member| {
@@ -64,6 +77,13 @@ impl Snapshot {
             replica.link.map_or(true, |link| link.has_synced) || stands_before_first_sync(factor.ok())
         };
         self.replicas_of(master).filter(|replica| !replica.own().never_fails_over()).filter(may_stand)
+    }
+
+    /// The replica that the cluster would elect if `master` died now, and these nodes had left: the one with the highest
+    /// offset, whether or not it has the keys.
+    pub fn elected_replica(&self, master: NodeId, leaving: &[NodeId]) -> Option<&Member> {
+        let staying = self.electable_replicas(master).filter(|replica| !leaving.contains(&replica.id()));
+        staying.max_by_key(|replica| (replica.is_online(), replica.link.ok().map(|link| link.offset)))
     }
 
     /// Whether a replica of a missing master lacks that master's keys, although its offset says otherwise.

@@ -27,8 +27,27 @@ fn a_layer_uses_only_earlier_ones_and_only_the_ui_prints() {
             let printing = ["println!", "stdout()", "stderr()"]
                 .map(str::to_owned)
                 .into_iter()
-                .filter(|_| *layer != "ui");
+                .filter(|_| !["ui", "simulator"].contains(layer));
             assert_eq!(later.chain(printing).find(|word| code.contains(word)), None, "in {}", path.display());
+        }
+    }
+}
+
+#[test]
+fn planners_and_rules_have_no_words_and_no_crate_of_the_ui() {
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    for path in ["plan", "rules"].iter().flat_map(|layer| files_in(&source.join(layer))) {
+        if path.ends_with("tests.rs") || path.ends_with("testing.rs") {
+            continue;
+        }
+        let text = std::fs::read_to_string(&path).unwrap();
+        let code = text.split("#[cfg(test)]\nmod tests").next().unwrap();
+        for line in code.lines().filter(|line| !line.trim_start().starts_with(['/', '#'])) {
+            let has_sentence = line.split('"').skip(1).step_by(2).any(|text| text.contains(' '));
+            let has_crate = ["indicatif", "console", "dialoguer", "comfy_table"]
+                .iter()
+                .any(|it| line.contains(&format!("{it}::")));
+            assert!(!has_sentence && !has_crate, "in {}: {line}", path.display());
         }
     }
 }

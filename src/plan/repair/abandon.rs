@@ -7,11 +7,18 @@ pub fn possible_key_holders(snapshot: &Snapshot) -> impl Iterator<Item = &Absent
     let holders = snapshot.absent_holders();
     let bound: Vec<SlotSet> = holders.iter().map(|&id| snapshot.slots_left_with(id)).collect();
     let has_unbound = !(&snapshot.uncovered() - &bound.iter().collect()).is_empty();
-    snapshot.absent.iter().filter(move |absent| match absent.entry.master {
-        Some(master) => holders.contains(&master),
-        // A master may claim slots that no member binds to it.
-        None => holders.contains(&absent.id()) || has_unbound,
+    let lacks_successor = holders.iter().any(|&id| !has_successor(snapshot, id));
+    snapshot.absent.iter().filter(move |absent| {
+        holders.contains(&absent.shard())
+            || (lacks_successor && snapshot.has_lost_its_shard(absent))
+            // A master may claim slots that no member binds to it.
+            || (has_unbound && absent.entry.master.is_none())
     })
+}
+
+/// Whether a replica that we read has this absent master's keys.
+fn has_successor(snapshot: &Snapshot, master: NodeId) -> bool {
+    snapshot.replicas_of(master).any(|replica| snapshot.has_synced(replica) == Ok(true))
 }
 
 /// A possible key holder for which there is evidence of life.
@@ -21,9 +28,8 @@ pub fn living_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
 
 /// A possible key holder whose port takes connections, where no replica that we read can stand in for it.
 pub fn frozen_key_holder(snapshot: &Snapshot) -> Option<NodeId> {
-    let has_successor = |absent: &Absent| snapshot.has_replica(absent.entry.master.unwrap_or(absent.id()));
     possible_key_holders(snapshot)
-        .find(|absent| absent.contact == Contact::Silent && !has_successor(absent))
+        .find(|absent| absent.contact == Contact::Silent && !has_successor(snapshot, absent.shard()))
         .map(Absent::id)
 }
 

@@ -87,12 +87,17 @@ fn outranks(rival: &Member, master: &Member) -> bool {
         && !(rival.slots() & master.slots()).is_empty()
 }
 
-/// The slots of `master` that it would lose to a node that was never its replica, and whose keys it
-/// would then delete.
+/// The slots of `master` that it would lose to a node without their keys, which it would then delete: to one that was
+/// never its replica, or that has lost keys in a restart since.
 pub fn slots_given_away(snapshot: &Snapshot, master: &Member) -> SlotSet {
     let was_replica =
         |rival: &Member| master.view.get(rival.id()).is_some_and(|seen| seen.master == Some(master.id()));
-    let rivals = snapshot.owners().filter(|rival| outranks(rival, master) && !was_replica(rival));
+    let has_lost_keys = |rival: &Member| {
+        rival.may_have_rolled_back_without(master.id()) && rival.keys().ok() < master.keys().ok()
+    };
+    let rivals = snapshot
+        .owners()
+        .filter(|rival| outranks(rival, master) && (!was_replica(rival) || has_lost_keys(rival)));
     master.slots() & &rivals.map(Member::slots).collect()
 }
 

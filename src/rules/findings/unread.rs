@@ -17,6 +17,8 @@ pub enum WayBack {
     SaveFromEmptyMaster,
     /// It was a master, and its next sync overwrites its files.
     SaveFromSuccessor,
+    /// The master that it will copy has restarted since it left.
+    SaveFromRestartedMaster,
     /// Another server may run at its address, which its replica would copy.
     StopOtherServer,
     /// `must_not_restart` if its replica would lose keys by that.
@@ -28,6 +30,8 @@ pub enum WayBack {
     },
     /// It would come back with fewer keys than its replica has.
     DoNotStart,
+    /// The same may be true of a replica that is out of reach.
+    ReachReplicaFirst,
     Find,
     Start,
 }
@@ -82,23 +86,46 @@ fn would_roll_back(snapshot: &Snapshot, master: NodeId) -> bool {
         .any(|it| it.vitals().map_or(true, |vitals| vitals.keys > 0 && !vitals.has_append_only_file))
 }
 
+/// The same for the replicas that we cannot read and that may be alive. We judge those by the rest of the cluster.
+fn may_roll_back_unread(snapshot: &Snapshot, master: NodeId) -> bool {
+    let may_be_replica = |it: &Absent| it.id() != master && may_follow(snapshot, it, master);
+    !snapshot.slots_left_with(master).is_empty()
+        && snapshot.absent.iter().any(|it| may_be_replica(it) && !it.has_left_its_address())
+        && !snapshot.members.iter().all(|it| it.vitals().is_ok_and(|vitals| vitals.has_append_only_file))
+}
+
+/// Whether a lost node may come back as a replica of `master`.
+fn may_follow(snapshot: &Snapshot, absent: &Absent, master: NodeId) -> bool {
+    absent.shard() == master || snapshot.has_lost_its_shard(absent)
+}
+
 fn way_back(snapshot: &Snapshot, absent: &Absent) -> WayBack {
     let master = absent.entry.master.and_then(|id| snapshot.member(id));
     let was_replaced = absent.entry.is_master() && snapshot.slots_left_with(absent.id()).is_empty();
     let must_not_restart = would_roll_back(snapshot, absent.id());
+
+    let would_copy_older = snapshot
+        .owners()
+        .any(|it| may_follow(snapshot, absent, it.id()) && it.may_have_rolled_back_without(absent.id()));
+    let has_unread_copy = may_roll_back_unread(snapshot, absent.id());
     match absent.contact {
         _ if master.is_some_and(|master| master.has_slots() && master.keys() == Ok(0)) => {
             WayBack::SaveFromEmptyMaster
         }
         Contact::Closed | Contact::NoRoute if was_replaced => WayBack::SaveFromSuccessor,
+        Contact::Closed | Contact::NoRoute | Contact::Silent if would_copy_older => {
+            WayBack::SaveFromRestartedMaster
+        }
         Contact::Replaced | Contact::NoAddress
             if snapshot.replicas_of(absent.id()).any(|it| it.keys() != Ok(0)) =>
         {
             WayBack::StopOtherServer
         }
-        Contact::Silent => WayBack::Wake { must_not_restart },
-        Contact::NoRoute => WayBack::RepairNetwork { must_not_restart },
+        Contact::Silent => WayBack::Wake { must_not_restart: must_not_restart || has_unread_copy },
+        Contact::NoRoute => WayBack::RepairNetwork { must_not_restart: must_not_restart || has_unread_copy },
         _ if must_not_restart => WayBack::DoNotStart,
+        _ if has_unread_copy => WayBack::ReachReplicaFirst,
+
         Contact::Replaced | Contact::NoAddress => WayBack::Find,
         _ => WayBack::Start,
     }
