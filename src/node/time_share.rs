@@ -125,3 +125,23 @@ impl TimeShare {
         until.inspect(|until| thread::sleep(until.saturating_duration_since(Instant::now()))).is_some()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cap_of_a_tenth_makes_each_charge_last_ten_times_as_long() {
+        let (began, time) = (Instant::now(), Duration::from_millis(20));
+        let meter = Some(ClientMeter::new(Traffic::default()));
+        let state =
+            State { meter, reader: TrafficReader::default(), paid_until: began, quickest_reading: time };
+        let share =
+            TimeShare { state: Arc::new(Mutex::new(state)), cap: Some(0.1), _reading: mpsc::channel().0 };
+        let charged = [Side::Source, Side::Target].map(|side| share.charge(time, began + time, side, 0.9));
+        assert_eq!(
+            charged.map(|until| (until.unwrap() - began).as_secs_f64().mul_add(1000.0, 0.5) as u64),
+            [200, 400]
+        );
+    }
+}

@@ -86,3 +86,39 @@ pub fn is_obsolete(snapshot: &Snapshot, step: &Step) -> bool {
         _ => false,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::Move;
+    use crate::topology::testing::{examined, id, snapshot};
+
+    fn completed(cluster: &Snapshot, slots: &str) -> serde_json::Value {
+        let plan =
+            Plan::moving(vec![Move { source: id('a'), target: id('b'), slots: slots.parse().unwrap() }]);
+        serde_json::to_value(complete(cluster, plan)).unwrap()
+    }
+
+    #[test]
+    fn a_plan_shows_the_new_epoch_of_a_master_that_a_peer_overrates() {
+        let cluster = examined(snapshot(&[
+            "A a:1 myself,master - 0 0 1 connected 0-9\nB b:1 master - 0 0 2 connected 10-16383",
+            "B b:1 myself,master - 0 0 2 connected 10-16383\nA a:1 master - 0 0 7 connected 0-9",
+        ]));
+        let plan = completed(&cluster, "0");
+        assert_eq!([&plan[0]["step"], &plan[1]["step"]], ["raise-epoch", "move-slots"]);
+        assert_eq!((&plan[0]["node"], plan[1].get("holding")), (&id('a').to_string().into(), None));
+    }
+
+    #[test]
+    fn a_plan_shows_that_an_emptied_shard_is_held_back_and_then_joins_the_target() {
+        let cluster = examined(snapshot(&[
+            "A a:1 myself,master - 0 0 1 connected 0-9",
+            "B b:1 myself,master - 0 0 2 connected 10-16383",
+            "C c:1 myself,slave A 0 0 1 connected",
+        ]));
+        let (plan, shard) = (completed(&cluster, "0-9"), serde_json::json!([id('c'), id('a')]));
+        assert_eq!((&plan[0]["holding"], &plan[1]["nodes"]), (&shard, &shard));
+        assert_eq!(plan[1]["step"], "join-shard");
+    }
+}

@@ -65,10 +65,15 @@ impl Incident {
 }
 
 impl World {
-    /// Makes a cluster of three or four masters with the real planner, and fills it. The RDB files lack the last writes.
     pub fn create(&mut self) {
         let files = self.pick(&[Files::None, Files::Rdb, Files::Rdb, Files::AppendOnly]).unwrap();
         let (masters, replicas) = (self.random.random_range(3..=4), self.pick(&[0, 1, 1, 1, 2, 2]).unwrap());
+        self.create_with(files, masters, replicas);
+        self.are_elections_slow = self.chance(0.3);
+    }
+
+    /// Makes a cluster with the real planner, and fills it. The RDB files lack the last writes.
+    pub fn create_with(&mut self, files: Files, masters: usize, replicas: usize) {
         let nodes = Vec::from_iter((0..masters * (replicas + 1)).map(|_| self.start_server(files)));
         self.note(|_| format!("{masters} masters with {replicas} replica(s) each, and the files {files:?}"));
         let minds_hosts = self.chance(0.5);
@@ -83,7 +88,6 @@ impl World {
         self.write(3);
         nodes.into_iter().for_each(|node| self.save(node));
         self.write(2);
-        self.are_elections_slow = self.chance(0.3);
     }
 
     /// An incident for which the cluster has no fit node does nothing.
@@ -104,7 +108,7 @@ impl World {
         self.server(node).status = Status::Stopped;
     }
 
-    fn break_link(&mut self, replica: NodeId) {
+    pub fn break_link(&mut self, replica: NodeId) {
         vitals_of(self.member_mut(replica)).master_login = Ok(MasterLogin::Missing);
     }
 

@@ -2,6 +2,7 @@
 //!
 //! `TRIB_ROUNDS` and `TRIB_SEED` choose the rounds. A round that fails is told in full, and its seed replays it.
 
+mod cases;
 mod commands;
 mod incidents;
 mod ledger;
@@ -9,6 +10,7 @@ mod look;
 mod mutations;
 mod operator;
 mod runs;
+mod truth;
 mod world;
 
 use std::collections::{BTreeMap, BTreeSet};

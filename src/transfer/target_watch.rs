@@ -1,5 +1,6 @@
 //! Notices when a master may have lost keys that it was given, since it was flushed, restarted or replaced.
 
+use crate::error::unless_refused;
 use std::time::{Duration, Instant};
 
 use crate::cluster::Router;
@@ -29,8 +30,8 @@ struct Master {
     restarts: RestartWatch,
     /// Its replication ID when it was last seen as a master.
     history: Option<String>,
-    /// Without SWAPDB, which a cluster node refuses, and counts as a call all the same.
-    flushes: u64,
+    /// Without SWAPDB, which a cluster node refuses, and counts as a call all the same. `None` if it does not tell.
+    flushes: Option<u64>,
     was_flushed: bool,
 }
 
@@ -46,7 +47,7 @@ impl TargetWatch {
         let mut has_changed = false;
         if must_look || self.is_due() {
             let before = self.flush_counts();
-            self.look(cluster)?;
+            self.look(cluster, |stats| stats.map(Some))?;
             has_changed = !before.is_empty() && before != self.flush_counts();
         }
         Ok(cluster.take_restart().is_some() || has_changed)
@@ -71,16 +72,22 @@ impl TargetWatch {
         self.looked_at.is_none_or(|at| at.elapsed() > LOOK_EVERY)
     }
 
-    fn flush_counts(&self) -> Vec<(Address, u64)> {
+    fn flush_counts(&self) -> Vec<(Address, Option<u64>)> {
         self.masters.iter().map(|master| (master.node.address().clone(), master.flushes)).collect()
     }
 
-    /// Reads the present masters. Gives the former ones.
-    fn look(&mut self, cluster: &mut Router) -> Result<Vec<Master>, NodeError> {
-        let now = cluster.ask_masters_by_address(|node| node.sections(["replication", "commandstats"]))?;
+    /// Reads the present masters. Gives the former ones. A load can do without their statistics, and a follow cannot.
+    fn look(
+        &mut self,
+        cluster: &mut Router,
+        accept: fn(Result<Info, NodeError>) -> Result<Option<Info>, NodeError>,
+    ) -> Result<Vec<Master>, NodeError> {
+        let now = cluster.ask_masters_by_address(|node| {
+            Ok((node.info("replication")?, accept(node.info("commandstats"))?))
+        })?;
         let is_former = |master: &mut Master| now.iter().all(|(address, _)| address != master.node.address());
         let former = Vec::from_iter(self.masters.extract_if(.., is_former));
-        for (address, [replication, stats]) in now {
+        for (address, (replication, stats)) in now {
             let history = replication.history().id;
             let Some(master) = self.masters.iter_mut().find(|master| *master.node.address() == address)
             else {
@@ -89,12 +96,12 @@ impl TargetWatch {
                     node,
                     restarts,
                     history,
-                    flushes: stats.flushes(),
+                    flushes: stats.map(|stats| stats.flushes()),
                     was_flushed: false,
                 });
                 continue;
             };
-            master.count_flushes(&stats);
+            stats.inspect(|stats| master.count_flushes(stats));
             // One that is no master any more is found to be a former one at the next look.
             if replication.text("role") == Some("master") {
                 master.history = history;
@@ -115,7 +122,7 @@ impl TargetWatch {
             master.node.info("commandstats").iter().for_each(|stats| master.count_flushes(stats));
         }
         self.require_running()?;
-        let former = self.look(cluster)?;
+        let former = self.look(cluster, unless_refused)?;
         if let Some(master) = self.masters.iter().chain(&former).rfind(|master| master.was_flushed) {
             return Err(master.lost("was flushed", AFTER_FLUSH));
         }
@@ -134,7 +141,8 @@ impl TargetWatch {
 
 impl Master {
     fn count_flushes(&mut self, stats: &Info) {
-        self.was_flushed |= std::mem::replace(&mut self.flushes, stats.flushes()) < self.flushes;
+        self.was_flushed |=
+            self.flushes.replace(stats.flushes()).is_some_and(|before| before < stats.flushes());
     }
 
     fn lost(&self, event: &str, next: &str) -> Problem {

@@ -1,7 +1,6 @@
 //! What a move costs the cluster's clients: their share of the nodes' time, and open slots.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -126,15 +125,11 @@ fn every_server_keeps_all_writes_through_narrow_windows_into_one_target() {
     workload.stop().assert_nothing_lost(&cluster);
 }
 
-/// A busy machine can only make the run longer, so this cannot fail for that reason.
 #[test]
-fn max_load_caps_the_time_inside_migrate_and_is_repeated_for_the_rest() {
+fn max_load_makes_a_move_pause_without_clients_and_is_repeated_for_the_rest() {
     let cluster = filled();
-    let started = Instant::now();
-    reshard(&cluster, 0, 1, 1000, "--max-load 10%").run().succeeds();
-    let stats = cluster[0].field("info commandstats", "cmdstat_migrate");
-    let microseconds: u128 = stats.split([',', '=']).nth(3).unwrap().parse().unwrap();
-    assert!(microseconds * 5 < started.elapsed().as_micros(), "{stats}");
+    let openings = openings(&cluster, "--max-load 10%");
+    assert!(all_are(&openings, "is_yielding", true), "{openings:?}");
 
     let mut running = reshard(&cluster, 0, 1, 4000, "--max-load 12.5").spawn();
     running.await_output(&format!(" to {}: ", cluster[1].address()));

@@ -2,7 +2,7 @@
 
 use testbed::{Cluster, Role, Setup, key_in};
 
-use crate::support::{cli, reshard, trib};
+use crate::support::{cli, document, reshard, trib};
 
 fn fix(cluster: &Cluster, options: &str) -> testbed::Outcome {
     cli(&format!("fix {} {options}", cluster.entry())).endless_yes().run()
@@ -163,4 +163,25 @@ fn a_healthy_cluster_passes_for_a_user_who_may_not_count_keys() {
     cluster.fill(100, 10);
     cluster.servers.iter().for_each(|server| server.run("acl setuser default -cluster|countkeysinslot"));
     fix(&cluster, "").succeeds();
+}
+
+#[test]
+fn a_simulation_shows_the_steps_of_all_rounds() {
+    let cluster = Cluster::standard();
+    cluster[0].put(10, "k", 2, "v");
+    cluster.strand(2, 6000, "stray", 3, "v");
+    cluster.open_slot(10, 0, 1);
+    cluster.uncover("20");
+    let steps = |options: &str| {
+        let command = format!("fix {} --search-multiple-owners --cover --json {options}", cluster.entry());
+        let plan = document(&trib(&command).run().succeeds())["result"]["plan"].take();
+        Vec::from_iter(plan.as_array().unwrap().iter().map(|step| step["step"].as_str().unwrap().to_owned()))
+    };
+    let shown = steps("--simulate");
+    assert!(
+        ["cover", "move-slots", "gather-keys"].iter().all(|kind| shown.contains(&kind.to_string())),
+        "{shown:?}"
+    );
+    assert_eq!(steps(""), shown);
+    cluster.assert_settled();
 }

@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+/// Without those that hold only tests.
 fn files_in(directory: &Path) -> Vec<PathBuf> {
     let entries = directory.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] }).collect()
+    let files = entries.flat_map(|path| if path.is_dir() { files_in(&path) } else { vec![path] });
+    files.filter(|path| !path.ends_with("tests.rs") && !path.ends_with("testing.rs")).collect()
 }
 
 #[test]
@@ -37,9 +39,6 @@ fn a_layer_uses_only_earlier_ones_and_only_the_ui_prints() {
 fn planners_and_rules_have_no_words_and_no_crate_of_the_ui() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
     for path in ["plan", "rules"].iter().flat_map(|layer| files_in(&source.join(layer))) {
-        if path.ends_with("tests.rs") || path.ends_with("testing.rs") {
-            continue;
-        }
         let text = std::fs::read_to_string(&path).unwrap();
         let code = text.split("#[cfg(test)]\nmod tests").next().unwrap();
         for line in code.lines().filter(|line| !line.trim_start().starts_with(['/', '#'])) {

@@ -70,13 +70,16 @@ fn every_server_is_made_grown_reshaped_and_pruned_under_a_writer() {
     assert_even(&cluster);
     // A master, a replica of another, and so two more masters from among the replicas.
     let gone = Cluster::of(vec![cluster.servers.remove(6), cluster.servers.remove(4)]);
+    let former_ids = Vec::from_iter(gone.servers.iter().map(Server::id));
+
     apply(&cluster, "--replicas 0 --prune").succeeds();
     assert_shape(&cluster, 0);
     assert_even(&cluster);
     assert!(gone.servers.iter().all(|server| (server.nodes().len(), server.key_count()) == (1, 0)));
     // The removed nodes come back at once: they have new IDs, which no node has banned.
+    assert!(gone.servers.iter().all(|server| !former_ids.contains(&server.id())));
     cluster.servers.extend(gone.servers);
-    apply(&cluster, "--replicas 1").succeeds().omits("60 s");
+    apply(&cluster, "--replicas 1").succeeds();
     assert_shape(&cluster, 1);
 
     workload.stop().assert_nothing_lost(&cluster);

@@ -20,8 +20,8 @@ fn a_node_that_was_just_removed_stays_when_it_is_added_again() {
         let (added, id) =
             (format!("add-node {} {} {how} --yes", cluster[3].address(), cluster.entry()), cluster[3].id());
         trib(&added).run().succeeds().says("less than 60 s ago");
-        // By then each node has pinged another, which would have dropped it.
-        std::thread::sleep(Duration::from_secs(4));
+        // A ping from a node that still bans it would have the others drop it.
+        (0..3).for_each(|node| cluster.await_pongs_at(node));
         assert!(cluster.servers.iter().all(|server| server.nodes().iter().any(|fields| fields[0] == id)));
         cluster.assert_settled();
         cluster.assert_filled(KEYS, BYTES);

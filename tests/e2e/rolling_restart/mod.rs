@@ -3,6 +3,7 @@
 pub mod supervisor;
 
 use std::time::Duration;
+use testbed::eventually;
 
 use testbed::{Cluster, Flavour, Role, Server, Setup, Signal, Workload};
 
@@ -117,7 +118,9 @@ fn after_a_signal_a_failure_and_a_kill_a_rerun_does_the_rest_and_restores_the_ro
     cluster.fill(KEYS, 10);
     let (before, workload) = (masters(&cluster), Workload::start(&cluster, &spread_slots(), 1));
     // A node that started in the run's first second would count as done.
-    std::thread::sleep(Duration::from_secs(1));
+    let uptime = |server: &Server| server.field("info server", "uptime_in_seconds").parse::<u64>().unwrap();
+    eventually("each node is older than that", || cluster.servers.iter().all(|server| uptime(server) > 1));
+
     let mut supervisor = Supervisor::new();
     let stopped = supervisor.serve(supervisor.spawn(&cluster, ""), &mut cluster, |cluster, node, run| {
         if node == 0 {

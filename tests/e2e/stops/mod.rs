@@ -5,6 +5,7 @@ mod outages;
 mod pauses;
 
 use std::time::Duration;
+use testbed::Server;
 
 use testbed::{
     Cluster, Gate, Port, Program, Proxy, Role, Running, Setup, Signal, THIRDS, Workload, eventually,
@@ -160,8 +161,13 @@ fn a_second_run_names_the_first_until_that_dies() {
     let mut first =
         trib(&format!("reshard {} --from aa --to bb --slots 1", cluster.entry())).held_input().spawn();
     first.await_output("Do you want to proceed");
-    // Long enough for the servers to close every idle connection.
-    std::thread::sleep(Duration::from_millis(2500));
+    // Once the servers have closed these, they have closed every idle connection of the run too.
+    let mut idle = Vec::from_iter(cluster.servers.iter().map(Server::connect));
+    let ids =
+        Vec::from_iter(idle.iter_mut().map(|it| redis::cmd("client").arg("id").query::<u64>(it).unwrap()));
+    for (server, id) in cluster.servers.iter().zip(ids) {
+        eventually("it is closed", || server.get::<String>(&format!("client list id {id}")).is_empty());
+    }
     let second = |options: &str| trib(&format!("set-timeout {} 9000 {options}", cluster[2].address())).run();
     second("").fails(&format!("'reshard', process {}", first.pid()));
     for server in &cluster.servers {
@@ -188,7 +194,8 @@ fn every_server_keeps_its_keys_through_a_move_whose_connections_are_cut() {
     running.await_output("Moving slot 0 from 127");
     for cut in 0..12 {
         cluster.proxies[cut % 2].cut_clients();
-        std::thread::sleep(Duration::from_millis(100));
+        let arrived = cluster[1].key_count();
+        eventually("the move goes on", || cluster[1].key_count() > arrived || running.has_ended());
     }
     running.finish().succeeds();
     assert_eq!(cluster[0].slots(), "5000-5460");
