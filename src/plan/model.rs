@@ -78,6 +78,10 @@ impl Snapshot {
                     self.sync(*to);
                 }
             }
+            Step::SetNodeTimeout { milliseconds, .. } => {
+                let all = self.members.iter_mut().flat_map(|member| &mut member.vitals);
+                all.for_each(|vitals| vitals.node_timeout = Ok(u64::from(*milliseconds)));
+            }
             Step::PutBackNodeTimeouts { usual } => {
                 usual.iter().for_each(|(&node, &usual)| {
                     self.change_vitals(node, |vitals| vitals.node_timeout = Ok(usual))
@@ -91,7 +95,6 @@ impl Snapshot {
             | Step::ConfirmStillDown { .. }
             | Step::AwaitRedirects { .. }
             | Step::Dismiss { .. }
-            | Step::SetNodeTimeout { .. }
             | Step::Call { .. }
             | Step::SaveBackup { .. }
             | Step::ImportKeys { .. }

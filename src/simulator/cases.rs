@@ -88,6 +88,19 @@ fn a_rescue_of_either_of_two_replicas_stands_until_the_master_takes_a_write() {
 }
 
 #[test]
+fn no_rescue_drops_what_a_master_has_saved_between_two_restarts() {
+    let (mut world, master, [replica]) = cluster(Files::Rdb);
+    world.break_link(replica);
+    world.restart(master);
+    assert_eq!(rejoin::rescues(&look(&mut world)).len(), 1);
+    world.write(1);
+    world.save(master);
+    world.restart(master);
+    let snapshot = look(&mut world);
+    assert!(snapshot.member(replica).unwrap().ahead().is_some() && rejoin::rescues(&snapshot).is_empty());
+}
+
+#[test]
 fn the_best_successor_had_a_link_last_and_has_the_memory() {
     let (mut world, master, [stale, small, best]) = cluster(Files::AppendOnly);
     world.break_link(stale);

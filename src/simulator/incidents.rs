@@ -193,6 +193,7 @@ impl World {
                 let master = self.pick_running(|it| it.slots().len() > 2000)?;
                 let dropped = self.member_mut(master).view.own_mut().slots.take_lowest(2000);
                 self.ledger.moved |= &dropped;
+                self.accept_consent(&dropped, &self.running(|it| it.master() == Some(master)));
             }
             Incident::RefusedLogin => {
                 self.pick_running(|_| true).map(|node| self.server(node).refuses_operator = true)?

@@ -61,9 +61,13 @@ impl World {
     }
 
     /// The slots of which fewer keys are `held` or saved than are owed, each with how many are.
-    fn short_of(&self, held: &SlotKeys) -> SlotKeys {
-        let count =
-            |slot| [held, &self.ledger.backup].into_iter().filter_map(|keys| keys.get(slot)).sum::<u64>();
+    fn short_of(&self, held: &SlotKeys, together: fn(u64, u64) -> u64) -> SlotKeys {
+        let count = |slot| {
+            [held, &self.ledger.backup]
+                .into_iter()
+                .filter_map(|keys| keys.get(slot).copied())
+                .fold(0, together)
+        };
         self.ledger
             .owed
             .iter()
@@ -73,7 +77,7 @@ impl World {
     }
 
     fn require(&mut self, held: &SlotKeys) {
-        let lost = self.short_of(held);
+        let lost = self.short_of(held, u64::saturating_add);
         if !lost.is_empty() {
             self.breach(Breach::KeysLost, || format!("{lost:?}"));
         }
@@ -81,8 +85,10 @@ impl World {
 
     /// Writes off what is not `held`, unless the present command has exposed it.
     fn write_off(&mut self, held: &SlotKeys, among: &SlotSet) {
-        let lost =
-            SlotKeys::from_iter(self.short_of(held).into_iter().filter(|(slot, _)| among.contains(*slot)));
+        // The saved keys may be the same as those that are held.
+        let lost = SlotKeys::from_iter(
+            self.short_of(held, u64::max).into_iter().filter(|(slot, _)| among.contains(*slot)),
+        );
         if lost.keys().any(|&slot| self.ledger.entrusted.contains(slot)) {
             self.breach(Breach::KeysLost, || format!("exposed by the command: {lost:?}"));
         }
@@ -149,12 +155,17 @@ impl World {
     pub fn note_move(&mut self, Move { source, target, slots }: &Move) {
         self.server(*target).has_imported = true;
         self.ledger.moved |= slots;
-        // A replica that misses a move keeps copies that no one would look for.
+        // A replica or a former master that misses a move keeps copies that no one would look for. Keys that the move
+        // has not brought still count.
+        let lacking = self.short_of(keys_of(self.member(*target)), u64::max).into_keys().collect();
+        let kept = &SlotSet::all() - &(slots - &lacking);
+
         let has_missed = |it: &&mut Member| {
-            it.master() == Some(*source) && (it.is_offline() || self.servers[&it.id()].is_away())
+            (it.master() == Some(*source) || !(it.slots() & slots).is_empty())
+                && (it.is_offline() || self.servers[&it.id()].is_away())
         };
         for replica in self.members.iter_mut().filter(has_missed) {
-            set_keys(replica, replica.keys_in(&(&SlotSet::all() - slots)).unwrap());
+            set_keys(replica, replica.keys_in(&kept).unwrap());
         }
     }
 

@@ -126,7 +126,11 @@ impl Run<'_> {
                 if world.member(promotion.replica).vitals().unwrap().is_over_its_limit() {
                     given_up.extend(views.shard_ids(promotion.master));
                 }
-                world.accept_consent(&views.slots_left_with(promotion.master), &given_up)
+                let held = world.member(promotion.master).occupied_slots();
+                world.accept_consent(
+                    &[views.slots_left_with(promotion.master), held].iter().collect(),
+                    &given_up,
+                )
             }
             // Only a frozen node can be told from a dead one.
             Step::Cover { .. } => {

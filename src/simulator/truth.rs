@@ -1,6 +1,8 @@
 //! Shows that the model is true: after each step, real servers come to be as `Snapshot::after` has said.
 
 use crate::plan::Purpose;
+use crate::topology::Fact;
+use crate::topology::Libraries;
 use crate::topology::NodeEntry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -37,6 +39,8 @@ struct Essence {
     slots: SlotSet,
     open: SlotSet,
     keys: SlotKeys,
+    libraries: Fact<Libraries>,
+    node_timeout: Fact<u64>,
 }
 
 fn essences(snapshot: &Snapshot) -> BTreeMap<u16, Essence> {
@@ -51,6 +55,8 @@ fn essences(snapshot: &Snapshot) -> BTreeMap<u16, Essence> {
         slots: member.slots().clone(),
         open: member.own().open_slots(),
         keys: member.counted.as_ref().unwrap().keys.clone(),
+        libraries: member.vitals().and_then(|vitals| vitals.libraries.clone()),
+        node_timeout: member.vitals().and_then(|vitals| vitals.node_timeout),
     };
     snapshot.members.iter().map(|member| (member.address.port, essence(member))).collect()
 }
@@ -343,6 +349,22 @@ fn rescuing_a_replica_of_an_empty_master() {
     trial.cluster.servers.iter_mut().for_each(Server::start);
     trial.take(|snapshot| rejoin::plan(snapshot, Allowed::default()));
     trial.assert_compared("promote update-addresses");
+}
+
+#[test]
+
+fn changing_functions_timeouts_and_marks() {
+    let mut trial = Trial::of(Cluster::thirds(&Setup::default(), &[Role::Master("")]));
+    let code = "#!lua name=shared\nredis.register_function('one', function() return 1 end)";
+    for master in &trial.cluster.servers[..3] {
+        redis::cmd("function").arg(&["load", code]).exec(&mut master.connect()).unwrap();
+    }
+    let (source, target, node) = (trial.id(0), trial.id(1), trial.id(3));
+    trial.take(|_| Plan::of(Step::LoadFunctions { node, libraries: vec![code.into()] }));
+    trial.take(|_| Plan::of(Step::SetNodeTimeout { milliseconds: 15_001 * 13, before: BTreeMap::new() }));
+    trial.take(rounds::put_back_timeouts);
+    trial.take(|_| Plan::of(Step::MarkImporting(Move { source, target, slots: slots("10") })));
+    trial.assert_compared("load-functions set-node-timeout put-back-node-timeouts mark-importing");
 }
 
 #[test]

@@ -89,7 +89,9 @@ impl Unlinked {
             .former
             .as_ref()
             .is_some_and(|(id, saved)| replica.history.offset_in(id) >= Some(*saved));
-        let was_linked_to_the_end = self.down_seconds.is_some() && self.has_master_restarted();
+        // A file with a history that the replica never had is of a later run of the master, which may have taken writes.
+        let was_linked_to_the_end =
+            master.history.former.is_none() && self.down_seconds.is_some() && self.has_master_restarted();
         let has_older_file = !master.has_append_only_file
             && (has_masters_file
                 || was_linked_to_the_end
