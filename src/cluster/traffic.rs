@@ -79,7 +79,7 @@ impl ClusterManager {
                 let limit = limit.or(memory.get("total_system_memory").filter(|&bytes| bytes > 0));
                 let room =
                     limit.map_or(u64::MAX, |limit| traffic::room(used.saturating_add(LEAST_MARGIN), limit));
-                Ok((member.own().master.unwrap_or(member.id()), room))
+                Ok((member.shard(), room))
             },
         )?;
         let mut shards = HashMap::new();

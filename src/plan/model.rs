@@ -3,12 +3,11 @@
 //! It follows roles, slots, marks, addresses and the keys that were counted. Of the keys that were not counted, it moves
 //! a share that goes by the number of slots.
 
-use crate::topology::Absent;
 use std::collections::{BTreeMap, HashMap};
 
 use super::{Move, Step};
 use crate::topology::{
-    Counted, Link, LinkState, Member, NodeEntry, NodeId, SlotSet, Snapshot, Unknown, Vitals, total,
+    Absent, Counted, Link, LinkState, Member, NodeEntry, NodeId, SlotSet, Snapshot, Unknown, Vitals, total,
 };
 
 impl Snapshot {

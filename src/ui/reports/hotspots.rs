@@ -72,7 +72,7 @@ impl<'a> Hotspots<'a> {
         let mut nodes = Vec::from_iter(&snapshot.members);
         // The busiest shard first, and each master before its replicas.
         nodes.sort_by_key(|node| {
-            let master = node.own().master.unwrap_or(node.id());
+            let master = node.shard();
             let cpu = measured.rates(master).map(|rates| rates.cpu.to_bits());
             (std::cmp::Reverse(cpu), master, !node.is_master(), &node.address)
         });
